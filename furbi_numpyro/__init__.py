@@ -1,0 +1,1 @@
+"""Dependent Bayesian nonparametric mixtures (n-FuRBI priors) for NumPyro."""

@@ -1,0 +1,131 @@
+"""Normal log densities of rows with missing entries, with the atoms on the leading axis and the rows on the last."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.rows import take_by_group
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_density(
+    atoms: Float[Array, "atoms #groups *atom"],
+    scale: Float[Array, "#rows *columns"] | None,
+    obs: Float[Array, "rows *columns"],
+    group: Int[Array, " rows"],
+    most_missing: int | None,
+) -> Float[Array, "atoms rows"]:
+    """Under means with a given scale, or under atoms that carry variances or a covariance matrix."""
+    if obs.ndim == 1:
+        atoms, obs, scale = atoms[:, :, None], obs[:, None], None if scale is None else scale[:, None]
+    obs = obs.astype(atoms.dtype)
+    if scale is None and atoms.shape[-1] > 2:
+        return _full(atoms[..., 0], atoms[..., 1:], obs, group, most_missing)
+
+    def per_row(values: Float[Array, "atoms #groups columns"]) -> Float[Array, "columns atoms #rows"]:
+        return take_by_group(jnp.moveaxis(values, -1, 0), group)
+
+    if scale is None:
+        mean, precision = per_row(atoms[..., 0]), per_row(lax.rsqrt(atoms[..., 1]))
+        log_scale = per_row(0.5 * jnp.log(atoms[..., 1]))
+    else:
+        mean, precision, log_scale = per_row(atoms), 1 / scale.T[:, None], jnp.log(scale).T[:, None]
+    seen = ~jnp.isnan(obs.T)[:, None]
+    residual = (jnp.where(seen, obs.T[:, None], 0.0) - mean) * precision
+    terms = jnp.where(seen, -0.5 * residual**2 - (log_scale + HALF_LOG_TWO_PI), 0.0)
+    return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(0)
+
+
+def masked_log_density(
+    mean: Float[Array, "#rows columns"],
+    covariance: Float[Array, "#rows columns columns"],
+    obs: Float[Array, "rows columns"],
+    missing: Bool[Array, "rows columns"],
+) -> Float[Array, " rows"]:
+    """The density of each row's observed entries under a covariance of its own."""
+    factor = linalg.cholesky(_identity_where(missing, covariance))
+    residual = jnp.where(missing, 0.0, jnp.where(missing, 0.0, obs) - mean)
+    white = linalg.solve_lower(factor, residual[..., None])[..., 0]
+    return -0.5 * (white**2).sum(-1) - linalg.half_log_det(factor) - HALF_LOG_TWO_PI * (~missing).sum(-1)
+
+
+def fill_missing(
+    mean: Float[Array, "rows columns"],
+    factor: Float[Array, "rows columns columns"],
+    obs: Float[Array, "rows columns"],
+    normal: Float[Array, "rows columns"],
+) -> Float[Array, "rows columns"]:
+    """Missing entries given the observed ones: a draw for standard normal noise, and their mean for zeros.
+
+    An unconditional draw is corrected by the regression on its error at the observed entries (Matheron's rule).
+    `factor` is the Cholesky factor of the covariance.
+    """
+    missing, covariance = jnp.isnan(obs), linalg.outer_square(factor)
+    free = mean + linalg.matmul(factor, normal[..., None])[..., 0]
+    seen = linalg.cholesky(_identity_where(missing, covariance))
+    error = jnp.where(missing, 0.0, obs - free)[..., None]
+    correction = linalg.matmul(covariance, linalg.solve_upper(seen, linalg.solve_lower(seen, error)))[..., 0]
+    return jnp.where(missing, free + correction, obs)
+
+
+def _identity_where(dropped: Bool[Array, "*batch n"], matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return jnp.where(dropped[..., :, None] | dropped[..., None, :], jnp.eye(matrix.shape[-1]), matrix)
+
+
+def _full(
+    mean: Float[Array, "atoms #groups columns"],
+    covariance: Float[Array, "atoms #groups columns columns"],
+    obs: Float[Array, "rows columns"],
+    group: Int[Array, " rows"],
+    most_missing: int | None,
+) -> Float[Array, "atoms rows"]:
+    """Integrates the missing entries out of the precision matrix, at a cost in their number and not in the patterns'."""
+    columns = obs.shape[1]
+    most_missing = columns - 1 if most_missing is None else min(most_missing, columns - 1)
+    factor = linalg.cholesky(covariance)
+    whiten = linalg.solve_lower(factor, jnp.broadcast_to(jnp.eye(columns), factor.shape))
+    missing = jnp.isnan(obs.T)
+    residual = jnp.where(missing, 0.0, jnp.where(missing, 0.0, obs.T) - take_by_group(mean.mT, group))
+
+    def times(matrix: Float[Array, "atoms #groups i j"], vectors: Float[Array, "atoms j rows"]) -> Array:
+        products = (linalg.matmul(matrix[:, g], vectors) for g in range(1, matrix.shape[1]))
+        result = linalg.matmul(matrix[:, 0], vectors)
+        for g, product in enumerate(products, 1):
+            result = jnp.where(group == g, product, result)
+        return result
+
+    white = times(whiten, residual)
+    seen = (~missing).sum(0)
+    result = -0.5 * (white**2).sum(1) - take_by_group(linalg.half_log_det(factor), group) - HALF_LOG_TWO_PI * seen
+    if most_missing:
+        precision = linalg.matmul(whiten.mT, whiten)
+        result += _missing_correction(precision, times(whiten.mT, white), missing, group, most_missing)
+    return jnp.where(seen > 0, result, 0.0)
+
+
+def _missing_correction(
+    precision: Float[Array, "atoms #groups columns columns"],
+    gradient: Float[Array, "atoms columns rows"],
+    missing: Bool[Array, "columns rows"],
+    group: Int[Array, " rows"],
+    most_missing: int,
+) -> Float[Array, "atoms rows"]:
+    """`(g' inv(P) g - log det P) / 2` for the missing entries' block `P` of the precision and `g` of the gradient."""
+    rank = jnp.where(missing, jnp.cumsum(missing, 0) - 1, -1)
+    is_jth = rank == jnp.arange(most_missing)[:, None, None]
+    used, column = is_jth.any(1), jnp.argmax(is_jth, 1)
+    coordinate = group if precision.shape[1] > 1 else 0
+    block = jnp.moveaxis(precision, 0, -1)[coordinate, column[:, None], column[None]]
+    block = jnp.where((used[:, None] & used[None])[..., None], block, jnp.eye(most_missing)[..., None, None])
+    gradient = jnp.where(used[..., None], gradient.T[jnp.arange(len(group)), column], 0.0)
+    correction = jnp.zeros(gradient.shape[1:], gradient.dtype)
+    for _ in range(most_missing):
+        pivot = block[0, 0]
+        correction += gradient[0] ** 2 / pivot - jnp.log(pivot)
+        multiplier = block[0, 1:] / pivot
+        block, gradient = block[1:, 1:] - multiplier[:, None] * block[0, 1:], gradient[1:] - multiplier * gradient[0]
+    return 0.5 * correction.T

@@ -1,0 +1,1 @@
+"""Summaries of the draws of a random measure."""

@@ -1,0 +1,80 @@
+"""What every sampler hands back, and all that `Posterior` reads."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from furbi_numpyro.atoms.likelihoods import Likelihood
+
+
+@dataclass(frozen=True)
+class Units:
+    """The map `user's value = shift + scale * model's value` of the ready models, in float64."""
+
+    shift: Float[np.ndarray, "*columns"]
+    scale: Float[np.ndarray, "*columns"]
+    columns: tuple[Hashable, ...] | None = None
+
+
+# One draw of `Draws.samples` to the rows and their likelihood under that draw; traceable by JAX.
+Replay = Callable[[dict[str, Array]], tuple[Shaped[Array, "rows *columns"], Likelihood]]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Joint draws of the model's own sites, one FuRBI site's measure, and its partition.
+
+    A groups axis has length one where all groups have the same values.
+
+    Attributes:
+        form: "mixture" has a likelihood; "latent" has neither rows nor likelihood; "direct" has rows that are atoms.
+        method: The name of the kernel, or "SVI".
+        log_weights: Normalised along the atoms; minus infinity where a group cannot use an atom.
+        labels: None where they were too many to keep; they can be redrawn from the measure.
+        truncated_mass: The largest share of a group's weight that stands in for jumps beyond the truncation.
+        truncation_error: The chance that the truncation altered that sweep's partition; see `TRUNCATION_TOLERANCE`.
+        obs: In the model's units, with NaN where missing. None in the latent form and where the rows depend on
+            latent sites.
+        observed: False for the rows that a `mask` handler left out; None without one.
+        normal_likelihood: Whether the likelihood is `NormalKernel`, whose scale is then `noise_scale`.
+        noise_scale: None where the atoms carry the spread or the likelihood is a callable. Its axes are those of
+            `NormalKernel.aligned_scale`, and the first two have length one where it is constant.
+        replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
+    """
+
+    site: str
+    form: Literal["mixture", "latent", "direct"]
+    method: str
+    samples: dict[str, Shaped[np.ndarray, "chains draws ..."]]
+    log_weights: Float[np.ndarray, "chains draws #groups atoms"]
+    atoms: Float[np.ndarray, "chains draws atoms #groups *atom"]
+    labels: Int[np.ndarray, "chains draws rows"] | None
+    num_clusters: Int[np.ndarray, "chains draws"]
+    truncated_mass: Float[np.ndarray, "chains draws"]
+    truncation_error: Float[np.ndarray, "chains draws"]
+    diverging: Bool[np.ndarray, "chains draws"]
+    group: Int[np.ndarray, " rows"]
+    group_labels: tuple[Hashable, ...]
+    obs: Shaped[np.ndarray, "rows *columns"] | None
+    observed: Bool[np.ndarray, " rows"] | None = None
+    normal_likelihood: bool = False
+    noise_scale: Float[np.ndarray, "#chains #draws #rows *columns"] | None = None
+    replay: Replay | None = None
+    units: Units | None = None
+
+
+TRUNCATION_TOLERANCE = 0.01
+
+
+def truncation_warning(draws: Draws) -> str | None:
+    """What to tell the user if the run pressed against its truncation."""
+    error, size = float(np.mean(draws.truncation_error)), draws.log_weights.shape[-1]
+    if error <= TRUNCATION_TOLERANCE:
+        return None
+    return (
+        f"Site {draws.site!r} pressed against its truncation of {size} atoms in {error:.1%} of the draws, with up to "
+        f"{np.max(draws.num_clusters)} clusters, so the posterior may be biased. Fit again with truncation={2 * size}."
+    )
