@@ -1,0 +1,140 @@
+"""The expected loss of a partition, from its contingency tables with the draws.
+
+With `f(n) = n log2 n` for the variation of information and `f(n) = n (n - 1)` for Binder's loss, the distance between
+two partitions is proportional to
+
+    sum_k f(n_k) + sum_j f(m_j) - 2 sum_kj f(n_kj),
+
+where `n_k` and `m_j` are the sizes of their clusters and `n_kj` those of the overlaps. The middle term belongs to the
+draw alone. What is left is a sum over the partition's clusters; its mean over the draws is called the *cost* here.
+A row on its own costs nothing. A *cell* is one cluster of one draw.
+"""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+
+from furbi_numpyro.posterior.partition_labels import (
+    check_labels,
+    check_partition,
+    members,
+    number_by_first_row,
+    number_by_size,
+    slices,
+)
+
+Loss = Literal["vi", "binder"]
+Partition = Int[np.ndarray, " rows"]
+Rows = Int[np.ndarray, " size"]
+Counts = Int[np.ndarray, " cells"]
+
+_BLOCK_SIZE = 2**17  # Labels read at once.
+_MAX_ROWS_FOR_REPEATS = 64  # Longer draws seldom repeat.
+
+
+class Objective:
+    """A loss averaged over weighted draws. Its methods take partitions numbered by size.
+
+    Attributes:
+        labels: Small whole numbers, with each row's draws side by side.
+        repeats: How often each draw occurred.
+        tolerance: Differences in cost below this are rounding.
+    """
+
+    def __init__(self, labels: Int[np.ndarray, "rows draws"], repeats: Int[np.ndarray, " draws"], loss: Loss) -> None:
+        self.labels, self.repeats, self.loss = np.ascontiguousarray(labels), repeats, loss
+        self.num_rows, self.num_draws = labels.shape
+        self.cells_per_draw = self.labels.max(axis=0).astype(np.intp) + 1
+        self.num_cells = int(self.cells_per_draw.sum())
+        self._first_cell = self.cells_per_draw.cumsum() - self.cells_per_draw
+        self._cell_weight = np.repeat(2 * repeats / repeats.sum(), self.cells_per_draw)
+        n = np.arange(self.num_rows + 2, dtype=float)
+        self._f = n * np.log2(np.maximum(n, 1)) if loss == "vi" else n * (n - 1)
+        self._f_step = np.diff(self._f)
+        self.tolerance = 1e-13 * self._f[-1]
+
+    @classmethod
+    def from_draws(cls, labels: Int[np.ndarray, "draws rows"], loss: Loss) -> "Objective":
+        """Checks the arguments, and counts repeated partitions once."""
+        if loss not in ("vi", "binder"):
+            raise ValueError(f"loss must be 'vi' or 'binder', not {loss!r}.")
+        labels = check_labels(labels)
+        if labels.shape[1] == 0:
+            raise ValueError("labels has no rows.")
+        labels, repeats = number_by_first_row(labels), np.ones(len(labels), dtype=np.intp)
+        if labels.shape[1] <= _MAX_ROWS_FOR_REPEATS:
+            as_bytes = np.ascontiguousarray(labels).view(f"V{labels[0].nbytes}")[:, 0]
+            _, distinct, repeats = np.unique(as_bytes, return_index=True, return_counts=True)
+            labels = labels[distinct]
+        return cls(labels.T, repeats, loss)
+
+    def restrict(self, rows: Rows, max_draws: int) -> "Objective":
+        """The same loss on some rows and on at most `max_draws` evenly spaced draws."""
+        if self.num_draws <= max_draws:
+            return Objective(self.labels[rows], self.repeats, self.loss)
+        spots = (np.arange(max_draws) + 0.5) * self.repeats.sum() / max_draws
+        draws, repeats = np.unique(np.searchsorted(self.repeats.cumsum(), spots), return_counts=True)
+        return Objective(self.labels[np.ix_(rows, draws)], repeats, self.loss)
+
+    def draw(self, index: int) -> Partition:
+        """One of the draws, numbered by size."""
+        return number_by_size(self.labels[:, index])
+
+    def counts(self, rows: Rows) -> Counts:
+        """How many of these rows are in each cell."""
+        counts = np.zeros(self.num_cells, dtype=np.intp)
+        for cells in self._cells(rows):
+            counts += np.bincount(cells.ravel(), minlength=self.num_cells)
+        return counts
+
+    def cluster_cost(self, counts: Counts, size: int) -> float:
+        """The cost of one cluster."""
+        return float(self._f[size] - (self._cell_weight * self._f[counts]).sum())
+
+    def staying_costs(self, counts: Counts, size: int, rows: Rows) -> Float[np.ndarray, " size"]:
+        """What each of these rows of a cluster adds to its cost."""
+        pull = self._cell_weight * self._f_step[counts - 1]  # Empty cells wrap round, but none of the rows reads them.
+        return self._f_step[size - 1] - np.concatenate([pull[cells].sum(axis=1) for cells in self._cells(rows)])
+
+    def joining_costs(
+        self, counts: Int[np.ndarray, "cells clusters"], sizes: Int[np.ndarray, " clusters"], rows: Rows
+    ) -> Float[np.ndarray, "size clusters"]:
+        """What each of these rows would add to the cost of each cluster that it is not in."""
+        pull = self._cell_weight[:, None] * self._f_step[counts]
+        return self._f_step[sizes] - np.concatenate([_indicators(c, self.num_cells) @ pull for c in self._cells(rows)])
+
+    def distances(self, partition: Partition) -> Float[np.ndarray, " draws"]:
+        """The loss between a partition and each draw."""
+        by_cell = self._f[self.counts(np.arange(self.num_rows))]
+        for rows in members(partition):
+            by_cell -= 2 * self._f[self.counts(rows)]
+        total = self._f[np.bincount(partition)].sum() + np.add.reduceat(by_cell, self._first_cell)
+        total[total < self.tolerance] = 0.0
+        return total / (self.num_rows if self.loss == "vi" else self.num_rows**2)
+
+    def _cells(self, rows: Rows) -> Iterator[Int[np.ndarray, "block draws"]]:
+        for block in slices(len(rows), max(_BLOCK_SIZE, self.num_cells) // self.num_draws):
+            yield self.labels[rows[block]] + self._first_cell
+
+
+def _indicators(cells: Int[np.ndarray, "block draws"], num_cells: int) -> csr_array:
+    """The rows-by-cells matrix with a one where the row is in the cell."""
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    return csr_array((np.ones(cells.size), cells.ravel(), starts), shape=(len(cells), num_cells))
+
+
+def expected_loss(labels: Int[np.ndarray, "draws rows"], partition: Partition, loss: Loss = "vi") -> float:
+    """The mean distance between a partition and the draws.
+
+    Args:
+        labels: Rows with the same label in a draw share a cluster; the values mean nothing else.
+        partition: One label for each row.
+        loss: "vi" is the variation of information in bits. "binder" is the number of pairs of rows that only one of
+            the two partitions puts together, times `2 / rows**2`. Both are the scales of Wade and Ghahramani (2018).
+    """
+    objective = Objective.from_draws(labels, loss)
+    partition = number_by_size(check_partition(partition, objective.num_rows, "partition"))
+    return float(np.average(objective.distances(partition), weights=objective.repeats))

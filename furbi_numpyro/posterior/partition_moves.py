@@ -1,0 +1,183 @@
+"""Local moves on a partition: reallocating rows, merging clusters and pairing lone rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from furbi_numpyro.posterior.partition_labels import members, number_by_size, slices
+from furbi_numpyro.posterior.partition_loss import Counts, Objective, Partition, Rows
+from furbi_numpyro.posterior.partition_pairs import co_clustering
+
+_TABLE_SIZE = 2**22  # Entries of a table with one column for each cluster.
+# Binder's loss can leave a large share of the rows on their own. So many cannot each have a column.
+_MAX_LONE_HOSTS = 16
+_MAX_LONE_COMPARED = 1024
+_MAX_NEW_PAIRS = 16
+_MERGE_PARTNERS = 3
+_MIN_ROWS_TO_FOCUS = 256
+
+
+class Clustering:
+    """A partition numbered by size, with its cost and, where they fit in memory, its contingency tables."""
+
+    def __init__(self, objective: Objective, partition: Partition, before: "Clustering | None" = None) -> None:
+        """`before` is a similar clustering, whose tables are cheaper to amend than to count again."""
+        self.objective, self.partition = objective, number_by_size(partition)
+        self.sizes = np.bincount(self.partition)
+        self.clusters = members(self.partition)
+        self._tables: dict[int, Counts] = {}
+        self.costs = np.zeros(len(self.sizes))
+        for cluster, rows in enumerate(self.clusters):
+            counts = objective.counts(rows) if before is None else before._amended(rows, self.partition == cluster)
+            self.costs[cluster] = objective.cluster_cost(counts, len(rows))
+            if cluster * objective.num_cells < _TABLE_SIZE:
+                self._tables[cluster] = counts
+        self.cost = float(self.costs.sum())
+
+    def rows(self, cluster: int) -> Rows:
+        """The rows of a cluster."""
+        return self.clusters[cluster] if cluster < len(self.clusters) else np.flatnonzero(self.partition == cluster)
+
+    def counts(self, cluster: int) -> Counts:
+        """How many rows of a cluster are in each cell."""
+        return self._tables[cluster] if cluster in self._tables else self.objective.counts(self.rows(cluster))
+
+    def moved(self, rows: Rows, clusters: Int[np.ndarray, " size"] | int) -> "Clustering":
+        """The clustering with these rows put in these clusters, which may be new."""
+        partition = self.partition.copy()
+        partition[rows] = clusters
+        return Clustering(self.objective, partition, self)
+
+    def beats(self, other: "Clustering") -> bool:
+        """Whether the expected loss is lower by more than rounding."""
+        return self.cost < other.cost - self.objective.tolerance
+
+    def _amended(self, rows: Rows, is_member: np.ndarray) -> Counts:
+        if len(rows) * self.objective.num_draws > 2**13:
+            old = int(np.bincount(self.partition[rows]).argmax())
+            if old in self._tables:
+                came, left = rows[self.partition[rows] != old], self.clusters[old][~is_member[self.clusters[old]]]
+                if len(came) + len(left) < len(rows):
+                    return self._tables[old] + self.objective.counts(came) - self.objective.counts(left)
+        return self.objective.counts(rows)
+
+
+class Options(NamedTuple):
+    """Where each of some rows could go, if it alone moved.
+
+    Attributes:
+        neighbor: The best cluster other than its own; its own if there is no other.
+        target: That cluster, or a new one for the row alone if that is better.
+        change: The change in cost on going to the target.
+    """
+
+    neighbor: Int[np.ndarray, " size"]
+    target: Int[np.ndarray, " size"]
+    change: Float[np.ndarray, " size"]
+
+
+def options(state: Clustering, rows: Rows) -> Options:
+    """The best move of each of these rows."""
+    objective, own = state.objective, state.partition[rows]
+    num_hosts = min(len(state.sizes), len(state.clusters) + _MAX_LONE_HOSTS)
+    staying, joining, neighbor = np.zeros(len(rows)), np.full(len(rows), np.inf), own.copy()
+    for block in slices(num_hosts, _TABLE_SIZE // max(objective.num_cells, len(rows))):
+        counts = np.stack([state.counts(cluster) for cluster in range(block.start, block.stop)], axis=1)
+        costs = objective.joining_costs(counts, state.sizes[block], rows)
+        for column, cluster in enumerate(range(block.start, block.stop)):
+            inside = np.flatnonzero(own == cluster)
+            costs[inside, column] = np.inf
+            if len(inside) and cluster < len(state.clusters):
+                staying[inside] = objective.staying_costs(counts[:, column], state.sizes[cluster], rows[inside])
+        better = costs.min(axis=1) < joining
+        neighbor[better], joining[better] = block.start + costs[better].argmin(axis=1), costs[better].min(axis=1)
+    # Going alone costs nothing, but it is no move for a row that is alone already.
+    alone = np.where(own < len(state.clusters), 0.0, np.inf)
+    target = np.where(joining < 0, neighbor, len(state.sizes) + rows)
+    return Options(neighbor, target, np.minimum(joining, alone) - staying)
+
+
+def reallocate(state: Clustering) -> tuple[Clustering, Options]:
+    """Moves rows until none gains by moving. Returns every row's options at the end, too."""
+    all_rows = np.arange(state.objective.num_rows)
+    while True:
+        everyone = options(state, all_rows)
+        moved = _move_batch(state, all_rows, everyone)
+        if moved is None:
+            return state, everyone
+        state = moved
+        if len(all_rows) >= _MIN_ROWS_TO_FOCUS:
+            # Most rows are far from moving, so the next rounds look only at those that were close.
+            close = np.argsort(everyone.change, kind="stable")[: 2 * np.sum(everyone.change < 0) + len(all_rows) // 16]
+            while (moved := _move_batch(state, close, options(state, close))) is not None:
+                state = moved
+
+
+def _move_batch(state: Clustering, rows: Rows, choice: Options) -> Clustering | None:
+    """Makes the moves that gain, all at once. If together they do not, tries the better half, and so on."""
+    batch = np.flatnonzero(choice.change < -state.objective.tolerance)
+    batch = batch[np.argsort(choice.change[batch], kind="stable")]
+    while len(batch):
+        moved = state.moved(rows[batch], choice.target[batch])
+        if moved.beats(state):
+            return moved
+        batch = batch[: len(batch) // 2]
+    return None
+
+
+def merge_changes(state: Clustering, neighbor: Int[np.ndarray, " rows"]) -> list[tuple[float, int, int]]:
+    """The change in cost on merging each cluster with those that most of its rows are next to, best first."""
+    pairs = set()
+    for cluster, rows in enumerate(state.clusters):
+        votes = np.bincount(neighbor[rows])
+        for other in np.argsort(-votes, kind="stable")[:_MERGE_PARTNERS].tolist():
+            if other != cluster:
+                pairs.add((min(cluster, other), max(cluster, other)))
+    changes = []
+    for a, b in pairs:
+        merged = state.objective.cluster_cost(state.counts(a) + state.counts(b), state.sizes[a] + state.sizes[b])
+        changes.append((float(merged - state.costs[a] - state.costs[b]), a, b))
+    return sorted(changes)
+
+
+def _merge(state: Clustering, changes: list[tuple[float, int, int]]) -> Clustering | None:
+    """Makes the merges that gain, each cluster in one at most, so that their gains add up."""
+    into, taken = np.arange(len(state.sizes)), set[int]()
+    for change, a, b in changes:
+        if change < -state.objective.tolerance and taken.isdisjoint((a, b)):
+            into[b] = a
+            taken.update((a, b))
+    return Clustering(state.objective, into[state.partition], state) if taken else None
+
+
+def _pair_changes(state: Clustering, neighbor: Int[np.ndarray, " rows"]) -> list[tuple[float, int, int]]:
+    """The best merges of two lone rows, where these are too many to host other rows.
+
+    Under both losses the cost changes by `2 - 4 p` for two rows that are together with probability `p`. A few pairs
+    are enough, since reallocation makes them grow.
+    """
+    objective = state.objective
+    lone = np.flatnonzero(state.partition >= len(state.clusters))
+    if len(lone) <= _MAX_LONE_HOSTS:
+        return []
+    lone = lone[np.argsort(neighbor[lone], kind="stable")]
+    changes = []
+    for block in slices(len(lone), _MAX_LONE_COMPARED):
+        rows = lone[block]
+        labels = np.repeat(objective.labels[rows].T, objective.repeats, axis=0)
+        shares = np.triu(co_clustering(labels, labels), 1)
+        clusters, partner = state.partition[rows].tolist(), shares.argmax(axis=1)
+        changes += [(2 - 4 * shares[i, j], clusters[i], clusters[j]) for i, j in enumerate(partner)]
+    return sorted(changes)[:_MAX_NEW_PAIRS]
+
+
+def descend(state: Clustering) -> Clustering:
+    """Reallocates rows and merges clusters until neither lowers the expected loss."""
+    while True:
+        state, choice = reallocate(state)
+        merged = _merge(state, merge_changes(state, choice.neighbor))
+        merged = merged or _merge(state, _pair_changes(state, choice.neighbor))
+        if merged is None:
+            return state
+        state = merged

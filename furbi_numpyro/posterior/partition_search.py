@@ -1,0 +1,123 @@
+"""The search for the partition of least expected loss."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Int
+
+from furbi_numpyro.posterior.partition_loss import Loss, Objective, Partition, Rows
+from furbi_numpyro.posterior.partition_moves import Clustering, descend, merge_changes, options
+
+# Starts, splits and shakes are explored on a sample of the rows and draws, and then judged on all of them.
+_SAMPLE_ROWS = 1024
+_SAMPLE_LABELS = 2**18
+_NUM_STARTS = 8
+_NUM_SPLIT_STARTS = 3
+_NUM_FINALISTS = 3
+_MAX_DRAWS_RANKED = 256
+_RANKING_LABELS = 2**24  # Labels read to find the draws that are the best starts.
+_MAX_SHAKEN = 24
+_MAX_ROUNDS = 3
+
+
+def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> Partition:
+    """The partition with the least expected loss that a greedy search finds.
+
+    The search starts from several draws and from a single cluster. It reallocates rows and merges, splits and
+    dissolves clusters, so the answer need not be one of the draws. It minimises the exact loss over all the draws,
+    forms no rows-by-rows matrix and gives the same answer every time. The minimum may be a local one.
+
+    Args:
+        labels: Rows with the same label in a draw share a cluster; the values mean nothing else.
+        loss: "vi" for the variation of information, or "binder".
+
+    Returns:
+        One label for each row, with the clusters numbered from 0 by decreasing size.
+    """
+    objective = Objective.from_draws(labels, loss)
+    rows, sample = _sample(objective, np.arange(objective.num_rows))
+    found = _local_minima(sample, _NUM_STARTS)[:_NUM_FINALISTS]
+    found = _distinct([_shake(_split(state)) for state in found[:1]] + found)
+    finalists = [descend(_extend(objective, rows, state.partition)) for state in found[:_NUM_FINALISTS]]
+    finalists.append(Clustering(objective, np.zeros(objective.num_rows, dtype=np.intp)))
+    return _split(descend(_distinct(finalists)[0])).partition
+
+
+def _sample(objective: Objective, rows: Rows) -> tuple[Rows, Objective]:
+    """Positions within `rows`, and the loss on those rows and on some of the draws."""
+    # Not evenly spaced, because rows often come in a repeating order.
+    chosen = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE_ROWS])
+    return chosen, objective.restrict(rows[chosen], _SAMPLE_LABELS // len(chosen))
+
+
+def _extend(objective: Objective, rows: Rows, partition: Partition) -> Clustering:
+    """A partition of some rows, with each of the other rows put where it costs least."""
+    whole = len(rows) + np.arange(objective.num_rows)
+    whole[rows] = partition
+    state = Clustering(objective, whole)
+    others = np.delete(np.arange(objective.num_rows), rows)
+    return state.moved(others, options(state, others).target) if len(others) else state
+
+
+def _distinct(states: list[Clustering]) -> list[Clustering]:
+    """Each partition once, best first."""
+    return sorted({state.partition.tobytes(): state for state in states}.values(), key=lambda state: state.cost)
+
+
+def _local_minima(objective: Objective, num_starts: int) -> list[Clustering]:
+    """Where descents end, best first. They start from the best draws, from others, and from the two extremes."""
+    num_ranked = min(_MAX_DRAWS_RANKED, _RANKING_LABELS // objective.labels.size) * num_starts // _NUM_STARTS
+    draws = np.unique(np.linspace(0, objective.num_draws - 1, max(num_starts, num_ranked)).astype(int))
+    ranked = _distinct([Clustering(objective, objective.draw(draw)) for draw in draws])
+    # The best draws resemble each other; the finest one leaves the most to the merges.
+    starts = ranked[: num_starts // 2] + ranked[:: max(1, 2 * len(ranked) // num_starts)]
+    starts.append(max(ranked, key=lambda state: len(state.clusters)))
+    starts.append(Clustering(objective, np.zeros(objective.num_rows, dtype=np.intp)))
+    if objective.num_rows <= 64:
+        starts.append(Clustering(objective, np.arange(objective.num_rows)))
+    return _distinct([descend(state) for state in _distinct(starts)])
+
+
+def _split(state: Clustering) -> Clustering:
+    """Splits clusters and descends while that helps. Costs add up, so a split is a search on one cluster's rows."""
+    objective = state.objective
+    for _ in range(_MAX_ROUNDS):
+        before = state
+        for rows in before.clusters:
+            if len(rows) < 4:  # Reallocation tries every split of three rows.
+                continue
+            chosen, sample = _sample(objective, rows)
+            pieces = _local_minima(sample, _NUM_SPLIT_STARTS)[0].partition
+            if pieces.any():
+                pieces = _extend(objective.restrict(rows, objective.num_draws), chosen, pieces).partition
+                split = state.moved(rows, len(state.sizes) + pieces)
+                state = split if split.beats(state) else state
+        if state is before:
+            break
+        state = descend(state)
+    return state
+
+
+def _shake(state: Clustering) -> Clustering:
+    """Looks past moves that raise the loss, by descending after each of them."""
+    for _ in range(_MAX_ROUNDS):
+        best = _distinct([state, *_shaken(state)])[0]
+        if not best.beats(state):
+            break
+        state = _split(best)
+    return state
+
+
+def _shaken(state: Clustering) -> Iterator[Clustering]:
+    all_rows = np.arange(state.objective.num_rows)
+    choice = options(state, all_rows)
+    for rows in state.clusters[:_MAX_SHAKEN]:
+        yield descend(state.moved(rows, choice.target[rows]))
+    # Under the variation of information several clusters can gain by merging where no two of them do.
+    for _ in range(_MAX_SHAKEN):
+        changes = merge_changes(state, options(state, all_rows).neighbor)
+        if not changes:
+            break
+        _, a, b = changes[0]
+        state = state.moved(state.rows(b), a)
+        yield descend(state)
