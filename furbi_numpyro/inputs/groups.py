@@ -1,0 +1,206 @@
+"""Turn group labels, or a table's patterns of missing entries, into integer codes."""
+
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from jaxtyping import Bool, Int, Int32, Shaped
+
+from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries
+from furbi_numpyro.inputs.rows import as_rows
+
+_MAX_LABELS_SHOWN = 12
+
+
+def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "group") -> Int32[np.ndarray, " rows"]:
+    """Give each row the code of its group in a prior.
+
+    Args:
+        group: One code or label per row, in any container; a single column is accepted.
+        groups: The number of groups, if rows carry the codes `0..groups-1`, or the labels in the order of their codes.
+        name: What the user calls the argument, for messages.
+
+    Raises:
+        ValueError: If a row's label is missing or is not among `groups`.
+    """
+    indices, labels = _factorize(group, name)
+    known = range(groups) if isinstance(groups, int | np.integer) else groups
+    # Equal numbers hash alike, so True and 1.0 both find the code 1.
+    code_of: dict[Hashable, int] = {label: code for code, label in enumerate(known)}
+    codes = np.array([code_of.get(label, -1) for label in labels], dtype=np.int32)[indices]
+    if codes.min() >= 0:
+        return codes
+
+    row = int((codes < 0).argmax())
+    found = f"`{name}` has {labels[indices[row]]!r} at row {row}"
+    if isinstance(known, range):
+        raise ValueError(
+            f"{found}, but a prior with groups={groups} takes the codes 0 to {len(known) - 1}. "
+            + _remedy_for_codes(labels, len(known))
+        )
+    raise ValueError(
+        f"{found}, a label that the prior does not know. Its groups are {_show(known)}. "
+        "Correct the label, or add it to the prior's `groups`."
+    )
+
+
+def discover_groups(
+    group: Any, name: str = "group", *, keep_unused: bool = False
+) -> tuple[Int32[np.ndarray, " rows"], tuple[Hashable, ...]]:
+    """Find the groups in a column of labels.
+
+    Args:
+        group: One label per row, in any container; a single column is accepted.
+        name: What the user calls the argument, for messages.
+        keep_unused: Whether the levels that a categorical declares but no row uses follow the used ones.
+
+    Returns:
+        Each row's code, and the labels as Python scalars. The labels are sorted, so neither the order of the rows nor
+        that of a categorical's levels matters.
+
+    Raises:
+        ValueError: If a row's label is missing.
+    """
+    indices, labels = _factorize(group, name)
+    order = _sorted_order(labels)
+    codes = np.argsort(order).astype(np.int32)[indices]
+    used = set(labels)
+    unused = [level for level in _declared_levels(group, name) if level not in used] if keep_unused else []
+    return codes, (*(labels[at] for at in order), *(unused[at] for at in _sorted_order(unused)))
+
+
+def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.ndarray, "patterns columns"]]:
+    """Group the rows of a table by which of their entries are missing.
+
+    Only the patterns that occur are listed, so the cost does not grow with the number of possible ones.
+
+    Args:
+        table: An array, nested list or data frame, with NaN, None, null or a mask for missing entries.
+
+    Returns:
+        Each row's group code, and for each code its pattern, True where the entry is missing. The patterns are in
+        lexicographic order, so complete rows, if there are any, have the code 0.
+
+    Example:
+        >>> codes, patterns = missing_patterns([[1.0, None], [2.0, 3.0], [4.0, None]])
+        >>> codes.tolist(), patterns.tolist()
+        ([1, 0, 1], [[False, False], [False, True]])
+    """
+    rows = as_rows(table, "table")
+    missing = np.isnan(rows).reshape(len(rows), -1)
+    codes = np.zeros(len(rows), dtype=np.int64)
+    # Refining the codes by eight columns at a time avoids sorting whole rows, which is many times slower.
+    for byte in np.packbits(missing, axis=1).T:
+        codes, _ = _factorize_integers(256 * codes + byte)
+    example_row = np.empty(codes.max() + 1, dtype=np.int64)
+    example_row[codes] = np.arange(len(rows))
+    return codes.astype(np.int32), missing[example_row]
+
+
+def _factorize(group: Any, name: str) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    """Return the distinct labels and each row's index among them, refusing missing labels."""
+    entries = _label_entries(group, name)
+    if entries.dtype.kind in "bi":
+        indices, distinct = _factorize_integers(entries.astype(np.int64, copy=False))
+        labels = distinct.astype(entries.dtype).tolist()
+    elif entries.dtype.kind in "ufmM":
+        distinct, indices = np.unique(entries, return_inverse=True)
+        labels = [_as_python(label) for label in distinct]
+    else:
+        indices, labels = _factorize_objects(entries.tolist(), name)
+
+    # A blank is what an empty cell of a text file becomes.
+    missing = np.array([is_missing(label) or (isinstance(label, str) and not label.strip()) for label in labels])
+    if missing.any():
+        raise ValueError(
+            f"`{name}` has a missing label at row {missing[indices].argmax()}. "
+            "Fill it in, give such rows a group of their own, or drop them."
+        )
+    return indices, labels
+
+
+def _label_entries(group: Any, name: str) -> Shaped[np.ndarray, " rows"]:
+    wrapped = _as_single_column(group, name)
+    entries = array_entries(group, name) if wrapped is None else series_entries(wrapped)
+    if len(entries) == 0:
+        raise ValueError(f"`{name}` has no rows. Pass at least one, and check any filter applied to the data.")
+    _require_single_column(entries.shape, name)
+    return entries.ravel()
+
+
+def _as_single_column(group: Any, name: str) -> nw.Series | None:
+    wrapped = as_frame_or_series(group, name)
+    if not isinstance(wrapped, nw.DataFrame):
+        return wrapped
+    _require_single_column(wrapped.shape, name)
+    return next(wrapped.iter_columns())
+
+
+def _require_single_column(shape: tuple[int, ...], name: str) -> None:
+    if shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"`{name}` has shape {shape}, but needs one label per row. Select one column, or join several into one."
+        )
+
+
+def _factorize_integers(values: Int[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " used"]]:
+    """Return each value's rank among the distinct ones, and those; by counting if they lie close together."""
+    low = int(values.min())
+    if int(values.max()) - low > len(values):
+        distinct, indices = np.unique(values, return_inverse=True)
+        return indices, distinct
+    offsets = values - low
+    used = np.bincount(offsets) > 0
+    return (np.cumsum(used) - 1)[offsets], np.flatnonzero(used) + low
+
+
+def _factorize_objects(entries: list[Any], name: str) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    try:
+        index_of = {label: index for index, label in enumerate(dict.fromkeys(entries))}
+    except TypeError:
+        row = next((row for row, entry in enumerate(entries) if not isinstance(entry, Hashable)), 0)
+        raise ValueError(
+            f"`{name}` has an object of type {type(entries[row]).__name__} at row {row}. "
+            "Give each row one label, such as a string or an integer."
+        ) from None
+    indices = np.fromiter(map(index_of.__getitem__, entries), dtype=np.int64, count=len(entries))
+    return indices, [_as_python(label) for label in index_of]
+
+
+def _as_python(label: Any) -> Any:
+    if isinstance(label, np.datetime64 | np.timedelta64) and np.datetime_data(label.dtype)[0] == "ns":
+        # Python's dates stop at microseconds; `item` would return a bare integer.
+        label = label.astype(f"{label.dtype.kind}8[us]")
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def _sorted_order(labels: Sequence[Any]) -> list[int]:
+    try:
+        return sorted(range(len(labels)), key=labels.__getitem__)
+    except TypeError:
+        # Labels of several types cannot be compared, but need some order that is the same every time.
+        return sorted(range(len(labels)), key=lambda at: (type(labels[at]).__name__, repr(labels[at])))
+
+
+def _declared_levels(group: Any, name: str) -> list[Any]:
+    series = _as_single_column(group, name)
+    dtype = getattr(group if series is None else series.to_native(), "dtype", None)
+    levels: Any = getattr(dtype, "categories", None)
+    # A polars Categorical, unlike its Enum, declares no levels: its pool is shared with unrelated columns.
+    return levels.to_list() if hasattr(levels, "to_list") else []
+
+
+def _remedy_for_codes(labels: Sequence[Any], num_groups: int) -> str:
+    listed = f"groups=[{_show([labels[at] for at in _sorted_order(labels)])}]"
+    if not all(isinstance(label, numbers.Real) for label in labels):
+        return f"To use text or other labels, give them to the prior: {listed}."
+    if set(labels) <= set(range(1, num_groups + 1)):
+        return f"The codes seem to start at 1: subtract 1, or give the prior its labels, {listed}."
+    return f"Correct the code, raise `groups`, or give the prior its labels, {listed}."
+
+
+def _show(labels: Sequence[Hashable]) -> str:
+    shown = ", ".join(map(repr, labels[:_MAX_LABELS_SHOWN]))
+    return shown if len(labels) <= _MAX_LABELS_SHOWN else f"{shown}, ... ({len(labels)} in all)"

@@ -1,0 +1,76 @@
+"""What the machine can hold and what float32 can tell apart."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Real
+from numpy.typing import DTypeLike
+
+_CGROUP_LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_ASSUMED_MEMORY = 16 * 10**9
+_MAX_ROUNDING_PER_SPREAD = 1e-3
+
+
+def require_memory(shape: Sequence[int], dtype: DTypeLike, what: str, alternative: str) -> None:
+    """Refuse an array that would take more than half of the machine's memory.
+
+    Args:
+        shape: The array's shape.
+        dtype: The type of its entries.
+        what: The subject of the message, such as "The co-clustering of 1,000,000 rows".
+        alternative: A sentence saying what to do instead.
+    """
+    shape = tuple(map(int, shape))  # Python's integers cannot overflow.
+    needed, total = math.prod(shape) * np.dtype(dtype).itemsize, _total_memory()
+    if needed > total / 2:
+        raise ValueError(
+            f"{what} would take {_format_bytes(needed)} (shape {shape}, {np.dtype(dtype)}), "
+            f"more than half of this machine's {_format_bytes(total)} of memory. {alternative}"
+        )
+
+
+def float32_resolves(rows: Real[np.ndarray, "rows *columns"]) -> bool:
+    """Tell whether float32 keeps what matters of every column.
+
+    It does not if rounding moves a value by more than a thousandth of its column's standard deviation, if the square
+    of a value overflows, or if the variance of a column that is not constant underflows. Missing entries are ignored.
+    """
+    limits = np.finfo(np.float32)
+    for column in rows.reshape(len(rows), -1).T:
+        observed = column[~np.isnan(column)].astype(np.float64, copy=False)
+        if observed.size == 0:
+            continue
+        low, high = observed.min(), observed.max()
+        if max(-low, high) > math.sqrt(limits.max):
+            return False
+        if low == high:
+            continue
+        spread = observed.std()
+        rounding = np.abs(observed.astype(np.float32) - observed).max()
+        if spread < math.sqrt(limits.tiny) or rounding > _MAX_ROUNDING_PER_SPREAD * spread:
+            return False
+    return True
+
+
+def _total_memory() -> int:
+    """Return the bytes of physical memory, or a container's limit if that is lower."""
+    try:
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows has no `sysconf`.
+        physical = 0
+    limits = [physical if physical > 0 else _ASSUMED_MEMORY]
+    for path in _CGROUP_LIMIT_FILES:
+        # The file is absent outside Linux, and reads "max" where there is no limit.
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def _format_bytes(size: int) -> str:
+    units = ("B", "kB", "MB", "GB", "TB", "PB")
+    power = min((len(str(size)) - 1) // 3, len(units) - 1)
+    return f"{size / 1000**power:,.1f} {units[power]}"
