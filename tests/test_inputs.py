@@ -90,6 +90,12 @@ def test_huge_integers_do_not_wrap(values):
     assert inputs.as_rows(values, "y")[0] == float(values[0])
 
 
+def test_missing_values_from_r_do_not_warn_in_arithmetic():
+    r_missing = np.array([0x7FF00000000007A2], dtype=np.uint64).view(np.float64)
+    with np.errstate(invalid="raise"):
+        assert np.isnan(inputs.as_rows(r_missing, "y") - 1).all()
+
+
 def test_a_single_column_keeps_its_axis():
     assert inputs.as_rows(np.ones((3, 1)), "y").shape == inputs.as_rows(pl.DataFrame([[1, 2, 3]]), "y").shape == (3, 1)
 

@@ -56,6 +56,9 @@ def as_rows(values: Any, name: str) -> Real[np.ndarray, "rows *columns"]:
             f"`{name}` has an infinite value at {describe_position(index, columns)}. "
             "Correct it, or replace it with NaN to treat it as missing."
         )
+    if rows.dtype.kind == "f":
+        # R's NA is a signalling NaN, which makes all later arithmetic on it warn.
+        rows[np.isnan(rows)] = np.nan
     return rows
 
 
