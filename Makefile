@@ -1,0 +1,54 @@
+# Every target sets up what it needs in a virtual environment; only python3 and make are assumed.
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+
+BIN := $(VENV)/bin
+
+.PHONY: help demo test test-slow docs notebooks benchmarks
+
+help:
+	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
+	@echo "make test        lint, check types and run the tests"
+	@echo "make test-slow   run the long statistical tests"
+	@echo "make docs        build the documentation into site/"
+	@echo "make notebooks   execute the notebooks in place"
+	@echo "make benchmarks  run the benchmarks on DEVICE (default: cpu)"
+	@echo "Set PYTHON to choose the interpreter and VENV to choose the environment's folder."
+
+demo: $(VENV)/.installed-all
+	$(BIN)/python -m furbi_numpyro
+
+test: $(VENV)/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest -m slow -n 2
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+# Jupyter looks for its subcommands and for the kernel's python on PATH.
+notebooks: $(VENV)/.installed-docs
+	PATH="$$(cd $(BIN) && pwd):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+# The benchmarks compare with scikit-learn, which the extra `test` has.
+benchmarks: $(VENV)/.installed-test
+	$(BIN)/python -m benchmarks --device $(DEVICE)
+
+# One stamp for each extra, so that it is installed again only when pyproject.toml changes.
+$(VENV)/.installed-%: pyproject.toml | $(VENV)/.created
+	$(BIN)/python -m pip install --editable ".[$*]"
+	@touch $@
+
+# A stamp, because a failed `venv` leaves a python without pip behind.
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+		echo "Python 3.11 or later is needed, but '$(PYTHON) --version' gives: $$($(PYTHON) --version 2>&1)" >&2; \
+		echo "Name a newer one, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; \
+		exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
