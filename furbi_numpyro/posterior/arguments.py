@@ -1,0 +1,154 @@
+"""Read the rows, groups and columns that are given to a `Posterior`."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from furbi_numpyro import inputs
+from furbi_numpyro.posterior import availability, units
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures, without_events
+
+# The code of a row that is served by the mixture of all groups.
+POOLED = -1
+
+
+def tails(prob: float) -> Float[np.ndarray, "2"]:
+    """The levels of the ends of an equal-tailed interval."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie strictly between 0 and 1, such as 0.95; got {prob!r}.")
+    return np.array([1 - prob, 1 + prob]) / 2
+
+
+def groups_are_patterns(draws: Draws) -> bool:
+    return all(isinstance(label, tuple) for label in draws.group_labels)
+
+
+def group_sizes(draws: Draws) -> Int[np.ndarray, " groups"]:
+    return np.bincount(draws.group, minlength=len(draws.group_labels))
+
+
+def is_one_label(draws: Draws, group: Any) -> bool:
+    if isinstance(group, tuple):
+        all_hashable = all(isinstance(part, Hashable) for part in group)
+        names_columns = groups_are_patterns(draws) and not any(isinstance(part, tuple) for part in group)
+        return all_hashable and (group in draws.group_labels or names_columns)
+    return isinstance(group, str | bytes) or not isinstance(group, Iterable) or getattr(group, "ndim", None) == 0
+
+
+def group_code(draws: Draws, group: Any, name: str = "group") -> int:
+    """The code of one label; without one, that of the only group, or `POOLED` for patterns of missing entries."""
+    labels = draws.group_labels
+    if group is None and len(labels) == 1:
+        return 0
+    if group is None and groups_are_patterns(draws):
+        return POOLED
+    if group is None or not is_one_label(draws, group):
+        raise ValueError(f"`{name}` must be one group's label: {_show(labels)}.")
+    label = group.item() if getattr(group, "ndim", None) == 0 else group
+    if label not in labels:
+        raise ValueError(f"`{name}` is {label!r}, a label that the fit does not know. Its groups are {_show(labels)}.")
+    return labels.index(label)
+
+
+def group_codes(draws: Draws, group: Any) -> Int[np.ndarray, " rows"]:
+    """The codes of one label per row."""
+    if isinstance(group, list | tuple) and any(isinstance(label, tuple) for label in group):
+        # NumPy would read the tuples as a second axis.
+        group = np.fromiter(group, object, len(group))
+    return inputs.encode_groups(group, draws.group_labels)
+
+
+def codes_of_rows(draws: Draws, y: Shaped[np.ndarray, "rows *columns"], group: Any) -> Int[np.ndarray, " rows"]:
+    if group is None and groups_are_patterns(draws):
+        return _own_patterns(draws, y)
+    if group is None or is_one_label(draws, group):
+        return np.full(len(y), group_code(draws, group))
+    codes = group_codes(draws, group)
+    inputs.require_same_length(y=y, group=codes)
+    return codes
+
+
+def of_code(draws: Draws, mixtures: Mixtures, code: int) -> Mixtures:
+    return mixtures.pooled(group_sizes(draws) / len(draws.group)) if code == POOLED else mixtures.of_group(code)
+
+
+def column_labels(draws: Draws, num_columns: int) -> Sequence[Hashable]:
+    return units.known_columns(draws) or range(num_columns)
+
+
+def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None = None) -> np.ndarray:
+    """Rows in the user's units, shaped as the fitted ones or as their `chosen` columns."""
+    shape = availability.row_shape(draws) if chosen is None else (len(chosen),)
+    rows = inputs.as_rows([values] if np.isscalar(values) else values, name)
+    known, given = units.known_columns(draws), inputs.column_names(values)
+    if known is not None and given is not None and rows.ndim == 2:
+        wanted = known if chosen is None else [known[column] for column in chosen]
+        if absent := [column for column in wanted if column not in given]:
+            raise ValueError(
+                f"`{name}` lacks the column {absent[0]!r}. It needs {_show(wanted)}, and has {_show(given)}."
+            )
+        rows = rows[:, [given.index(column) for column in wanted]]
+    if rows[0].size != np.prod(shape):
+        raise ValueError(
+            f"`{name}` has shape {rows.shape}, but needs {int(np.prod(shape))} column(s), with one row per point. "
+            + ("Choose a margin with `columns`." if name == "grid" else "Mark entries that are missing with NaN.")
+        )
+    return rows.reshape(len(rows), *shape)
+
+
+def grid_points(draws: Draws, grid: Any, columns: Any) -> tuple[Float[np.ndarray, "points *columns"], list[int] | None]:
+    """The points, and the indices of their columns if they are on a margin."""
+    chosen = _column_indices(draws, columns)
+    points = new_rows(draws, grid, "grid", chosen).astype(float)
+    if np.isnan(points).any():
+        raise ValueError(
+            f"`grid` has NaN at row {np.argwhere(np.isnan(points))[0, 0]}. Choose a margin with `columns`."
+        )
+    return points[:, 0] if points.shape[1:] == (1,) and chosen else points, chosen
+
+
+def for_likelihood(draws: Draws, mixtures: Mixtures, values: np.ndarray, name: str) -> np.ndarray:
+    """The values in the type that the likelihood takes, after a check of counts."""
+    if draws.normal_likelihood:
+        return values.astype(float)
+    support = without_events(availability.single_row_law(mixtures)).support
+    if not support.is_discrete:
+        return values.astype(float)
+    if not jnp.any(support.check(-jnp.ones(values.shape[1:], int))):
+        inputs.require_counts(values, name)
+    return values if np.isnan(values).any() or np.any(values % 1) else values.astype(int)
+
+
+def _column_indices(draws: Draws, columns: Any) -> list[int] | None:
+    if columns is None:
+        return None
+    shape = availability.row_shape(draws)
+    names = list(column_labels(draws, shape[0] if shape else 1))
+    several = isinstance(columns, Iterable) and not isinstance(columns, str | bytes)
+    chosen = []
+    for column in columns if several and not (isinstance(columns, tuple) and columns in names) else [columns]:
+        if column in names:
+            chosen.append(names.index(column))
+        elif isinstance(column, int | np.integer) and -len(names) <= column < len(names):
+            chosen.append(int(column) % len(names))
+        else:
+            raise ValueError(f"`columns` has {column!r}, which is neither a position nor one of {_show(names)}.")
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(f"`columns` must name at least one column, and none twice; got {columns!r}.")
+    return chosen if shape else None
+
+
+def _own_patterns(draws: Draws, y: Shaped[np.ndarray, "rows *columns"]) -> Int[np.ndarray, " rows"]:
+    indices, patterns = inputs.missing_patterns(y)
+    names = column_labels(draws, patterns.shape[1])
+    code_of = {label: code for code, label in enumerate(draws.group_labels)}
+    labels = (tuple(names[column] for column in np.flatnonzero(pattern)) for pattern in patterns)
+    return np.array([code_of.get(label, POOLED) for label in labels])[indices]
+
+
+def _show(labels: Sequence[Hashable]) -> str:
+    return ", ".join(map(repr, labels[:12])) + (f", ... ({len(labels)} in all)" if len(labels) > 12 else "")

@@ -1,0 +1,91 @@
+"""Which questions a fit can answer, and the reason where it cannot."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Int, Shaped
+
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures
+
+
+def require_likelihood(draws: Draws, what: str) -> None:
+    if draws.form != "mixture":
+        raise ValueError(
+            f"{what} needs a likelihood, and site {draws.site!r} has none: its measure is discrete and has no density. "
+            "Use `cdf` or `predict`, or give `furbi.sample` a likelihood."
+        )
+    if not draws.normal_likelihood and draws.replay is None:
+        raise ValueError(
+            f"{what} needs the likelihood of site {draws.site!r}, a function in the model, which a file does not keep. "
+            "Compute it before saving, or fit the model again."
+        )
+
+
+def require_fitted_rows(draws: Draws, what: str) -> None:
+    require_likelihood(draws, what)
+    if draws.obs is None and draws.replay is None:
+        raise ValueError(
+            f"{what} needs the rows of site {draws.site!r}, which the model computes from its latent sites and a file "
+            "does not keep. Compute it before saving, or fit the model again."
+        )
+
+
+def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures:
+    """The mixtures, after a check that they say something about a row that was not in the fit.
+
+    Args:
+        discrete: Whether a measure with no likelihood will do.
+    """
+    mixtures = Mixtures.of(draws)
+    if discrete and draws.form != "mixture":
+        return mixtures
+    require_likelihood(draws, what)
+    if mixtures.scale is not None and mixtures.scale.shape[1] > 1:
+        raise ValueError(
+            f"{what} is undefined here: the NormalKernel of site {draws.site!r} has a scale for each fitted row, and "
+            "none for a new one. `log_cpo` scores the fitted rows; `atoms` and `log_weights` hold the measure."
+        )
+    if not draws.normal_likelihood and _single_row(mixtures) is None:
+        raise ValueError(
+            f"{what} is undefined here: the likelihood of site {draws.site!r} uses per-row values, such as covariates, "
+            "which a new row or a grid point lacks. Use `numpyro.infer.Predictive` with the new covariates; `log_cpo` "
+            "scores the fitted rows."
+        )
+    return mixtures
+
+
+def row_shape(draws: Draws) -> tuple[int, ...]:
+    """The shape of one row; for a callable likelihood, only after `for_new_rows`."""
+    if draws.obs is not None:
+        return draws.obs.shape[1:]
+    if draws.form != "mixture" or draws.noise_scale is not None:
+        return draws.atoms.shape[4:]
+    if draws.normal_likelihood:
+        return draws.atoms.shape[4:-1]
+    return single_row_law(Mixtures.of(draws)).shape()[1:]
+
+
+def single_row_law(mixtures: Mixtures) -> dist.Distribution:
+    """The likelihood of one row on one atom, to read its shape and support."""
+    first = jax.tree.map(lambda values: values[0], mixtures)
+    return first.likelihood()(jnp.asarray(first.atoms[np.argmax(first.log_weights[0]), :1]))
+
+
+def require_defined(values: Shaped[np.ndarray, "draws rows ..."], index: Int[np.ndarray, " rows"], what: str) -> None:
+    undefined = np.isnan(values)
+    if undefined.any():
+        raise ValueError(
+            f"{what}: the likelihood is NaN at row {index[np.argwhere(undefined)[0, 1]]}. The row may be outside "
+            "its support, or only part of an event that has no marginal law (a normal one has)."
+        )
+
+
+def _single_row(mixtures: Mixtures) -> dist.Distribution | None:
+    """Per-row values in the closure either broadcast against a single atom, or fail to."""
+    try:
+        law = single_row_law(mixtures)
+    except (TypeError, ValueError):
+        return None
+    return law if law.shape()[:1] == (1,) else None

@@ -1,0 +1,116 @@
+"""Compiled passes over draws and rows, in pieces of one shape and of bounded size."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, Shaped, UInt32
+
+from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows
+
+# All three count array entries: those worked on together, those handed to or from one call, and those of one chunk of
+# rows over all draws.
+WORKING_SIZE = 2**19
+BLOCK_SIZE = 2**22
+CHUNK_SIZE = 2**23
+MOST_ROWS = 4096
+
+
+def row_chunks(
+    function: Callable[..., Array], mixtures: Mixtures, rows: Rows
+) -> Iterator[tuple[slice, Shaped[np.ndarray, "draws chunk"]]]:
+    """Each chunk of rows, and its values under all the draws; see `blocks`."""
+    pieces = []
+    for some_draws, some_rows, values in blocks(function, mixtures, rows):
+        pieces.append(values)
+        if some_draws.stop == len(mixtures):
+            yield some_rows, np.concatenate(pieces)
+            pieces = []
+
+
+def blocks(
+    function: Callable[..., Array],
+    mixtures: Mixtures,
+    rows: Rows,
+    *per_draw: np.ndarray,
+    draws: Int[np.ndarray, " kept"] | None = None,
+    outputs: int = 1,
+) -> Iterator[tuple[slice, slice, Shaped[np.ndarray, "block chunk ..."]]]:
+    """Evaluate `function(one draw, some rows, *per_draw)` for all draws and rows; the draws vary fastest.
+
+    Args:
+        function: Defined once, since compiled programs are looked up by it. Its result has the rows first.
+        per_draw: More arguments, with one entry for each draw in `draws`.
+        draws: Those to use; all by default. `Mixtures.labels` has an entry for each of these.
+        outputs: The number of entries that `function` returns for a row.
+
+    Yields:
+        The places among the draws and among the rows, and the values there.
+    """
+    draws = np.arange(len(mixtures)) if draws is None else draws
+    row_work = _work_per_row(mixtures, rows) + outputs
+    most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (len(draws) * outputs))
+    chunk = _even_size(len(rows), most_rows) if rows.divisible else len(rows)
+    draw_size = sum(math.prod(x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms, *per_draw))
+    block = _even_size(len(draws), BLOCK_SIZE // (draw_size + chunk * outputs))
+    batch = _even_size(block, WORKING_SIZE // (draw_size + chunk * row_work))
+    block = batch * math.ceil(block / batch)
+
+    unlabelled = replace(mixtures, labels=None, scale=None)
+    for row_slice, row_index in _padded_pieces(len(rows), chunk):
+        some_rows = jax.tree.map(functools.partial(_take, row_index), rows)
+        for draw_slice, place in _padded_pieces(len(draws), block):
+            some = jax.tree.map(functools.partial(_take, draws[place]), unlabelled)
+            if mixtures.scale is not None:
+                scale_rows = row_index if mixtures.scale.shape[1] > 1 else [0]
+                some = replace(some, scale=mixtures.scale[np.ix_(draws[place], scale_rows)])
+            if mixtures.labels is not None:
+                some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)])
+            values = np.asarray(_map_draws(function, batch, some, some_rows, [x[place] for x in per_draw]))
+            yield (
+                draw_slice,
+                row_slice,
+                values[: draw_slice.stop - draw_slice.start, : row_slice.stop - row_slice.start],
+            )
+
+
+def draw_keys(seed: int, num_draws: int) -> UInt32[np.ndarray, "draws words"]:
+    """A key for each draw, as plain data that `blocks` can cut."""
+    rng_key = jax.random.key(require_count("Posterior", "seed", seed, least=0))
+    return np.asarray(jax.random.key_data(jax.random.split(rng_key, num_draws)))
+
+
+def row_keys(key_data: UInt32[Array, " words"], rows: Rows) -> Array:
+    """A key for each row under one draw, the same however the rows are cut."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.wrap_key_data(key_data), rows.index)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: Rows, per_draw: list) -> Array:
+    return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), (mixtures, per_draw), batch_size=batch)
+
+
+def _work_per_row(mixtures: Mixtures, rows: Rows) -> int:
+    if mixtures.labels is not None:
+        return math.prod(mixtures.atoms.shape[3:])
+    columns = math.prod(mixtures.atoms.shape[3:4] if rows.values is None else rows.values.shape[1:])
+    return mixtures.atoms.shape[1] * (columns + (rows.most_missing or 0) ** 2)
+
+
+def _even_size(total: int, most: int) -> int:
+    """The length of the fewest equal pieces, none longer than `most`, that cover `total`."""
+    return math.ceil(total / math.ceil(total / max(most, 1)))
+
+
+def _padded_pieces(total: int, size: int) -> Iterator[tuple[slice, Int[np.ndarray, " size"]]]:
+    """The last piece repeats its end, so that it needs no compilation of its own."""
+    for start in range(0, total, size):
+        yield slice(start, min(start + size, total)), np.minimum(np.arange(start, start + size), total - 1)
+
+
+def _take(index: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values[index]

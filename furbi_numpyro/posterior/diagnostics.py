@@ -1,0 +1,179 @@
+"""Estimates, convergence diagnostics and warnings, for quantities that label switching does not touch."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from furbi_numpyro.posterior import arguments, functionals, units
+from furbi_numpyro.posterior.draws import Draws, truncation_warning
+from furbi_numpyro.posterior.tables import Table, format_number
+
+LARGEST_R_HAT = 1.05
+SMALLEST_EFFECTIVE_SIZE = 100
+FEWEST_DRAWS = 4
+MOST_ENTRIES = 20
+MOST_GROUPS = 6
+MOST_PAIRED_GROUPS = 4
+
+
+class Summary(Table):
+    """A table of estimates and diagnostics: `summary["rho"]["mean"]`.
+
+    Each row has "mean", "sd", "lower" and "upper", and after MCMC "r_hat" and "n_eff", which are None for a constant.
+
+    Attributes:
+        warnings: What is wrong with the fit, in plain words; empty if nothing was found.
+    """
+
+    def __init__(self, rows: Mapping[Hashable, dict[str, Any]], warnings: Sequence[str], notes: Sequence[str]) -> None:
+        super().__init__(rows)
+        self.warnings = list(warnings)
+        self._remarks = list(notes)
+
+    def _cells(self) -> list[list[str]]:
+        def cell(row: dict[str, Any], column: str) -> str:
+            if row[column] is None or column not in ("r_hat", "n_eff"):
+                return format_number(row[column], row["sd"] or 0.0)
+            return f"{row[column]:.2f}" if column == "r_hat" else f"{row[column]:.0f}"
+
+        header = ["", *next(iter(self.values()))]
+        return [header, *([str(name), *(cell(row, column) for column in row)] for name, row in self.items())]
+
+    def _notes(self) -> list[str]:
+        return [*self._remarks, *(f"Warning: {warning}" for warning in self.warnings)]
+
+
+class Quantity(NamedTuple):
+    """Draws of a scalar. `rounding` is the relative size of differences that are only rounding error."""
+
+    name: str
+    values: Float[np.ndarray, "chains draws"]
+    rounding: float
+    shift: float = 0.0
+    scale: float = 1.0
+
+
+def summary(draws: Draws, prob: float) -> Summary:
+    tails, (num_chains, num_draws) = arguments.tails(prob), draws.num_clusters.shape
+    notes = [f"{draws.method}, {num_chains} x {num_draws:,} draws; `lower` to `upper` holds {100 * prob:g}%."]
+    rows: dict[Hashable, dict[str, Any]] = {}
+    for quantity in itertools.chain(_sites(draws, notes), _measure(draws, notes)):
+        # A site of the model may have the name of one of the measure's functionals.
+        name = f"{draws.site}.{quantity.name}" if quantity.name in rows else quantity.name
+        rows[name] = _describe(quantity, tails, mcmc=draws.method != "SVI")
+    return Summary(rows, list(_warnings(draws, rows)), notes)
+
+
+def _sites(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    for name, values in draws.samples.items():
+        for index in _first_entries(name, values.shape[2:], notes):
+            yield Quantity(_subscript(name, index), values[:, :, *index], _rounding(values))
+
+
+def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    yield Quantity("num_clusters", draws.num_clusters, 0.0)
+    labels, rounding, name = draws.group_labels, _rounding(draws.log_weights), functionals.mean_name(draws)
+    largest = np.argsort(-arguments.group_sizes(draws), kind="stable").tolist()
+    patterns = arguments.groups_are_patterns(draws)
+    shown = sorted(largest[: 2 if patterns else MOST_GROUPS])
+    if len(shown) < len(labels):
+        notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
+
+    for place, code in enumerate([arguments.POOLED] if patterns else shown):
+        means = functionals.group_mean(draws, code)
+        group = () if patterns or len(labels) == 1 else (labels[code],)
+        for index in _first_entries(name, means.shape[2:], [] if place else notes):
+            shift, scale, column = 0.0, 1.0, index
+            if draws.units is not None:
+                shift, scale = float(np.asarray(draws.units.shift)[index]), float(np.asarray(draws.units.scale)[index])
+                column = (draws.units.columns[index[0]],) if index and units.known_columns(draws) else index  # type: ignore[index]
+            yield Quantity(_subscript(name, group + column), means[:, :, *index], rounding, shift, scale)
+
+    if draws.log_weights.shape[2] == 1:
+        # With equal weights a tie and a hyper-tie are equally likely, in and between all groups.
+        tie = "tie_probability" if len(labels) == 1 else "hyper_tie_probability"
+        yield Quantity(tie, functionals.tie_probability(draws, 0, 0), rounding)
+    else:
+        for a, b in itertools.combinations_with_replacement(sorted(largest[: min(len(shown), MOST_PAIRED_GROUPS)]), 2):
+            tie, pair = (
+                ("tie_probability", (labels[a],)) if a == b else ("hyper_tie_probability", (labels[a], labels[b]))
+            )
+            yield Quantity(_subscript(tie, pair), functionals.tie_probability(draws, a, b), rounding)
+    yield Quantity("truncated_mass", draws.truncated_mass, rounding)
+
+
+def _describe(quantity: Quantity, tails: np.ndarray, *, mcmc: bool) -> dict[str, Any]:
+    values = np.asarray(quantity.values, float)
+    row: dict[str, Any] = dict.fromkeys(["mean", "sd", "lower", "upper", *(["r_hat", "n_eff"] if mcmc else [])])
+    if not np.isfinite(values).all():
+        return row
+    mean, lower, upper = (
+        quantity.shift + quantity.scale * np.array([values.mean(), *np.quantile(values, tails)])
+    ).tolist()
+    row |= {
+        "mean": mean,
+        "sd": quantity.scale * float(values.std(ddof=values.size > 1)),
+        "lower": lower,
+        "upper": upper,
+    }
+    if np.ptp(values) <= quantity.rounding * np.abs(values).max():
+        return row | {"sd": 0.0}
+    if mcmc and values.shape[1] >= FEWEST_DRAWS:
+        standard = (values - values.mean()) / values.std()
+        with np.errstate(all="ignore"):
+            r_hat, size = float(split_gelman_rubin(standard)), float(effective_sample_size(standard))
+        # Chains that alternate can make the estimate negative or huge; this is Stan's bound.
+        most = values.size * max(math.log10(values.size), 1)
+        # With an odd number of draws the halves leave out the middle one, which may be the only one that differs.
+        row |= {"r_hat": 1.0 if math.isnan(r_hat) else r_hat, "n_eff": size if 0 < size < most else most}
+    return row
+
+
+def _warnings(draws: Draws, rows: Mapping[Hashable, dict[str, Any]]) -> Iterator[str]:
+    if broken := [name for name, row in rows.items() if row["mean"] is None]:
+        yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
+    if draws.method != "SVI" and draws.num_clusters.shape[1] < FEWEST_DRAWS:
+        yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
+    # The truncated mass is a property of the algorithm, and so skewed that its diagnostics mislead.
+    judged = {name: row for name, row in rows.items() if row.get("r_hat") and not str(name).endswith("truncated_mass")}
+    if apart := {name: row["r_hat"] for name, row in judged.items() if row["r_hat"] > LARGEST_R_HAT}:
+        yield (
+            f"The chains have not mixed: R-hat is above {LARGEST_R_HAT} for {_list(list(apart))} (up to "
+            f"{max(apart.values()):.2f}). Do not rely on these results; raise `num_warmup` and `num_samples`."
+        )
+    if slow := {name: row["n_eff"] for name, row in judged.items() if row["n_eff"] < SMALLEST_EFFECTIVE_SIZE}:
+        yield (
+            f"There are fewer than {SMALLEST_EFFECTIVE_SIZE} effective draws of {_list(list(slow))} (as few as "
+            f"{min(slow.values()):.0f}), so their estimates are noisy. Raise `num_samples`."
+        )
+    if warning := truncation_warning(draws):
+        yield warning
+    if diverged := int(np.sum(draws.diverging)):
+        yield (
+            f"The update of the model's own sites diverged in {diverged:,} of {draws.diverging.size:,} draws, which "
+            "can bias them. Reparameterise the model, or give `inner_kernel` a higher `target_accept_prob`."
+        )
+
+
+def _first_entries(name: str, shape: tuple[int, ...], notes: list[str]) -> Iterator[tuple[int, ...]]:
+    size = math.prod(shape)
+    if size > MOST_ENTRIES:
+        notes.append(f"Only the first {MOST_ENTRIES} of the {size:,} entries of {name} are shown and checked.")
+    return (tuple(map(int, np.unravel_index(entry, shape))) for entry in range(min(size, MOST_ENTRIES)))
+
+
+def _subscript(name: str, index: tuple[Hashable, ...]) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def _rounding(values: Shaped[np.ndarray, "..."]) -> float:
+    return 8 * float(np.finfo(values.dtype).eps) if values.dtype.kind == "f" else 0.0
+
+
+def _list(names: Sequence[Hashable]) -> str:
+    return ", ".join(map(str, names[:5])) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -1,0 +1,28 @@
+"""Functions of each draw of the measure that no relabelling of its atoms changes."""
+
+import numpy as np
+from jaxtyping import Float
+
+from furbi_numpyro.posterior import arguments, units
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures
+
+
+def mean_name(draws: Draws) -> str:
+    """Under a callable likelihood the mean atom need not be the mean row."""
+    return "mean" if draws.normal_likelihood or draws.form != "mixture" else "mean_atom"
+
+
+def group_mean(draws: Draws, code: int) -> Float[np.ndarray, "chains draws *columns"]:
+    """The mean of a group's measure, in the model's units; `code` may be `POOLED`."""
+    mixtures = arguments.of_code(draws, Mixtures.of(draws), code)
+    weights, atoms = np.exp(mixtures.log_weights[:, 0], dtype=float), mixtures.atoms[:, :, 0]
+    locations = atoms[..., 0] if units.carries_spread(draws) else atoms
+    locations = np.where((weights > 0).reshape(weights.shape + (1,) * (locations.ndim - 2)), locations, 0)
+    return np.einsum("dk,dk...->d...", weights, locations).reshape(draws.num_clusters.shape + locations.shape[2:])
+
+
+def tie_probability(draws: Draws, a: int, b: int) -> Float[np.ndarray, "chains draws"]:
+    """The chance that a new row of each of two groups, or two of one group, fall on the same atom."""
+    first, second = (draws.log_weights[:, :, code if draws.log_weights.shape[2] > 1 else 0] for code in (a, b))
+    return np.exp(first + second, dtype=float).sum(-1)

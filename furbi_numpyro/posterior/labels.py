@@ -1,0 +1,95 @@
+"""The rows' atom indices: those that the sampler kept, or new ones from the draws of the measure."""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from furbi_numpyro import inputs
+from furbi_numpyro.posterior import availability, chunks
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, evenly_spaced, log_joint, row_log_weights
+
+# A seed of their own keeps redrawn labels apart from the noise of `predict` and `impute` at any likely seed.
+LABEL_SEED = 1_904_317_263
+LABELS_AT_ONCE = 2**26
+
+
+def all_labels(draws: Draws) -> Int[np.ndarray, "chains draws rows"]:
+    if draws.labels is not None:
+        return draws.labels
+    return labels_of(draws, np.arange(draws.num_clusters.size)).reshape(*draws.num_clusters.shape, -1)
+
+
+def thinned(draws: Draws, max_draws: int | None) -> Int[np.ndarray, " kept"]:
+    """Evenly spaced draws; by default 1,000, and down to 50 where their labels would be too many."""
+    if max_draws is None:
+        max_draws = min(max(2 * 10**7 // len(draws.group), 50), 1000)
+    return evenly_spaced(draws.num_clusters.size, max_draws)
+
+
+def label_blocks(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Iterator[Int[np.ndarray, "block rows"]]:
+    for block in np.array_split(kept, min(len(kept), math.ceil(len(kept) * len(draws.group) / LABELS_AT_ONCE))):
+        yield labels_of(draws, block)
+
+
+def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "kept rows"]:
+    """The labels of some draws, counted through the chains. They agree with `all_labels`."""
+    if draws.labels is not None:
+        return draws.labels[np.unravel_index(kept, draws.num_clusters.shape)]
+    if draws.form == "latent":
+        raise ValueError(
+            f"The labels of site {draws.site!r} were not kept, and cannot be redrawn because its rows' likelihood is "
+            "elsewhere in the model. Fit again with fewer kept draws, by thinning."
+        )
+    if draws.form == "mixture":
+        availability.require_fitted_rows(draws, "Redrawing the labels, which were too many to keep,")
+    shape, dtype = (len(kept), len(draws.group)), np.min_scalar_type(-draws.log_weights.shape[-1])
+    alternative = "`partition`, `cluster_table` and `num_clusters` need only some: use those, or lower `max_draws`."
+    inputs.require_memory(shape, dtype, "The labels", alternative)
+
+    labels, mixtures, rows = np.empty(shape, dtype), Mixtures.of(draws), Rows.fitted(draws)
+    keys = chunks.draw_keys(LABEL_SEED, len(mixtures))[kept]
+    function = _given_rows if draws.form == "mixture" else _given_values
+    for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=kept):
+        labels[some_draws, some_rows] = values
+    if draws.observed is not None and not draws.observed.all():
+        masked = np.flatnonzero(~draws.observed)
+        weights_only = Mixtures(mixtures.log_weights, mixtures.atoms, None, None, {}, normal=False, replay=None)
+        rows = Rows(None, rows.group[masked], rows.index[masked], None, divisible=True)
+        for some_draws, some_rows, values in chunks.blocks(from_weights, weights_only, rows, keys, draws=kept):
+            labels[some_draws, masked[some_rows]] = values
+    if labels.min() < 0:
+        row = np.argwhere(labels < 0)[0, 1]
+        raise ValueError(f"Row {row} cannot be given a label: its likelihood is NaN, or zero under every atom.")
+    return labels
+
+
+def choose(log_odds: Float[Array, "atoms rows"], keys: Array) -> Int[Array, " rows"]:
+    """An atom for each row by inverse CDF, or -1 where the odds are undefined."""
+    cumulative = jnp.cumsum(jnp.exp(log_odds - log_odds.max(0)), 0)
+    # A threshold above zero and at most the total never lands on an atom with no weight.
+    threshold = (1 - jax.vmap(jax.random.uniform)(keys)) * cumulative[-1]
+    reached = (cumulative >= threshold) & (log_odds > -jnp.inf)
+    label = jnp.where(reached.any(0), jnp.argmax(reached, 0), jnp.argmax(log_odds, 0))
+    return jnp.where(jnp.isnan(threshold), -1, label)
+
+
+def _given_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
+    return choose(log_joint(mixture, rows), chunks.row_keys(key, rows))
+
+
+def from_weights(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
+    """The labels of rows of which nothing is known but the group."""
+    return choose(row_log_weights(mixture, rows), chunks.row_keys(key, rows))
+
+
+def _given_values(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
+    """A row that is a draw of the measure itself sits on an atom of its own value."""
+    atoms, log_weights = jnp.asarray(mixture.atoms), row_log_weights(mixture, rows)
+    gaps = jnp.abs(atoms[:, rows.group if atoms.shape[1] > 1 else slice(None)] - jnp.asarray(rows.values))
+    distance = jnp.where(log_weights > -jnp.inf, jnp.nansum(gaps, tuple(range(2, gaps.ndim))), jnp.inf)
+    return choose(jnp.where(distance == distance.min(0), log_weights, -jnp.inf), chunks.row_keys(key, rows))

@@ -1,0 +1,146 @@
+"""The draws seen as one finite mixture per draw and group, and the density of rows under them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int, Shaped
+
+from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihoods
+from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.numerics.rows import take_by_group
+from furbi_numpyro.posterior.draws import Draws, Replay
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mixtures:
+    """The chains laid end to end, as a pytree. Inside a compiled pass it is one draw and lacks the leading axis.
+
+    Attributes:
+        scale: That of a `NormalKernel`.
+        labels: Only for the passes that condition on the partition.
+        samples: Empty unless `replay` needs them.
+    """
+
+    log_weights: Float[np.ndarray, "draws #groups atoms"]
+    atoms: Float[np.ndarray, "draws atoms #groups *atom"]
+    scale: Float[np.ndarray, "draws #rows *columns"] | None
+    labels: Int[np.ndarray, "draws rows"] | None
+    samples: dict[str, Shaped[np.ndarray, "draws ..."]]
+    normal: bool = field(metadata={"static": True})
+    replay: Replay | None = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, draws: Draws) -> Self:
+        scale = draws.noise_scale
+        if scale is not None:
+            scale = np.broadcast_to(scale, draws.num_clusters.shape + scale.shape[2:3] + draws.atoms.shape[4:])
+        samples = {} if draws.replay is None else draws.samples
+        arrays = jax.tree.map(join_chains, (draws.log_weights, draws.atoms, scale, None, samples))
+        return cls(*arrays, normal=draws.normal_likelihood, replay=draws.replay)  # type: ignore[misc]
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    def of_group(self, code: int) -> Self:
+        """The mixtures of one group alone."""
+        weights, atoms = (code if size > 1 else 0 for size in (self.log_weights.shape[1], self.atoms.shape[2]))
+        return replace(self, log_weights=self.log_weights[:, weights, None], atoms=self.atoms[:, :, atoms, None])
+
+    def pooled(self, shares: Float[np.ndarray, " groups"]) -> Self:
+        """One group that mixes all of them. Where their atoms differ, each atom becomes one component per group."""
+        num_draws, num_weights, num_atoms = self.log_weights.shape
+        with np.errstate(divide="ignore"):
+            if self.atoms.shape[2] > 1:
+                log_weights = (self.log_weights + np.log(shares).astype(self.log_weights.dtype)[:, None]).mT
+                atoms = self.atoms.reshape(num_draws, num_atoms * len(shares), 1, *self.atoms.shape[3:])
+                return replace(self, log_weights=log_weights.reshape(num_draws, 1, -1), atoms=atoms)
+            if num_weights == 1:
+                return self
+            blocks = np.array_split(self.log_weights, 1 + self.log_weights.size // 2**22)
+            weights = np.concatenate([shares @ np.exp(block, dtype=float) for block in blocks])
+            return replace(self, log_weights=np.log(weights)[:, None].astype(self.log_weights.dtype))
+
+    def likelihood(self) -> Likelihood:
+        """Of one draw."""
+        if self.normal or self.replay is None:
+            return NormalKernel(self.scale)
+        return self.replay(jax.tree.map(jnp.asarray, self.samples))[1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Rows in the model's units, as a pytree.
+
+    Attributes:
+        values: None where they depend on the draw, or are not needed.
+        index: Each row's place in the whole, which a chunk of them would otherwise lose.
+        most_missing: See `log_likelihoods`.
+        divisible: False where the model's own function must be given all the rows at once.
+    """
+
+    values: Shaped[np.ndarray, "rows *columns"] | None
+    group: Int[np.ndarray, " rows"]
+    index: Int[np.ndarray, " rows"]
+    most_missing: int | None = field(metadata={"static": True})
+    divisible: bool = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, values: np.ndarray | None, group: np.ndarray, divisible: bool = True) -> Self:
+        most_missing = None
+        if values is not None and values.ndim == 2:
+            counts = np.isnan(values).sum(1)
+            most_missing = int(counts[counts < values.shape[1]].max(initial=0))
+        return cls(values, group.astype(np.int32), np.arange(len(group), dtype=np.int32), most_missing, divisible)
+
+    @classmethod
+    def fitted(cls, draws: Draws) -> Self:
+        """The rows of the fit; a callable may close over covariates for every one of them."""
+        return cls.of(draws.obs, draws.group, divisible=draws.replay is None)
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+
+def join_chains(values: Shaped[np.ndarray, "chains draws ..."]) -> Shaped[np.ndarray, "all_draws ..."]:
+    return np.asarray(values).reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
+    """The indices of at most `most` out of `total` draws."""
+    kept = total if most is None else min(total, require_count("Posterior", "max_draws", most))
+    return (2 * np.arange(kept) + 1) * total // (2 * kept)
+
+
+def row_log_weights(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+    log_weights = take_by_group(jnp.asarray(mixture.log_weights).T, jnp.asarray(rows.group))
+    return jnp.broadcast_to(log_weights, (len(log_weights), len(rows)))
+
+
+def log_joint(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+    """The log of weight times likelihood under one draw."""
+    if rows.values is None and mixture.replay is not None:
+        values, likelihood = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
+    else:
+        values, likelihood = jnp.asarray(rows.values), mixture.likelihood()
+    atoms, group = jnp.asarray(mixture.atoms), jnp.asarray(rows.group)
+    terms = log_likelihoods(likelihood, atoms, jnp.asarray(values), group, rows.most_missing)
+    log_weights = row_log_weights(mixture, rows)
+    # An atom that a group cannot use may hold anything.
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)
+
+
+def log_mixture_density(mixture: Mixtures, rows: Rows) -> Float[Array, " rows"]:
+    return jax.nn.logsumexp(log_joint(mixture, rows), 0)
+
+
+def without_events(law: dist.Distribution) -> dist.Distribution:
+    """The law of single entries, where a row's entries are independent."""
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    return law

@@ -1,0 +1,327 @@
+"""The result of a fit, and everything that can be asked of it."""
+
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from numpyro.infer import MCMC
+
+from furbi_numpyro.posterior import (
+    arviz_export,
+    availability,
+    clusters,
+    densities,
+    diagnostics,
+    imputation,
+    labels,
+    partitions,
+    prediction,
+    scores,
+    storage,
+    units,
+)
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.scores import Pointwise, Scores
+from furbi_numpyro.posterior.tables import Table
+
+
+class Posterior:
+    """Draws of one FuRBI site's random measure and partition, and of the model's other latent sites.
+
+    `fit`, `fit_svi`, `fit_groups`, `fit_incomplete`, `load` and `Posterior.from_mcmc` make one. All answers are NumPy
+    arrays or small records of them. After a ready model, arguments and answers are in the units of the data.
+
+    A `group` is a label from `group_labels`, and may be left out where there is only one. After `fit_incomplete` the
+    groups are the patterns of missing entries, and it may be left out too: a row then takes its own pattern if the fit
+    has seen it, and everything else takes the mixture of all groups, weighted by their shares of the rows.
+
+    Example:
+        ```python
+        post = furbi.fit(model, y, group)
+        print(post.summary())
+        band = post.density(np.linspace(-4, 4, 200), group=0)
+        print(post.cluster_table())
+        ```
+    """
+
+    def __init__(self, draws: Draws) -> None:
+        self._draws = draws
+        self._labels: np.ndarray | None = None
+        self._partitions: dict[tuple[str, int | None], np.ndarray] = {}
+        self._pointwise: Pointwise | None = None
+
+    @classmethod
+    def from_mcmc(cls, mcmc: MCMC, *model_args: Any, site: str | None = None, **model_kwargs: Any) -> Self:
+        """Collect the draws of an `MCMC` that has run one of the Gibbs kernels.
+
+        Args:
+            mcmc: The finished run.
+            *model_args: Those given to `mcmc.run`.
+            site: The name of the FuRBI site; needed only where the model has several.
+            **model_kwargs: Those given to `mcmc.run`.
+        """
+        from furbi_numpyro.posterior import collect  # type: ignore[attr-defined]
+
+        return cls(collect.from_mcmc(mcmc, model_args, model_kwargs, site))
+
+    def __repr__(self) -> str:
+        draws, (num_chains, num_draws) = self._draws, self._draws.num_clusters.shape
+        return (
+            f"Posterior(site={draws.site!r}, method={draws.method!r}, chains={num_chains}, draws={num_draws}, "
+            f"rows={len(draws.group)}, groups={len(draws.group_labels)})"
+        )
+
+    # The draws. The arrays are read-only views, since every summary is computed from them.
+
+    @property
+    def samples(self) -> dict[str, Shaped[np.ndarray, "chains draws ..."]]:
+        """The model's own latent sites. Those of a ready model describe the standardised data."""
+        return {name: _read_only(values) for name, values in self._draws.samples.items()}
+
+    @property
+    def labels(self) -> Int[np.ndarray, "chains draws rows"]:
+        """Each row's atom; hyper-tied rows share a label. A label means nothing from one draw to the next.
+
+        Where a large fit has not kept them they are redrawn from the measure, the same every time. They then have the
+        same law, but their number in a draw need not be that draw's `num_clusters`.
+        """
+        if self._labels is None:
+            self._labels = _read_only(labels.all_labels(self._draws))
+        return self._labels
+
+    @property
+    def num_clusters(self) -> Int[np.ndarray, "chains draws"]:
+        """The number of atoms that have rows."""
+        return _read_only(self._draws.num_clusters)
+
+    @property
+    def group_labels(self) -> tuple[Hashable, ...]:
+        """The groups, in the order of every groups axis; `(0, 1, ...)` for plain codes."""
+        return self._draws.group_labels
+
+    @property
+    def atoms(self) -> Float[np.ndarray, "chains draws atoms groups *atom"]:
+        """Each atom's value in each group.
+
+        Where a `NormalKernel` takes its spread from the atoms, the last axis holds a mean and then its variance or its
+        row of the covariance matrix.
+        """
+        atoms = units.atoms_to_user(self._draws)
+        return np.broadcast_to(atoms, (*atoms.shape[:3], len(self.group_labels), *atoms.shape[4:]))
+
+    @property
+    def log_weights(self) -> Float[np.ndarray, "chains draws groups atoms"]:
+        """Each group's normalised log weights; minus infinity for an atom that the group cannot use."""
+        log_weights = self._draws.log_weights
+        return np.broadcast_to(log_weights, (*log_weights.shape[:2], len(self.group_labels), log_weights.shape[3]))
+
+    @property
+    def truncated_mass(self) -> Float[np.ndarray, "chains draws"]:
+        """The largest share of a group's weight that stands in for the jumps beyond the truncation."""
+        return _read_only(self._draws.truncated_mass)
+
+    # Densities and new rows.
+
+    def density(self, grid: Any, group: Any = None, prob: float = 0.95, columns: Any = None) -> densities.Band:
+        """A group's density, with pointwise credible bands of the random density.
+
+        Args:
+            grid: The points: `(points,)` in one dimension and `(points, columns)` in several.
+            group: One label.
+            prob: The probability inside the band.
+            columns: The column or columns of a margin, by name or else by position, in the order of the grid's.
+
+        Returns:
+            `.grid`, `.mean`, `.lower` and `.upper`. For counts they are probabilities.
+
+        Raises:
+            ValueError: If the site has no likelihood, or one that needs a covariate or a scale for each row.
+        """
+        return densities.density(self._draws, grid, group, prob, columns)
+
+    def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, columns: Any = None) -> densities.Band:
+        """A group's distribution function, with the arguments and the answer of `density`.
+
+        Without a likelihood it is that of the discrete measure. Under full covariances, choose one or two `columns`.
+        """
+        return densities.cdf(self._draws, grid, group, prob, columns)
+
+    def predict(self, group: Any = None, num_draws: int = 1000, seed: int = 0) -> Shaped[np.ndarray, "num_draws ..."]:
+        """Draw new rows; without a likelihood, new values of the measure.
+
+        Args:
+            group: One label, or one for each new row. The rows of one draw come from the same draw of the measure.
+            num_draws: The number of draws, each from a posterior draw chosen at random.
+            seed: The same one gives the same draws.
+
+        Returns:
+            Shape `(num_draws, *columns)` for one label, and `(num_draws, rows, *columns)` for one per row.
+        """
+        return prediction.predict(self._draws, group, num_draws, seed)
+
+    def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
+        """The log posterior predictive density of new rows, each on its own.
+
+        Args:
+            y: The rows; NaN entries are integrated out. If the fit knows its columns' names, a frame's are matched.
+            group: One label, or one per row.
+        """
+        return prediction.log_density(self._draws, y, group)
+
+    def classify(
+        self, y: Any, group: Any = None, partition: Any = None, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "rows clusters+1"]:
+        """The probabilities that new rows belong to the clusters of a partition of the fitted rows.
+
+        A new row belongs where a fitted row chosen at random from its own atom does, so label switching has no effect.
+
+        Args:
+            y: The rows, as for `log_density`.
+            group: One label, or one per row.
+            partition: An integer for each fitted row; `partition()` by default.
+            max_draws: As for `partition`.
+
+        Returns:
+            A column for each of the partition's labels in increasing order, and a last one for a cluster of its own.
+        """
+        availability.for_new_rows(self._draws, "`classify`")
+        _, place = clusters.read_partition(self._draws, self.partition() if partition is None else partition)
+        return prediction.classify(self._draws, y, group, place, max_draws)
+
+    def impute(
+        self, prob: float = 0.95, num_imputations: int = 20, seed: int = 0, *, max_draws: int | None = None
+    ) -> imputation.Imputation:
+        """Fill in the missing entries of the fitted rows. A row that a `mask` handler left out counts as missing.
+
+        Args:
+            prob: The probability inside the intervals.
+            num_imputations: The number of completed tables.
+            seed: The same one gives the same answer.
+            max_draws: The most posterior draws to use, evenly spaced: by default 2,000, and down to 200 for many rows.
+
+        Returns:
+            `.mean`, `.lower` and `.upper` in the shape of the rows, the completed tables `.draws`, and `.missing`.
+        """
+        return imputation.impute(self._draws, prob, num_imputations, seed, max_draws)
+
+    # The partition.
+
+    def co_clustering(self, *, max_draws: int | None = None) -> Float[np.ndarray, "rows rows"]:
+        """The probability that two rows share an atom, from all draws or from `max_draws` evenly spaced ones."""
+        return clusters.co_clustering(self._draws, max_draws)
+
+    def hyper_ties(
+        self, a: Hashable, b: Hashable, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "rows_a rows_b"]:
+        """The part of `co_clustering` between the rows of group `a` and those of `b`, each in their fitted order."""
+        return clusters.hyper_ties(self._draws, a, b, max_draws)
+
+    def partition(
+        self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None
+    ) -> Int[np.ndarray, " rows"]:
+        """One label per row: the partition of least expected loss that a greedy search finds.
+
+        Args:
+            loss: The variation of information, or Binder's count of misjudged pairs, which favours more clusters.
+            max_draws: The most draws to use, evenly spaced: by default 1,000, and fewer beyond 20,000 rows.
+        """
+        if (loss, max_draws) not in self._partitions:
+            self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
+        return np.array(self._partitions[loss, max_draws])
+
+    def credible_ball(
+        self, loss: Literal["vi", "binder"] = "vi", prob: float = 0.95, *, max_draws: int | None = None
+    ) -> partitions.CredibleBall:
+        """The smallest ball around `partition(loss)` that holds `prob` of the posterior, and the draws on its edge."""
+        center = self.partition(loss, max_draws=max_draws)
+        return partitions.credible_ball(self._thinned_labels(max_draws), center, loss, prob)
+
+    def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
+        """Each cluster's size, and its count and mean by group, for `partition()` or for given integer labels."""
+        return clusters.cluster_table(self._draws, self.partition() if partition is None else partition)
+
+    # Scores, diagnostics and files.
+
+    def log_cpo(self) -> Float[np.ndarray, " rows"]:
+        """Each row's log density given all the others: the harmonic mean of its whole mixture density over the draws.
+
+        It is zero for a row that was masked or has nothing observed. Where the model computes the rows from its
+        latent sites, it is the density of those computed rows.
+        """
+        return self._reduced("`log_cpo`").log_cpo.copy()
+
+    def scores(self) -> Scores:
+        """ALCPO, MLCPO, LPML and WAIC with standard errors, without the rows that are masked or wholly missing."""
+        return scores.scores(self._reduced("`scores`"))
+
+    def summary(self, prob: float = 0.95) -> diagnostics.Summary:
+        """Estimates, R-hat and effective sample sizes, with `.warnings` on mixing, truncation and divergences.
+
+        The rows are the model's own sites and what no relabelling of the atoms changes: the number of clusters, each
+        group's mean, and the chance that two new rows are tied or hyper-tied. `prob` is that of the intervals.
+        """
+        return diagnostics.summary(self._draws, prob)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """An `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; needs the extra `arviz`.
+
+        Beside the model's own sites, the posterior group of a site "y" has "y_num_clusters" and "y_mean". The
+        dimension "row" numbers the rows that `scores` counts.
+
+        Args:
+            log_likelihood: Whether to include each row's log mixture density in each draw, which `arviz.loo` needs. A
+                site with no likelihood has none.
+        """
+        return arviz_export.to_arviz(self._draws, log_likelihood)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically and exactly at `path`, for `load`. It is a NumPy `.npz` with no pickle.
+
+        The file holds the fitted rows. It cannot hold a likelihood that is a function in the model, so after loading
+        such a fit, what needs the likelihood raises an error.
+        """
+        storage.save(self._draws, path)
+
+    def _thinned_labels(self, max_draws: int | None) -> Int[np.ndarray, "kept rows"]:
+        return labels.labels_of(self._draws, labels.thinned(self._draws, max_draws))
+
+    def _reduced(self, what: str) -> Pointwise:
+        if self._pointwise is None:
+            self._pointwise = scores.pointwise(self._draws, what)
+        return self._pointwise
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Open a file that `Posterior.save` wrote, in this release or an earlier one. No code in it is run.
+
+    Raises:
+        ValueError: If the file is cut off or damaged, is of another kind, or is from a newer release.
+    """
+    return Posterior(storage.load(path))
+
+
+def compare(fits: Mapping[Any, Posterior]) -> Table:
+    """Rank fits of the same rows by LPML, best first.
+
+    Args:
+        fits: The posteriors by name. Their groups may differ.
+
+    Returns:
+        For each name "alcpo", "mlcpo", "lpml" and "waic", and "lpml_diff" and "waic_diff" from the best fit. Their
+        standard errors, "lpml_diff_se" and "waic_diff_se", are those of the row-by-row differences.
+
+    Raises:
+        ValueError: If the rows differ. Of rows that a model computes from its latent sites, only the number is checked.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Posterior) for fit in fits.values()):
+        raise ValueError("`compare` takes a dict from names to posteriors, such as {'furbi': a, 'independent': b}.")
+    scores.require_same_data({name: fit._draws for name, fit in fits.items()})
+    return scores.comparison({name: fit._reduced(f"`compare`, for {name!r},") for name, fit in fits.items()})
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,132 @@
+"""New rows: draws of them, their density, and the clusters that they would join."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped, UInt32
+
+from furbi_numpyro import inputs
+from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_joint, log_mixture_density
+from furbi_numpyro.posterior.scores import log_sum_exp
+
+
+def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws ..."]:
+    mixtures = availability.for_new_rows(draws, "`predict`", discrete=True)
+    num_draws = require_count("predict", "num_draws", num_draws)
+    single = group is None or arguments.is_one_label(draws, group)
+    if single:
+        mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
+    rows = Rows.of(None, np.zeros(1, int) if single else arguments.group_codes(draws, group))
+    shape = (num_draws, len(rows), *availability.row_shape(draws))
+    inputs.require_memory(shape, float, "The predictive draws", "Lower `num_draws`, or predict fewer rows at a time.")
+
+    keys = chunks.draw_keys(seed, num_draws)
+    chosen = np.random.default_rng(seed).integers(len(mixtures), size=num_draws)
+    function = _new_rows if draws.form == "mixture" else _new_values
+    result = None
+    for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=chosen):
+        result = np.empty(shape, values.dtype) if result is None else result
+        result[some_draws, some_rows] = values
+    assert result is not None
+    return units.to_user(draws, result[:, 0] if single else result)
+
+
+def log_density(draws: Draws, y: Any, group: Any) -> Float[np.ndarray, " rows"]:
+    y, parts = _read(draws, y, group, "`log_density`")
+    total = np.full(len(y), -np.inf)
+    for where, mixtures, rows in parts:
+        for _, some, values in chunks.blocks(log_mixture_density, mixtures, rows):
+            availability.require_defined(values, where[some], "`log_density`")
+            total[where[some]] = np.logaddexp(total[where[some]], log_sum_exp(values))
+    return total - np.log(draws.num_clusters.size) + units.log_jacobian(draws, y)
+
+
+def classify(
+    draws: Draws, y: Any, group: Any, partition: Int[np.ndarray, " fitted"], max_draws: int | None
+) -> Float[np.ndarray, "rows clusters+1"]:
+    """Sums weight times likelihood over draws and atoms, each atom shared out as its own rows are by the partition."""
+    y, parts = _read(draws, y, group, "`classify`")
+    kept, num_columns = labels.thinned(draws, max_draws), int(partition.max()) + 2
+    for shape in [(len(y), num_columns), (len(kept), draws.log_weights.shape[-1], num_columns)]:
+        inputs.require_memory(
+            shape, float, "Classifying", "Give fewer rows at a time, or a partition with fewer clusters."
+        )
+    overlap = np.concatenate([_overlap(draws, block, partition) for block in labels.label_blocks(draws, kept)])
+
+    log_mass = np.full((len(y), num_columns), -np.inf)
+    for where, mixtures, rows in parts:
+        for _, some, values in chunks.blocks(_log_mass, mixtures, rows, overlap, draws=kept, outputs=num_columns):
+            availability.require_defined(values, where[some], "`classify`")
+            log_mass[where[some]] = np.logaddexp(log_mass[where[some]], log_sum_exp(values))
+    total = log_sum_exp(log_mass.T)
+    if np.isinf(total).any():
+        raise ValueError(f"`classify`: row {np.argmax(np.isinf(total))} of `y` has density zero in every cluster.")
+    return np.exp(log_mass - total[:, None])
+
+
+def _read(
+    draws: Draws, y: Any, group: Any, what: str
+) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, Mixtures, Rows]]]:
+    """The rows, and those of known groups apart from those that take the pooled mixture."""
+    mixtures = availability.for_new_rows(draws, what)
+    y = arguments.new_rows(draws, y, "y")
+    codes = arguments.codes_of_rows(draws, y, group)
+    values = arguments.for_likelihood(draws, mixtures, units.to_model(draws, y), "y")
+
+    def parts() -> Iterator[tuple[np.ndarray, Mixtures, Rows]]:
+        if len(where := np.flatnonzero(codes != arguments.POOLED)):
+            yield where, mixtures, Rows.of(values[where], codes[where])
+        if len(where := np.flatnonzero(codes == arguments.POOLED)):
+            yield where, arguments.of_code(draws, mixtures, arguments.POOLED), Rows.of(values[where], 0 * where)
+
+    return y, parts()
+
+
+def _overlap(
+    draws: Draws, atom_of_row: Int[np.ndarray, "block rows"], partition: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, "block atoms clusters+1"]:
+    """The share of each atom's rows in each cluster; an empty atom belongs to the last column."""
+    shape = (draws.log_weights.shape[-1], int(partition.max()) + 2)
+    counts = []
+    for some in np.array_split(atom_of_row, min(len(atom_of_row), 1 + atom_of_row.size // chunks.BLOCK_SIZE)):
+        cells = (np.arange(len(some))[:, None] * shape[0] + some) * shape[1] + partition
+        counts.append(np.bincount(cells.ravel(), minlength=len(some) * shape[0] * shape[1]).reshape(-1, *shape))
+    table = np.concatenate(counts)
+    table[..., -1] = table.sum(-1) == 0
+    return table / table.sum(-1, keepdims=True)
+
+
+def _log_mass(mixture: Mixtures, rows: Rows, overlap: Float[Array, "atoms columns"]) -> Float[Array, "rows columns"]:
+    joint = log_joint(mixture, rows)
+    top = jnp.maximum(joint.max(0), jnp.finfo(joint.dtype).min)
+    # A pooled mixture may have several components for each atom.
+    mass = jnp.exp(joint - top).reshape(len(overlap), -1, len(rows)).sum(1)
+    return top[:, None] + jnp.log(linalg.matmul(mass.T, overlap))
+
+
+def _new_values(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Float[Array, "rows *atom"]:
+    return of_rows(jnp.asarray(mixture.atoms), labels.from_weights(mixture, rows, key), jnp.asarray(rows.group))
+
+
+def _new_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+    label_key, noise_key = jax.random.key_data(jax.random.split(jax.random.wrap_key_data(key)))
+    likelihood = mixture.likelihood()
+
+    def one_row(rng_key: Array, atom: Array) -> Array:
+        if not isinstance(likelihood, NormalKernel):
+            return jnp.asarray(likelihood(atom[None]).sample(rng_key))[0]
+        mean, spread = (moment[0] for moment in likelihood.moments(atom[None]))
+        noise = jax.random.normal(rng_key, mean.shape, mean.dtype)
+        if spread.ndim > mean.ndim:
+            return mean + linalg.matmul(linalg.cholesky(spread), noise[:, None])[:, 0]
+        return mean + jnp.sqrt(spread) * noise
+
+    return jax.vmap(one_row)(chunks.row_keys(noise_key, rows), _new_values(mixture, rows, label_key))

@@ -1,0 +1,175 @@
+"""How well a fit predicts each of its own rows when that row is left out."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from furbi_numpyro.posterior import availability, chunks, units
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_mixture_density
+from furbi_numpyro.posterior.tables import Printable, Table, format_number
+
+
+class Pointwise(NamedTuple):
+    """Reductions over the draws of each row's mixture density; all are zero for a row that is not scored."""
+
+    log_cpo: Float[np.ndarray, " rows"]
+    log_mean: Float[np.ndarray, " rows"]
+    variance_of_log: Float[np.ndarray, " rows"]
+    scored: Bool[np.ndarray, " rows"]
+
+    def waic(self) -> Float[np.ndarray, " rows"]:
+        return -2 * (self.log_mean - self.variance_of_log)
+
+
+@dataclass(frozen=True, repr=False)
+class Scores(Printable):
+    """Predictive scores. Each `_se` is a standard error over the rows, not a Monte Carlo error.
+
+    Attributes:
+        alcpo: The mean of the rows' log CPO; higher is better.
+        mlcpo: Their median.
+        lpml: Their sum, the log pseudo-marginal likelihood.
+        waic: On the deviance scale, so near `-2 * lpml`; lower is better.
+        effective_parameters: WAIC's penalty.
+        num_rows: The rows scored: all but those that were masked or have nothing observed.
+    """
+
+    alcpo: float
+    alcpo_se: float
+    mlcpo: float
+    mlcpo_se: float
+    lpml: float
+    lpml_se: float
+    waic: float
+    waic_se: float
+    effective_parameters: float
+    num_rows: int
+
+    def _cells(self) -> list[list[str]]:
+        pairs = {name.upper(): (getattr(self, name), getattr(self, f"{name}_se")) for name in _SCORE_NAMES}
+        return [["", "estimate", "se"], *([name, *map(format_number, pair)] for name, pair in pairs.items())]
+
+    def _notes(self) -> list[str]:
+        return [f"{self.num_rows} rows scored, {self.effective_parameters:.1f} effective parameters."]
+
+
+_SCORE_NAMES = ("alcpo", "mlcpo", "lpml", "waic")
+
+
+def scored_rows(draws: Draws) -> Bool[np.ndarray, " rows"]:
+    scored = np.ones(len(draws.group), bool) if draws.observed is None else np.asarray(draws.observed, bool)
+    return scored if draws.obs is None else scored & ~np.isnan(draws.obs).reshape(len(scored), -1).all(1)
+
+
+def log_density_blocks(draws: Draws, what: str) -> Iterator[tuple[slice, slice, Float[np.ndarray, "block chunk"]]]:
+    """The fitted rows' log mixture densities in the user's units, and zero for the rows that are not scored."""
+    availability.require_fitted_rows(draws, what)
+    scored = scored_rows(draws)
+    jacobian = np.broadcast_to(units.log_jacobian(draws, draws.obs), scored.shape)
+    for some_draws, some_rows, values in chunks.blocks(log_mixture_density, Mixtures.of(draws), Rows.fitted(draws)):
+        values = np.where(scored[some_rows], values + jacobian[some_rows], 0.0)
+        if not np.isfinite(values).all():
+            availability.require_defined(values, np.arange(some_rows.start, some_rows.stop), what)
+            row = some_rows.start + np.argwhere(np.isinf(values))[0, 1]
+            raise ValueError(
+                f"{what}: row {row} has a density of zero or infinity under some draw, so no finite score."
+            )
+        yield some_draws, some_rows, values
+
+
+def pointwise(draws: Draws, what: str) -> Pointwise:
+    num_rows, num_draws = len(draws.group), draws.num_clusters.size
+    log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
+    center, total, squares = np.zeros((3, num_rows))
+    for some_draws, rows, values in log_density_blocks(draws, what):
+        log_sum[rows] = np.logaddexp(log_sum[rows], log_sum_exp(values))
+        log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
+        if some_draws.start == 0:
+            center[rows] = values[0]
+        centred = values - center[rows]
+        total[rows] += centred.sum(0)
+        squares[rows] += np.einsum("dr,dr->r", centred, centred)
+    variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)
+    scored = scored_rows(draws)
+    log_cpo, log_mean = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_sum - np.log(num_draws)], 0.0)
+    return Pointwise(log_cpo, log_mean, variance, scored)
+
+
+def log_sum_exp(values: Float[np.ndarray, "draws ..."]) -> Float[np.ndarray, "..."]:
+    """Over the first axis; several times quicker than SciPy's."""
+    top = np.nan_to_num(values.max(0), neginf=0.0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(values - top).sum(0, dtype=float))
+
+
+def scores(rows: Pointwise) -> Scores:
+    log_cpo, waic = rows.log_cpo[rows.scored], rows.waic()[rows.scored]
+    if not len(log_cpo):
+        raise ValueError("There is no row to score: all are masked or have nothing observed.")
+    return Scores(
+        alcpo=float(log_cpo.mean()),
+        alcpo_se=_error_of_sum(log_cpo) / len(log_cpo),
+        mlcpo=float(np.median(log_cpo)),
+        mlcpo_se=_error_of_median(log_cpo),
+        lpml=float(log_cpo.sum()),
+        lpml_se=_error_of_sum(log_cpo),
+        waic=float(waic.sum()),
+        waic_se=_error_of_sum(waic),
+        effective_parameters=float(rows.variance_of_log.sum()),
+        num_rows=len(log_cpo),
+    )
+
+
+def comparison(fits: Mapping[Hashable, Pointwise]) -> Table:
+    ranked = sorted(fits.items(), key=lambda fit: -fit[1].log_cpo.sum())
+    best, table = ranked[0][1], {}
+    for name, fit in ranked:
+        own = scores(fit)
+        table[name] = {score: getattr(own, score) for score in _SCORE_NAMES}
+        for score, difference in {"lpml": fit.log_cpo - best.log_cpo, "waic": fit.waic() - best.waic()}.items():
+            error = 0.0 if fit is best else _error_of_sum(difference[fit.scored])
+            table[name] |= {f"{score}_diff": float(difference.sum()), f"{score}_diff_se": error}
+    return Table(table)
+
+
+def require_same_data(fits: Mapping[Hashable, Draws]) -> None:
+    (first_name, first), *others = fits.items()
+    for name, other in others:
+        if difference := _difference(first, other):
+            raise ValueError(
+                f"`compare`: {first_name!r} and {name!r} were fitted to different data ({difference}), so their scores "
+                "cannot be compared. Fit them to the same rows, in the same order and units."
+            )
+
+
+def _difference(a: Draws, b: Draws) -> str | None:
+    if len(a.group) != len(b.group):
+        return f"{len(a.group)} and {len(b.group)} rows"
+    scored = scored_rows(a)
+    if (one_sided := scored != scored_rows(b)).any():
+        return f"row {np.argmax(one_sided)} is observed in only one"
+    if a.obs is None or b.obs is None or not scored.any():
+        return None
+    x, y = (
+        units.to_user(fit, obs).reshape(len(scored), -1)[scored].astype(float) for fit, obs in [(a, a.obs), (b, b.obs)]
+    )
+    if x.shape != y.shape:
+        return f"{x.shape[1]} and {y.shape[1]} columns"
+    # One fit may have rounded the data to float32, or standardised it.
+    rounding = 8 * max(np.finfo(obs.dtype if obs.dtype.kind == "f" else float).eps for obs in (a.obs, b.obs))
+    close = (np.abs(x - y) <= rounding * np.abs(np.nan_to_num(x)).max(0)) | (np.isnan(x) & np.isnan(y))
+    return None if close.all() else f"first in row {np.flatnonzero(scored)[np.argmin(close.all(1))]}"
+
+
+def _error_of_sum(terms: Float[np.ndarray, " rows"]) -> float:
+    return float(np.sqrt(len(terms) * terms.var(ddof=1))) if len(terms) > 1 else np.inf
+
+
+def _error_of_median(terms: Float[np.ndarray, " rows"]) -> float:
+    """A quarter of the width of the interval between the order statistics two binomial deviations either side."""
+    low, high = np.quantile(terms, np.clip(0.5 + np.array([-1, 1]) / np.sqrt(len(terms)), 0, 1))
+    return float(high - low) / 4 if len(terms) > 1 else np.inf

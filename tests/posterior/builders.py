@@ -1,0 +1,107 @@
+"""Hand-made `Draws`, and slow float64 formulas to hold their summaries against."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+from scipy.special import log_softmax
+
+from furbi_numpyro.posterior.draws import Draws, Units
+
+CHAINS, DRAWS, ATOMS, ROWS, COLUMNS = 2, 6, 4, 7, 3
+KINDS = ["scale", "variance", "scales", "variances", "covariance"]
+
+
+def build(log_weights, atoms, obs, group=None, **fields):
+    """A normal mixture from weights and atoms that have their axes of chains and draws."""
+    shape = np.shape(log_weights)[:2]
+    group = np.zeros(len(obs), int) if group is None else np.asarray(group)
+    defaults = dict(
+        site="y",
+        form="mixture",
+        method="BlockedGibbs",
+        samples={},
+        labels=None,
+        num_clusters=np.full(shape, 2),
+        truncated_mass=np.zeros(shape, np.float32),
+        truncation_error=np.zeros(shape, np.float32),
+        diverging=np.zeros(shape, bool),
+        group_labels=tuple(range(max(np.shape(log_weights)[2], np.shape(atoms)[3], group.max() + 1))),
+        normal_likelihood=True,
+    )
+    arrays = dict(log_weights=np.asarray(log_weights, np.float32), atoms=np.asarray(atoms, np.float32))
+    return Draws(**arrays, obs=None if obs is None else np.asarray(obs), group=group, **defaults | fields)
+
+
+def fixed(weights, atoms, obs, group=None, num_draws=2000, scale=1.0, **fields):
+    """One measure, with weights `(groups, atoms)` and atoms `(atoms, groups, ...)`, in every draw of one chain."""
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(weights)
+    repeated = (np.broadcast_to(x, (1, num_draws, *np.shape(x))) for x in (log_weights, atoms))
+    noise_scale = None if scale is None else np.full((1, 1, 1, *np.shape(atoms)[2:]), scale, np.float32)
+    return build(*repeated, obs, group, noise_scale=noise_scale, **fields)
+
+
+def random_draws(kind="scale", shared_atoms=False, seed=0, **fields):
+    """Two groups with weights of their own; rows of several columns have missing entries."""
+    rng = np.random.default_rng(seed)
+    columns = () if kind in ("scale", "variance") else (COLUMNS,)
+    means = rng.normal(size=(CHAINS, DRAWS, ATOMS, 1 if shared_atoms else 2, *columns))
+    atoms, noise_scale = means, None
+    if kind in ("scale", "scales"):
+        noise_scale = rng.uniform(0.6, 1.4, (CHAINS, DRAWS, 1, *columns)).astype(np.float32)
+    elif kind == "covariance":
+        root = rng.normal(size=(*means.shape, COLUMNS))
+        atoms = np.concatenate([means[..., None], 0.4 * root @ root.mT + 0.3 * np.eye(COLUMNS)], -1)
+    else:
+        atoms = np.stack([means, rng.uniform(0.4, 2, means.shape)], -1)
+    logits = rng.normal(size=(CHAINS, DRAWS, 2, ATOMS))
+    logits[:, :, 0, -1] = -np.inf
+    obs = np.random.default_rng(99).normal(size=(ROWS, *columns))
+    if columns:
+        obs[1, 0] = obs[2, 1:] = np.nan
+    labels = rng.integers(ATOMS - 1, size=(CHAINS, DRAWS, ROWS)).astype(np.int8)
+    samples = {"rho": rng.uniform(-1, 1, (CHAINS, DRAWS)).astype(np.float32)}
+    fields = dict(noise_scale=noise_scale, labels=labels, samples=samples) | fields
+    return build(log_softmax(logits, -1), atoms, obs, np.arange(ROWS) % 2, **fields)
+
+
+def with_units(draws, shift=1.7e9, scale=250.0):
+    """The same fit, as if a ready model had standardised data the size of a Unix time."""
+    if draws.obs.ndim == 1:
+        return replace(draws, units=Units(np.array(shift), np.array(scale)))
+    return replace(draws, units=Units(shift * np.array([1, 0, -1e-3]), scale * np.array([1, 1e-8, 3]), ("a", "b", "c")))
+
+
+def with_callable(draws, likelihood):
+    """The same measure under `likelihood(atom, one draw of the sites)`."""
+
+    def replay(sample):
+        return draws.obs, lambda atom: likelihood(atom, sample)
+
+    return replace(draws, normal_likelihood=False, noise_scale=None, replay=replay)
+
+
+def components(draws, chain, draw, group):
+    """The weight, mean vector and covariance matrix of each of a group's atoms."""
+    log_weights, atoms = draws.log_weights[chain, draw], draws.atoms[chain, draw].astype(float)
+    for log_weight, atom in zip(log_weights[group % len(log_weights)], atoms[:, group % atoms.shape[1]], strict=True):
+        if draws.noise_scale is not None:
+            scale = draws.noise_scale[chain % len(draws.noise_scale), draw % draws.noise_scale.shape[1], 0]
+            mean, covariance = np.atleast_1d(atom), np.diag(np.atleast_1d(scale).astype(float) ** 2)
+        else:
+            atom = np.atleast_2d(atom)
+            mean, covariance = atom[:, 0], np.diag(atom[:, 1]) if atom.shape[1] == 2 else atom[:, 1:]
+        yield np.exp(float(log_weight)), mean, covariance
+
+
+def exact(draws, rows, group, function="pdf"):
+    """The mixture's density or distribution function at each row's observed entries, as `(all draws, rows)`."""
+    result = np.zeros((*draws.num_clusters.shape, len(rows)))
+    for chain, draw, i in np.ndindex(result.shape):
+        row = np.atleast_1d(rows[i])
+        seen = ~np.isnan(row)
+        for weight, mean, covariance in components(draws, chain, draw, np.broadcast_to(group, len(rows))[i]):
+            law = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)], seed=0) if seen.any() else None
+            result[chain, draw, i] += weight * (1.0 if law is None else getattr(law, function)(row[seen]))
+    return result.reshape(-1, len(rows))
