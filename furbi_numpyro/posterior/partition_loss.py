@@ -42,6 +42,7 @@ class Objective:
         labels: Small whole numbers, with each row's draws side by side.
         repeats: How often each draw occurred.
         tolerance: Differences in cost below this are rounding.
+        negligible: A round of moves that gains less is the last. With many rows such rounds are all but endless.
     """
 
     def __init__(self, labels: Int[np.ndarray, "rows draws"], repeats: Int[np.ndarray, " draws"], loss: Loss) -> None:
@@ -54,7 +55,9 @@ class Objective:
         n = np.arange(self.num_rows + 2, dtype=float)
         self._f = n * np.log2(np.maximum(n, 1)) if loss == "vi" else n * (n - 1)
         self._f_step = np.diff(self._f)
+        self._cost_per_loss = self.num_rows if loss == "vi" else self.num_rows**2
         self.tolerance = 1e-13 * self._f[-1]
+        self.negligible = 1e-7 * self._cost_per_loss
 
     @classmethod
     def from_draws(cls, labels: Int[np.ndarray, "draws rows"], loss: Loss) -> "Objective":
@@ -106,6 +109,10 @@ class Objective:
         pull = self._cell_weight[:, None] * self._f_step[counts]
         return self._f_step[sizes] - np.concatenate([_indicators(c, self.num_cells) @ pull for c in self._cells(rows)])
 
+    def least_joining_cost(self, size: int) -> float:
+        """What a row adds to a cluster of this size when it is with all of its rows in every draw."""
+        return -float(self._f_step[size])
+
     def distances(self, partition: Partition) -> Float[np.ndarray, " draws"]:
         """The loss between a partition and each draw."""
         by_cell = self._f[self.counts(np.arange(self.num_rows))]
@@ -113,7 +120,7 @@ class Objective:
             by_cell -= 2 * self._f[self.counts(rows)]
         total = self._f[np.bincount(partition)].sum() + np.add.reduceat(by_cell, self._first_cell)
         total[total < self.tolerance] = 0.0
-        return total / (self.num_rows if self.loss == "vi" else self.num_rows**2)
+        return total / self._cost_per_loss
 
     def _cells(self, rows: Rows) -> Iterator[Int[np.ndarray, "block draws"]]:
         for block in slices(len(rows), max(_BLOCK_SIZE, self.num_cells) // self.num_draws):

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro.posterior.partition_labels import members, number_by_size, slices
 from furbi_numpyro.posterior.partition_loss import Counts, Objective, Partition, Rows
 from furbi_numpyro.posterior.partition_pairs import co_clustering
 
 _TABLE_SIZE = 2**22  # Entries of a table with one column for each cluster.
+_HOSTS_PER_BLOCK = 24
 # Binder's loss can leave a large share of the rows on their own. So many cannot each have a column.
 _MAX_LONE_HOSTS = 16
 _MAX_LONE_COMPARED = 1024
@@ -53,13 +54,19 @@ class Clustering:
         """Whether the expected loss is lower by more than rounding."""
         return self.cost < other.cost - self.objective.tolerance
 
-    def _amended(self, rows: Rows, is_member: np.ndarray) -> Counts:
-        if len(rows) * self.objective.num_draws > 2**13:
-            old = int(np.bincount(self.partition[rows]).argmax())
-            if old in self._tables:
-                came, left = rows[self.partition[rows] != old], self.clusters[old][~is_member[self.clusters[old]]]
-                if len(came) + len(left) < len(rows):
-                    return self._tables[old] + self.objective.counts(came) - self.objective.counts(left)
+    def clearly_beats(self, other: "Clustering") -> bool:
+        """Whether the expected loss is lower by enough to try another round of moves."""
+        return self.cost < other.cost - self.objective.negligible
+
+    def _amended(self, rows: Rows, is_member: Bool[np.ndarray, " rows"]) -> Counts:
+        """The counts of a new cluster, from those of the old cluster that gave it the most rows."""
+        old = int(np.bincount(self.partition[rows]).argmax())
+        if old in self._tables:
+            came, left = rows[self.partition[rows] != old], self.clusters[old][~is_member[self.clusters[old]]]
+            if len(came) + len(left) == 0:
+                return self._tables[old]
+            if len(came) + len(left) < len(rows) // 2:
+                return self._tables[old] + self.objective.counts(came) - self.objective.counts(left)
         return self.objective.counts(rows)
 
 
@@ -67,7 +74,7 @@ class Options(NamedTuple):
     """Where each of some rows could go, if it alone moved.
 
     Attributes:
-        neighbor: The best cluster other than its own; its own if there is no other.
+        neighbor: The best other cluster, leaving out small ones that cannot win the row; its own if there is none.
         target: That cluster, or a new one for the row alone if that is better.
         change: The change in cost on going to the target.
     """
@@ -82,16 +89,21 @@ def options(state: Clustering, rows: Rows) -> Options:
     objective, own = state.objective, state.partition[rows]
     num_hosts = min(len(state.sizes), len(state.clusters) + _MAX_LONE_HOSTS)
     staying, joining, neighbor = np.zeros(len(rows)), np.full(len(rows), np.inf), own.copy()
-    for block in slices(num_hosts, _TABLE_SIZE // max(objective.num_cells, len(rows))):
-        counts = np.stack([state.counts(cluster) for cluster in range(block.start, block.stop)], axis=1)
-        costs = objective.joining_costs(counts, state.sizes[block], rows)
-        for column, cluster in enumerate(range(block.start, block.stop)):
-            inside = np.flatnonzero(own == cluster)
-            costs[inside, column] = np.inf
-            if len(inside) and cluster < len(state.clusters):
-                staying[inside] = objective.staying_costs(counts[:, column], state.sizes[cluster], rows[inside])
-        better = costs.min(axis=1) < joining
-        neighbor[better], joining[better] = block.start + costs[better].argmin(axis=1), costs[better].min(axis=1)
+    for cluster in np.unique(own[own < len(state.clusters)]).tolist():
+        inside = own == cluster
+        staying[inside] = objective.staying_costs(state.counts(cluster), state.sizes[cluster], rows[inside])
+    for block in slices(num_hosts, min(_HOSTS_PER_BLOCK, _TABLE_SIZE // objective.num_cells)):
+        # A small cluster has little to offer, so only loosely held rows need look at those after the largest.
+        offer = objective.least_joining_cost(state.sizes[block.start]) if block.start else -np.inf
+        loose = np.flatnonzero(np.minimum(staying, joining) >= offer)
+        if len(loose) == 0:
+            break
+        hosts = np.arange(block.start, block.stop)
+        counts = np.stack([state.counts(cluster) for cluster in hosts.tolist()], axis=1)
+        costs = objective.joining_costs(counts, state.sizes[block], rows[loose])
+        costs[own[loose, None] == hosts] = np.inf
+        better = costs.min(axis=1) < joining[loose]
+        neighbor[loose[better]], joining[loose[better]] = hosts[costs[better].argmin(axis=1)], costs[better].min(axis=1)
     # Going alone costs nothing, but it is no move for a row that is alone already.
     alone = np.where(own < len(state.clusters), 0.0, np.inf)
     target = np.where(joining < 0, neighbor, len(state.sizes) + rows)
@@ -106,12 +118,16 @@ def reallocate(state: Clustering) -> tuple[Clustering, Options]:
         moved = _move_batch(state, all_rows, everyone)
         if moved is None:
             return state, everyone
-        state = moved
+        before, state = state, moved
         if len(all_rows) >= _MIN_ROWS_TO_FOCUS:
             # Most rows are far from moving, so the next rounds look only at those that were close.
             close = np.argsort(everyone.change, kind="stable")[: 2 * np.sum(everyone.change < 0) + len(all_rows) // 16]
             while (moved := _move_batch(state, close, options(state, close))) is not None:
-                state = moved
+                last, state = state, moved
+                if not state.clearly_beats(last):
+                    break
+        if not state.clearly_beats(before):
+            return state, options(state, all_rows)
 
 
 def _move_batch(state: Clustering, rows: Rows, choice: Options) -> Clustering | None:
@@ -180,4 +196,6 @@ def descend(state: Clustering) -> Clustering:
         merged = merged or _merge(state, _pair_changes(state, choice.neighbor))
         if merged is None:
             return state
+        if not merged.clearly_beats(state):
+            return reallocate(merged)[0]
         state = merged

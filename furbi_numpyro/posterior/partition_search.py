@@ -18,6 +18,7 @@ _MAX_DRAWS_RANKED = 256
 _RANKING_LABELS = 2**24  # Labels read to find the draws that are the best starts.
 _MAX_SHAKEN = 24
 _MAX_ROUNDS = 3
+_WORK_PER_STAGE = 2**27  # In labels times clusters, summed over the descents.
 
 
 def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> Partition:
@@ -38,7 +39,8 @@ def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> 
     rows, sample = _sample(objective, np.arange(objective.num_rows))
     found = _local_minima(sample, _NUM_STARTS)[:_NUM_FINALISTS]
     found = _distinct([_shake(_split(state)) for state in found[:1]] + found)
-    finalists = [descend(_extend(objective, rows, state.partition)) for state in found[:_NUM_FINALISTS]]
+    finalists = _distinct([_extend(objective, rows, state.partition) for state in found[:_NUM_FINALISTS]])
+    finalists = [descend(state) for state in finalists[: _affordable(finalists[0], _NUM_FINALISTS)]]
     finalists.append(Clustering(objective, np.zeros(objective.num_rows, dtype=np.intp)))
     return _split(descend(_distinct(finalists)[0])).partition
 
@@ -57,6 +59,12 @@ def _extend(objective: Objective, rows: Rows, partition: Partition) -> Clusterin
     state = Clustering(objective, whole)
     others = np.delete(np.arange(objective.num_rows), rows)
     return state.moved(others, options(state, others).target) if len(others) else state
+
+
+def _affordable(state: Clustering, wanted: int) -> int:
+    """How many descents to make from partitions like this one: fewer where each is slow, but at least one."""
+    work = state.objective.labels.size * max(1, len(state.clusters))
+    return max(1, min(wanted, _WORK_PER_STAGE // work))
 
 
 def _distinct(states: list[Clustering]) -> list[Clustering]:
@@ -92,7 +100,7 @@ def _split(state: Clustering) -> Clustering:
                 pieces = _extend(objective.restrict(rows, objective.num_draws), chosen, pieces).partition
                 split = state.moved(rows, len(state.sizes) + pieces)
                 state = split if split.beats(state) else state
-        if state is before:
+        if not state.clearly_beats(before):
             break
         state = descend(state)
     return state
@@ -111,10 +119,11 @@ def _shake(state: Clustering) -> Clustering:
 def _shaken(state: Clustering) -> Iterator[Clustering]:
     all_rows = np.arange(state.objective.num_rows)
     choice = options(state, all_rows)
-    for rows in state.clusters[:_MAX_SHAKEN]:
+    number = _affordable(state, 2 * _MAX_SHAKEN) // 2
+    for rows in state.clusters[:number]:
         yield descend(state.moved(rows, choice.target[rows]))
     # Under the variation of information several clusters can gain by merging where no two of them do.
-    for _ in range(_MAX_SHAKEN):
+    for _ in range(number):
         changes = merge_changes(state, options(state, all_rows).neighbor)
         if not changes:
             break
