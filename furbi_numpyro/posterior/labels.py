@@ -68,23 +68,28 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
     return labels
 
 
-def choose(log_odds: Float[Array, "atoms rows"], keys: Array) -> Int[Array, " rows"]:
+def _choose(log_odds: Float[Array, "atoms rows"], keys: Array) -> Int[Array, " rows"]:
     """An atom for each row by inverse CDF, or -1 where the odds are undefined."""
-    cumulative = jnp.cumsum(jnp.exp(log_odds - log_odds.max(0)), 0)
-    # A threshold above zero and at most the total never lands on an atom with no weight.
-    threshold = (1 - jax.vmap(jax.random.uniform)(keys)) * cumulative[-1]
-    reached = (cumulative >= threshold) & (log_odds > -jnp.inf)
-    label = jnp.where(reached.any(0), jnp.argmax(reached, 0), jnp.argmax(log_odds, 0))
-    return jnp.where(jnp.isnan(threshold), -1, label)
+    odds = jnp.exp(log_odds - log_odds.max(0))
+    threshold = jax.vmap(jax.random.uniform)(keys) * odds.sum(0)
+
+    # The last atom with any weight that starts at or below the threshold, so rounding cannot pick one with none.
+    # A scan is many times quicker than `cumsum` on a CPU.
+    def step(carry: tuple[Array, Array], atom: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (start, label), (index, width) = carry, atom
+        return (start + width, jnp.where((start <= threshold) & (width > 0), index, label)), None
+
+    initial = jnp.zeros_like(threshold), jnp.full(threshold.shape, -1, jnp.int32)
+    return jax.lax.scan(step, initial, (jnp.arange(len(odds), dtype=jnp.int32), odds))[0][1]
 
 
 def _given_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
-    return choose(log_joint(mixture, rows), chunks.row_keys(key, rows))
+    return _choose(log_joint(mixture, rows), chunks.row_keys(key, rows))
 
 
 def from_weights(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
     """The labels of rows of which nothing is known but the group."""
-    return choose(row_log_weights(mixture, rows), chunks.row_keys(key, rows))
+    return _choose(row_log_weights(mixture, rows), chunks.row_keys(key, rows))
 
 
 def _given_values(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
@@ -92,4 +97,4 @@ def _given_values(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -
     atoms, log_weights = jnp.asarray(mixture.atoms), row_log_weights(mixture, rows)
     gaps = jnp.abs(atoms[:, rows.group if atoms.shape[1] > 1 else slice(None)] - jnp.asarray(rows.values))
     distance = jnp.where(log_weights > -jnp.inf, jnp.nansum(gaps, tuple(range(2, gaps.ndim))), jnp.inf)
-    return choose(jnp.where(distance == distance.min(0), log_weights, -jnp.inf), chunks.row_keys(key, rows))
+    return _choose(jnp.where(distance == distance.min(0), log_weights, -jnp.inf), chunks.row_keys(key, rows))
