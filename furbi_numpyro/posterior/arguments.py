@@ -146,7 +146,7 @@ def _own_patterns(draws: Draws, y: Shaped[np.ndarray, "rows *columns"]) -> Int[n
     indices, patterns = inputs.missing_patterns(y)
     names = column_labels(draws, patterns.shape[1])
     code_of = {label: code for code, label in enumerate(draws.group_labels)}
-    labels = (tuple(names[column] for column in np.flatnonzero(pattern)) for pattern in patterns)
+    labels = (tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
     return np.array([code_of.get(label, POOLED) for label in labels])[indices]
 
 

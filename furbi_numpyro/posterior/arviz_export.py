@@ -40,7 +40,7 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
     coordinates = {"row": np.flatnonzero(scored), "group": group_names}
     if (columns := units.known_columns(draws)) is not None:
         coordinates["column"] = np.array([str(column) for column in columns])
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for name, variables in groups.items():
         dataset = xarray.Dataset(variables, attrs={"inference_library": "furbi_numpyro", "method": draws.method})
         datasets[name] = dataset.assign_coords(

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
@@ -141,8 +142,11 @@ def _bivariate_normal_cdf(h: Array, k: Array, corr: Array) -> Array:
     """Integrates the derivative in the correlation from zero, over the angle whose sine it is."""
     nodes, weights = np.polynomial.legendre.leggauss(32)
     end = jnp.arcsin(jnp.clip(corr, -1, 1))
-    total = jnp.zeros_like(h)
-    for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
+
+    def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+        node, weight = point
         angle = end * (node + 1) / 2
-        total += weight * jnp.exp(-0.5 * (((h - k * jnp.sin(angle)) / jnp.cos(angle)) ** 2 + k**2))
+        return total + weight * jnp.exp(-0.5 * (((h - k * jnp.sin(angle)) / jnp.cos(angle)) ** 2 + k**2)), None
+
+    total, _ = lax.scan(add, jnp.zeros_like(h), (jnp.asarray(nodes, h.dtype), jnp.asarray(weights, h.dtype)))
     return ndtr(h) * ndtr(k) + end * total / (4 * jnp.pi)

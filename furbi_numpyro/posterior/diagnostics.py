@@ -72,7 +72,7 @@ def summary(draws: Draws, prob: float) -> Summary:
 def _sites(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
     for name, values in draws.samples.items():
         for index in _first_entries(name, values.shape[2:], notes):
-            yield Quantity(_subscript(name, index), values[:, :, *index], _rounding(values))
+            yield Quantity(_subscript(name, index), _entry(values, index), _rounding(values))
 
 
 def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
@@ -88,11 +88,11 @@ def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
         means = functionals.group_mean(draws, code)
         group = () if patterns or len(labels) == 1 else (labels[code],)
         for index in _first_entries(name, means.shape[2:], [] if place else notes):
-            shift, scale, column = 0.0, 1.0, index
+            shift, scale = 0.0, 1.0
             if draws.units is not None:
                 shift, scale = float(np.asarray(draws.units.shift)[index]), float(np.asarray(draws.units.scale)[index])
-                column = (draws.units.columns[index[0]],) if index and units.known_columns(draws) else index  # type: ignore[index]
-            yield Quantity(_subscript(name, group + column), means[:, :, *index], rounding, shift, scale)
+            column = (names[index[0]],) if index and (names := units.known_columns(draws)) else index
+            yield Quantity(_subscript(name, group + column), _entry(means, index), rounding, shift, scale)
 
     if draws.log_weights.shape[2] == 1:
         # With equal weights a tie and a hyper-tie are equally likely, in and between all groups.
@@ -165,6 +165,12 @@ def _first_entries(name: str, shape: tuple[int, ...], notes: list[str]) -> Itera
     if size > MOST_ENTRIES:
         notes.append(f"Only the first {MOST_ENTRIES} of the {size:,} entries of {name} are shown and checked.")
     return (tuple(map(int, np.unravel_index(entry, shape))) for entry in range(min(size, MOST_ENTRIES)))
+
+
+def _entry(
+    values: Shaped[np.ndarray, "chains draws ..."], index: tuple[int, ...]
+) -> Shaped[np.ndarray, "chains draws"]:
+    return np.moveaxis(values, (0, 1), (-2, -1))[index]
 
 
 def _subscript(name: str, index: tuple[Hashable, ...]) -> str:

@@ -36,7 +36,7 @@ class Printable:
 class Table(Printable, Mapping[Hashable, dict[str, Any]]):
     """A mapping from a row's name to a dict of its entries; None marks an entry that is undefined.
 
-    `pandas.DataFrame.from_dict(table, orient="index")` makes a data frame of it.
+    `pandas.DataFrame.from_dict(dict(table), orient="index")` makes a data frame of it.
     """
 
     def __init__(self, rows: Mapping[Hashable, dict[str, Any]]) -> None:

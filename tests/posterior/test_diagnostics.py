@@ -1,0 +1,72 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from furbi_numpyro.posterior.posterior import Posterior
+from tests.posterior.builders import build, components, random_draws, with_units
+
+SHAPE = (2, 1000)
+NOISE = np.random.default_rng(0).normal(size=SHAPE)
+
+
+def switching(**fields):
+    """Two fixed atoms that sit in opposite slots in the two chains."""
+    order = np.broadcast_to(np.array([[0, 1], [1, 0]])[:, None], (*SHAPE, 2))
+    log_weights, atoms = np.log([0.3, 0.7])[order][:, :, None], np.array([-1.0, 4.0])[order][..., None]
+    return build(log_weights, atoms, [0.0], noise_scale=np.ones((1, 1, 1)), **fields)
+
+
+def test_label_switching_and_constants_raise_no_warning():
+    rounded_one = (1 + np.finfo(np.float32).eps * np.arange(2)[:, None] * np.ones(SHAPE)).astype(np.float32)
+    summary = Posterior(switching(samples={"rho": NOISE, "diagonal": rounded_one})).summary(prob=0.5)
+    assert summary.warnings == []
+    assert_allclose([summary["mean"]["mean"], summary["tie_probability"]["mean"]], [2.5, 0.58], rtol=1e-6)
+    assert summary["diagonal"]["r_hat"] is None
+    estimates = [NOISE.mean(), NOISE.std(ddof=1), *np.quantile(NOISE, [0.25, 0.75])]
+    assert_allclose([summary["rho"][name] for name in ("mean", "sd", "lower", "upper")], estimates)
+    assert summary["rho"]["r_hat"] < 1.01 and summary["rho"]["n_eff"] > 1500
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        (dict(samples={"rho": NOISE + np.arange(2)[:, None]}), "R-hat is above 1.05 for rho"),
+        (dict(num_clusters=np.repeat([[2], [3]], 1000, 1)), "R-hat is above 1.05 for num_clusters"),
+        (dict(samples={"rho": np.repeat(NOISE[:, :20], 50, 1)}), "fewer than 100 effective draws of rho"),
+        (dict(samples={"rho": np.where(NOISE > 2, np.inf, NOISE)}), "rho are NaN or infinite"),
+        (dict(truncation_error=np.full(SHAPE, 0.5)), "truncation of 2 atoms"),
+        (dict(diverging=np.eye(*SHAPE, dtype=bool)), "diverged in 2 of 2,000 draws"),
+    ],
+)
+def test_problems_are_named(fields, message):
+    summary = Posterior(switching(**fields)).summary()
+    assert any(message in warning for warning in summary.warnings)
+    assert message in str(summary) and message in summary._repr_html_()
+
+
+def test_variational_draws_have_no_diagnostics():
+    summary = Posterior(switching(method="SVI", samples={"rho": np.sort(NOISE)})).summary()
+    assert list(summary["rho"]) == ["mean", "sd", "lower", "upper"] and not summary.warnings
+
+
+def test_functionals_are_named_by_group_and_column_in_the_users_units():
+    draws = with_units(random_draws("covariance", group_labels=("f", "<m>")))
+    summary = Posterior(draws).summary()
+    mean = sum(weight * mean for at in np.ndindex(2, 6) for weight, mean, _ in components(draws, *at, 1)) / 12
+    assert_allclose(summary["mean[<m>,a]"]["mean"] - 1.7e9, 250 * mean[0], rtol=1e-6)
+    assert_allclose(summary["hyper_tie_probability[f,<m>]"]["mean"], np.exp(draws.log_weights.sum(2)).sum() / 12, 1e-5)
+    assert "&lt;m&gt;" in summary._repr_html_()
+    assert pd.DataFrame.from_dict(dict(summary), orient="index").loc["num_clusters", "mean"] == 2
+
+
+def test_long_sites_and_many_groups_are_capped_and_say_so():
+    draws = random_draws(shared_atoms=True, samples={"effect": np.zeros((2, 6, 500)), "num_clusters": NOISE[:, :6]})
+    patterns = tuple((column,) for column in range(1500))
+    summary = Posterior(
+        replace(draws, log_weights=np.tile(draws.log_weights, (750, 1)), group_labels=patterns)
+    ).summary()
+    assert len(summary) < 30 and summary["y.num_clusters"]["mean"] == 2
+    assert "first 20 of the 500 entries of effect" in str(summary) and "2 largest of 1,500 groups" in str(summary)

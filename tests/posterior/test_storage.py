@@ -1,0 +1,128 @@
+import datetime
+import json
+import zipfile
+from dataclasses import fields, replace
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+
+from furbi_numpyro.archive import read_archive, write_archive
+from furbi_numpyro.posterior.posterior import Posterior, load
+from tests.posterior.builders import ROWS, exact, random_draws, with_callable, with_units
+
+# Users keep their files: never rewrite this one. A new format version gets a file of its own.
+VERSION_1 = Path(__file__).parents[1] / "data" / "posterior_v1.npz"
+VERSION_1_SUMS = {
+    "log_weights": -134.216817275,
+    "atoms": -8.81158311293,
+    "labels": 84.0,
+    "num_clusters": 24.0,
+    "truncated_mass": 0.00523993171737,
+    "truncation_error": 0.0654487562715,
+    "diverging": 2.0,
+    "group": 3.0,
+    "obs": 4.13694538997,
+    "observed": 6.0,
+    "noise_scale": 36.8992401958,
+    "rho": -2.02401450463,
+    "shift": 1698300000.0,
+    "scale": 1000.0000025,
+}
+
+
+def assert_same(loaded, draws):
+    for field in fields(draws):
+        got, expected = getattr(loaded._draws, field.name), getattr(draws, field.name)
+        assert_equal(*((vars(got), vars(expected)) if field.name == "units" and expected else (got, expected)))
+        assert getattr(got, "dtype", None) == getattr(expected, "dtype", None)
+
+
+@pytest.mark.parametrize(
+    "draws", [random_draws(), with_units(random_draws("covariance", labels=None, samples={"a/é": np.ones((2, 6, 3))}))]
+)
+def test_every_field_round_trips_at_exactly_the_path(draws, tmp_path):
+    Posterior(draws).save(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    assert_same(load(str(tmp_path / "fit")), draws)
+    with np.load(tmp_path / "fit", allow_pickle=False) as plain:
+        assert_array_equal(plain["atoms"], draws.atoms)
+        assert json.loads(plain["header.json"])["version"] == 1
+
+
+def test_labels_keep_their_types(tmp_path):
+    dates = (datetime.date(2020, 2, 29), datetime.datetime(2020, 2, 29, 12, tzinfo=datetime.UTC))
+    labels = ("東京", "שלום", "2", 2, 2.5, True, float("inf"), 2**70, (), ("a", (0, None)), b"\xff", *dates)
+    Posterior(random_draws(group_labels=labels)).save(tmp_path / "fit")
+    assert repr(load(tmp_path / "fit").group_labels) == repr(labels)
+
+
+def test_other_labels_become_text_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="cannot hold a Fraction"):
+        Posterior(random_draws(group_labels=(Fraction(1, 2), np.int8(1)))).save(tmp_path / "fit")
+    assert load(tmp_path / "fit").group_labels == ("1/2", 1)
+
+
+def test_the_stored_version_1_file_opens_whole():
+    post = load(VERSION_1)
+    draws = post._draws
+    assert (draws.site, draws.form, draws.method, post.group_labels) == (
+        "y",
+        "mixture",
+        "BlockedGibbs",
+        ("é", (1, True)),
+    )
+    assert (draws.units.columns, draws.normal_likelihood) == (("a", "b", "c"), True)
+    arrays = {name: value for name, value in vars(draws).items() if isinstance(value, np.ndarray)}
+    arrays |= post.samples | {"shift": draws.units.shift, "scale": draws.units.scale}
+    sums = {name: np.sum(value, where=np.isfinite(value), dtype=float) for name, value in arrays.items()}
+    assert sums == pytest.approx(VERSION_1_SUMS, rel=1e-9)
+    jacobian = ~np.isnan(draws.obs) @ np.log(draws.units.scale)
+    log_cpo = -np.log(np.mean(1 / exact(draws, draws.obs, draws.group), 0)) - jacobian
+    assert_allclose(post.log_cpo(), np.where(draws.observed, log_cpo, 0), atol=1e-4)
+    assert post.cluster_table().size.sum() == ROWS
+
+
+def test_a_callable_is_not_kept_and_what_needs_it_says_so(tmp_path):
+    post = Posterior(with_callable(random_draws(), lambda atom, _: dist.Laplace(atom)))
+    post.save(tmp_path / "fit")
+    loaded = load(tmp_path / "fit")
+    assert_array_equal(loaded.co_clustering(), post.co_clustering())
+    assert str(loaded.summary()) == str(post.summary())
+    for ask in (loaded.log_cpo, loaded.impute, lambda: loaded.predict(0), lambda: loaded.density([0.0], 0)):
+        with pytest.raises(ValueError, match="a file does not keep"):
+            ask()
+
+
+def test_cut_off_and_damaged_files_are_refused(tmp_path):
+    whole = VERSION_1.read_bytes()
+    inside = whole.index(load(VERSION_1)._draws.atoms.tobytes())
+    flipped = whole[:inside] + bytes([whole[inside] ^ 1]) + whole[inside + 1 :]
+    for content in [*(whole[:length] for length in (0, 2, 100, len(whole) // 2, len(whole) - 1)), flipped]:
+        (tmp_path / "fit").write_bytes(content)
+        with pytest.raises(ValueError, match="cut off or damaged"):
+            load(tmp_path / "fit")
+
+
+def test_foreign_and_newer_files_are_refused(tmp_path):
+    (tmp_path / "text").write_text("y,group\n1,0\n")
+    np.savez(tmp_path / "plain.npz", atoms=np.zeros(3))
+    with zipfile.ZipFile(tmp_path / "other", "w") as archive:
+        archive.writestr("header.json", "[1]")
+    write_archive(tmp_path / "checkpoint", "checkpoint", 1, {}, {})
+    write_archive(tmp_path / "newer", "posterior", 2, {}, {})
+    messages = dict.fromkeys(["text", "plain.npz", "other"], "not a posterior file")
+    for name, message in (messages | {"checkpoint": "is a checkpoint file", "newer": "version 2.*Upgrade"}).items():
+        with pytest.raises(ValueError, match=message):
+            load(tmp_path / name)
+
+
+def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
+    write_archive(tmp_path / "fit", "posterior", 1, {"old": True}, {"x": np.arange(3)})
+    with pytest.raises(ValueError, match="allow_pickle"):
+        Posterior(replace(random_draws(), samples={"odd": np.array([None])})).save(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    assert_equal(read_archive(tmp_path / "fit", "posterior", 1), (1, {"old": True}, {"x": np.arange(3)}))
