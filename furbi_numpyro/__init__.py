@@ -1,1 +1,62 @@
 """Dependent Bayesian nonparametric mixtures (n-FuRBI priors) for NumPyro."""
+
+from furbi_numpyro import datasets, distributions, plots
+from furbi_numpyro.atoms.copula import CopulaBase
+from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.atoms.location_scale import NormalInverseGammaBase, NormalInverseWishartBase
+from furbi_numpyro.atoms.normal import MultivariateNormalBase, NormalBase
+from furbi_numpyro.atoms.shared import SharedBase
+from furbi_numpyro.infer.fit import fit, fit_many
+from furbi_numpyro.infer.kernels import BlockedGibbs, FergusonKlassGibbs, MarginalGibbs
+from furbi_numpyro.inputs import missing_patterns
+from furbi_numpyro.posterior.posterior import Posterior, compare, load
+from furbi_numpyro.primitives import sample
+from furbi_numpyro.prior import NFuRBI
+from furbi_numpyro.weights.additive import Additive
+from furbi_numpyro.weights.compound import Compound
+from furbi_numpyro.weights.equal import EqualJumps
+from furbi_numpyro.weights.finite import FiniteWeights
+from furbi_numpyro.weights.hierarchical import Hierarchical
+from furbi_numpyro.weights.levy import (
+    GammaProcess,
+    GeneralizedGammaProcess,
+    InverseGaussianProcess,
+    LevyIntensity,
+    StableProcess,
+)
+from furbi_numpyro.weights.pitman_yor import PitmanYor
+
+__all__ = [
+    "Additive",
+    "BlockedGibbs",
+    "Compound",
+    "CopulaBase",
+    "EqualJumps",
+    "FergusonKlassGibbs",
+    "FiniteWeights",
+    "GammaProcess",
+    "GeneralizedGammaProcess",
+    "Hierarchical",
+    "InverseGaussianProcess",
+    "LevyIntensity",
+    "MarginalGibbs",
+    "MultivariateNormalBase",
+    "NFuRBI",
+    "NormalBase",
+    "NormalInverseGammaBase",
+    "NormalInverseWishartBase",
+    "NormalKernel",
+    "PitmanYor",
+    "Posterior",
+    "SharedBase",
+    "StableProcess",
+    "compare",
+    "datasets",
+    "distributions",
+    "fit",
+    "fit_many",
+    "load",
+    "missing_patterns",
+    "plots",
+    "sample",
+]

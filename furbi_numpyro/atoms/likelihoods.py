@@ -32,7 +32,9 @@ class NormalKernel(Part):
             return dist.MultivariateNormal(mean, spread)
         return dist.Normal(mean, jnp.sqrt(spread)).to_event(mean.ndim - 1)
 
-    def moments(self, atom: Float[Array, "rows *atom"]) -> tuple[Float[Array, "rows *columns"], Float[Array, "rows ..."]]:
+    def moments(
+        self, atom: Float[Array, "rows *atom"]
+    ) -> tuple[Float[Array, "rows *columns"], Float[Array, "rows ..."]]:
         """Each row's mean, and its variances (the mean's shape) or its covariance matrix (one more axis)."""
         if self.scale is not None:
             return atom, jnp.broadcast_to(jnp.square(self.scale), atom.shape)

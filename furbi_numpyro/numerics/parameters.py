@@ -1,5 +1,6 @@
 """The base class of a model's parts, and the checks of their parameters."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -27,12 +28,22 @@ class Part:
         vars(part).update(zip(layout[0] + cls.static, (*children, *layout[1]), strict=True))
         return part
 
+    def _replace(self, **attributes: Any) -> Self:
+        part = copy.copy(self)
+        vars(part).update(attributes)
+        return part
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
 
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_constant(*values: Any) -> bool:
+    """Whether the values are written into the model, as opposed to computed from its sites."""
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
 
 
 def as_floats(value: Any) -> Float[Array, "..."]:
@@ -44,7 +55,7 @@ def require(
 ) -> Any:
     """`value` as floats, after a check of its domain; traced values cannot be checked.
 
-    Constants stay NumPy arrays, so that they are still constants inside a trace.
+    JAX arrays stay JAX arrays, and all else becomes NumPy, which is how `is_constant` tells the two apart.
     """
     if is_traced(value):
         checked: Any = as_floats(value)
@@ -57,6 +68,8 @@ def require(
         if bad.any():
             raise ValueError(f"{owner}: `{name}` must be {wanted}, got {checked[bad].flat[0]:g}.")
         checked = checked.astype(jnp.result_type(float))
+        if isinstance(value, jax.Array):
+            checked = jnp.asarray(checked)
     if scalar and checked.ndim:
         raise ValueError(f"{owner}: `{name}` must be a scalar, got shape {checked.shape}.")
     return checked

@@ -1,7 +1,20 @@
-"""Passes over the rows."""
+"""Passes over the rows: in cache-sized chunks, and shard by shard under a mesh of several devices."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, Shaped
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+# How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
+CPU_CHUNK = 2**15
+ACCELERATOR_CHUNK = 2**26
+# A float32 sum loses digits once it has many terms, so longer ones are made of partial sums.
+SUM_CHUNK = 2**14
 
 
 def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " rows"]) -> Shaped[Array, "*batch #rows"]:
@@ -12,3 +25,117 @@ def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " r
     for g in range(1, values.shape[-1]):
         result = jnp.where(group == g, values[..., g, None], result)
     return result
+
+
+def map_rows(fn: Callable[[Any], Shaped[Array, "chunk ..."]], rows: Any, cost: int) -> Shaped[Array, "rows ..."]:
+    """`fn(rows)` for a function that treats each row alone and holds `cost` numbers for it."""
+
+    def in_chunks(capacity: int, rows: Any) -> Array:
+        size = max(capacity // cost, 256)
+        if _num_rows(rows) <= 2 * size:
+            return fn(rows)
+
+        def write(index: Array, out: Array) -> Array:
+            # The last chunk is moved back to overlap the one before it, so nothing needs padding.
+            start = jnp.minimum(index * size, _num_rows(rows) - size)
+            return lax.dynamic_update_slice_in_dim(out, fn(_chunk(rows, start, size)), start, 0)
+
+        like = jax.eval_shape(fn, _chunk(rows, 0, 1))
+        out = jnp.zeros((_num_rows(rows), *like.shape[1:]), like.dtype)
+        return lax.fori_loop(0, -(-_num_rows(rows) // size), write, out)
+
+    def on_device(rows: Any) -> Array:
+        if _num_rows(rows) * cost <= 2 * CPU_CHUNK:
+            return fn(rows)
+        cpu, other = partial(in_chunks, CPU_CHUNK), partial(in_chunks, ACCELERATOR_CHUNK)
+        return lax.platform_dependent(rows, cpu=cpu, default=other)
+
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.size <= 1:
+        return on_device(rows)
+    spec = PartitionSpec(mesh.axis_names)
+    sharded = jax.shard_map(on_device, in_specs=spec, out_specs=spec, check_vma=False)
+    return sharded(_pad(rows, mesh.size, 0))[: _num_rows(rows)]
+
+
+def sum_rows(fn: Callable[[Int[Array, " chunk"], Any], Any], bins: Int[Array, " rows"], rows: Any, size: int) -> Any:
+    """The sums by bin of each array that `fn(bins, rows)` returns. Rows of bin `size` or above are left out."""
+
+    def scatter(bins: Array, rows: Any) -> Any:
+        return jax.tree.map(lambda x: jax.ops.segment_sum(x, bins, size), fn(jnp.minimum(bins, size - 1), rows))
+
+    def on_device(bins: Array, rows: Any) -> Any:
+        def add(index: Array, total: Any) -> Any:
+            return jax.tree.map(jnp.add, total, scatter(*_chunk((bins, rows), index * SUM_CHUNK, SUM_CHUNK)))
+
+        whole, extra = divmod(len(bins), SUM_CHUNK)
+        if whole < 2:
+            return scatter(bins, rows)
+        return lax.fori_loop(0, whole, add, scatter(*_chunk((bins, rows), whole * SUM_CHUNK, extra)))
+
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.size <= 1:
+        return on_device(bins, rows)
+    sharded = jax.shard_map(
+        lambda *shard: lax.psum(on_device(*shard), mesh.axis_names),
+        in_specs=PartitionSpec(mesh.axis_names),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    return sharded(_pad(bins, mesh.size, size), _pad(rows, mesh.size, 0))
+
+
+def sum_by(values: Float[Array, " rows"], bins: Int[Array, " rows"], size: int) -> Float[Array, " size"]:
+    if len(bins) * size <= 1024:
+        return jnp.where(bins == jnp.arange(size)[:, None], values, 0).sum(1)
+    return sum_rows(lambda _, values: values, bins, values, size)
+
+
+def count_rows(bins: Int[Array, " rows"], size: int) -> Int[Array, " size"]:
+    return sum_rows(lambda bins, _: jnp.ones(bins.shape, jnp.int32), bins, None, size)
+
+
+def heaviest_row(score: Float[Array, " rows"]) -> Bool[Array, " rows"]:
+    """Marks the first row of the highest score. A mask, unlike an index, is read without gathering the shards."""
+    index = jnp.arange(len(score))
+    return index == jnp.where(score == score.max(), index, len(score)).min()
+
+
+def read_row(marked: Bool[Array, " rows"], values: Shaped[Array, "rows *event"]) -> Shaped[Array, "*event"]:
+    return jnp.where(marked.reshape(-1, *[1] * (values.ndim - 1)), values, 0).sum(0)
+
+
+def draw_labels(logits: Float[Array, "atoms rows"], uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
+    """By the inverse distribution function; -1 for a row that no atom can explain."""
+    weights = lax.optimization_barrier(jnp.exp(logits - logits.max(0)))
+    total = weights.sum(0)
+    # The margin keeps the threshold below the running sum's last value, which is rounded in another order.
+    threshold = uniform * total * (1 - 4 * jnp.finfo(total.dtype).eps)
+
+    def count(carry: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
+        running = carry[0] + weight
+        return (running, carry[1] + (running < threshold)), None
+
+    start = jnp.zeros_like(total), jnp.zeros(total.shape, jnp.int32)
+    if len(weights) > 64:
+        labels = lax.scan(count, start, weights[:-1], unroll=32)[0][1]
+    else:
+        for k in range(len(weights) - 1):
+            start, _ = count(start, weights[k])
+        labels = start[1]
+    return jnp.where(total >= 1, labels, -1)
+
+
+def _num_rows(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _chunk(rows: Any, start: Array | int, size: int) -> Any:
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
+
+
+def _pad(rows: Any, multiple: int, fill: int) -> Any:
+    def pad(x: Array) -> Array:
+        return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), constant_values=x.dtype.type(fill))
+
+    return jax.tree.map(pad, rows)

@@ -35,7 +35,8 @@ class Draws:
         log_weights: Normalised along the atoms; minus infinity where a group cannot use an atom.
         labels: None where they were too many to keep; they can be redrawn from the measure.
         truncated_mass: The largest share of a group's weight that stands in for jumps beyond the truncation.
-        truncation_error: The chance that the truncation altered that sweep's partition; see `TRUNCATION_TOLERANCE`.
+        truncation_error: The share of the clusters that the truncation may have altered, which is one for a sweep that
+            found no empty atom. From NUTS or SVI it is the truncated mass.
         obs: In the model's units, with NaN where missing. None in the latent form and where the rows depend on
             latent sites.
         observed: False for the rows that a `mask` handler left out; None without one.
@@ -75,6 +76,7 @@ def truncation_warning(draws: Draws) -> str | None:
     if error <= TRUNCATION_TOLERANCE:
         return None
     return (
-        f"Site {draws.site!r} pressed against its truncation of {size} atoms in {error:.1%} of the draws, with up to "
-        f"{np.max(draws.num_clusters)} clusters, so the posterior may be biased. Fit again with truncation={2 * size}."
+        f"Site {draws.site!r} pressed against its truncation of {size} atoms, with up to "
+        f"{np.max(draws.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
+        f"Fit again with truncation={2 * size}."
     )

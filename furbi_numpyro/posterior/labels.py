@@ -36,6 +36,16 @@ def label_blocks(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Iterator[Int[n
         yield labels_of(draws, block)
 
 
+def count_clusters(draws: Draws) -> Int[np.ndarray, "chains draws"]:
+    """The occupied atoms under `all_labels`, for samplers that never draw a partition."""
+    counts = []
+    for labels in label_blocks(draws, np.arange(draws.num_clusters.size)):
+        occupied = np.zeros((len(labels), draws.log_weights.shape[-1]), bool)
+        np.put_along_axis(occupied, labels if draws.observed is None else labels[:, draws.observed], True, 1)
+        counts.append(occupied.sum(1, dtype=np.int32))
+    return np.concatenate(counts).reshape(draws.num_clusters.shape)
+
+
 def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "kept rows"]:
     """The labels of some draws, counted through the chains. They agree with `all_labels`."""
     if draws.labels is not None:

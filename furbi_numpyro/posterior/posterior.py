@@ -12,6 +12,7 @@ from furbi_numpyro.posterior import (
     arviz_export,
     availability,
     clusters,
+    collect,
     densities,
     diagnostics,
     imputation,
@@ -62,8 +63,6 @@ class Posterior:
             site: The name of the FuRBI site; needed only where the model has several.
             **model_kwargs: Those given to `mcmc.run`.
         """
-        from furbi_numpyro.posterior import collect  # type: ignore[attr-defined]
-
         return cls(collect.from_mcmc(mcmc, model_args, model_kwargs, site))
 
     def __repr__(self) -> str:

@@ -1,0 +1,180 @@
+"""What a base measure tells the samplers."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import Part, as_floats, is_constant, is_traced, require
+
+if TYPE_CHECKING:
+    from furbi_numpyro.atoms.conjugate import Conjugate
+    from furbi_numpyro.atoms.rows import Rows
+
+Atoms = Float[Array, "*batch_groups_atom"]
+
+
+class Base(Part):
+    """The law of an atom as the user states it, before the number of groups and of columns is known."""
+
+    def bind(self, num_groups: int | None, columns: int | None) -> "AtomLaw":
+        """For so many groups, None meaning one draw that all share, and for vector rows of so many columns."""
+        raise NotImplementedError
+
+
+class AtomLaw(Part):
+    """The law of an atom, as the image of free, unconstrained variates. Its first axis is the group.
+
+    Under a singular correlation an atom has no density. It is then completed with independent noise in the directions
+    that the correlation rules out; `log_prob` is that of the completed atom, and `project` removes the noise.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether an atom carries a variance or covariance beside its mean."""
+        return False
+
+    @property
+    def is_singular(self) -> ArrayLike:
+        return False
+
+    def draw_free(self, noise: Noise, batch: tuple[int, ...]) -> Array:
+        return noise.normal(batch + self.free_shape)
+
+    def free_log_prob(self, free: Array) -> Float[Array, "*batch"]:
+        return jax.scipy.stats.norm.logpdf(free).sum(tuple(range(-len(self.free_shape), 0)))
+
+    def from_free(self, free: Array) -> Atoms:
+        raise NotImplementedError
+
+    def to_free(self, atoms: Atoms) -> Array:
+        raise NotImplementedError
+
+    def log_prob(self, atoms: Atoms) -> Float[Array, "*batch"]:
+        raise NotImplementedError
+
+    def project(self, atoms: Atoms) -> Atoms:
+        return atoms
+
+    def draw(self, noise: Noise, batch: tuple[int, ...]) -> Atoms:
+        """Completed atoms."""
+        return self.from_free(self.draw_free(noise, batch))
+
+    def directions(self, noise: Noise) -> Float[Array, "directions ..."]:
+        """Lines in the free space along which to update an atom, each about as long as the prior is wide."""
+        return jnp.eye(np.prod(self.free_shape, dtype=int)).reshape(-1, *self.free_shape)
+
+    def location(self) -> tuple[Float[Array, "#groups *columns"], Float[Array, "#groups *columns"]] | None:
+        """Where a normal likelihood's means lie and how widely, if that is known."""
+        return None
+
+    def conjugate(self, rows: "Rows") -> "Conjugate | None":
+        """The clusters' model, if the atoms can be integrated out under the rows' likelihood."""
+        return None
+
+
+class Coupling(NamedTuple):
+    """Standard normal variates correlated across the groups, which are on the second last axis."""
+
+    root: Float[Array, "groups groups"]
+    null: Bool[Array, " groups"] | None
+
+    @classmethod
+    def of(cls, owner: str, corr: ArrayLike, num_groups: int | None) -> "Coupling":
+        if num_groups is None:
+            return cls(np.ones((1, 1), jnp.result_type(float)), None)  # type: ignore[arg-type]
+        if np.ndim(corr) and np.shape(corr) != (num_groups, num_groups):
+            raise ValueError(f"{owner}: `corr` has shape {np.shape(corr)}, but the prior has {num_groups} groups.")
+        if not np.ndim(corr) and not is_traced(corr) and np.asarray(corr) * (num_groups - 1) < -1 - 1e-6:
+            raise ValueError(
+                f"{owner}: `corr` = {np.asarray(corr):g} for every pair of {num_groups} groups is not positive "
+                f"semi-definite; it must be at least {-1 / (num_groups - 1):.3g}."
+            )
+        identity = np.eye(num_groups, dtype=bool)
+        if is_constant(corr) and np.linalg.eigvalsh(matrix := np.where(identity, 1.0, corr))[0] > 1e-4:
+            return cls(np.linalg.cholesky(matrix).astype(jnp.result_type(float)), None)
+        return cls(*_factor(jnp.where(identity, 1.0, as_floats(corr))))
+
+    @property
+    def corr(self) -> Float[Array, "groups groups"]:
+        return linalg.outer_square(self.root)
+
+    @property
+    def is_singular(self) -> ArrayLike:
+        return False if self.null is None else self.null.any()
+
+    @property
+    def completed_root(self) -> Float[Array, "groups groups"]:
+        return self.root if self.null is None else self.root + jnp.diag(self.null)
+
+    def correlate(self, free: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
+        return linalg.matmul(self.completed_root, free)
+
+    def whiten(self, value: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
+        return linalg.solve_lower(self.completed_root, value)
+
+    def log_prob(self, value: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch"]:
+        log_det = value.shape[-1] * linalg.half_log_det(self.completed_root)
+        return jax.scipy.stats.norm.logpdf(self.whiten(value)).sum((-2, -1)) - log_det
+
+    def completion(self, value: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
+        """The noise that completed a value: exactly zero unless the correlation is singular."""
+        assert self.null is not None
+        return jnp.where(self.null[:, None], self.whiten(value), 0.0)
+
+    def directions(self, columns: int) -> Float[Array, "directions groups columns"]:
+        """Free directions that move one group and the later ones with it, and those that move one group alone."""
+        num_groups = len(self.root)
+        by_group = jnp.concatenate([jnp.eye(num_groups), self.whiten(jnp.eye(num_groups)).T[:-1]])
+        return (by_group[:, None, :, None] * jnp.eye(columns)[:, None, :]).reshape(-1, num_groups, columns)
+
+
+_factor = jax.jit(linalg.semidefinite_cholesky)
+
+
+def require_corr(owner: str, corr: Any) -> Any:
+    corr = require(owner, "corr", corr, lambda x: np.abs(x) <= 1 + 1e-5, "between -1 and 1")
+    if corr.ndim not in (0, 2) or corr.shape[::-1] != corr.shape:
+        raise ValueError(f"{owner}: `corr` must be a scalar or a square matrix, got shape {corr.shape}.")
+    if corr.ndim and not is_traced(corr):
+        matrix = np.asarray(corr, float)
+        if not np.allclose(matrix, matrix.T, atol=1e-4) or not np.allclose(np.diag(matrix), 1, atol=1e-4):
+            raise ValueError(
+                f"{owner}: `corr` must be symmetric with ones on its diagonal. For a Cholesky factor L, pass L @ L.T."
+            )
+        if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-5:
+            raise ValueError(f"{owner}: `corr` is not positive semi-definite; its least eigenvalue is {least:.3g}.")
+    return corr
+
+
+def require_covariance(owner: str, name: str, value: Any) -> Any:
+    value = require(owner, name, value, np.isfinite, "finite")
+    if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
+        raise ValueError(f"{owner}: `{name}` must be a square matrix, got shape {value.shape}.")
+    if not is_traced(value):
+        matrix = np.asarray(value, float)
+        symmetric = np.allclose(matrix, matrix.mT, atol=1e-5 * np.abs(matrix).max())
+        if not symmetric or np.linalg.eigvalsh(matrix).min() <= 0:
+            raise ValueError(f"{owner}: `{name}` must be symmetric and positive definite.")
+    return value
+
+
+def broadcast(owner: str, name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array:
+    try:
+        return (np if is_constant(value) else jnp).broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(
+            f"{owner}: `{name}` has shape {np.shape(value)}, which does not fit {meaning} {shape}."
+        ) from None

@@ -1,0 +1,91 @@
+"""Any marginal law, joined across the groups by a Gaussian copula."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
+from jaxtyping import Array, ArrayLike, Float
+
+from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, require_corr
+from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
+from furbi_numpyro.numerics.noise import Noise
+
+
+class CopulaBase(Base):
+    """An atom is one real number for each group, with the given marginal law and a Gaussian copula.
+
+    In float32 the marginal's quantiles beyond about one in ten million cannot be reached.
+
+    Args:
+        marginal: A continuous scalar NumPyro distribution with `cdf` and `icdf`; a batch gives one for each group.
+        corr: The copula's correlation for every pair of groups, or a matrix. It may be singular.
+    """
+
+    def __init__(self, marginal: dist.Distribution, corr: ArrayLike = 0.0) -> None:
+        require_continuous("CopulaBase", "marginal", marginal)
+        if marginal.event_shape or len(marginal.batch_shape) > 1:
+            raise ValueError(f"CopulaBase: `marginal` must be scalar, or one for each group; got {marginal.shape()}.")
+        while isinstance(marginal, dist.ExpandedDistribution):
+            marginal = marginal.base_dist
+        try:
+            jax.eval_shape(lambda law: law.cdf(law.icdf(jnp.full(law.batch_shape, 0.5))), marginal)
+        except (NotImplementedError, ImportError) as error:
+            name = type(marginal).__name__
+            raise ValueError(f"CopulaBase: `marginal` needs `cdf` and `icdf`, and {name} lacks one. {error}") from None
+        self.marginal, self.corr = marginal, require_corr("CopulaBase", corr)
+
+    def bind(self, num_groups: int | None, columns: int | None) -> "CopulaAtoms":
+        if self.marginal.batch_shape not in ((), (1,), (num_groups,)):
+            raise ValueError(f"CopulaBase: `marginal` is a batch of {self.marginal.batch_shape[0]}, not one by group.")
+        return CopulaAtoms(self.marginal, Coupling.of("CopulaBase", self.corr, num_groups))
+
+
+class CopulaAtoms(AtomLaw):
+    def __init__(self, marginal: dist.Distribution, coupling: Coupling) -> None:
+        self.marginal, self.coupling = marginal, coupling
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.coupling.root),)
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return (*self.shape, 1)
+
+    @property
+    def is_singular(self) -> ArrayLike:
+        return self.coupling.is_singular
+
+    def from_free(self, free: Array) -> Atoms:
+        return self._quantiles(self.coupling.correlate(free))
+
+    def to_free(self, atoms: Atoms) -> Array:
+        return self.coupling.whiten(self._scores(atoms))
+
+    def log_prob(self, atoms: Atoms) -> Array:
+        scores = self._scores(atoms)
+        return self.coupling.log_prob(scores) + (self.marginal.log_prob(atoms) - norm.logpdf(scores[..., 0])).sum(-1)
+
+    def project(self, atoms: Atoms) -> Atoms:
+        if self.coupling.null is None:
+            return atoms
+        scores = self._scores(atoms)
+        return jnp.where(self.coupling.null, self._quantiles(scores - self.coupling.completion(scores)), atoms)
+
+    def directions(self, noise: Noise) -> Array:
+        return self.coupling.directions(1)
+
+    def location(self) -> tuple[Array, Array] | None:
+        return mean_and_deviation(self.marginal, self.shape)
+
+    def _quantiles(self, scores: Float[Array, "*batch groups 1"]) -> Atoms:
+        return self.marginal.icdf(_inside(ndtr(scores[..., 0])))
+
+    def _scores(self, atoms: Atoms) -> Float[Array, "*batch groups 1"]:
+        return ndtri(_inside(self.marginal.cdf(atoms)))[..., None]
+
+
+def _inside(probability: Array) -> Array:
+    margin = jnp.finfo(probability.dtype).eps
+    return jnp.clip(probability, margin / 2, 1 - margin / 2)

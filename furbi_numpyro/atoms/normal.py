@@ -1,0 +1,174 @@
+"""Normal bases: an atom is one mean for each group."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, broadcast, require_corr, require_covariance
+from furbi_numpyro.atoms.conjugate import Clusters, Conjugate, condition, log_evidence
+from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.atoms.moments import Means, Moments
+from furbi_numpyro.atoms.rows import Rows
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import require_finite, require_positive
+from furbi_numpyro.numerics.special import Terms
+
+# The marginal sampler factors a matrix of this size for every row and atom; beyond it, it keeps the atoms instead.
+LARGEST_COLLAPSED = 8
+
+
+class NormalBase(Base):
+    """An atom is one real number for each group, jointly normal.
+
+    Args:
+        loc: The mean, a scalar or one for each group.
+        scale: The standard deviation, likewise.
+        corr: The correlation of every pair of groups, or a groups-by-groups matrix. It may be singular.
+    """
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, corr: ArrayLike = 0.0) -> None:
+        self.loc = require_finite("NormalBase", "loc", loc)
+        self.scale = require_positive("NormalBase", "scale", scale)
+        self.corr = require_corr("NormalBase", corr)
+
+    def bind(self, num_groups: int | None, columns: int | None) -> "NormalAtoms":
+        loc, scale = (
+            broadcast("NormalBase", name, getattr(self, name), (num_groups or 1,), "the groups")
+            for name in ("loc", "scale")
+        )
+        return NormalAtoms(loc, scale[:, None, None], Coupling.of("NormalBase", self.corr, num_groups))
+
+
+class MultivariateNormalBase(Base):
+    """An atom is one vector for each group, jointly normal with covariance `corr` ⊗ `covariance`.
+
+    Args:
+        loc: The mean: a scalar, one for each column, or groups by columns.
+        covariance: The covariance of one group's vector.
+        corr: The correlation of every pair of groups, or a groups-by-groups matrix. It may be singular.
+    """
+
+    def __init__(self, loc: ArrayLike, covariance: ArrayLike, corr: ArrayLike = 0.0) -> None:
+        self.loc = require_finite("MultivariateNormalBase", "loc", loc)
+        self.covariance = require_covariance("MultivariateNormalBase", "covariance", covariance)
+        self.corr = require_corr("MultivariateNormalBase", corr)
+
+    def bind(self, num_groups: int | None, columns: int | None) -> "NormalAtoms":
+        owner, shape = "MultivariateNormalBase", (num_groups or 1, self.covariance.shape[-1])
+        loc = broadcast(owner, "loc", self.loc, shape, "groups by columns")
+        factor = linalg.cholesky(jnp.asarray(self.covariance))
+        factor = broadcast(owner, "covariance", factor, (*shape, shape[1]), "groups by columns by columns")
+        return NormalAtoms(loc, factor, Coupling.of(owner, self.corr, num_groups))
+
+
+class NormalAtoms(AtomLaw):
+    def __init__(
+        self, loc: Float[Array, "groups *columns"], factor: Float[Array, "groups n n"], coupling: Coupling
+    ) -> None:
+        self.loc, self.factor, self.coupling = loc, factor, coupling
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.loc.shape
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return self.factor.shape[:2]
+
+    @property
+    def is_singular(self) -> ArrayLike:
+        return self.coupling.is_singular
+
+    @property
+    def covariance(self) -> Float[Array, "groups*columns groups*columns"]:
+        size = self.loc.size
+        root = self.coupling.root[:, None, :, None] * self.factor[:, :, None, :]
+        return linalg.outer_square(jnp.reshape(root, (size, size)))
+
+    def from_free(self, free: Array) -> Atoms:
+        return self.loc + self.scale_up(self.coupling.correlate(free))
+
+    def to_free(self, atoms: Atoms) -> Array:
+        return self.coupling.whiten(self._standardize(atoms))
+
+    def log_prob(self, atoms: Atoms) -> Array:
+        return self.coupling.log_prob(self._standardize(atoms)) - linalg.half_log_det(self.factor).sum()
+
+    def project(self, atoms: Atoms) -> Atoms:
+        if self.coupling.null is None:
+            return atoms
+        return atoms - self.scale_up(self.coupling.completion(self._standardize(atoms)))
+
+    def directions(self, noise: Noise) -> Array:
+        return self.coupling.directions(self.free_shape[1])
+
+    def location(self) -> tuple[Array, Array]:
+        return self.loc, jnp.sqrt((self.factor**2).sum(-1)).reshape(self.shape)
+
+    def conjugate(self, rows: Rows) -> Conjugate | None:
+        return KnownNoise(self, rows) if isinstance(rows.likelihood, NormalKernel) else None
+
+    def scale_up(self, standard: Float[Array, "*batch groups columns"]) -> Atoms:
+        return linalg.matmul(self.factor, standard[..., None]).reshape(standard.shape[:-2] + self.shape)
+
+    def _standardize(self, atoms: Atoms) -> Float[Array, "*batch groups columns"]:
+        batch = atoms.shape[: atoms.ndim - self.loc.ndim]
+        return linalg.solve_lower(self.factor, jnp.reshape(atoms - self.loc, (*batch, *self.free_shape, 1)))[..., 0]
+
+
+class KnownNoise(Conjugate):
+    """Normal means under a normal likelihood of given scale, which is fully conjugate."""
+
+    def __init__(self, base: NormalAtoms, rows: Rows) -> None:
+        assert isinstance(rows.likelihood, NormalKernel)
+        self.base, self.rows = base, rows
+        self.blocks = rows.obs.reshape(len(rows.obs), -1, 1)
+        scale = rows.likelihood.aligned_scale(rows.obs.ndim)
+        scale = scale.reshape(len(scale), -1)
+        if len(scale) > 1:
+            self.row_weight, self.scale = jnp.broadcast_to(scale**-2, self.blocks.shape[:2]), jnp.ones(1)
+        else:
+            self.scale, self.collapses = scale[0], base.loc.size <= LARGEST_COLLAPSED
+
+    def means(self, atoms: Atoms) -> Means:
+        return atoms.reshape(len(atoms), *self.base.free_shape, 1)
+
+    def log_terms(self, clusters: Clusters) -> Terms:
+        count, _, scatter = clusters.moments
+        terms = {
+            "means": self.log_coupling(clusters),
+            "scatter": -0.5 * scatter[..., 0, 0].sum((0, 1)) / self.scale**2,
+        }
+        if self.row_weight is None:
+            return terms | {"scale": -count.sum((0, 1)) * jnp.log(self.scale)}
+        return terms | {"scale": jnp.where(jnp.isnan(self.blocks[..., 0]), 0.0, 0.5 * jnp.log(self.row_weight))}
+
+    def log_coupling(self, clusters: Clusters) -> Array:
+        return log_evidence(*self._measurement(clusters.moments))
+
+    def log_weight(self, clusters: Clusters) -> Array:
+        return self.log_coupling(clusters) - 0.5 * (clusters.moments.scatter[..., 0, 0] / self.scale**2).sum((1, 2))
+
+    def log_predictive(self, moments: Moments, row: Array, group: Array) -> Array:
+        count, mean = moments.count, moments.mean[..., 0]
+        added = ~jnp.isnan(row[:, 0]) & ((np.arange(len(self.base.loc))[:, None] == group) | (len(self.base.loc) == 1))
+        gap = jnp.where(added, row[:, 0] - mean, 0.0)
+        joined = moments._replace(count=count + added, mean=(mean + gap / (count + 1))[..., None])
+        within = -0.5 * (gap**2 * count / (count + 1) / self.scale**2).sum((1, 2))
+        return within + log_evidence(*self._measurement(joined)) - log_evidence(*self._measurement(moments))
+
+    def estimate(self, moments: Moments) -> Atoms:
+        return moments.mean.reshape(-1, *self.base.shape)
+
+    def draw_atoms(self, noise: Noise, clusters: Clusters) -> Atoms:
+        size = len(clusters.moments.count)
+        free, normal = noise.normal((2, size, *self.base.free_shape))
+        prior_draw = self.base.scale_up(linalg.matmul(self.base.coupling.root, free))
+        offset = condition(*self._measurement(clusters.moments), prior_draw.reshape(size, -1), normal.reshape(size, -1))
+        return self.base.loc + offset.reshape(prior_draw.shape)
+
+    def _measurement(self, moments: Moments) -> tuple[Array, Array, Array]:
+        size = len(moments.count)
+        precision, gap = moments.count / self.scale**2, moments.mean.reshape(size, -1) - self.base.loc.ravel()
+        return self.base.covariance, precision.reshape(size, -1), gap

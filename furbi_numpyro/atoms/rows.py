@@ -1,0 +1,77 @@
+"""The rows of a mixture, with their likelihood."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihood, log_likelihoods
+from furbi_numpyro.numerics.rows import draw_labels, map_rows
+
+RowWeights = Callable[[Int[Array, " rows"]], Float[Array, "atoms #rows"]]
+
+
+class Rows(NamedTuple):
+    """Observed rows.
+
+    Attributes:
+        observed: False for the rows that a mask leaves out; under a `NormalKernel` those are NaN instead.
+        most_missing: A bound on a row's NaN entries; None if there is none.
+    """
+
+    likelihood: Likelihood
+    obs: Shaped[Array, "rows *columns"]
+    group: Int[Array, " rows"]
+    observed: Bool[Array, " rows"] | None = None
+    most_missing: int | None = None
+
+    def log_prob(self, values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
+        """Each row under an atom of its own."""
+        return self._masked(log_likelihood(self.likelihood, values, self.obs))
+
+    def log_probs(self, atoms: Float[Array, "atoms #groups *atom"]) -> Float[Array, "atoms rows"]:
+        """Every row under every atom."""
+        return self._masked(log_likelihoods(self.likelihood, atoms, self.obs, self.group, self.most_missing))
+
+    def draw_labels(
+        self,
+        atoms: Float[Array, "atoms #groups *atom"],
+        log_weights: RowWeights,
+        uniform: Float[Array, " rows"],
+    ) -> Int[Array, " rows"]:
+        if not isinstance(self.likelihood, NormalKernel):
+            # A callable may close over covariates of all the rows, so it cannot be given a part of them.
+            return labels_from(self.log_probs(atoms), log_weights(self.group), uniform)
+        scale = None if self.likelihood.scale is None else self.likelihood.aligned_scale(self.obs.ndim)
+        by_row = scale if scale is not None and len(scale) > 1 else None
+
+        def of_chunk(chunk: tuple[Array, Array, Array | None, Array]) -> Array:
+            obs, group, scale, uniform = chunk
+            rows = self._replace(
+                likelihood=self.likelihood if scale is None else NormalKernel(scale), obs=obs, group=group
+            )
+            return draw_labels(rows.log_probs(atoms) + log_weights(group), uniform)
+
+        cost = len(atoms) * (atoms.shape[-2] if scale is None and atoms.shape[-1] > 2 else 1)
+        return map_rows(of_chunk, (self.obs, self.group, by_row, uniform), cost)
+
+    def thinned(self, stride: int) -> "Rows":
+        """Every so many of the rows of a `NormalKernel`."""
+        assert isinstance(self.likelihood, NormalKernel)
+        scale = None if self.likelihood.scale is None else self.likelihood.aligned_scale(self.obs.ndim)[::stride]
+        return self._replace(likelihood=NormalKernel(scale), obs=self.obs[::stride], group=self.group[::stride])
+
+    def _masked(self, log_prob: Array) -> Array:
+        return log_prob if self.observed is None else jnp.where(self.observed, log_prob, 0.0)
+
+
+def labels_from(
+    log_likelihood: Float[Array, "atoms rows"], log_weights: Float[Array, "atoms #rows"], uniform: Float[Array, " rows"]
+) -> Int[Array, " rows"]:
+    return draw_labels(impossible_if_nan(log_likelihood) + log_weights, uniform)
+
+
+def impossible_if_nan(log_likelihood: Array) -> Array:
+    """An atom from far out in the prior may overflow a likelihood; a row that all atoms fail is still reported."""
+    return jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood)

@@ -1,0 +1,189 @@
+"""The NumPyro distributions of which `furbi.sample` is made when no Gibbs kernel takes it over."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import constraints
+
+from furbi_numpyro.atoms.base import AtomLaw
+from furbi_numpyro.atoms.likelihoods import Likelihood, log_likelihoods, of_groups, of_rows
+from furbi_numpyro.numerics.noise import Noise, seed_of
+from furbi_numpyro.numerics.noncentered import NonCentered
+from furbi_numpyro.numerics.parameters import Part
+from furbi_numpyro.numerics.rows import draw_labels, take_by_group
+from furbi_numpyro.prior import NFuRBI
+from furbi_numpyro.weights.series import FergusonKlass
+from furbi_numpyro.weights.sticks import StickBreaking
+
+__all__ = ["Atoms", "DiscreteMeasure", "FergusonKlass", "Mixture", "StickBreaking"]
+
+
+class Atoms(NonCentered):
+    """One atom of a prior's base: its value in every group, or one value under a `SharedBase`.
+
+    Under a singular `corr` the density is that of the atom plus independent noise in the directions ruled out.
+
+    Args:
+        prior: The prior whose base to draw from.
+        columns: The rows' number of columns, for a base that does not fix it.
+        batch_shape: The shape of a batch of independent atoms.
+    """
+
+    arg_constraints = {}  # noqa: RUF012
+    pytree_data_fields = ("law",)
+
+    def __init__(
+        self,
+        prior: NFuRBI,
+        columns: int | None = None,
+        batch_shape: tuple[int, ...] = (),
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.law: AtomLaw = prior._atom_law(columns)
+        super().__init__(batch_shape, self.law.shape, validate_args=validate_args)
+
+    @property
+    def free_event_shape(self) -> tuple[int, ...]:
+        return self.law.free_shape
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.law.project(self.law.draw(Noise(seed_of(key)), sample_shape + self.batch_shape))
+
+    def log_prob(self, value: Any) -> Array:
+        log_prob = self.law.log_prob(jnp.asarray(value))
+        return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
+
+    def contains(self, value: Array) -> Array:
+        return jnp.isfinite(self.law.log_prob(jnp.asarray(value)))
+
+    def from_free(self, free: Array) -> Array:
+        return self.law.from_free(jnp.asarray(free))
+
+    def to_free(self, value: Array) -> Array:
+        return self.law.to_free(jnp.asarray(value))
+
+    def free_log_prob(self, free: Array) -> Array:
+        return self.law.free_log_prob(free)
+
+
+class _OfMeasure(dist.Distribution):
+    """Rows that each pick an atom by their group's weights."""
+
+    arg_constraints = {}  # noqa: RUF012
+    pytree_data_fields: tuple[str, ...] = ("log_weights", "atoms", "group")
+
+    def __init__(
+        self, log_weights: Array, atoms: Array, group: Array, event_shape: tuple[int, ...], validate_args: bool | None
+    ) -> None:
+        self.log_weights, self.atoms, self.group = jnp.asarray(log_weights), jnp.asarray(atoms), jnp.asarray(group)
+        super().__init__(self.log_weights.shape[:-2] + self.group.shape, event_shape, validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        def draw(log_weights: Array, atoms: Array, key: Array) -> Array:
+            label_key, row_key = jax.random.split(key)
+            uniform = Noise(seed_of(label_key)).uniform(self.group.shape)
+            logits = jnp.broadcast_to(take_by_group(log_weights.T, self.group), (len(atoms), len(self.group)))
+            return self._emit(row_key, of_rows(atoms, draw_labels(logits, uniform), self.group))
+
+        batch = sample_shape + self.log_weights.shape[:-2]
+        return self._over_batch(draw, batch, jax.random.split(key, batch))
+
+    def log_prob(self, value: Any) -> Array:
+        def of_measure(log_weights: Array, atoms: Array, rows: Array) -> Array:
+            return jax.nn.logsumexp(take_by_group(log_weights.T, self.group) + self._log_probs(atoms, rows), 0)
+
+        shape = jnp.broadcast_shapes(jnp.shape(value)[: jnp.ndim(value) - self.event_dim], self.batch_shape)
+        return self._over_batch(of_measure, shape[:-1], jnp.broadcast_to(value, shape + self.event_shape))
+
+    def _over_batch(self, fn: Any, batch: tuple[int, ...], values: Array) -> Array:
+        rank = self.log_weights.ndim - 2
+        for _ in batch:
+            fn = jax.vmap(fn)
+        return fn(*(jnp.broadcast_to(x, batch + x.shape[rank:]) for x in (self.log_weights, self.atoms)), values)
+
+    def _emit(self, key: Array, values: Float[Array, "rows *atom"]) -> Array:
+        raise NotImplementedError
+
+    def _log_probs(self, atoms: Array, rows: Array) -> Float[Array, "atoms rows"]:
+        raise NotImplementedError
+
+
+class Mixture(_OfMeasure):
+    """Rows of a finite mixture, with the labels summed out and NaN entries integrated out.
+
+    The rows are the last batch axis.
+
+    Args:
+        log_weights: Normalised, of shape `(*batch, groups, atoms)`.
+        atoms: Of shape `(*batch, atoms, groups, *atom)`. Either groups axis may have length one.
+        likelihood: From one atom for each row to the rows' distribution.
+        group: Each row's group code.
+    """
+
+    pytree_data_fields = ("likelihood",)
+
+    def __init__(
+        self,
+        log_weights: Float[Array, "*batch #groups atoms"],
+        atoms: Float[Array, "*batch_atoms_groups_atom"],
+        likelihood: Likelihood,
+        group: Int[Array, " rows"],
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.likelihood = likelihood if isinstance(likelihood, Part) else jax.tree_util.Partial(likelihood)
+        component = self._component(jnp.asarray(atoms), jnp.ndim(log_weights) - 1, jnp.asarray(group))
+        super().__init__(log_weights, atoms, group, component.shape()[1:], validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        component = self._component(self.atoms, self.log_weights.ndim - 1, self.group)
+        return constraints.independent(component.support, self.event_dim - component.event_dim)
+
+    def _validate_sample(self, value: Any) -> Any:
+        """Missing entries are outside every support, and the likelihood checks the others."""
+        return True
+
+    def _component(self, atoms: Array, leading: int, group: Array) -> dist.Distribution:
+        return self.likelihood(of_groups(atoms[(0,) * leading], group))
+
+    def _emit(self, key: Array, values: Array) -> Array:
+        return self.likelihood(values).sample(key)
+
+    def _log_probs(self, atoms: Array, rows: Array) -> Array:
+        return log_likelihoods(self.likelihood, atoms, rows, self.group)
+
+
+class DiscreteMeasure(_OfMeasure):
+    """Rows that are atoms themselves. `log_prob` is the log mass of the atoms equal to a row.
+
+    The arguments are those of `Mixture`. Gradient-based samplers cannot move such a site; the Gibbs kernels can.
+    """
+
+    def __init__(
+        self,
+        log_weights: Float[Array, "*batch #groups atoms"],
+        atoms: Float[Array, "*batch_atoms_groups_atom"],
+        group: Int[Array, " rows"],
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(log_weights, atoms, group, jnp.shape(atoms)[jnp.ndim(log_weights) :], validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.dependent(is_discrete=True, event_dim=self.event_dim)
+
+    def _validate_sample(self, value: Any) -> Any:
+        return True
+
+    def _emit(self, key: Array, values: Array) -> Array:
+        return values
+
+    def _log_probs(self, atoms: Array, rows: Array) -> Array:
+        equal = jax.vmap(lambda atom: (of_groups(atom, self.group) == rows).reshape(len(rows), -1).all(1))(atoms)
+        return jnp.where(equal, 0.0, -jnp.inf)

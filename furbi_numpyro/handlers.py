@@ -1,0 +1,106 @@
+"""The effect handler through which a Gibbs kernel takes over a model's FuRBI sites."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
+
+from furbi_numpyro.atoms.likelihoods import Likelihood
+from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.prior import NFuRBI
+from furbi_numpyro.sites import Site, make_site
+
+_QUERY = "furbi_take_over"
+
+
+class Request(dist.Distribution):
+    """Carries a site's parts through the model's own handlers, so that they name, mask and condition it as any other."""
+
+    pytree_data_fields = ("prior", "group")
+    pytree_aux_fields = ("likelihood",)
+
+    def __init__(self, prior: NFuRBI, likelihood: Likelihood | None, group: Array) -> None:
+        self.prior, self.likelihood, self.group = prior, likelihood, group
+        super().__init__(group.shape, validate_args=False)
+
+
+class take_over(Messenger):
+    """Records the FuRBI sites in `sites` and hides them from the handlers outside it. No measure is drawn.
+
+    Args:
+        latent_values: The value of a site in the latent form.
+    """
+
+    def __init__(self, latent_values: Callable[[Site], Float[Array, "rows *atom"]]) -> None:
+        self.latent_values = latent_values
+        self.sites: dict[str, Site] = {}
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == _QUERY:
+            msg["value"] = True
+        elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+            raise ValueError(f"Plate {msg['name']!r} subsamples, which a Gibbs kernel cannot honour. Use fit_svi.")
+        elif msg["type"] == "sample" and msg["infer"].get(_QUERY):
+            site = _read(msg)
+            if site.name in self.sites:
+                raise ValueError(f"Two FuRBI sites are named {site.name!r}; each needs a name of its own.")
+            self.sites[site.name] = site
+            msg["value"], msg["stop"] = self.latent_values(site) if site.obs is None else jnp.asarray(site.obs), True
+
+
+def is_taken_over() -> bool:
+    return bool(_PYRO_STACK) and apply_stack({"type": _QUERY, "value": False})["value"]
+
+
+def hand_over(name: str, request: Request, obs: Any) -> Array:
+    return numpyro.sample(name, request, obs=obs, infer={_QUERY: True})  # type: ignore[return-value]
+
+
+@contextmanager
+def outside_rows() -> Iterator[None]:
+    """Suspends the plates, masks and scales around a site: they are about its rows, and the measure is not by row.
+
+    A scalar mask or scale that wraps the whole model stays. NumPyro has no public way to pass over some handlers only.
+    """
+
+    def is_about_rows(handler: Any) -> bool:
+        if isinstance(handler, numpyro.handlers.mask | numpyro.handlers.scale):
+            return handler.fn is None or np.ndim(getattr(handler, "mask", getattr(handler, "scale", 1.0))) > 0
+        return isinstance(handler, numpyro.plate)
+
+    stack = list(_PYRO_STACK)
+    _PYRO_STACK[:] = [handler for handler in stack if not is_about_rows(handler)]
+    try:
+        yield
+    finally:
+        _PYRO_STACK[:] = stack
+
+
+def _read(msg: dict[str, Any]) -> Site:
+    request, observed, where = msg["fn"], None, f"Site {msg['name']!r}"
+    while not isinstance(request, Request):
+        if isinstance(request, dist.MaskedDistribution):
+            observed = request._mask if observed is None else observed & request._mask
+        request = request.base_dist
+    if msg["fn"].batch_shape != request.batch_shape:
+        raise ValueError(
+            f"{where}: its plates and masks have shape {msg['fn'].batch_shape}, but `group` has "
+            f"{len(request.group)} rows. A FuRBI site takes one plate, over its rows."
+        )
+    if msg["scale"] is not None and (is_traced(msg["scale"]) or np.any(np.asarray(msg["scale"]) != 1)):
+        raise ValueError(f"{where}: a Gibbs kernel cannot honour a `scale` handler on its rows. Use NUTS or fit_svi.")
+    site = make_site(msg["name"], request.prior, request.likelihood, request.group, msg["value"])
+    if site.form == "mixture" and site.obs is None:
+        raise ValueError(f"{where}: `obs` is None, so there is nothing to fit. To draw from the prior, use Predictive.")
+    if observed is None or site.form == "latent":
+        return site
+    if site.form == "direct":
+        raise ValueError(f"{where}: rows that are observed directly cannot be masked; leave them out instead.")
+    return site._replace(observed=jnp.broadcast_to(observed, site.group.shape))

@@ -1,0 +1,162 @@
+"""Checks of a model on its concrete data, before anything is compiled."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.util import find_stack_level
+
+from furbi_numpyro import inputs
+from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.infer.model import Call, Run, any_atom
+from furbi_numpyro.infer.units import UnitLikelihood
+from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.sites import Site
+
+# The paper's own simulation puts a group 11 standard deviations from the base.
+FAR_FROM_BASE = 15.0
+
+
+def check_run(call: Call, data: list[Any], run: Run, probes: list[Run]) -> None:
+    for name in run.values:
+        law = run.trace[name]["fn"]
+        if (
+            law.support.is_discrete
+            and law.support.event_dim
+            and not isinstance(law.support, type(dist.constraints.real_vector))
+        ):
+            raise ValueError(
+                f"Site {name!r}: a latent {type(law).__name__} cannot be updated entry by entry. Write it with scalar "
+                "discrete sites, or sum it out."
+            )
+    for site in run.sites.values():
+        if is_traced(data, site.obs, site.group):
+            continue
+        others = [probe.sites[site.name] for probe in probes]
+        if site.form == "latent":
+            _check_latent(call, data, run, site)
+        elif site.form == "direct":
+            _check_direct(site)
+        else:
+            _check_mixture(site, others)
+
+
+def fewest_atoms(site: Site) -> int:
+    """The atoms that the rows occupy whatever the sampler does, at the least."""
+    if site.form != "direct":
+        return 1
+    if is_traced(site.obs, site.group):
+        return len(site.group)
+    coordinate = site.group * (site.base.shape[0] > 1)
+    return len(np.unique(np.column_stack([coordinate, np.asarray(site.obs)]), axis=0))
+
+
+def _check_latent(call: Call, data: list[Any], run: Run, site: Site) -> None:
+    def downstream(values: jax.Array) -> dict[str, jax.Array]:
+        other = call.run(data, lambda other: values if other.name == site.name else any_atom(other), run.values)
+        mixtures = (each for each in other.sites.values() if each.form == "mixture")
+        priors = {
+            f"the prior of {name}": sum(map(jnp.sum, jax.tree.leaves(each.prior))) for name, each in other.sites.items()
+        }
+        return other.log_terms() | priors | {each.name: each.rows().log_prob(any_atom(each)) for each in mixtures}
+
+    with jax.core.eval_context():
+        UnitLikelihood(downstream, any_atom(site)).require_separable(site.name)
+
+
+def _check_direct(site: Site) -> None:
+    obs = np.asarray(site.obs)
+    if (missing := np.flatnonzero(np.isnan(obs).reshape(len(obs), -1).any(1))).size:
+        raise ValueError(f"Site {site.name!r}: `obs` is missing in row {missing[0]}; a direct observation cannot be.")
+    if site.base.is_singular:
+        raise ValueError(
+            f"Site {site.name!r}: under a singular `corr`, direct observations have no density. For values that the "
+            "groups share, use SharedBase."
+        )
+    _warn_if_unresolved(site, obs)
+
+
+def _check_mixture(site: Site, probes: list[Site]) -> None:
+    obs = np.asarray(site.obs)
+    if site.observed is not None:
+        obs = np.where(np.reshape(site.observed, (-1,) + (1,) * (obs.ndim - 1)), obs, np.nan)
+    inputs.require_observed_columns(obs, "obs")
+    _warn_if_unresolved(site, obs)
+    if isinstance(site.likelihood, NormalKernel):
+        _warn_if_far(site, obs, probes)
+    else:
+        _check_callable(site, obs)
+
+
+def _check_callable(site: Site, obs: np.ndarray) -> None:
+    where, values = f"Site {site.name!r}", any_atom(site)
+    assert site.likelihood is not None
+    law = site.likelihood(values)
+    if not isinstance(law, dist.Distribution):
+        raise ValueError(f"{where}: `likelihood` must return a NumPyro distribution, got {type(law).__name__}.")
+    if law.shape() != obs.shape:
+        raise ValueError(f"{where}: `likelihood` gives rows of shape {law.shape()}, but `obs` has shape {obs.shape}.")
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    missing, event = np.isnan(obs), tuple(range(-law.event_dim, 0))
+    if not isinstance(law, dist.MultivariateNormal) and (partly := missing.any(event) & ~missing.all(event)).any():
+        raise ValueError(
+            f"{where}: row {np.argwhere(partly)[0, 0]} of `obs` is partly missing, and a {type(law).__name__} has no "
+            "known margins. Use independent columns or a multivariate normal."
+        )
+    if law.support.is_discrete and getattr(law.support, "lower_bound", 0) == 0:
+        inputs.require_counts(obs, "obs")
+    # A support that moves with the atom says nothing about the data.
+    fixed = all(np.ndim(bound) == 0 for bound in jax.tree.leaves(law.support))
+    if fixed and (outside := ~np.asarray(law.support(obs)) & ~missing.any(event)).any():
+        row = np.argwhere(outside)[0, 0]
+        raise ValueError(
+            f"{where}: row {row} of `obs` is {obs[row]}, which a {type(law).__name__} cannot give. Correct the row, mark "
+            "it missing with NaN, or choose another likelihood."
+        )
+    with jax.core.eval_context():
+        UnitLikelihood(lambda values: {"likelihood": site.rows().log_prob(values)}, values).require_separable(site.name)
+
+
+def _warn_if_unresolved(site: Site, obs: np.ndarray) -> None:
+    if jnp.result_type(float) == np.float32 and obs.dtype == np.float64 and not inputs.float32_resolves(obs):
+        warnings.warn(
+            f"Site {site.name!r}: float32 cannot resolve `obs`, whose values are too large or too close together. "
+            "Centre and scale it in NumPy first, or call numpyro.enable_x64().",
+            stacklevel=find_stack_level(),
+        )
+
+
+def _warn_if_far(site: Site, obs: np.ndarray, probes: list[Site]) -> None:
+    location = site.base.location()
+    if location is None or not isinstance(site.likelihood, NormalKernel):
+        return
+    centre, spread = map(np.asarray, location)
+    for probe in probes:
+        if not all(
+            np.allclose(a, b, equal_nan=True) for a, b in zip(probe.base.location() or (), location, strict=True)
+        ):
+            return  # The base is learned, and will follow the data.
+    # The median of a few thousand rows is as good as that of all.
+    stride = max(len(obs) // 4096, 1)
+    coordinate = np.asarray(site.group)[::stride] * (len(centre) > 1)
+    noise = 0.0 if site.likelihood.scale is None else np.asarray(site.likelihood.scale).max()
+    distance = np.abs(obs[::stride] - centre[coordinate]) / np.hypot(spread[coordinate], noise)
+    typical = max(
+        (
+            np.median(column[~np.isnan(column)])
+            for column in distance.reshape(len(distance), -1).T
+            if not np.isnan(column).all()
+        ),
+        default=0.0,
+    )
+    if typical > FAR_FROM_BASE:
+        warnings.warn(
+            f"Site {site.name!r}: the rows lie far outside the base measure, typically {typical:.3g} standard "
+            "deviations from its centre, which yields one meaningless cluster. Standardise the data, or move and "
+            "widen the base.",
+            stacklevel=find_stack_level(),
+        )

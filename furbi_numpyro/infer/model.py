@@ -1,0 +1,155 @@
+"""Running the user's model with its FuRBI sites taken over and its own latent sites set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float
+from numpyro.distributions.transforms import biject_to
+
+from furbi_numpyro import inputs
+from furbi_numpyro.handlers import take_over
+from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.sites import Site
+
+Values = dict[str, Array]
+LatentValues = Callable[[Site], Float[Array, "rows *atom"]]
+
+
+class Run(NamedTuple):
+    """One execution of the model.
+
+    Attributes:
+        values: Its own latent sites, in their supports.
+        trace: Its own sites of every kind.
+        log_jacobians: Of the sites that were given in the unconstrained space.
+    """
+
+    sites: dict[str, Site]
+    values: Values
+    trace: dict[str, dict[str, Any]]
+    log_jacobians: Terms
+
+    def log_terms(self) -> Terms:
+        """The unsummed log densities of the model's own sites."""
+        terms = {}
+        for name, site in self.trace.items():
+            if site["type"] == "sample":
+                terms[name] = site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
+        return terms | {f"{name} (Jacobian)": term for name, term in self.log_jacobians.items()}
+
+    def deterministic(self) -> Values:
+        return {name: site["value"] for name, site in self.trace.items() if site["type"] == "deterministic"}
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A model and its arguments, of which the arrays are set apart as `data` so that one compilation serves new ones."""
+
+    model: Callable[..., Any]
+    structure: Any
+    constants: tuple[Any, ...]
+    positions: tuple[int, ...]
+
+    @classmethod
+    def split(
+        cls, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], *, arrays_as_data: bool = True
+    ) -> tuple["Call", list[Any]]:
+        leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=_is_plain_list)
+        positions = tuple(i for i, x in enumerate(leaves) if is_traced(x) or (arrays_as_data and _is_data(x)))
+        constants = tuple(None if i in positions else leaf for i, leaf in enumerate(leaves))
+        return cls(model, structure, constants, positions), [leaves[i] for i in positions]
+
+    def data_of(self, args: tuple, kwargs: dict[str, Any]) -> list[Any]:
+        """The data among another call's arguments, of which the others must be the ones that were split off."""
+        leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=_is_plain_list)
+        for i, leaf in enumerate(leaves):
+            # `MCMC(jit_model_args=True)` traces even the numbers that it gave to `init` as they were.
+            if structure != self.structure or not (
+                i in self.positions or is_traced(leaf) or _same(leaf, self.constants[i])
+            ):
+                raise ValueError(
+                    "The model's arguments differ from those that the kernel started with in more than the values of "
+                    "their arrays. Make a new kernel for them; it can resume from the same state."
+                )
+        return [leaves[i] for i in self.positions]
+
+    def arguments(self, data: list[Any]) -> tuple[tuple, dict[str, Any]]:
+        given = dict(zip(self.positions, data, strict=True))
+        return jax.tree.unflatten(self.structure, [given.get(i, leaf) for i, leaf in enumerate(self.constants)])
+
+    def run(
+        self,
+        data: list[Any],
+        latent_values: LatentValues,
+        values: Values,
+        free: Values | None = None,
+        otherwise: Callable[[dict[str, Any]], Array] | None = None,
+    ) -> Run:
+        """With latent sites at `free` in the unconstrained space, or else at `values`, or else at `otherwise(site)`."""
+        used: Values = {}
+        log_jacobians: Terms = {}
+
+        def value_of(site: dict[str, Any]) -> Array | None:
+            name = site.get("name", "")
+            if site["type"] != "sample" or site["value"] is not None:
+                return None
+            if free is not None and name in free:
+                transform = biject_to(site["fn"].support)
+                used[name] = transform(free[name])
+                log_jacobians[name] = transform.log_abs_det_jacobian(free[name], used[name])
+            elif name in values or otherwise is None:
+                used[name] = values[name]
+            else:
+                used[name] = otherwise(site)
+            return used[name]
+
+        args, kwargs = self.arguments(data)
+        handler = take_over(latent_values)
+        with numpyro.handlers.block(), numpyro.handlers.trace() as trace:  # noqa: SIM117
+            with numpyro.handlers.substitute(substitute_fn=value_of), handler:
+                self.model(*args, **kwargs)
+        return Run(handler.sites, used, trace, log_jacobians)
+
+
+def any_atom(site: Site) -> Float[Array, "rows *atom"]:
+    """Values for a latent site where they do not matter."""
+    atom = site.base.from_free(jnp.zeros(site.base.free_shape))[0]
+    return jnp.broadcast_to(atom, site.group.shape + atom.shape)
+
+
+def central_value(site: dict[str, Any], offset: Array | float = 0.0) -> Array:
+    """A latent site's prior mean, where it has one inside its support, moved by `offset` in the unconstrained space."""
+    law, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    if law.support.is_discrete:
+        return jnp.asarray(law.sample(jax.random.key(0), shape[: len(shape) - len(law.shape())]))
+    transform = biject_to(law.support)
+    try:
+        free = transform.inv(jnp.broadcast_to(law.mean, shape) * 1.0)
+    except NotImplementedError:
+        free = jnp.zeros(transform.inverse_shape(shape))
+    return transform(jnp.where(jnp.isfinite(free), free, 0.0) + offset)
+
+
+def _same(a: Any, b: Any) -> bool:
+    return a is b or bool(np.array_equal(a, b))
+
+
+def _is_plain_list(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(item, np.ndarray | jax.Array) for item in value[:1])
+
+
+def _is_data(value: Any) -> bool:
+    """Whether JAX can take an argument without changing what the model would compute from it."""
+    if type(value) is not np.ndarray or not value.size:
+        return isinstance(value, jax.Array)
+    if value.dtype.kind in "iu":
+        return bool(max(-int(value.min()), int(value.max())) <= np.iinfo(jnp.result_type(int)).max)
+    if value.dtype == np.float64 and jnp.result_type(float) != np.float64 and value.ndim:
+        return inputs.float32_resolves(value.reshape(len(value), -1))
+    return value.dtype.kind in "fb"

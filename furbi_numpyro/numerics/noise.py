@@ -1,0 +1,90 @@
+"""Random variates, drawn in bulk.
+
+Every call of a JAX generator costs compilation time and a kernel of its own, and `jax.random.gamma` loops over its
+elements. A sweep needs dozens of small draws, so `Noise` cuts them from a few blocks of JAX's Philox bits.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from furbi_numpyro.numerics.parameters import as_floats
+
+Seed = UInt32[Array, "2"]
+
+# Each try of Marsaglia and Tsang's method succeeds with probability above 0.95, so five all fail less than once in
+# four million draws, which is the resolution of a float32 uniform.
+GAMMA_TRIES = 5
+
+
+def seed_of(rng_key: Array) -> Seed:
+    return jax.random.key_data(rng_key)[-2:]
+
+
+class Noise:
+    """A stream of independent variates that is a pure function of its seed and of the order of the requests.
+
+    A stream belongs to one trace. The body of a loop, a branch or a `vmap` makes its own, from `seeds`.
+    """
+
+    def __init__(self, seed: Seed, block: int = 64) -> None:
+        self._seed, self._block, self._num_blocks = seed, block, 0
+        self._unused: dict[str, tuple[Array, int]] = {}
+
+    def bits(self, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
+        return self._take("bits", shape, self._new_bits)
+
+    def seeds(self, *shape: int) -> UInt32[Array, "*shape 2"]:
+        return self.bits((*shape, 2))
+
+    def rng_key(self) -> Array:
+        return jax.random.wrap_key_data(self.seeds(), impl="threefry2x32")
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Never 0 or 1."""
+        return to_uniform(self.bits(shape))
+
+    def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return -jnp.log(self.uniform(shape))
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return self._take("normal", shape, lambda size: math.sqrt(2) * lax.erf_inv(2 * self.uniform((size,)) - 1))
+
+    def log_gamma(self, concentration: ArrayLike) -> Float[Array, "..."]:
+        """The log of Gamma(concentration, 1) draws, finite however small the concentration is."""
+        concentration = as_floats(concentration)
+        shape = (GAMMA_TRIES, *concentration.shape)
+        normal, exponential = self.normal(shape), self.exponential((GAMMA_TRIES + 1, *shape[1:]))
+        mode = concentration + 2 / 3
+        log_cube = 3 * jnp.log1p(jnp.maximum(normal * lax.rsqrt(9 * mode), -1.0))
+        accepted = -exponential[1:] < 0.5 * normal**2 + mode * (log_cube - jnp.expm1(log_cube))
+        chosen = jnp.zeros_like(mode)
+        for attempt in range(GAMMA_TRIES):
+            chosen = jnp.where(accepted[attempt], log_cube[attempt], chosen)
+        return jnp.log(mode) + chosen - exponential[0] / concentration
+
+    def _take(self, kind: str, shape: tuple[int, ...], generate: Callable[[int], Array]) -> Array:
+        size = math.prod(shape)
+        if size >= self._block:
+            return lax.optimization_barrier(generate(size)).reshape(shape)
+        block, start = self._unused.get(kind, (None, self._block))
+        if block is None or start + size > self._block:
+            # Without the barrier XLA would repeat the generator inside each consumer.
+            block, start = lax.optimization_barrier(generate(self._block)), 0
+        self._unused[kind] = block, start + size
+        return lax.slice(block, (start,), (start + size,)).reshape(shape)
+
+    def _new_bits(self, size: int) -> UInt32[Array, " size"]:
+        self._num_blocks += 1
+        key = jax.random.wrap_key_data(self._seed + np.array([0, self._num_blocks], np.uint32), impl="philox4x32")
+        return jax.random.bits(key, (size,), jnp.uint32)
+
+
+def to_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    digits = min(32, jnp.finfo(jnp.result_type(float)).nmant)
+    return (as_floats(bits >> (32 - digits)) + 0.5) * 2.0**-digits

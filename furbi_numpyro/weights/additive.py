@@ -1,0 +1,244 @@
+"""Additive weights: a measure that the groups share, plus one of each group's own."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import require
+from furbi_numpyro.numerics.rows import sum_by, take_by_group
+from furbi_numpyro.numerics.slices import WIDE, slice_step
+from furbi_numpyro.numerics.special import Terms, safe_log
+from furbi_numpyro.weights import jumps
+from furbi_numpyro.weights.law import Counts, DrawSite, Move, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.levy import LevyIntensity, require_levy
+from furbi_numpyro.weights.truncation import Growth
+
+# Up to this many groups, every group's own measure has empty atoms in every sweep.
+ALWAYS_OPEN = 4
+# With more, a random few do: as many as attract about this many rows to new clusters.
+OPEN_SINGLETONS = 2.0
+
+LogU = Float[Array, " groups"]
+
+
+class _Clusters(NamedTuple):
+    """All that the additive law needs of the counts, in arrays of one axis."""
+
+    size: Float[Array, " atoms"]
+    alone: Bool[Array, " atoms"]
+    home: Int[Array, " atoms"]
+    linked_rows: Float[Array, " groups"]
+
+    @classmethod
+    def of(cls, counts: Counts) -> "_Clusters":
+        size = counts.sum(1)
+        holds_all = (counts == size[:, None]) & (counts > 0)
+        alone, home = holds_all.any(1), (holds_all * np.arange(counts.shape[1], dtype=np.int32)).sum(1)
+        return cls(size, alone, home, jnp.where(holds_all, 0.0, counts).sum(0))
+
+
+class Additive(WeightLaw):
+    """Each group's measure is a shared one of mass `(1 - z) theta` plus its own of mass `z theta`.
+
+    Args:
+        levy: The intensity of the jumps, such as `GammaProcess(theta)`.
+        z: In [0, 1]. Zero gives equal jumps and one gives independent groups.
+    """
+
+    # The latent variables are the groups' `log u`. Sources 0 to groups - 1 are their own measures; the last is shared.
+
+    def __init__(self, levy: LevyIntensity, z: ArrayLike) -> None:
+        self.levy = require_levy("Additive", levy)
+        self.z = require("Additive", "z", z, lambda x: (x >= 0) & (x <= 1), "between 0 and 1", scalar=True)
+
+    @property
+    def representations(self) -> frozenset[Representation]:
+        return jumps.representations(self.levy)
+
+    def growth(self, num_rows: int, num_groups: int) -> Growth:
+        shared, own = (jumps.typical_growth(self.levy, n) for n in (num_rows, max(num_rows / num_groups, 1)))
+        # Data of many groups rarely bear out a cluster of its own for each; `fit` grows the table if they do.
+        own_mass = self.z * min(num_groups, 2 * ALWAYS_OPEN)
+        clusters = (1 - self.z) * shared.clusters + own_mass * own.clusters
+        clusters = jnp.where(self.z == 1, num_groups * jnp.maximum(own.clusters, 1.0), clusters)
+        singletons = (1 - self.z) * shared.singletons + own_mass * own.singletons
+        return Growth(clusters, singletons, shared.discount)
+
+    def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
+        return jumps.prior_distribution(self.levy, self._positive_mass(num_groups), truncation)
+
+    def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
+        mass = self._positive_mass(num_groups)
+        log_jumps, lumped = jumps.with_lumps(self.levy, mass, value)
+        if self.levy.gamma_mass is not None:
+            # Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a, and the log of that cannot underflow.
+            shape = self.levy.gamma_mass * mass
+            total = jnp.log(draw("totals", dist.Gamma(shape + 1, 1.0).to_event(1)))
+            total -= draw("shrinkage", dist.Exponential(jnp.ones_like(shape)).to_event(1)) / shape
+            log_jumps += total[:, None]
+        source = jnp.repeat(jnp.arange(num_groups + 1), len(lumped))
+        usable = _sees(source, num_groups) & (self._mass(num_groups) > 0)[source]
+        return Weights(jnp.where(usable, log_jumps.ravel(), -jnp.inf), jnp.tile(lumped, num_groups + 1), None)
+
+    def initial_latent(self, counts: Counts) -> LogU:
+        return jnp.where(counts.sum(0) > 0, safe_log(counts.sum(0)), jumps.NO_ROWS)
+
+    def log_prob(self, counts: Counts, latent: LogU) -> Terms:
+        clusters, log_total = _Clusters.of(counts), jax.nn.logsumexp(latent)
+        return {
+            "sizes": gammaln(jnp.maximum(clusters.size, 1.0)),
+            "shares": clusters.linked_rows * (latent - log_total),
+            **self._scaled_terms(clusters, latent, log_total),
+        }
+
+    def update_latent(self, noise: Noise, counts: Counts, latent: LogU, num_rows: int) -> LogU:
+        clusters, has_rows = _Clusters.of(counts), counts.sum(0) > 0
+        log_total = jax.nn.logsumexp(latent)
+
+        def rescaled(step: Array) -> Terms:
+            return self._scaled_terms(clusters, jnp.where(has_rows, latent + step, latent), log_total + step)
+
+        step = slice_step(noise, rescaled, jumps.latent_width(noise), WIDE)
+        latent = jnp.where(has_rows, latent + step, latent)
+        return self._rebalance(noise, clusters, has_rows, latent, log_total + step) if len(latent) > 1 else latent
+
+    def follow(self, noise: Noise, move: Move, latent: LogU) -> tuple[LogU, Array]:
+        """A hyper-tie pins its group's share of the total `u` to its share of the rows, so that `u` must move too."""
+        moved = jnp.arange(len(latent)) == move.group
+        others = jax.nn.logsumexp(jnp.where(moved, jumps.NO_ROWS, latent))
+
+        def proposal(counts: Counts) -> tuple[Array, Array, Array]:
+            linked_rows = _Clusters.of(counts).linked_rows
+            linked = jnp.where(moved, linked_rows, 0.0).sum() > 0
+            rows = jnp.where(linked, linked_rows, counts.sum(0))
+            ours, theirs = jnp.where(moved, rows, 0.0).sum(), jnp.maximum(jnp.where(moved, 0.0, rows).sum(), 1.0)
+            scale = jnp.where(linked, 0.65 * jnp.sqrt(1 / ours + 1 / theirs), 1.5)
+            return linked, others + jnp.log(ours / theirs), scale
+
+        (was_linked, *backward), (is_linked, *forward) = proposal(move.before), proposal(move.after)
+        coin, uniform = noise.uniform((2,))
+        redraw = (was_linked != is_linked) | (is_linked & (coin < 0.5))
+        old, new = jnp.where(moved, latent, 0.0).sum(), forward[0] + forward[1] * jax.scipy.special.logit(uniform)
+        hastings = jax.scipy.stats.logistic.logpdf(old, *backward) - jnp.log(uniform * (1 - uniform) / forward[1])
+        return jnp.where(redraw & moved, new, latent), jnp.where(redraw, hastings, 0.0)
+
+    def posterior_weights(self, noise: Noise, counts: Counts, latent: LogU, representation: Representation) -> Weights:
+        num_groups, size = len(latent), counts.sum(1)
+        log_u, log_mass = jnp.append(latent, jax.nn.logsumexp(latent)), safe_log(self._mass(num_groups))
+        source = self._draw_sources(noise, counts, latent)
+        closed = self._draw_closed(noise, counts, latent) if num_groups > ALWAYS_OPEN else None
+        if closed is not None:
+            log_mass = jnp.where(jnp.append(closed, False), -jnp.inf, log_mass)
+            # With z = 1 and every group closed, the shared source is a placeholder of no weight.
+            log_mass = log_mass.at[-1].max(-50.0 + jnp.where(log_mass.max() > -jnp.inf, -jnp.inf, 0.0))
+        log_jumps, source, lumped = jumps.posterior_jumps(
+            noise, self.levy, size, source, log_mass, log_u, representation
+        )
+        log_jumps = jnp.where(_sees(source, num_groups), log_jumps, -jnp.inf)
+        if closed is None:
+            return Weights(log_jumps, lumped, latent)
+        return self._with_closed_remainders(noise, Weights(log_jumps, lumped, latent), closed, source)
+
+    def urn(self, noise: Noise, counts: Counts, latent: LogU, group: Array) -> Urn:
+        shared, log_total = len(latent), jax.nn.logsumexp(latent)
+        growth, log_share = self.levy.log_growth(jnp.append(latent, log_total)), latent - log_total
+        open_own = safe_log(self.z) + self.levy.log_scaled_tau(1.0, latent)
+        open_shared = safe_log(1 - self.z) + log_share + self.levy.log_scaled_tau(1.0, log_total)
+        opens_own = noise.uniform(group.shape) < take_by_group(jax.nn.sigmoid(open_own - open_shared), group)
+        log_open = jnp.logaddexp(open_own, open_shared)
+
+        def log_join(size: Array, _: Array, source: Array, g: Array) -> Array:
+            return growth(size, source) + jnp.where(source == shared, log_share[g], jnp.where(source == g, 0, -jnp.inf))
+
+        sources = self._draw_sources(noise, counts, latent)
+        return Urn(
+            sources, jnp.where(opens_own, group, shared).astype(sources.dtype), log_join, lambda _, g: log_open[g]
+        )
+
+    def _mass(self, num_groups: int) -> Float[Array, " sources"]:
+        return jnp.append(jnp.full(num_groups, self.z), 1 - self.z)
+
+    def _positive_mass(self, num_groups: int) -> Float[Array, " sources"]:
+        """A source of no mass still needs a valid site, whose value is then ignored."""
+        return jnp.where(self._mass(num_groups) > 0, self._mass(num_groups), 1.0)
+
+    def _by_source(self, clusters: _Clusters, log_u: LogU, log_total: Array) -> tuple[Array, Array]:
+        """Each cluster's log factor were it its group's own, and were it shared."""
+        size, at_home = (
+            jnp.maximum(clusters.size, 1.0),
+            jnp.where(clusters.alone, take_by_group(log_u, clusters.home), 0),
+        )
+        own = jnp.where(clusters.alone, safe_log(self.z) + self.levy.log_scaled_tau(size, at_home), -jnp.inf)
+        shared = safe_log(1 - self.z) + self.levy.log_scaled_tau(size, log_total)
+        return own, shared + jnp.where(clusters.alone, size * (at_home - log_total), 0.0)
+
+    def _scaled_terms(self, clusters: _Clusters, log_u: LogU, log_total: Array) -> Terms:
+        own, shared = self._by_source(clusters, log_u, log_total)
+        either = jnp.where(clusters.alone, jnp.logaddexp(jnp.where(clusters.alone, own, 0.0), shared), shared)
+        return {
+            "clusters": jnp.where(clusters.size > 0, either, 0.0),
+            "own": -self.z * self.levy.laplace_exponent(log_u),
+            "shared": -(1 - self.z) * self.levy.laplace_exponent(log_total),
+        }
+
+    def _rebalance(
+        self, noise: Noise, clusters: _Clusters, has_rows: Bool[Array, " groups"], log_u: LogU, log_total: Array
+    ) -> LogU:
+        """Moves `u` within random pairs of groups. The total stays, so all the pairs are independent."""
+        num_groups, pairs = len(log_u), len(log_u) // 2
+        order = np.arange(2) if num_groups == 2 else jnp.argsort(noise.uniform(log_u.shape) + ~has_rows)
+        position = order if num_groups == 2 else jnp.argsort(order)
+        first, second = order[0 : 2 * pairs : 2], order[1 : 2 * pairs : 2]
+        pair_total, log_odds = jnp.logaddexp(log_u[first], log_u[second]), log_u[first] - log_u[second]
+        movable = has_rows[first] & has_rows[second]
+
+        def moved(step: Float[Array, " pairs"]) -> LogU:
+            shares = jax.nn.log_sigmoid((log_odds + step)[:, None] * np.array([1, -1], np.float32))
+            new = jnp.where(movable[:, None], pair_total[:, None] + shares, jnp.stack([log_u[first], log_u[second]], 1))
+            return jnp.concatenate([new.ravel(), log_u[order[2 * pairs :]]])[position]
+
+        def log_density(step: Float[Array, " pairs"]) -> Terms:
+            new = moved(step)
+            terms = self._scaled_terms(clusters, new, log_total)
+            alone = sum_by(jnp.where(clusters.alone, terms["clusters"], 0.0), clusters.home, num_groups)
+            by_group = clusters.linked_rows * (new - log_total) + terms["own"] + alone
+            return {"first": by_group[first], "second": by_group[second]}
+
+        return moved(slice_step(noise, log_density, jumps.latent_width(noise, (pairs,)), WIDE))
+
+    def _draw_sources(self, noise: Noise, counts: Counts, log_u: LogU) -> Int[Array, " atoms"]:
+        clusters = _Clusters.of(counts)
+        own, shared = self._by_source(clusters, log_u, jax.nn.logsumexp(log_u))
+        return jnp.where(noise.uniform(own.shape) < jax.nn.sigmoid(own - shared), clusters.home, len(log_u))
+
+    def _draw_closed(self, noise: Noise, counts: Counts, log_u: LogU) -> Bool[Array, " groups"]:
+        """The groups whose own measures sit this sweep out. The choice ignores the partition, so the sweep is exact."""
+        rows = counts.sum(0)
+        singletons = self.z * jnp.exp(self.levy.log_scaled_tau(1.0, jnp.where(rows > 0, log_u, 30.0)))
+        priority = 0.5 * (rows / rows.sum() + 1 / len(rows))
+        closed = noise.uniform(rows.shape) * singletons > OPEN_SINGLETONS * priority
+        return closed if self.levy.gamma_mass is not None else closed & (rows > 0)
+
+    def _with_closed_remainders(self, noise: Noise, weights: Weights, closed: Array, source: Array) -> Weights:
+        """Gives each closed group the total of its own unoccupied jumps, on one lump that its rows cannot enter.
+
+        The total is a gamma variable of the right mean and variance, which is exact for the gamma process.
+        """
+        log_u = jnp.maximum(weights.latent, -20.0)
+        first, second = (self.levy.log_scaled_tau(n, log_u) for n in (1.0, 2.0))
+        total = noise.log_gamma(jnp.maximum(self.z * jnp.exp(2 * first - second), 1e-20)) + second - first - log_u
+        index = jnp.arange(len(source))
+        carrier = closed[:, None] & (index == jnp.where(weights.lumped, index, -1).max())
+        held = carrier | (closed[:, None] & (source == jnp.arange(len(closed))[:, None]))
+        log_jumps = jnp.where(carrier, jnp.logaddexp(weights.log_jumps, total[:, None]), weights.log_jumps)
+        return weights._replace(log_jumps=log_jumps, held=held)
+
+
+def _sees(source: Int[Array, " atoms"], num_groups: int) -> Bool[Array, "groups atoms"]:
+    return (source == num_groups) | (source == jnp.arange(num_groups)[:, None])

@@ -1,0 +1,163 @@
+"""Compound weights: common directing jumps, times a gamma score for each group."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from furbi_numpyro.numerics import quadrature
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import require_positive
+from furbi_numpyro.numerics.slices import WIDE, slice_step
+from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.weights import jumps
+from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.levy import GammaProcess, LevyIntensity
+from furbi_numpyro.weights.series import TailIntegral, draw_series
+from furbi_numpyro.weights.truncation import Growth
+
+LogU = Float[Array, " groups"]
+
+# How many groups' `u` a sweep updates, each on its own.
+GROUPS_PER_SWEEP = 8
+
+
+class _DirectingOdds(LevyIntensity):
+    """The intensity of `x / (1 - x)` for the directing jumps `x`, which has no edge to resolve at one."""
+
+    def __init__(self, theta: Array, shape: Array) -> None:
+        self.theta, self.shape = theta, shape
+
+    def log_intensity(self, log_jump: Array) -> Array:
+        return jnp.log(self.theta) - self.shape * jax.nn.softplus(log_jump)
+
+
+class Compound(WeightLaw):
+    """Directing jumps of intensity `theta (1 - x)^(shape - 1) / x` on (0, 1), times Gamma(shape, 1) scores by group.
+
+    Each group alone has a Dirichlet process of concentration `theta`.
+
+    Args:
+        theta: The total mass, positive.
+        shape: Positive. The larger it is, the more alike the groups' weights are.
+    """
+
+    # The latent variables are the groups' `log u`. A cluster's mark is the logit of its directing jump.
+
+    def __init__(self, theta: ArrayLike, shape: ArrayLike) -> None:
+        self.theta = require_positive("Compound", "theta", theta, scalar=True)
+        self.shape = require_positive("Compound", "shape", shape, scalar=True)
+
+    @property
+    def representations(self) -> frozenset[Representation]:
+        return frozenset({"series", "urn"})
+
+    def growth(self, num_rows: int, num_groups: int) -> Growth:
+        clusters, singletons, discount = jumps.typical_growth(GammaProcess(self.theta), num_rows)
+        # With a small shape the groups favour different atoms.
+        spread = 1 + (min(num_groups, 8) - 1) / (1 + 4 * self.shape)
+        return Growth(clusters * spread, singletons * spread, discount)
+
+    def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
+        return jumps.prior_distribution(self._directing, jnp.ones(()), truncation)
+
+    def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
+        logits, lumped = jumps.with_lumps(self._directing, jnp.ones(()), value)
+        ones = jnp.ones((num_groups, len(logits)))
+        scores = jnp.log(draw("scores", dist.Gamma(self.shape + ones, 1.0).to_event(2)))
+        scores -= draw("shrinkage", dist.Exponential(ones).to_event(2)) / self.shape
+        return Weights(jax.nn.log_sigmoid(logits) + scores, lumped, None)
+
+    def initial_latent(self, counts: Counts) -> LogU:
+        return jnp.where(counts.sum(0) > 0, safe_log(counts.sum(0)), jumps.NO_ROWS)
+
+    def laplace_exponent(self, log_u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
+        """`psi(u)`, as that of one group with the total `u`, which is known, plus an integral that stays local."""
+        log_total = jax.nn.logsumexp(log_u, -1)
+        nodes, log_weights = quadrature.sinh_rule(64)
+        logit = nodes - jax.nn.softplus(log_total)[..., None]
+        log_x = jax.nn.log_sigmoid(logit)
+        pooled = jax.nn.softplus(log_total[..., None] + log_x)
+        apart = jax.nn.softplus(log_u[..., None] + log_x[..., None, :]).sum(-2)
+        excess = -jnp.expm1(self.shape * (pooled - apart)) * jnp.exp(log_weights - self.shape * pooled)
+        return self.theta * jax.nn.softplus(log_total) + (excess * jnp.exp(self._directing.log_intensity(logit))).sum(
+            -1
+        )
+
+    def log_scaled_tau(self, counts: Float[Array, "*batch groups"], log_u: Float[Array, "*#batch groups"]) -> Array:
+        """`log(u^c tau_c(u))`, less the log of `Gamma(c_g)` for each group on the atom."""
+        batch = jnp.broadcast_shapes(counts.shape, log_u.shape)[:-1]
+        integral = quadrature.log_integral(lambda logit: self._log_cluster(logit, counts, log_u), batch)
+        rising = log_gamma_ratio(jnp.maximum(counts, 1.0), self.shape) - gammaln(self.shape)
+        return integral + jnp.where(counts > 0, rising, 0.0).sum(-1)
+
+    def log_prob(self, counts: Counts, latent: LogU) -> Terms:
+        return {
+            "sizes": gammaln(jnp.maximum(counts, 1.0)),
+            "clusters": jnp.where(counts.sum(1) > 0, self.log_scaled_tau(_never_empty(counts), latent), 0.0),
+            "empty": -self.laplace_exponent(latent),
+        }
+
+    def update_latent(self, noise: Noise, counts: Counts, latent: LogU, num_rows: int) -> LogU:
+        """Given the marks: first all the `u` against all the marks, then single groups' `u`."""
+        occupied, has_rows, num_groups = counts.sum(1) > 0, counts.sum(0) > 0, len(latent)
+        chosen = jnp.argsort(noise.uniform(latent.shape) + ~has_rows)[:GROUPS_PER_SWEEP]
+        directions = has_rows * jnp.concatenate([jnp.ones((1, num_groups)), jax.nn.one_hot(chosen, num_groups)])
+
+        def update(carry: tuple[Array, Array], line: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+            (log_u, marks), (seed, direction, moves_marks) = carry, line
+
+            def log_density(step: Array) -> Terms:
+                clusters = self._log_cluster(marks - step * moves_marks, counts, log_u + step * direction)
+                empty = -self.laplace_exponent(log_u + step * direction)
+                return {"clusters": jnp.where(occupied, clusters, 0.0), "empty": empty}
+
+            inner = Noise(seed)
+            step = slice_step(inner, log_density, jumps.latent_width(inner), WIDE)
+            return (log_u + step * direction, marks - step * moves_marks), None
+
+        lines = noise.seeds(len(directions)), directions, jnp.arange(len(directions)) == 0
+        return jax.lax.scan(update, (latent, self._draw_marks(noise, counts, latent)), lines)[0][0]
+
+    def posterior_weights(self, noise: Noise, counts: Counts, latent: LogU, representation: Representation) -> Weights:
+        empty, log_rate = counts.sum(1) == 0, jax.nn.softplus(jax.nn.logsumexp(latent))
+        tail = TailIntegral(lambda scaled: self._log_cluster(scaled - log_rate, jnp.zeros_like(latent), latent))
+        scaled, _, lumped = draw_series(noise, tail, empty, False)
+        log_x = jax.nn.log_sigmoid(jnp.where(empty, scaled - log_rate, self._draw_marks(noise, counts, latent)))
+        scores = noise.log_gamma(self.shape + counts.T) - jax.nn.softplus(latent[:, None] + log_x)
+        return Weights(log_x + scores, lumped, latent)
+
+    def urn(self, noise: Noise, counts: Counts, latent: LogU, group: Array) -> Urn:
+        one_row = jnp.eye(len(latent))
+        log_open = self.log_scaled_tau(one_row, latent)
+        table = quadrature.tabulate(lambda logit: self._log_cluster(logit, one_row, latent), latent.shape)
+        by_row = quadrature.Table(table.nodes[:, group], table.log_values[:, group])
+
+        def log_join(_: Array, in_group: Array, marks: Array, g: Array) -> Array:
+            return jnp.log(self.shape + in_group) + jax.nn.log_sigmoid(latent[g] + jax.nn.log_sigmoid(marks))
+
+        marks, new_marks = self._draw_marks(noise, counts, latent), by_row.draw(noise.uniform((2, len(group))))
+        return Urn(marks, new_marks, log_join, lambda _, g: log_open[g])
+
+    @property
+    def _directing(self) -> _DirectingOdds:
+        return _DirectingOdds(self.theta, self.shape)
+
+    def _log_cluster(self, logit: Array, counts: Float[Array, "*batch groups"], log_u: Array) -> Array:
+        """The integrand of `log_scaled_tau`, in the logit of the directing jump."""
+        log_ux = log_u + jax.nn.log_sigmoid(logit)[..., None]
+        # The two softplus terms share their logarithm.
+        bend = jnp.log1p(jnp.exp(-jnp.abs(log_ux)))
+        groups = counts * (jnp.minimum(log_ux, 0.0) - bend) - self.shape * (jnp.maximum(log_ux, 0.0) + bend)
+        return self._directing.log_intensity(logit) + groups.sum(-1)
+
+    def _draw_marks(self, noise: Noise, counts: Counts, log_u: LogU) -> Float[Array, " atoms"]:
+        counts = _never_empty(counts)
+        table = quadrature.tabulate(lambda logit: self._log_cluster(logit, counts, log_u), counts.shape[:1])
+        return table.draw(noise.uniform((2, len(counts))))
+
+
+def _never_empty(counts: Counts) -> Counts:
+    """Empty atoms borrow counts for which the integrals exist; their results are ignored."""
+    return jnp.where(counts.sum(1, keepdims=True) > 0, counts, counts.sum(0) > 0)

@@ -1,0 +1,75 @@
+"""Equal jumps: all groups have the same weights."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.slices import WIDE, slice_step
+from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.weights import jumps
+from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.levy import LevyIntensity, require_levy
+from furbi_numpyro.weights.truncation import Growth
+
+
+class EqualJumps(WeightLaw):
+    """All groups have the same jumps, so a hyper-tie is as likely as a tie.
+
+    Args:
+        levy: The intensity of the jumps, such as `GammaProcess(theta)`.
+    """
+
+    # The latent variable is the log of the sum of the groups' `u`; the partition depends on nothing else.
+
+    def __init__(self, levy: LevyIntensity) -> None:
+        self.levy = require_levy("EqualJumps", levy)
+
+    @property
+    def representations(self) -> frozenset[Representation]:
+        return jumps.representations(self.levy)
+
+    def growth(self, num_rows: int, num_groups: int) -> Growth:
+        return jumps.typical_growth(self.levy, num_rows)
+
+    def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
+        return jumps.prior_distribution(self.levy, jnp.ones(()), truncation)
+
+    def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
+        log_jumps, lumped = jumps.with_lumps(self.levy, jnp.ones(()), value)
+        return Weights(log_jumps[None], lumped, None)
+
+    def initial_latent(self, counts: Counts) -> Array:
+        return jnp.log(counts.sum())
+
+    def log_prob(self, counts: Counts, latent: Array) -> Terms:
+        size = jnp.maximum(counts.sum(1), 1.0)
+        return {
+            "sizes": gammaln(size),
+            "clusters": jnp.where(counts.sum(1) > 0, self.levy.log_scaled_tau(size, latent), 0.0),
+            "empty": -self.levy.laplace_exponent(latent),
+        }
+
+    def update_latent(self, noise: Noise, counts: Counts, latent: Array, num_rows: int) -> Array:
+        def log_density(step: Array) -> Terms:
+            terms = self.log_prob(counts, latent + step)
+            return {name: terms[name] for name in ("clusters", "empty")}
+
+        return latent + slice_step(noise, log_density, jumps.latent_width(noise), WIDE)
+
+    def posterior_weights(self, noise: Noise, counts: Counts, latent: Array, representation: Representation) -> Weights:
+        size, source = counts.sum(1), jnp.zeros(len(counts), int)
+        log_jumps, _, lumped = jumps.posterior_jumps(
+            noise, self.levy, size, source, jnp.zeros(1), latent[None], representation
+        )
+        return Weights(log_jumps[None], lumped, latent)
+
+    def urn(self, noise: Noise, counts: Counts, latent: Array, group: Array) -> Urn:
+        growth, log_open = self.levy.log_growth(latent[None]), self.levy.log_scaled_tau(1.0, latent)
+        return Urn(
+            jnp.zeros(len(counts)),
+            jnp.zeros(group.shape),
+            lambda size, *_: growth(size, jnp.zeros(1, int)),
+            lambda *_: log_open,
+        )

@@ -1,0 +1,59 @@
+"""Weights that the model computes itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike
+
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import as_floats, is_traced
+from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.weights.law import Counts, DrawSite, Representation, WeightLaw, Weights
+
+
+class FiniteWeights(WeightLaw):
+    """A finite mixture with any weights, such as those of logit stick-breaking.
+
+    Args:
+        log_weights: Groups by components, or one vector for all groups. Each row is normalised, and minus infinity
+            shuts a group out of a component.
+    """
+
+    def __init__(self, log_weights: ArrayLike) -> None:
+        if np.ndim(log_weights) not in (1, 2) or not np.size(log_weights):
+            raise ValueError(f"FiniteWeights: `log_weights` must be groups by components, got {np.shape(log_weights)}.")
+        if not is_traced(log_weights) and not np.isfinite(np.max(np.asarray(log_weights), -1)).all():
+            raise ValueError("FiniteWeights: each row of `log_weights` needs a finite entry, and no NaN or +inf.")
+        self.log_weights = jax.nn.log_softmax(jnp.atleast_2d(as_floats(log_weights)))
+
+    @property
+    def representations(self) -> frozenset[Representation]:
+        return frozenset({"sticks"})
+
+    @property
+    def num_atoms(self) -> int:
+        return self.log_weights.shape[1]
+
+    def check_groups(self, num_groups: int) -> None:
+        if len(self.log_weights) not in (1, num_groups):
+            raise ValueError(f"FiniteWeights: `log_weights` has {len(self.log_weights)} rows for {num_groups} groups.")
+
+    def prior_distribution(self, num_groups: int, truncation: int) -> None:
+        return None
+
+    def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
+        return Weights(self.log_weights, jnp.zeros(self.num_atoms, bool), None)
+
+    def safe_labels(self, group: Array) -> Array:
+        return jnp.argmax(self.log_weights, 1)[jnp.minimum(group, len(self.log_weights) - 1)]
+
+    def log_prob(self, counts: Counts, latent: None) -> Terms:
+        # The moves treat empty atoms as alike, which these are not: count the ways to choose the occupied ones.
+        return {
+            "rows": counts * jnp.where(counts > 0, self.log_weights.T, 0.0),
+            "choices": -gammaln(1.0 + (counts.sum(1) == 0).sum()),
+        }
+
+    def posterior_weights(self, noise: Noise, counts: Counts, latent: None, representation: Representation) -> Weights:
+        return Weights(self.log_weights, jnp.zeros(self.num_atoms, bool), None)

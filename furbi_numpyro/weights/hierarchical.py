@@ -1,0 +1,114 @@
+"""The weights of the hierarchical Dirichlet process."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import require_positive
+from furbi_numpyro.numerics.rows import sum_by
+from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.weights.law import Counts, DrawSite, Move, Representation, WeightLaw, Weights
+from furbi_numpyro.weights.sticks import StickBreaking, dirichlet_sticks
+from furbi_numpyro.weights.truncation import Growth
+
+# Keeps the reciprocal of a Dirichlet parameter finite in float32.
+_SMALLEST_LOG_SHAPE = -40.0
+
+
+class Root(NamedTuple):
+    """The root's log weights. Those of empty atoms belong to the rest."""
+
+    log_weights: Float[Array, " atoms"]
+    log_rest: Float[Array, ""]
+
+    def log_unoccupied(self, counts: Counts) -> Float[Array, ""]:
+        return jax.nn.logsumexp(jnp.append(jnp.where(counts.sum(1) > 0, -jnp.inf, self.log_weights), self.log_rest))
+
+
+class Hierarchical(WeightLaw):
+    """Each group's weights are a Dirichlet process around the weights of a root Dirichlet process.
+
+    Args:
+        theta: The groups' concentration, positive. The larger it is, the more alike their weights are.
+        theta0: The root's concentration, positive.
+    """
+
+    def __init__(self, theta: ArrayLike, theta0: ArrayLike) -> None:
+        self.theta = require_positive("Hierarchical", "theta", theta, scalar=True)
+        self.theta0 = require_positive("Hierarchical", "theta0", theta0, scalar=True)
+
+    @property
+    def representations(self) -> frozenset[Representation]:
+        return frozenset({"sticks"})
+
+    def growth(self, num_rows: int, num_groups: int) -> Growth:
+        tables = num_groups * (1 + self.theta * jnp.log1p(num_rows / num_groups / self.theta))
+        return Growth(self.theta0 * jnp.log1p(tables / self.theta0), self.theta0, 0.0)
+
+    def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
+        return StickBreaking(self.theta0, truncation=truncation)
+
+    def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
+        shape = jnp.broadcast_to(self._shape(value), (num_groups, len(value)))
+        log_jumps = jnp.log(draw("scores", dist.Gamma(shape + 1, 1.0).to_event(2)))
+        log_jumps -= draw("shrinkage", dist.Exponential(jnp.ones_like(shape)).to_event(2)) * jnp.exp(-jnp.log(shape))
+        return Weights(log_jumps, jnp.arange(len(value)) == len(value) - 1, None)
+
+    def initial_latent(self, counts: Counts) -> Root:
+        total = counts.sum() + 1
+        return Root(safe_log(counts.sum(1) / total), -jnp.log(total))
+
+    def log_prob(self, counts: Counts, latent: Root) -> Terms:
+        occupied, rows = counts.sum(1) > 0, counts.sum(0)
+        log_root = jnp.where(occupied, latent.log_weights, 0.0)
+        log_shape = jnp.log(self.theta) + log_root[:, None]
+
+        def log_rising(n: Array, log_x: Array) -> Array:
+            """`log(Gamma(x + n) / Gamma(x) / Gamma(n))`, and zero for no rows."""
+            x = jnp.exp(log_x)
+            return jnp.where(n > 0, log_gamma_ratio(jnp.maximum(n, 1.0), x) - gammaln(x + 1) + log_x, 0.0)
+
+        return {
+            "sizes": gammaln(jnp.maximum(counts, 1.0)),
+            "blocks": log_rising(counts, log_shape),
+            "groups": -log_rising(rows, jnp.log(self.theta)),
+            "root": jnp.where(occupied, jnp.log(self.theta0) - log_root, 0.0),
+            "rest": (self.theta0 - 1) * latent.log_unoccupied(counts),
+        }
+
+    def update_latent(self, noise: Noise, counts: Counts, latent: Root, num_rows: int) -> Root:
+        """Seats each block's rows at tables, and draws the root's weights from their counts."""
+        blocks, row = counts.astype(jnp.int32).ravel(), jnp.arange(num_rows)
+        block = jnp.searchsorted(blocks.cumsum(), row, side="right")
+        seated, atom = row - (blocks.cumsum() - blocks)[block], block // counts.shape[1]
+        shape = self._shape(latent.log_weights)[atom]
+        opens = (seated == 0) | (noise.uniform(row.shape) * (shape + seated) < shape)
+        tables = sum_by(opens.astype(counts.dtype), atom, len(counts))
+        gammas = noise.log_gamma(jnp.append(jnp.maximum(tables, 1.0), self.theta0))
+        log_root = jax.nn.log_softmax(jnp.where(jnp.append(tables > 0, True), gammas, -jnp.inf))
+        return Root(log_root[:-1], log_root[-1])
+
+    def follow(self, noise: Noise, move: Move, latent: Root) -> tuple[Root, Array]:
+        """The two atoms keep their total weight at the root, and where both are occupied they divide it uniformly."""
+        index = jnp.arange(len(move.before))
+        pair = (index == move.source) | (index == move.target)
+        before, after = (pair & (counts.sum(1) > 0) for counts in (move.before, move.after))
+        log_total, share = jax.nn.logsumexp(latent.log_weights, where=before), noise.uniform()
+        log_share = jnp.where(after.sum() == 2, jnp.log(jnp.where(index == move.source, share, 1 - share)), 0.0)
+        kept = jnp.where(~pair & (move.before.sum(1) > 0), latent.log_weights, -jnp.inf)
+        root = Root(jnp.where(after, log_total + log_share, kept), latent.log_unoccupied(move.before))
+        return root, (after.sum() - before.sum()) * log_total
+
+    def posterior_weights(self, noise: Noise, counts: Counts, latent: Root, representation: Representation) -> Weights:
+        empty, log_rest = counts.sum(1) == 0, latent.log_unoccupied(counts)
+        sticks, lumped = dirichlet_sticks(noise, self.theta0, empty)
+        root = Root(jnp.where(empty, log_rest + sticks, latent.log_weights), jnp.where(empty.any(), -jnp.inf, log_rest))
+        return Weights(noise.log_gamma(self._shape(root.log_weights) + counts.T), lumped, root)
+
+    def _shape(self, log_root: Array) -> Array:
+        return jnp.exp(jnp.maximum(jnp.log(self.theta) + log_root, _SMALLEST_LOG_SHAPE))

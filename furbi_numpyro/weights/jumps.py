@@ -1,0 +1,100 @@
+"""The jumps of several independent measures of one Lévy intensity, before and after the data."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.special import cumsum, pick
+from furbi_numpyro.weights.law import Representation
+from furbi_numpyro.weights.levy import LevyIntensity
+from furbi_numpyro.weights.series import FergusonKlass, TailIntegral, draw_series
+from furbi_numpyro.weights.sticks import StickBreaking, dirichlet_sticks
+from furbi_numpyro.weights.truncation import Growth
+
+# Stands for log(0), the `log u` of a group with no rows, and keeps infinities out of the arithmetic.
+NO_ROWS = -1e6
+
+
+def representations(levy: LevyIntensity) -> frozenset[Representation]:
+    return frozenset({"series", "urn"} if levy.gamma_mass is None else {"sticks", "series", "urn"})
+
+
+def typical_growth(levy: LevyIntensity, num_rows: float) -> Growth:
+    """At `u` equal to the number of rows over a typical total mass."""
+
+    def discount(log_u: ArrayLike) -> Array:
+        singles, pairs = levy.log_scaled_tau(jnp.array([1.0, 2.0]), log_u)
+        return jnp.clip(1 - jnp.exp(pairs - singles), 0.0, 0.99)
+
+    # Without a tilt the total has no mean, and the Laplace exponent is a power that gives its scale.
+    power = discount(-30.0)
+    log_mean, log_scale = levy.log_scaled_tau(1.0, -30.0) + 30.0, jnp.log(levy.laplace_exponent(as_floats(0.0))) / power
+    log_u = jnp.log(num_rows) - jnp.where(levy.log_rate(as_floats(-30.0)) < -20, log_scale, log_mean)
+    singletons = jnp.exp(levy.log_scaled_tau(1.0, log_u))
+    return Growth(levy.laplace_exponent(log_u), singletons, discount(log_u) if levy.gamma_mass is None else 0.0)
+
+
+def latent_width(noise: Noise, shape: tuple[int, ...] = ()) -> Array:
+    """A slice width for `log u`, at times very wide, because its spread grows as `1 / theta`."""
+    return 24.0 * jnp.exp(noise.exponential(shape))
+
+
+def prior_distribution(levy: LevyIntensity, mass: Float[Array, "*sources"], truncation: int) -> dist.Distribution:
+    if levy.gamma_mass is not None:
+        return StickBreaking(levy.gamma_mass * mass, truncation=truncation)
+    return FergusonKlass(levy, mass, truncation=truncation - truncation // 4)
+
+
+def with_lumps(
+    levy: LevyIntensity, mass: Float[Array, "*sources"], value: Float[Array, "*sources jumps"]
+) -> tuple[Float[Array, "*sources atoms"], Bool[Array, " atoms"]]:
+    """A draw of `prior_distribution` with the mass beyond it, and which atoms hold that."""
+    size = value.shape[-1]
+    if levy.gamma_mass is not None:
+        return value, jnp.arange(size) == size - 1
+    num_lumps = max(size // 3, 1)
+    lump = FergusonKlass(levy, mass, truncation=size).log_truncated_mass(value) - jnp.log(num_lumps)
+    return jnp.concatenate([value, jnp.repeat(lump[..., None], num_lumps, -1)], -1), jnp.arange(
+        size + num_lumps
+    ) >= size
+
+
+def posterior_jumps(
+    noise: Noise,
+    levy: LevyIntensity,
+    size: Float[Array, " atoms"],
+    source: Int[Array, " atoms"],
+    log_mass: Float[Array, " sources"],
+    log_u: Float[Array, " sources"],
+    representation: Representation,
+) -> tuple[Float[Array, " atoms"], Int[Array, " atoms"], Bool[Array, " atoms"]]:
+    """Every atom's log jump and source, and the lumps, by Theorem 1.
+
+    The unoccupied jumps of all the sources, each in its own unit, form one series with random marks. So a source gets
+    empty atoms in proportion to its need, and none has a block of its own.
+    """
+    empty = size == 0
+    log_rate = jnp.where(log_u == NO_ROWS, 0.0, levy.log_rate(log_u))
+    uniform = noise.uniform(size.shape)
+    if representation == "sticks":
+        mass = jnp.exp(log_mass)
+        concentration = jnp.maximum(levy.gamma_mass * mass.sum(), 1e-20)
+        gammas = noise.log_gamma(jnp.append(jnp.maximum(size, 1.0), concentration))
+        sticks, lumped = dirichlet_sticks(noise, concentration, empty)
+        source = jnp.where(empty, pick(mass[:, None], uniform), source)
+        return jnp.where(empty, gammas[-1] + sticks, gammas[:-1]) - log_rate[source], source, lumped
+
+    def by_source(scaled: Float[Array, " points"]) -> Float[Array, "sources points"]:
+        tilt = jnp.exp(jnp.minimum(scaled + (log_u - log_rate)[:, None], 60.0))
+        return log_mass[:, None] + levy.safe_log_intensity(scaled - log_rate[:, None]) - tilt
+
+    tail = TailIntegral(lambda scaled: jax.nn.logsumexp(by_source(scaled), 0))
+    scaled, marked_at, lumped = draw_series(noise, tail, empty, levy.gamma_mass is None)
+    # Stratified marks give each source close to its share of the lumps.
+    uniform = jnp.where(lumped, (cumsum(lumped) - noise.uniform()) / jnp.maximum(lumped.sum(), 1), uniform)
+    source = jnp.where(empty, pick(jax.nn.softmax(by_source(marked_at), 0), uniform), source)
+    occupied = levy.log_jumps(noise, jnp.maximum(size, 1.0), jnp.where(empty, 0.0, log_u[source]))
+    return jnp.where(empty, scaled - log_rate[source], occupied), source, lumped

@@ -1,0 +1,113 @@
+"""What a law of the weights tells the samplers."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+
+from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import Part
+from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.weights.truncation import Growth
+
+Representation = Literal["sticks", "series", "urn"]
+Counts = Float[Array, "atoms groups"]
+# Declares one more site of the truncated prior, from a suffix for its name and its distribution.
+DrawSite = Callable[[str, dist.Distribution], Array]
+
+
+class Weights(NamedTuple):
+    """A draw of the weights given the partition.
+
+    Attributes:
+        log_jumps: The log weights, up to a constant for each group.
+        lumped: The atoms that stand in for all the jumps beyond the truncation.
+        latent: The law's latent variables, where the draw changed them.
+        held: Atoms that a group's rows must neither enter nor leave in this sweep.
+    """
+
+    log_jumps: Float[Array, "#groups atoms"]
+    lumped: Bool[Array, " atoms"]
+    latent: Any
+    held: Bool[Array, "groups atoms"] | None = None
+
+
+class Urn(NamedTuple):
+    """The log weights with which one row joins a cluster or opens one, given the other rows.
+
+    Each cluster carries a mark, on which the weights are conditional.
+
+    Attributes:
+        marks: Those of the present clusters.
+        new_marks: For each row, that of the cluster which it would open.
+        log_join: From the clusters' sizes, their counts in the row's group, their marks, and the row's group.
+        log_open: From the number of clusters and the row's group.
+    """
+
+    marks: Array
+    new_marks: Array
+    log_join: Callable[[Array, Array, Array, Array], Float[Array, " atoms"]]
+    log_open: Callable[[Array, Array], Float[Array, ""]]
+
+
+class Move(NamedTuple):
+    """A proposal that moves rows between two atoms, among them rows of `group`."""
+
+    before: Counts
+    after: Counts
+    source: Int[Array, ""]
+    target: Int[Array, ""]
+    group: Int[Array, ""]
+
+
+class WeightLaw(Part):
+    """The joint law of all groups' weights, seen through the partition and a few latent variables."""
+
+    @property
+    def representations(self) -> frozenset[Representation]:
+        raise NotImplementedError
+
+    @property
+    def num_atoms(self) -> int | None:
+        """The number of atoms, where the law fixes it."""
+        return None
+
+    def check_groups(self, num_groups: int) -> None:
+        """Raises if the parameters are for another number of groups."""
+
+    def growth(self, num_rows: int, num_groups: int) -> Growth:
+        raise NotImplementedError
+
+    def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution | None:
+        """The distribution of the truncated prior's main site."""
+        raise NotImplementedError
+
+    def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
+        """The truncated prior's weights, from the value of its main site."""
+        raise NotImplementedError
+
+    def safe_labels(self, group: Int[Array, " rows"]) -> Int[Array, " rows"]:
+        """A start for laws under which a clustering of the data is impossible, as with independent groups."""
+        return group
+
+    def initial_latent(self, counts: Counts) -> Any:
+        return None
+
+    def log_prob(self, counts: Counts, latent: Any) -> Terms:
+        """The log density of the partition and the latent variables, up to a function of the groups' sizes."""
+        raise NotImplementedError
+
+    def update_latent(self, noise: Noise, counts: Counts, latent: Any, num_rows: int) -> Any:
+        return latent
+
+    def follow(self, noise: Noise, move: Move, latent: Any) -> tuple[Any, Array]:
+        """Latent variables to go with a proposed partition, and their part of the log Hastings ratio."""
+        return latent, jnp.zeros(())
+
+    def posterior_weights(self, noise: Noise, counts: Counts, latent: Any, representation: Representation) -> Weights:
+        raise NotImplementedError
+
+    def urn(self, noise: Noise, counts: Counts, latent: Any, group: Int[Array, " rows"]) -> Urn:
+        raise NotImplementedError

@@ -1,0 +1,74 @@
+"""How many atoms to keep, and what leaving out the others costs.
+
+The mass beyond the truncation is not dropped but shared among a few lumps, each on an atom of its own from the base.
+One row on a lump then behaves as it would on a true small jump, and the error starts with two rows on the same one.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from furbi_numpyro.numerics.special import cumsum
+
+if TYPE_CHECKING:
+    from furbi_numpyro.weights.law import WeightLaw
+
+# The default truncation keeps the prior's expected `truncation_error` below this.
+TARGET_ERROR = 1e-3
+LARGEST_REMAINDER = 256
+
+
+class Growth(NamedTuple):
+    """A sample's size as a Pitman-Yor process would see it.
+
+    Attributes:
+        clusters: The typical number of clusters.
+        singletons: The concentration of the unoccupied atoms' weights, about the rows that they attract in a sweep.
+        discount: How slowly those weights decay.
+    """
+
+    clusters: ArrayLike
+    singletons: ArrayLike
+    discount: ArrayLike
+
+
+def truncation_for(growth: Growth, num_rows: int) -> int:
+    """The smallest multiple of 8, from 16, that holds the clusters and meets `TARGET_ERROR` with the rest."""
+    clusters, singletons, discount = (float(np.asarray(x)) for x in growth)
+    clusters = min(max(clusters, 1.0), num_rows)
+    free = np.arange(1, LARGEST_REMAINDER + 1)
+    lumps = np.maximum(free // 4, 1) if discount > 0.01 else np.ones_like(free)
+    concentration = singletons + discount * (free - 1)
+    leftover = np.r_[1.0, np.cumprod(concentration / (concentration + 1 - discount))][free - lumps]
+    enough = (min(singletons, num_rows) * leftover) ** 2 / (2 * lumps * clusters) <= TARGET_ERROR
+    remainder = free[enough.argmax()] if enough.any() else LARGEST_REMAINDER
+    return max(16, 8 * int(np.ceil((clusters + np.sqrt(clusters) + remainder) / 8)))
+
+
+def last_empty(empty: Bool[Array, " atoms"], slow_decay: ArrayLike) -> Bool[Array, " atoms"]:
+    """The lumps: the last empty atom, or the last quarter of them where the weights decay slowly."""
+    num_empty = empty.sum()
+    return empty & (cumsum(empty) > num_empty - jnp.where(slow_decay, jnp.maximum(num_empty // 4, 1), 1))
+
+
+def truncation_error(
+    lumped_mass: Float[Array, " #groups"], lumped: Bool[Array, " atoms"], counts: Float[Array, "atoms groups"]
+) -> Float[Array, ""]:
+    """The expected number of pairs of rows that meet on a lump, for each cluster; one if there is no lump left."""
+    rows = (counts.sum(0) * lumped_mass).sum()
+    return jnp.where(lumped.any(), jnp.minimum(rows**2 / (2 * lumped.sum() * (counts.sum(1) > 0).sum()), 1.0), 1.0)
+
+
+def default_truncation(law: "WeightLaw", num_rows: int, num_groups: int) -> int:
+    """For a law whose parameters are concrete, whether or not the caller is being traced."""
+    with jax.core.eval_context():
+        return truncation_for(_growth(law, num_rows, num_groups), num_rows)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _growth(law: "WeightLaw", num_rows: int, num_groups: int) -> Growth:
+    return law.growth(num_rows, num_groups)
