@@ -1,14 +1,22 @@
 """The n-FuRBI prior."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import ArrayLike, Float
 
+from furbi_numpyro import closed_forms
 from furbi_numpyro.atoms.base import AtomLaw, Base
 from furbi_numpyro.atoms.shared import as_base
 from furbi_numpyro.numerics.parameters import Part, require_count
 from furbi_numpyro.weights.law import WeightLaw
+
+Groups = tuple[Hashable, Hashable] | None
+Interval = tuple[ArrayLike, ArrayLike]
+Values = float | Float[np.ndarray, "*shape"]
 
 
 class NFuRBI(Part):
@@ -16,6 +24,10 @@ class NFuRBI(Part):
 
     Atom `k` has a weight and a value in every group. Two rows of different groups on the same atom form a hyper-tie:
     their values differ, and are correlated as the base says.
+
+    The methods give what the prior implies before any data, in float64, and need concrete parameters. They are good
+    to about six digits unless they say otherwise. A base given as a NumPyro distribution that is not normal is
+    described by seeded draws, with a standard error of 0.001 in a probability and about 0.002 in a correlation.
 
     Args:
         weights: The joint law of the weights, such as `EqualJumps(GammaProcess(theta))`.
@@ -43,18 +55,130 @@ class NFuRBI(Part):
     def group_labels(self) -> tuple[Hashable, ...]:
         return tuple(range(self.groups)) if isinstance(self.groups, int) else self.groups
 
+    def tie_probability(self, group: Hashable = None) -> float:
+        """The probability that two rows of one group share an atom, which is also their latent values' correlation.
+
+        Args:
+            group: By default the first. Only `FiniteWeights` makes the groups differ.
+        """
+        index = 0 if group is None else closed_forms.group_index(self.group_labels, "group", group)
+        return self._same_atom(index, index)
+
+    def hyper_tie_probability(self, groups: Groups = None) -> float:
+        """The probability that two rows of different groups share an atom (Proposition 7).
+
+        Args:
+            groups: The rows' groups; by default the first two.
+        """
+        return self._same_atom(*closed_forms.group_pair(self.group_labels, groups))
+
+    def correlation(self, groups: Groups = None) -> Values:
+        """Pearson's correlation of two rows' latent values (Proposition 4); one for each column of a vector.
+
+        Where an atom carries a variance or covariance, this is about its mean.
+
+        Args:
+            groups: The rows' groups; by default the first two. They may be the same.
+
+        Raises:
+            ValueError: If the latent values have no finite variance.
+        """
+        pair = closed_forms.group_pair(self.group_labels, groups)
+        with closed_forms.in_float64(self._concrete_atom_law()) as law:
+            of_atom = law.correlation(*closed_forms.coordinates(law, pair))
+        return closed_forms.as_result(self._same_atom(*pair) * of_atom)
+
+    def measure_correlation(
+        self, a: Interval, b: Interval, *, groups: Groups = None, column: int | None = None
+    ) -> Values:
+        """The correlation of the masses that one group's measure gives to `a` and another's to `b` (Proposition 8).
+
+        It is NaN for an interval of prior probability zero or one, whose mass is not random. Where an atom carries a
+        variance or covariance, the intervals are of its mean, and quasi-Monte Carlo leaves an error of about 0.001.
+
+        Args:
+            a: An interval `(low, high)`. The ends may be infinite, or arrays that broadcast, to get a curve.
+            b: Likewise.
+            groups: The two measures' groups; by default the first two. They may be the same.
+            column: The entry of a vector that the intervals are about.
+
+        Example:
+            ```python
+            below = (-np.inf, np.linspace(-3, 3, 101))
+            curve = prior.measure_correlation(below, below)
+            ```
+        """
+        first, second = pair = closed_forms.group_pair(self.group_labels, groups)
+        sets, ties = self._overlap(a, b, pair, column), self._same_atom(first, first) * self._same_atom(second, second)
+        return closed_forms.as_result(self._same_atom(*pair) / np.sqrt(ties) * sets.correlation)
+
+    def pair_probability(self, a: Interval, b: Interval, *, groups: Groups = None, column: int | None = None) -> Values:
+        """The probability that one row's latent value is in `a` and another's in `b` (Proposition 5).
+
+        The arguments are those of `measure_correlation`. For two rows of one group, name it twice in `groups`.
+        """
+        pair = closed_forms.group_pair(self.group_labels, groups)
+        return closed_forms.as_result(self._overlap(a, b, pair, column).both(self._same_atom(*pair)))
+
+    def laplace_functional(
+        self,
+        a: Interval,
+        b: Interval,
+        rates: tuple[ArrayLike, ArrayLike] = (1.0, 1.0),
+        *,
+        groups: Groups = None,
+        column: int | None = None,
+    ) -> Values:
+        """The mean of `exp(-rates[0] mu(a) - rates[1] nu(b))` for two groups' unnormalised measures (Proposition 6).
+
+        The rates are zero or more and may be arrays. The other arguments are those of `measure_correlation`.
+
+        Raises:
+            ValueError: If the weights are not those of completely random measures.
+        """
+        first, second = pair = closed_forms.group_pair(self.group_labels, groups)
+        sets = self._overlap(a, b, pair, column)
+        with closed_forms.in_float64(self.weights) as law:
+            return closed_forms.as_result(closed_forms.laplace_functional(law, sets, rates, first == second))
+
+    def expected_num_clusters(self, sizes: Any) -> float:
+        """The prior mean of the number of atoms that the rows of all the groups occupy.
+
+        The relative error is below 0.0001, but for several groups under `Additive` weights (0.001) and `Compound`
+        weights (0.01), which take seeded quasi-Monte Carlo. The time does not grow with the sizes.
+
+        Args:
+            sizes: Each group's number of rows, in the groups' order or as a mapping from their labels. Zero is valid.
+        """
+        counts = closed_forms.group_sizes(self.group_labels, sizes)
+        with closed_forms.in_float64(self.weights) as law:
+            # Where nearly every row is alone, the numerical error could otherwise exceed the number of rows.
+            return min(law.expected_num_clusters(counts), float(counts.sum())) if counts.any() else 0.0
+
+    def _same_atom(self, first: int, second: int) -> float:
+        with closed_forms.in_float64(self.weights) as law:
+            return closed_forms.same_atom_probability(law, first, second)
+
+    def _overlap(self, a: Interval, b: Interval, pair: tuple[int, int], column: int | None) -> closed_forms.Overlap:
+        with closed_forms.in_float64(self._concrete_atom_law()) as law:
+            return closed_forms.Overlap.of(law, a, b, pair, column)
+
+    def _concrete_atom_law(self) -> AtomLaw:
+        """Bound in the parameters' own precision, in which a rounded singular `corr` still counts as singular."""
+        closed_forms.require_concrete(self.base)
+        with jax.core.eval_context():
+            return self._atom_law()
+
     def _atom_law(self, columns: int | None = None) -> AtomLaw:
         return self.base.bind(self.num_groups, columns)
 
 
 def _count_or_labels(groups: int | Iterable[Hashable]) -> int | tuple[Hashable, ...]:
     if getattr(groups, "ndim", None) == 0:
-        groups = groups.item()  # type: ignore[union-attr]
+        groups = np.asarray(groups).item()
     if isinstance(groups, str | set) or not isinstance(groups, Iterable):
         return require_count("NFuRBI", "groups", groups)
-    labels = tuple(
-        label.item() if isinstance(label, np.generic) or hasattr(label, "ndim") else label for label in groups
-    )
+    labels = tuple(label.item() if hasattr(label, "item") else label for label in groups)
     if not labels or len(set(labels)) < len(labels):
         raise ValueError(f"NFuRBI: `groups` must name each group once, got {labels!r}.")
     return labels

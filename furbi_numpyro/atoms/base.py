@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from furbi_numpyro.atoms import pairs
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import Part, as_floats, is_constant, is_traced, require
@@ -47,6 +48,11 @@ class AtomLaw(Part):
         return False
 
     @property
+    def value_shape(self) -> tuple[int, ...]:
+        """The shape of one group's latent value; of its mean, where it carries a spread."""
+        return self.shape[1:-1] if self.has_spread else self.shape[1:]
+
+    @property
     def is_singular(self) -> ArrayLike:
         return False
 
@@ -76,6 +82,23 @@ class AtomLaw(Part):
         """Lines in the free space along which to update an atom, each about as long as the prior is wide."""
         return jnp.eye(np.prod(self.free_shape, dtype=int)).reshape(-1, *self.free_shape)
 
+    def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
+        """Pearson's, between two groups' latent values. This and `pair` are called in float64."""
+        self.require_variance(first, second)
+        return pairs.pearson(self._seeded_values(first, second), None).reshape(self.value_shape)
+
+    def pair(self, first: int, second: int, column: int) -> pairs.Pair:
+        """The joint law of one column of two groups' latent values."""
+        return pairs.empirical_pair(self._seeded_values(first, second)[..., column])
+
+    def require_variance(self, first: int, second: int) -> None:
+        if (location := self.location()) is not None:
+            pairs.require_variance(np.isfinite(np.asarray(location[1])[[first, second]]), "Use lighter tails.")
+
+    def _seeded_values(self, first: int, second: int) -> Float[np.ndarray, "2 draws columns"]:
+        atoms = np.asarray(_seeded_atoms(self))[:, [first, second]]
+        return (atoms[..., 0] if self.has_spread else atoms).reshape(len(atoms), 2, -1).swapaxes(0, 1)
+
     def location(self) -> tuple[Float[Array, "#groups *columns"], Float[Array, "#groups *columns"]] | None:
         """Where a normal likelihood's means lie and how widely, if that is known."""
         return None
@@ -83,6 +106,12 @@ class AtomLaw(Part):
     def conjugate(self, rows: "Rows") -> "Conjugate | None":
         """The clusters' model, if the atoms can be integrated out under the rows' likelihood."""
         return None
+
+
+@jax.jit
+def _seeded_atoms(law: AtomLaw) -> Atoms:
+    """Enough draws for a standard error of 0.001 in a probability and 0.002 in a correlation."""
+    return law.project(law.draw(Noise(jnp.zeros(2, jnp.uint32)), (2**18,)))
 
 
 class Coupling(NamedTuple):
@@ -118,6 +147,11 @@ class Coupling(NamedTuple):
     @property
     def completed_root(self) -> Float[Array, "groups groups"]:
         return self.root if self.null is None else self.root + jnp.diag(self.null)
+
+    def between(self, first: int, second: int) -> float:
+        """One entry of `corr`, for concrete parameters, kept within -1 and 1 whatever the rounding."""
+        a, b = np.asarray(self.root, float)[[first, second]]
+        return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1.0, 1.0))
 
     def correlate(self, free: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
         return linalg.matmul(self.completed_root, free)

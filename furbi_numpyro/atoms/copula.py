@@ -2,11 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
+from scipy import special
 
+from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, require_corr
 from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
 from furbi_numpyro.numerics.noise import Noise
@@ -75,6 +78,30 @@ class CopulaAtoms(AtomLaw):
 
     def directions(self, noise: Noise) -> Array:
         return self.coupling.directions(1)
+
+    def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
+        """By the trapezoidal rule over two independent normal scores."""
+        self.require_variance(first, second)
+        corr, nodes = self.coupling.between(first, second), np.linspace(-8.0, 8.0, 129)
+        x, y = (grid.ravel() for grid in np.meshgrid(nodes, nodes))
+        scores = np.stack([x, corr * x + np.sqrt(1 - corr**2) * y])
+        values = np.asarray(self.marginal.icdf(_inside(special.ndtr(scores))[..., None] * np.ones(self.shape)))
+        values = values[[0, 1], :, [first, second]]
+        # Some quantile functions round the outermost nodes, which carry no weight, to infinity.
+        finite = np.isfinite(values).all(0)
+        return pairs.pearson(values[:, finite], np.exp(-0.5 * (x**2 + y**2))[finite])
+
+    def pair(self, first: int, second: int, column: int) -> pairs.Pair:
+        median = np.asarray(self.marginal.icdf(np.full(self.shape, 0.5)))
+
+        def score(x: np.ndarray, group: int) -> np.ndarray:
+            # A NumPyro `cdf` is not defined outside the support.
+            inside = np.isfinite(x[..., None]) & np.asarray(self.marginal.support(x[..., None]))
+            cdf = np.where(inside, self.marginal.cdf(np.where(inside, x[..., None], median)), x[..., None] > median)
+            return special.ndtri(np.clip(cdf[..., group], 0.0, 1.0))
+
+        corr = self.coupling.between(first, second)
+        return pairs.gaussian_pair(lambda x: score(np.asarray(x), first), lambda y: score(np.asarray(y), second), corr)
 
     def location(self) -> tuple[Array, Array] | None:
         return mean_and_deviation(self.marginal, self.shape)

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
+from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, broadcast, require_corr, require_covariance
 from furbi_numpyro.atoms.conjugate import Conjugate
 from furbi_numpyro.atoms.likelihoods import NormalKernel
@@ -18,6 +19,7 @@ from furbi_numpyro.atoms.moments import Means
 from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.atoms.unknown_spread import UnknownSpread
 from furbi_numpyro.atoms.wishart import Spread, bartlett_shapes, draw_bartlett, log_inverse_wishart, spread_from
+from furbi_numpyro.atoms.wishart_roots import mean_root, quasi_random_roots
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require, require_finite, require_positive
@@ -198,6 +200,26 @@ class LocationScaleAtoms(AtomLaw):
         means = self.coupling.directions(self.loc[0].size).reshape(-1, *self.loc.shape)
         spreads = axes.reshape(-1, self.free_shape[-1], *self.free_shape)[:, self.width :].reshape(-1, *self.free_shape)
         return jnp.concatenate([jnp.pad(means, [(0, 0)] * 3 + [(0, self.free_shape[-1] - self.width)]), spreads])
+
+    def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
+        """The groups' spreads are independent, which leaves the means less correlated than the standardised ones."""
+        df, scale = (np.asarray(x)[[first, second]] for x in (self.df, self.scale))
+        remedy = "It needs `concentration` above 1, or `df` above the number of columns plus 1."
+        pairs.require_variance(df > self.width + 1, remedy)
+        if first == second:
+            return np.ones(self.value_shape)
+        variance = np.diagonal(scale, 0, -2, -1) / (df[..., None] - self.width - 1)
+        alike = mean_root(df, scale).prod(0).sum(-1) / np.sqrt(variance.prod(0))
+        return self.coupling.between(first, second) * alike.reshape(self.value_shape)
+
+    def pair(self, first: int, second: int, column: int) -> pairs.Pair:
+        block, entry = divmod(column, self.width)
+        parameters = self.loc, self.kappa, self.df, self.scale
+        loc, kappa, df, scale = (np.asarray(x)[[first, second], block] for x in parameters)
+        roots = quasi_random_roots(df, scale / kappa[:, None, None], entry)
+        student_df = df - self.width + 1
+        student_scale = np.sqrt(scale[:, entry, entry] / (kappa * student_df))
+        return pairs.student_pair(loc[:, entry], student_scale, student_df, roots, self.coupling.between(first, second))
 
     def location(self) -> tuple[Array, Array]:
         variance = linalg.diagonal(self.scale) * ((1 + 1 / self.kappa) / (self.df - self.width + 1))[..., None]

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, broadcast, require_corr, require_covariance
 from furbi_numpyro.atoms.conjugate import Clusters, Conjugate, condition, log_evidence
 from furbi_numpyro.atoms.likelihoods import NormalKernel
@@ -102,6 +103,19 @@ class NormalAtoms(AtomLaw):
 
     def directions(self, noise: Noise) -> Array:
         return self.coupling.directions(self.free_shape[1])
+
+    def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
+        a, b = np.asarray(self.factor)[[first, second]]
+        alike = (a * b).sum(-1) / np.sqrt((a * a).sum(-1) * (b * b).sum(-1))
+        return self.coupling.between(first, second) * alike.reshape(self.value_shape)
+
+    def pair(self, first: int, second: int, column: int) -> pairs.Pair:
+        loc = np.reshape(self.loc, self.free_shape)[:, column]
+        scale = np.linalg.norm(self.factor, axis=-1)[:, column]
+        corr = float(np.clip(self.correlation(first, second).flat[column], -1.0, 1.0))
+        return pairs.gaussian_pair(
+            lambda x: (x - loc[first]) / scale[first], lambda y: (y - loc[second]) / scale[second], corr
+        )
 
     def location(self) -> tuple[Array, Array]:
         return self.loc, jnp.sqrt((self.factor**2).sum(-1)).reshape(self.shape)

@@ -17,6 +17,7 @@ from furbi_numpyro.numerics.special import Terms, safe_log
 from furbi_numpyro.weights import jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Move, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
+from furbi_numpyro.weights.normalized import Normalized
 from furbi_numpyro.weights.truncation import Growth
 
 # Up to this many groups, every group's own measure has empty atoms in every sweep.
@@ -69,6 +70,19 @@ class Additive(WeightLaw):
         clusters = jnp.where(self.z == 1, num_groups * jnp.maximum(own.clusters, 1.0), clusters)
         singletons = (1 - self.z) * shared.singletons + own_mass * own.singletons
         return Growth(clusters, singletons, shared.discount)
+
+    def tie_probability(self, group: int) -> float:
+        return Normalized(self.levy).tie_probability()
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        return Normalized(self.levy).hyper_tie_probability(float(self.z))
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        return Normalized(self.levy).expected_num_clusters(np.sort(sizes[sizes > 0]), float(self.z))
+
+    def laplace_exponent(self, log_u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
+        shared = self.levy.laplace_exponent(jax.nn.logsumexp(log_u, -1))
+        return (1 - self.z) * shared + self.z * self.levy.laplace_exponent(log_u).sum(-1)
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return jumps.prior_distribution(self.levy, self._positive_mass(num_groups), truncation)

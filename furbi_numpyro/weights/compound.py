@@ -2,16 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics import quadrature
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
-from furbi_numpyro.weights import jumps
+from furbi_numpyro.weights import compound_forms, jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import GammaProcess, LevyIntensity
 from furbi_numpyro.weights.series import TailIntegral, draw_series
@@ -58,6 +59,15 @@ class Compound(WeightLaw):
         # With a small shape the groups favour different atoms.
         spread = 1 + (min(num_groups, 8) - 1) / (1 + 4 * self.shape)
         return Growth(clusters * spread, singletons * spread, discount)
+
+    def tie_probability(self, group: int) -> float:
+        return 1 / (1 + float(self.theta))
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        return compound_forms.hyper_tie_probability(self)
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        return compound_forms.expected_num_clusters(self, np.sort(sizes[sizes > 0]))
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return jumps.prior_distribution(self._directing, jnp.ones(()), truncation)

@@ -1,9 +1,11 @@
 """Equal jumps: all groups have the same weights."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.slices import WIDE, slice_step
@@ -11,6 +13,7 @@ from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.weights import jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
+from furbi_numpyro.weights.normalized import Normalized
 from furbi_numpyro.weights.truncation import Growth
 
 
@@ -32,6 +35,18 @@ class EqualJumps(WeightLaw):
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         return jumps.typical_growth(self.levy, num_rows)
+
+    def tie_probability(self, group: int) -> float:
+        return Normalized(self.levy).tie_probability()
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        return self.tie_probability(first)
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        return Normalized(self.levy).expected_num_clusters(sizes[sizes > 0])
+
+    def laplace_exponent(self, log_u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
+        return self.levy.laplace_exponent(jax.nn.logsumexp(log_u, -1))
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return jumps.prior_distribution(self.levy, jnp.ones(()), truncation)

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Int
+from scipy import special
 
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import as_floats, is_traced
@@ -39,6 +40,16 @@ class FiniteWeights(WeightLaw):
         if len(self.log_weights) not in (1, num_groups):
             raise ValueError(f"FiniteWeights: `log_weights` has {len(self.log_weights)} rows for {num_groups} groups.")
 
+    def tie_probability(self, group: int) -> float:
+        return self.hyper_tie_probability(group, group)
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        weights = self._weights(max(first, second) + 1)
+        return float(weights[first] @ weights[second])
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        return float(-np.expm1(special.xlog1py(sizes[:, None], -self._weights(len(sizes))).sum(0)).sum())
+
     def prior_distribution(self, num_groups: int, truncation: int) -> None:
         return None
 
@@ -57,3 +68,8 @@ class FiniteWeights(WeightLaw):
 
     def posterior_weights(self, noise: Noise, counts: Counts, latent: None, representation: Representation) -> Weights:
         return Weights(self.log_weights, jnp.zeros(self.num_atoms, bool), None)
+
+    def _weights(self, num_groups: int) -> Float[np.ndarray, "groups atoms"]:
+        """Those of the first so many groups, normalised again in NumPy's precision."""
+        weights = special.softmax(np.asarray(self.log_weights)[:num_groups], 1)
+        return np.broadcast_to(weights, (num_groups, self.num_atoms))

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.rows import sum_by
 from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.weights.cluster_counts import hierarchical_clusters
 from furbi_numpyro.weights.law import Counts, DrawSite, Move, Representation, WeightLaw, Weights
 from furbi_numpyro.weights.sticks import StickBreaking, dirichlet_sticks
 from furbi_numpyro.weights.truncation import Growth
@@ -49,6 +51,15 @@ class Hierarchical(WeightLaw):
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         tables = num_groups * (1 + self.theta * jnp.log1p(num_rows / num_groups / self.theta))
         return Growth(self.theta0 * jnp.log1p(tables / self.theta0), self.theta0, 0.0)
+
+    def tie_probability(self, group: int) -> float:
+        return float((1 + self.theta + self.theta0) / ((1 + self.theta) * (1 + self.theta0)))
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        return 1 / (1 + float(self.theta0))
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        return hierarchical_clusters(float(self.theta), float(self.theta0), sizes[sizes > 0])
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return StickBreaking(self.theta0, truncation=truncation)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
@@ -79,6 +80,25 @@ class WeightLaw(Part):
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         raise NotImplementedError
+
+    def tie_probability(self, group: int) -> float:
+        """The chance that two rows of a group share an atom. This and the next two are called in float64."""
+        raise NotImplementedError
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        """The chance that two rows of different groups share an atom."""
+        raise NotImplementedError
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        """For groups of which at least one has rows."""
+        raise NotImplementedError
+
+    def laplace_exponent(self, log_u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
+        """The joint `psi(u)` of any number of the groups, where their measures are completely random."""
+        raise ValueError(
+            f"{type(self).__name__} weights do not come from completely random measures, so they have no Laplace "
+            "functional. EqualJumps, Additive and Compound weights do."
+        )
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution | None:
         """The distribution of the truncated prior's main site."""

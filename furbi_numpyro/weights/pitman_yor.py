@@ -2,13 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import is_traced, require
 from furbi_numpyro.numerics.special import Terms, cumsum, log_gamma_ratio
+from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
 from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.sticks import StickBreaking, fill_sticks
 from furbi_numpyro.weights.truncation import Growth, last_empty
@@ -37,6 +39,15 @@ class PitmanYor(WeightLaw):
         discount, theta = jnp.maximum(self.discount, 1e-3), jnp.maximum(self.theta, 0.0) + 0.5 * self.discount
         clusters = theta / discount * jnp.expm1(discount * jnp.log1p(num_rows / theta))
         return Growth(clusters, theta + self.discount * clusters, self.discount)
+
+    def tie_probability(self, group: int) -> float:
+        return float((1 - self.discount) / (1 + self.theta))
+
+    def hyper_tie_probability(self, first: int, second: int) -> float:
+        return self.tie_probability(first)
+
+    def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
+        return float(pitman_yor_clusters(float(self.theta), float(self.discount), sizes.sum(keepdims=True))[0])
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return StickBreaking(self.theta, self.discount, truncation=truncation - truncation // 4)
