@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 from numpyro.distributions import constraints
@@ -12,7 +13,7 @@ from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihoods import Likelihood, log_likelihoods, of_groups, of_rows
 from furbi_numpyro.numerics.noise import Noise, seed_of
 from furbi_numpyro.numerics.noncentered import NonCentered
-from furbi_numpyro.numerics.parameters import Part
+from furbi_numpyro.numerics.parameters import Part, is_traced
 from furbi_numpyro.numerics.rows import draw_labels, take_by_group
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.weights.series import FergusonKlass
@@ -32,7 +33,6 @@ class Atoms(NonCentered):
         batch_shape: The shape of a batch of independent atoms.
     """
 
-    arg_constraints = {}  # noqa: RUF012
     pytree_data_fields = ("law",)
 
     def __init__(
@@ -73,14 +73,12 @@ class Atoms(NonCentered):
 class _OfMeasure(dist.Distribution):
     """Rows that each pick an atom by their group's weights."""
 
-    arg_constraints = {}  # noqa: RUF012
     pytree_data_fields: tuple[str, ...] = ("log_weights", "atoms", "group")
 
-    def __init__(
-        self, log_weights: Array, atoms: Array, group: Array, event_shape: tuple[int, ...], validate_args: bool | None
-    ) -> None:
+    def __init__(self, log_weights: Array, atoms: Array, group: Array, validate_args: bool | None) -> None:
+        _check_measure(type(self).__name__, np.shape(log_weights), np.shape(atoms), group)
         self.log_weights, self.atoms, self.group = jnp.asarray(log_weights), jnp.asarray(atoms), jnp.asarray(group)
-        super().__init__(self.log_weights.shape[:-2] + self.group.shape, event_shape, validate_args=validate_args)
+        super().__init__(self.log_weights.shape[:-2] + self.group.shape, self._row_shape(), validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(log_weights: Array, atoms: Array, key: Array) -> Array:
@@ -104,6 +102,9 @@ class _OfMeasure(dist.Distribution):
         for _ in batch:
             fn = jax.vmap(fn)
         return fn(*(jnp.broadcast_to(x, batch + x.shape[rank:]) for x in (self.log_weights, self.atoms)), values)
+
+    def _row_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
 
     def _emit(self, key: Array, values: Float[Array, "rows *atom"]) -> Array:
         raise NotImplementedError
@@ -136,20 +137,22 @@ class Mixture(_OfMeasure):
         validate_args: bool | None = None,
     ) -> None:
         self.likelihood = likelihood if isinstance(likelihood, Part) else jax.tree_util.Partial(likelihood)
-        component = self._component(jnp.asarray(atoms), jnp.ndim(log_weights) - 1, jnp.asarray(group))
-        super().__init__(log_weights, atoms, group, component.shape()[1:], validate_args)
+        super().__init__(log_weights, atoms, group, validate_args)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
-        component = self._component(self.atoms, self.log_weights.ndim - 1, self.group)
+        component = self._component()
         return constraints.independent(component.support, self.event_dim - component.event_dim)
 
     def _validate_sample(self, value: Any) -> Any:
         """Missing entries are outside every support, and the likelihood checks the others."""
         return True
 
-    def _component(self, atoms: Array, leading: int, group: Array) -> dist.Distribution:
-        return self.likelihood(of_groups(atoms[(0,) * leading], group))
+    def _component(self) -> dist.Distribution:
+        return self.likelihood(of_groups(self.atoms[(0,) * (self.log_weights.ndim - 1)], self.group))
+
+    def _row_shape(self) -> tuple[int, ...]:
+        return self._component().shape()[1:]
 
     def _emit(self, key: Array, values: Array) -> Array:
         return self.likelihood(values).sample(key)
@@ -172,7 +175,7 @@ class DiscreteMeasure(_OfMeasure):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        super().__init__(log_weights, atoms, group, jnp.shape(atoms)[jnp.ndim(log_weights) :], validate_args)
+        super().__init__(log_weights, atoms, group, validate_args)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -181,9 +184,27 @@ class DiscreteMeasure(_OfMeasure):
     def _validate_sample(self, value: Any) -> Any:
         return True
 
+    def _row_shape(self) -> tuple[int, ...]:
+        return self.atoms.shape[self.log_weights.ndim :]
+
     def _emit(self, key: Array, values: Array) -> Array:
         return values
 
     def _log_probs(self, atoms: Array, rows: Array) -> Array:
         equal = jax.vmap(lambda atom: (of_groups(atom, self.group) == rows).reshape(len(rows), -1).all(1))(atoms)
         return jnp.where(equal, 0.0, -jnp.inf)
+
+
+def _check_measure(owner: str, weights: tuple[int, ...], atoms: tuple[int, ...], group: Array) -> None:
+    """From the two arrays' shapes. JAX would clip an index that is out of range and say nothing."""
+    batch = len(weights) - 2
+    if batch < 0 or len(atoms) < len(weights) or atoms[: batch + 1] != (*weights[:batch], weights[-1]):
+        raise ValueError(
+            f"{owner}: `atoms` has shape {atoms} and `log_weights` {weights}, but they must be "
+            "(*batch, atoms, groups, *atom) and (*batch, groups, atoms)."
+        )
+    if np.ndim(group) != 1 or not jnp.issubdtype(jnp.asarray(group).dtype, jnp.integer):
+        raise ValueError(f"{owner}: `group` must be a vector of integer codes, one for each row.")
+    for num_groups in {weights[-2], atoms[batch + 1]} - {1}:
+        if not is_traced(group) and not np.isin(group, np.arange(num_groups)).all():
+            raise ValueError(f"{owner}: `group` must hold codes from 0 to {num_groups - 1}.")

@@ -47,7 +47,8 @@ def sample(
         group: Each row's group, as a code or as one of the prior's labels.
         obs: The rows. NaN entries are missing and are integrated out.
         truncation: The jumps kept for each measure by `Predictive`, NUTS and SVI; a Gibbs kernel has its own. The
-            default comes from an error bound if the weights' parameters are constants, and is 24 otherwise.
+            default comes from an error bound if the weights' parameters are constants, and is 24 otherwise. Set it
+            if a parameter is a constant in some calls and traced in others, as under `jit_model_args=True`.
 
     Example:
         ```python

@@ -12,10 +12,10 @@ from numpyro.distributions.util import validate_sample
 
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.noncentered import NonCentered
-from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.parameters import as_floats, require_count, require_positive
 from furbi_numpyro.numerics.quadrature import Table, exponential_area, exponential_reach
 from furbi_numpyro.numerics.special import cumsum
-from furbi_numpyro.weights.levy import LevyIntensity
+from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.truncation import last_empty
 
 # Minus the log jump. The steps are 0.05 where an exponential tilt cuts in, and grow where the intensity is a power.
@@ -86,7 +86,9 @@ class FergusonKlass(NonCentered):
     def __init__(
         self, levy: LevyIntensity, mass: ArrayLike = 1.0, *, truncation: int, validate_args: bool | None = None
     ) -> None:
-        self.levy, self.mass = levy, as_floats(mass)
+        self.levy = require_levy("FergusonKlass", levy)
+        self.mass = as_floats(require_positive("FergusonKlass", "mass", mass))
+        truncation = require_count("FergusonKlass", "truncation", truncation)
         super().__init__(self.mass.shape, (truncation,), validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:

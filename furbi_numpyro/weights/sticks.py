@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import betaln
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -12,7 +13,7 @@ from numpyro.distributions.util import validate_sample
 
 from furbi_numpyro.numerics.noise import Noise, seed_of
 from furbi_numpyro.numerics.noncentered import NonCentered
-from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.parameters import as_floats, is_traced, require, require_count
 from furbi_numpyro.numerics.special import cumsum, log_one_minus_exp
 from furbi_numpyro.weights.truncation import last_empty
 
@@ -53,6 +54,10 @@ class StickBreaking(NonCentered):
     def __init__(
         self, concentration: ArrayLike, discount: ArrayLike = 0.0, *, truncation: int, validate_args: bool | None = None
     ) -> None:
+        require("StickBreaking", "discount", discount, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
+        if not is_traced(concentration, discount) and not (np.add(concentration, discount) > 0).all():
+            raise ValueError(f"StickBreaking: `concentration` must be above -discount, got {concentration}.")
+        truncation = require_count("StickBreaking", "truncation", truncation, least=2)
         self.concentration, self.discount = jnp.broadcast_arrays(as_floats(concentration), as_floats(discount))
         super().__init__(self.concentration.shape, (truncation,), validate_args=validate_args)
 
