@@ -6,9 +6,12 @@ from furbi_numpyro.atoms.likelihoods import NormalKernel
 from furbi_numpyro.atoms.location_scale import NormalInverseGammaBase, NormalInverseWishartBase
 from furbi_numpyro.atoms.normal import MultivariateNormalBase, NormalBase
 from furbi_numpyro.atoms.shared import SharedBase
+from furbi_numpyro.calibration import calibrate
 from furbi_numpyro.infer.fit import fit, fit_many
 from furbi_numpyro.infer.kernels import BlockedGibbs, FergusonKlassGibbs, MarginalGibbs
+from furbi_numpyro.infer.svi import fit_svi
 from furbi_numpyro.inputs import missing_patterns
+from furbi_numpyro.models import fit_groups, fit_incomplete
 from furbi_numpyro.posterior.posterior import Posterior, compare, load
 from furbi_numpyro.primitives import sample
 from furbi_numpyro.prior import NFuRBI
@@ -50,11 +53,15 @@ __all__ = [
     "Posterior",
     "SharedBase",
     "StableProcess",
+    "calibrate",
     "compare",
     "datasets",
     "distributions",
     "fit",
+    "fit_groups",
+    "fit_incomplete",
     "fit_many",
+    "fit_svi",
     "load",
     "missing_patterns",
     "plots",

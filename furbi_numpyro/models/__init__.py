@@ -1,0 +1,5 @@
+"""Ready models: one call from data to a posterior, for someone who writes no model."""
+
+from furbi_numpyro.models.fits import fit_groups, fit_incomplete
+
+__all__ = ["fit_groups", "fit_incomplete"]

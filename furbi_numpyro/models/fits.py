@@ -1,0 +1,119 @@
+"""`fit_groups` and `fit_incomplete`."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from furbi_numpyro import inputs
+from furbi_numpyro.infer.fit import fit
+from furbi_numpyro.models import mixtures, scales
+from furbi_numpyro.models.standard import Standardised, read_table
+from furbi_numpyro.posterior.posterior import Posterior
+
+
+def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
+    """Estimates the density and the clusters of each group, borrowing from the other groups as far as the data allow.
+
+    Each group is a mixture of normals with unknown means and (co)variances, under `Additive` gamma weights. Clusters
+    are measured from their own group's mean. So a positive correlation says that the groups have like shapes, a
+    negative one that they mirror each other, and a mere shift between groups says neither.
+
+    The priors are scaled to the data, so units do not matter. Repeated values are taken to be rounded: for the fit
+    they are spread over their column's usual step. A constant column has no effect on the clusters.
+
+    | In `samples` | Meaning |
+    |---|---|
+    | `theta` | the concentration; more gives more clusters |
+    | `z` | the share of it that is each group's own; absent for one group |
+    | `rho` | the correlation of two groups' cluster means; beyond eight groups, one for all pairs |
+    | `corr` | in its place for three to eight groups, a matrix in the order of `group_labels` |
+    | `spread` | a cluster's typical standard deviation, as a share of a group's |
+    | `extra_df` | how alike the clusters' covariances are: the degrees of freedom beyond the columns plus one |
+    | `kappa` | the variance within a cluster over that of the clusters' means |
+
+    Args:
+        y: One column or several, as a list, an array, or a pandas or polars series or frame. Entries that are NaN,
+            null or masked are integrated out.
+        group: Each row's label, of any kind.
+        **options: Those of `fit`, such as `num_samples` and `seed`.
+
+    Returns:
+        A posterior that answers in the units, column names and labels of the data. Its groups are in sorted order.
+
+    Raises:
+        ValueError: For bad input, before the sampler is compiled.
+
+    Example:
+        ```python
+        post = furbi.fit_groups(birds["body_mass_g"], birds["sex"])
+        band = post.density(np.linspace(2500, 6500, 200), group="female")
+        ```
+    """
+    (table, columns), (codes, labels) = read_table(y, "y"), inputs.discover_groups(group)
+    inputs.require_same_length(y=table, group=codes)
+    standard = Standardised.of(table, columns, codes)
+    rows = standard.for_model()
+    centres = scales.group_centres(rows, codes, len(labels))
+    shape = scales.correlation(rows - centres[codes])
+    post = fit(mixtures.grouped, _as_data(rows), codes, _as_data(centres), _as_data(shape), **options)
+    return Posterior(standard.restore(post._draws, labels))
+
+
+def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full", **options: Any) -> Posterior:
+    """Clusters the rows of a table that has missing entries, with no imputation beforehand (paper, 6.4).
+
+    Rows that lack the same columns form a group. The groups share normal clusters, and under `Additive` gamma weights
+    each may also have some of its own, in case entries are not missing at random. Units, repeated values and constant
+    columns are treated as in `fit_groups`, which also explains the sites in `samples`.
+
+    Args:
+        table: A nested list, an array, or a pandas or polars frame, with NaN, null or a mask for missing entries.
+        covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
+            clusters have the same independent `noise` for each column, and their means have the standard deviation
+            `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
+        **options: Those of `fit`, such as `num_samples` and `seed`.
+
+    Returns:
+        A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a
+        pattern's missing columns, and the first is always `()`.
+
+    Raises:
+        ValueError: For bad input, before the sampler is compiled.
+
+    Example:
+        ```python
+        post = furbi.fit_incomplete(frame)
+        cluster, completed = post.partition(), post.impute().mean
+        ```
+    """
+    if covariance not in ("full", "diagonal"):
+        raise ValueError(f'fit_incomplete: `covariance` must be "full" or "diagonal", got {covariance!r}.')
+    values, columns = read_table(table, "table")
+    codes, patterns = inputs.missing_patterns(values)
+    names = columns or range(values.shape[1])
+    labels = tuple(tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
+    if labels[0] != ():
+        codes, labels = codes + 1, ((), *labels)
+
+    standard = Standardised.of(values, columns, np.zeros_like(codes))
+    rows = standard.for_model()
+    arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
+    if covariance == "full":
+        post = fit(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
+    else:
+        post = fit(mixtures.diagonal, *arguments, **options)
+    return Posterior(standard.restore(post._draws, labels))
+
+
+def _as_data(values: Any) -> Float[np.ndarray, "..."]:
+    """In JAX's precision, since `fit` would compile into the program any array that it might round too much."""
+    return np.asarray(values, jnp.result_type(float))
+
+
+def _room_for(num_patterns: int) -> int:
+    """A round number of groups. Empty ones change nothing, and a table with a pattern more need not compile again."""
+    if num_patterns == 1:
+        return 1
+    return max(4, 1 << (num_patterns - 1).bit_length()) if num_patterns <= 64 else -(-num_patterns // 64) * 64

@@ -1,0 +1,90 @@
+"""The NumPyro models behind the ready fits, for standardised rows.
+
+All that they know of the data arrives in arrays, so new data of the same shapes does not compile again.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.atoms.location_scale import NormalInverseWishartBase
+from furbi_numpyro.atoms.normal import MultivariateNormalBase
+from furbi_numpyro.atoms.shared import SharedBase
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.primitives import sample
+from furbi_numpyro.prior import NFuRBI
+from furbi_numpyro.weights.additive import Additive
+from furbi_numpyro.weights.equal import EqualJumps
+from furbi_numpyro.weights.law import WeightLaw
+from furbi_numpyro.weights.levy import GammaProcess
+
+Rows = Float[Array, "rows columns"]
+Codes = Int[Array, " rows"]
+Correlation = Float[Array, "columns columns"]
+
+# A few clusters cannot inform a correlation for each pair of more groups than this, so the pairs then share one.
+MOST_PAIRED_GROUPS = 8
+# Keeps a learned standard deviation from following a heap of equal values down to zero.
+LEAST_SPREAD = 0.01
+
+
+def grouped(rows: Rows, group: Codes, centres: Float[Array, "groups columns"], shape: Correlation) -> None:
+    """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
+    num_groups = len(centres)
+    weights, corr = _weights(num_groups, num_groups), _group_correlation(num_groups)
+    sample("y", NFuRBI(weights, _clusters(centres, shape, corr), num_groups), NormalKernel(), group=group, obs=rows)
+
+
+def full(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, shape: Correlation) -> None:
+    """The patterns share normal clusters that have a covariance matrix each. Groups beyond the patterns are empty."""
+    prior = NFuRBI(_weights(num_groups, num_patterns), SharedBase(_clusters(0.0, shape, 0.0)), num_groups)
+    sample("y", prior, NormalKernel(), group=pattern, obs=rows)
+
+
+def diagonal(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int) -> None:
+    """The paper's model (6.4): correlated normal means, and a variance for each column that all clusters share."""
+    weights, columns = _weights(num_groups, num_patterns), rows.shape[1]
+    # The paper fixes this at one. A heavy tail lets the means reach an outlier, which would else inflate the noise.
+    width = numpyro.sample("width", dist.InverseGamma(2.0, 1.0))
+    corr = _correlation_matrix("column_corr", columns) if columns > 1 else jnp.eye(1)
+    noise = numpyro.sample("noise", dist.LogNormal(math.log(0.5), 1.0).expand([columns]).to_event(1))
+    base = SharedBase(MultivariateNormalBase(0.0, width**2 * corr))
+    sample(
+        "y", NFuRBI(weights, base, num_groups), NormalKernel(jnp.hypot(noise, LEAST_SPREAD)), group=pattern, obs=rows
+    )
+
+
+def _weights(num_groups: int, num_used: ArrayLike) -> WeightLaw:
+    levy = GammaProcess(numpyro.sample("theta", dist.Gamma(2.0, 2.0)))
+    if num_groups == 1:
+        return EqualJumps(levy)
+    # Uniform for two groups. However many there are, their own measures together expect the mass `theta`.
+    return Additive(levy, numpyro.sample("z", dist.Beta(1.0, num_used - 1.0)))
+
+
+def _clusters(loc: ArrayLike, shape: Correlation, corr: ArrayLike) -> NormalInverseWishartBase:
+    """Covariances scatter around `spread**2 * shape`, the less the more `extra_df` there is."""
+    columns = len(shape)
+    kappa = numpyro.sample("kappa", dist.LogNormal(math.log(0.25), 1.0))
+    spread = numpyro.sample("spread", dist.LogNormal(math.log(0.5), 0.7))
+    df = columns + 1 + numpyro.sample("extra_df", dist.LogNormal(math.log(columns + 2), 0.7))
+    return NormalInverseWishartBase(loc, kappa, df, df * (spread**2 + LEAST_SPREAD**2) * shape, corr)
+
+
+def _group_correlation(num_groups: int) -> ArrayLike:
+    if num_groups == 1:
+        return 0.0
+    if 2 < num_groups <= MOST_PAIRED_GROUPS:
+        return _correlation_matrix("corr", num_groups)
+    return numpyro.sample("rho", dist.Uniform(-1 / (num_groups - 1), 1.0))
+
+
+def _correlation_matrix(name: str, size: int) -> Float[Array, "size size"]:
+    factor = numpyro.sample(f"{name}_factor", dist.LKJCholesky(size, 2.0))
+    # Rounding must not leave a nearly singular draw without a Cholesky factor.
+    corr = jnp.where(jnp.eye(size, dtype=bool), 1.0, (1 - 1e-4) * linalg.outer_square(jnp.asarray(factor)))
+    return jnp.asarray(numpyro.deterministic(name, corr))

@@ -1,0 +1,102 @@
+"""Where data lie and how widely, in float64, unmoved by a far outlier or by missing entries."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Table = Float[np.ndarray, "rows columns"]
+
+# A value is an outlier this many widths beyond the central 90% of its column; under a normal law, 11.5 deviations.
+FENCE = 3.0
+# A constant column has no scale of its own, so it gets this share of its value.
+CONSTANT_SCALE = 1e-6
+# The prior needs only a rough correlation matrix, from so many rows and rounds of EM.
+MOST_CORRELATED_ROWS, EM_ROUNDS = 2000, 20
+
+
+def is_constant(table: Table) -> Bool[np.ndarray, " columns"]:
+    return np.nanmin(table, 0) == np.nanmax(table, 0)
+
+
+def shift_and_scale(table: Table, group: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "2 columns"]:
+    """Each column's mean, and its standard deviation within the groups, or between them if it has none within."""
+    return np.array([_shift_and_scale(column, group) for column in table.T]).T
+
+
+def group_centres(
+    standard: Table, group: Int[np.ndarray, " rows"], num_groups: int
+) -> Float[np.ndarray, "groups columns"]:
+    """Each group's mean, shrunk toward zero as far as its rows are too few to tell it from the others'."""
+    means, counts = np.stack([_means_by_group(column, group, num_groups) for column in standard.T], -1)
+    between = np.average(means**2, 0, counts > 0)
+    return means * counts * between / (counts * between + 1)
+
+
+def correlation(residuals: Table) -> Float[np.ndarray, "columns columns"]:
+    """The correlation of centred columns, shrunk so that it is positive definite however few the rows are.
+
+    Correlations taken pair by pair would lose the near dependences among many columns, so EM fills the gaps.
+    """
+    residuals = np.column_stack([np.where(_inliers(column), column, np.nan) for column in residuals.T])
+    residuals = residuals[:: -(-len(residuals) // MOST_CORRELATED_ROWS)]
+    missing, known, identity = np.isnan(residuals), np.nan_to_num(residuals), np.eye(residuals.shape[1])
+    patterns, pattern = np.unique(missing, axis=0, return_inverse=True)
+    covariance = identity
+    for _ in range(EM_ROUNDS if missing.any() else 1):
+        precision, filled, scatter = np.linalg.inv(covariance), known.copy(), identity.copy()
+        for code in np.flatnonzero(patterns.any(1)):
+            rows, gaps = np.flatnonzero(pattern == code)[:, None], np.flatnonzero(patterns[code])
+            conditional = np.linalg.inv(precision[gaps[:, None], gaps])
+            filled[rows, gaps] = -known[rows[:, 0]] @ precision[:, gaps] @ conditional
+            scatter[gaps[:, None], gaps] += len(rows) * conditional
+        covariance = (scatter + filled.T @ filled) / (len(filled) + 1)
+    deviation = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(deviation, deviation)
+
+
+def spread_ties(standard: Table) -> Table:
+    """Undoes rounding: moves each repeated value at random within the usual step of its column, at most one deviation.
+
+    Equal values have an unbounded normal likelihood, so each would get a cluster of no variance. The noise is always
+    the same, which gives every seed the same posterior.
+    """
+    spread, noise = standard.copy(), np.random.default_rng(0).uniform(-0.5, 0.5, standard.shape)
+    for column, offsets in zip(spread.T, noise.T, strict=True):
+        seen = np.flatnonzero(~np.isnan(column))
+        distinct, which, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
+        step = min(np.median(np.diff(distinct)), 1.0) if len(distinct) > 1 else 1.0
+        repeated = seen[counts[which] > 1]
+        column[repeated] += step * offsets[repeated]
+    return spread
+
+
+def _shift_and_scale(column: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"]) -> tuple[float, float]:
+    origin = np.nanquantile(column, 0.5, method="lower")
+    reach = np.nanmax(np.abs(column - origin))
+    if reach == 0:
+        return origin, CONSTANT_SCALE * (abs(origin) or 1.0)
+    # From here on no square can overflow, and no digits go to a distant origin.
+    column = (column - origin) / reach
+    means, counts = _means_by_group(column, group, group.max() + 1)
+    residuals = (column - means[group])[counts[group] > 1]
+    residuals, pooled = residuals[_inliers(residuals)], column[_inliers(column)]
+    within = residuals.std() if residuals.size else 0.0
+    return origin + reach * pooled.mean(), reach * (within if within > 1e-9 * pooled.std() else pooled.std())
+
+
+def _means_by_group(
+    column: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], num_groups: int
+) -> Float[np.ndarray, "2 groups"]:
+    """The mean and the number of each group's inliers; zeros for a group with nothing observed."""
+    ends = np.cumsum(np.bincount(group, minlength=num_groups))
+    parts = (part[_inliers(part)] for part in np.split(column[np.argsort(group, kind="stable")], ends[:-1]))
+    return np.array([(part.mean() if part.size else 0.0, part.size) for part in parts]).T
+
+
+def _inliers(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """False for outliers and for NaN. Where nearly all the values are equal, the others are all the spread there is."""
+    seen = np.sort(values[~np.isnan(values)])
+    cut = -(-len(seen) // 20)
+    if len(seen) < 6 or seen[cut] == seen[-1 - cut]:
+        return ~np.isnan(values)
+    low, high = seen[cut], seen[-1 - cut]
+    return (values >= low - FENCE * (high - low)) & (values <= high + FENCE * (high - low))

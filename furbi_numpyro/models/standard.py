@@ -1,0 +1,77 @@
+"""A user's table as the ready models see it, and their draws as the user sees them."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from furbi_numpyro import inputs
+from furbi_numpyro.models import scales
+from furbi_numpyro.models.scales import Table
+from furbi_numpyro.posterior.draws import Draws, Units
+
+
+def read_table(values: Any, name: str) -> tuple[Table, tuple[Hashable, ...] | None]:
+    """The rows in float64 with two axes, and the columns' names."""
+    rows, columns = inputs.as_rows(values, name).astype(np.float64), inputs.column_names(values)
+    inputs.require_observed_columns(rows, name, columns)
+    return rows.reshape(len(rows), -1), columns
+
+
+@dataclasses.dataclass(frozen=True)
+class Standardised:
+    """Rows without their units.
+
+    Attributes:
+        modelled: False for a constant column beside others. It says nothing about the clusters, yet its likelihood
+            would favour merging them, so the model does not see it.
+    """
+
+    table: Table
+    units: Units
+    modelled: Bool[np.ndarray, " columns"]
+
+    @classmethod
+    def of(cls, table: Table, columns: tuple[Hashable, ...] | None, group: Int[np.ndarray, " rows"]) -> Self:
+        (shift, scale), constant = scales.shift_and_scale(table, group), scales.is_constant(table)
+        return cls((table - shift) / scale, Units(shift, scale, columns), ~constant | constant.all())
+
+    def for_model(self) -> Table:
+        return scales.spread_ties(self.table[:, self.modelled])
+
+    def restore(self, draws: Draws, group_labels: tuple[Hashable, ...]) -> Draws:
+        """With the rows as they were given, the constant columns, and only the labelled groups."""
+        atoms, noise, obs, units = draws.atoms, draws.noise_scale, self.table, self.units
+        if not self.modelled.all():
+            atoms, noise = self._with_constants(atoms, noise)
+        if len(self.modelled) == 1:
+            atoms, noise = atoms[:, :, :, :, 0], None if noise is None else noise[..., 0]
+            obs, units = obs[:, 0], Units(units.shift[0, ...], units.scale[0, ...], units.columns)
+        return dataclasses.replace(
+            draws,
+            # A Cholesky factor is only the sampler's way to its matrix.
+            samples={name: values for name, values in draws.samples.items() if not name.endswith("_factor")},
+            log_weights=draws.log_weights[:, :, : len(group_labels)],
+            atoms=atoms,
+            noise_scale=noise,
+            group_labels=group_labels,
+            obs=obs,
+            units=units,
+        )
+
+    def _with_constants(
+        self, atoms: Float[np.ndarray, "chains draws atoms #groups ..."], noise: Float[np.ndarray, "..."] | None
+    ) -> tuple[Float[np.ndarray, "chains draws atoms #groups ..."], Float[np.ndarray, "..."] | None]:
+        """In every cluster a constant column is standard normal, in its own tiny unit, and independent of the rest."""
+        size, kept = len(self.modelled), np.flatnonzero(self.modelled)
+
+        def widen(values: np.ndarray, filler: np.ndarray, *index: np.ndarray) -> np.ndarray:
+            whole = np.tile(filler.astype(values.dtype), (*values.shape[: -filler.ndim], *[1] * filler.ndim))
+            whole[(..., *index)] = values
+            return whole
+
+        if noise is None:
+            return widen(atoms, np.eye(size, size + 1, 1), kept[:, None], np.r_[0, kept + 1]), None
+        return widen(atoms, np.zeros(size), kept), widen(noise, np.ones(size), kept)
