@@ -49,7 +49,7 @@ def relink(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table, atte
     # `origin` says which atom's block is now on each atom, so that the rows are relabelled once.
     start = table.counts, table.latent, law.log_prob(table.counts, table.latent), jnp.tile(atom[:, None], num_groups)
     counts, latent, _, origin = lax.scan(attempt, start, noise.seeds(attempts))[0]
-    destination = jnp.zeros_like(origin).at[origin, group].set(atom[:, None])
+    destination = jnp.argsort(origin, 0).astype(origin.dtype) if num_atoms > 64 else _inverse(origin)
     return Table(destination[table.labels, model.group], counts, latent, gather(origin))
 
 
@@ -92,6 +92,11 @@ def split_merge(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table,
 
     due = clock.iteration % max(round(1 / model.split_rate), 1) == 0
     return lax.fori_loop(0, due * len(seeds), attempt, table)
+
+
+def _inverse(permutations: Int[Array, "atoms groups"]) -> Int[Array, "atoms groups"]:
+    atom = jnp.arange(len(permutations), dtype=permutations.dtype)
+    return jnp.where(permutations == atom[:, None, None], atom[:, None], 0).sum(1, dtype=atom.dtype)
 
 
 def _num_partners(counts: Counts) -> Float[Array, ""]:

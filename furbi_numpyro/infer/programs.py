@@ -1,6 +1,7 @@
 """A chain compiled into two programs, one to start it and one to advance it, and kept for later fits."""
 
 import contextlib
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -22,6 +23,13 @@ from furbi_numpyro.posterior.collect import Output
 
 # One call returns at most this many draws, or bytes of them.
 MOST_DRAWS, MOST_BYTES = 2000, 2**25
+# A sweep is hundreds of small kernels: the older emitter compiles them in half the time, and handing them from thread
+# to thread costs more than it gains.
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 @dataclass(frozen=True)
@@ -125,9 +133,20 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
-        first = pool.submit(started.lower().compile)
-        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile()
+        first = pool.submit(started.lower().compile, compiler_options())
+        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(compiler_options())
         return Programs(first.result(), second, capacities[0])
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of `CPU_OPTIONS` that this version of XLA knows. Other devices ignore them."""
+    trivial, known = jax.jit(jnp.negative).lower(0.0), {}
+    for name, value in CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
 
 
 def _mesh(devices: Sequence[jax.Device]) -> Mesh:

@@ -7,14 +7,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Atoms
+from furbi_numpyro.atoms.rows import labels_from
 from furbi_numpyro.infer.cluster_models import ClusterModel
 from furbi_numpyro.infer.moves import relink, split_merge
 from furbi_numpyro.infer.seating import CollapsedAtoms, FixedAtoms, seat_rows
 from furbi_numpyro.infer.state import Clock, Measure, SiteState, Table, count_blocks
 from furbi_numpyro.numerics.noise import Noise, Seed
 from furbi_numpyro.numerics.rows import take_by_group
+from furbi_numpyro.numerics.special import materialize
 from furbi_numpyro.weights.law import Counts, Representation, WeightLaw, Weights
 from furbi_numpyro.weights.truncation import truncation_error
+
+# With few rows the rest of a sweep costs far more than the weights and the labels do, while the clusters' sizes only
+# drift from one draw of them to the next. So up to this many rows times atoms, a sweep draws them several times.
+SMALL_PASS, PASSES_OF_FEW_ROWS = 8192, 4
 
 Sweep = Callable[[Seed, WeightLaw, ClusterModel, Table, Clock], tuple[SiteState, Counts, Measure]]
 
@@ -23,26 +29,37 @@ def conditional(
     representation: Representation, seed: Seed, law: WeightLaw, model: ClusterModel, table: Table, clock: Clock
 ) -> tuple[SiteState, Counts, Measure]:
     """Draws the measure given the partition, and then all the labels at once given the measure (S4.2 and S4.3)."""
-    noise = Noise(seed, block=512)
+    noise = Noise(seed, block=256)
     table = _move_blocks(noise, law, model, table, clock)
     atoms = model.draw_atoms(noise, table)
-    weights = law.posterior_weights(noise, table.counts, table.latent, representation)
-    labels, counts = table.labels, table.counts
-    if model.relabels:
-        labels = _draw_labels(noise, model, atoms, weights, labels)
-        counts = count_blocks(labels, model.group, *counts.shape)
-    measure = _measure(model.project(atoms), weights, counts)
-    if law.num_atoms is None and model.relabels:
-        mass = jnp.where(weights.lumped & ~_held(weights), jnp.exp(measure.log_weights), 0.0).sum(1)
-        measure = measure._replace(truncation_error=truncation_error(mass, weights.lumped, table.counts))
-    return SiteState(labels, atoms, weights.latent), counts, measure
+    if not model.relabels:
+        weights = law.posterior_weights(noise, table.counts, table.latent, representation)
+        return SiteState(table.labels, atoms, weights.latent), table.counts, _measure(atoms, weights, table.counts)
+
+    few_rows = len(table.labels) * len(atoms) <= SMALL_PASS
+    log_likelihoods = model.log_likelihoods(atoms) if few_rows else None
+
+    def relabel(noise: Noise, table: Table) -> tuple[Table, Weights]:
+        weights = law.posterior_weights(noise, table.counts, table.latent, representation)
+        labels = _draw_labels(noise, model, atoms, log_likelihoods, weights, table.labels)
+        return Table(labels, count_blocks(labels, model.group, *table.counts.shape), weights.latent, None), weights
+
+    if few_rows:
+        table, weights = _repeat(noise, relabel, table._replace(clusters=None), PASSES_OF_FEW_ROWS)
+    else:
+        table, weights = relabel(noise, table)
+    measure = _measure(model.project(atoms), weights, table.counts)
+    if law.num_atoms is None:
+        error = truncation_error(_lumped_mass(weights), weights.lumped, table.counts)
+        measure = measure._replace(truncation_error=error)
+    return SiteState(table.labels, atoms, table.latent), table.counts, measure
 
 
 def marginal(
     seed: Seed, law: WeightLaw, model: ClusterModel, table: Table, clock: Clock
 ) -> tuple[SiteState, Counts, Measure]:
     """Seats the rows one by one with the weights integrated out, and then draws a measure to report (Theorem 1)."""
-    noise = Noise(seed, block=512)
+    noise = Noise(seed, block=256)
     table = _move_blocks(noise, law, model, table, clock)
     overflowed = (table.counts.sum(1) > 0).all()
     if model.collapsed is not None:
@@ -69,16 +86,33 @@ def _move_blocks(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table
         table = split_merge(noise, law, model, table, clock)
     # Shared atoms have no part that one group could take along; a split by group and a merge do this work for them.
     if model.base.shape[0] > 1 and num_groups > 1 and num_atoms > 1:
-        attempts = min(max(num_rows // 50, 2), 16) if model.relabels else num_atoms
+        attempts = min(max(num_rows // 100, 1), 16) if model.relabels else num_atoms
         table = relink(noise, law, model, table, attempts)
     return table
 
 
+def _repeat(
+    noise: Noise, step: Callable[[Noise, Table], tuple[Table, Weights]], table: Table, times: int
+) -> tuple[Table, Weights]:
+    seeds = noise.seeds(times)
+    like = jax.eval_shape(lambda: step(Noise(seeds[0]), table)[1])
+    start = table, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+    return jax.lax.fori_loop(0, times, lambda i, carry: step(Noise(seeds[i], block=256), carry[0]), start)
+
+
 def _draw_labels(
-    noise: Noise, model: ClusterModel, atoms: Atoms, weights: Weights, labels: Int[Array, " rows"]
+    noise: Noise,
+    model: ClusterModel,
+    atoms: Atoms,
+    log_likelihoods: Float[Array, "atoms rows"] | None,
+    weights: Weights,
+    labels: Int[Array, " rows"],
 ) -> Int[Array, " rows"]:
-    usable = jnp.where(_held(weights), -jnp.inf, jax.nn.log_softmax(weights.log_jumps)).T
-    drawn = model.draw_labels(atoms, lambda group: take_by_group(usable, group), noise.uniform(labels.shape))
+    usable, uniform = materialize(jnp.where(_held(weights), -jnp.inf, weights.log_jumps).T), noise.uniform(labels.shape)
+    if log_likelihoods is None:
+        drawn = model.draw_labels(atoms, lambda group: take_by_group(usable, group), uniform)
+    else:
+        drawn = labels_from(log_likelihoods, take_by_group(usable, model.group), uniform)
     return drawn if weights.held is None else jnp.where(weights.held[model.group, labels], labels, drawn)
 
 
@@ -89,13 +123,18 @@ def _reseat(
     return table._replace(labels=labels, counts=count_blocks(labels, model.group, *table.counts.shape)), overflowed
 
 
+def _normalized(weights: Weights) -> Float[Array, "#groups atoms"]:
+    return materialize(jax.nn.log_softmax(materialize(weights.log_jumps)))
+
+
 def _held(weights: Weights) -> Bool[Array, "#groups #atoms"]:
     return jnp.zeros((1, 1), bool) if weights.held is None else weights.held
 
 
+def _lumped_mass(weights: Weights) -> Float[Array, " #groups"]:
+    return jnp.where(weights.lumped & ~_held(weights), jnp.exp(_normalized(weights)), 0.0).sum(1)
+
+
 def _measure(atoms: Float[Array, "atoms #groups *atom"], weights: Weights, counts: Counts) -> Measure:
-    log_weights = jax.nn.log_softmax(weights.log_jumps)
-    lumped_mass = jnp.where(weights.lumped & ~_held(weights), jnp.exp(log_weights), 0.0).sum(1).max()
-    return Measure(
-        log_weights, atoms, (counts.sum(1) > 0).sum(dtype=jnp.int32), lumped_mass, jnp.zeros_like(lumped_mass)
-    )
+    num_clusters = (counts.sum(1) > 0).sum(dtype=jnp.int32)
+    return Measure(_normalized(weights), atoms, num_clusters, _lumped_mass(weights).max(), jnp.zeros(()))

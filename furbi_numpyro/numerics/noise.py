@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.special import materialize
 
 Seed = UInt32[Array, "2"]
 
@@ -37,7 +38,7 @@ class Noise:
         self._unused: dict[str, tuple[Array, int]] = {}
 
     def bits(self, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
-        return self._take("bits", shape, self._new_bits)
+        return self._take("bits", shape, self._new_bits, 32)
 
     def seeds(self, *shape: int) -> UInt32[Array, "*shape 2"]:
         return self.bits((*shape, 2))
@@ -47,37 +48,43 @@ class Noise:
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Never 0 or 1."""
-        return to_uniform(self.bits(shape))
+        return self._take("uniform", shape, self._new_uniforms, self._block)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return -jnp.log(self.uniform(shape))
+        return self._take("exponential", shape, lambda size: -jnp.log(self._new_uniforms(size)), self._block)
 
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._take("normal", shape, lambda size: math.sqrt(2) * lax.erf_inv(2 * self.uniform((size,)) - 1))
+        def generate(size: int) -> Array:
+            return math.sqrt(2) * lax.erf_inv(2 * self._new_uniforms(size) - 1)
+
+        return self._take("normal", shape, generate, self._block)
 
     def log_gamma(self, concentration: ArrayLike) -> Float[Array, "..."]:
         """The log of Gamma(concentration, 1) draws, finite however small the concentration is."""
-        concentration = as_floats(concentration)
-        shape = (GAMMA_TRIES, *concentration.shape)
-        normal, exponential = self.normal(shape), self.exponential((GAMMA_TRIES + 1, *shape[1:]))
+        # Flat, because XLA vectorises only along the last axis.
+        shape, concentration = jnp.shape(concentration), materialize(as_floats(concentration).ravel())
+        size = len(concentration)
+        normal, exponential = self.normal((GAMMA_TRIES, size)), self.exponential((GAMMA_TRIES + 1, size))
         mode = concentration + 2 / 3
         log_cube = 3 * jnp.log1p(jnp.maximum(normal * lax.rsqrt(9 * mode), -1.0))
         accepted = -exponential[1:] < 0.5 * normal**2 + mode * (log_cube - jnp.expm1(log_cube))
         chosen = jnp.zeros_like(mode)
         for attempt in range(GAMMA_TRIES):
             chosen = jnp.where(accepted[attempt], log_cube[attempt], chosen)
-        return jnp.log(mode) + chosen - exponential[0] / concentration
+        return materialize(jnp.log(mode) + chosen - exponential[0] / concentration).reshape(shape)
 
-    def _take(self, kind: str, shape: tuple[int, ...], generate: Callable[[int], Array]) -> Array:
+    def _take(self, kind: str, shape: tuple[int, ...], generate: Callable[[int], Array], block_size: int) -> Array:
         size = math.prod(shape)
-        if size >= self._block:
-            return lax.optimization_barrier(generate(size)).reshape(shape)
-        block, start = self._unused.get(kind, (None, self._block))
-        if block is None or start + size > self._block:
-            # Without the barrier XLA would repeat the generator inside each consumer.
-            block, start = lax.optimization_barrier(generate(self._block)), 0
+        if size >= block_size:
+            return materialize(generate(size)).reshape(shape)
+        block, start = self._unused.get(kind, (None, 0))
+        if block is None or start + size > block_size:
+            block, start = materialize(generate(block_size)), 0
         self._unused[kind] = block, start + size
         return lax.slice(block, (start,), (start + size,)).reshape(shape)
+
+    def _new_uniforms(self, size: int) -> Float[Array, " size"]:
+        return to_uniform(self._new_bits(size))
 
     def _new_bits(self, size: int) -> UInt32[Array, " size"]:
         self._num_blocks += 1

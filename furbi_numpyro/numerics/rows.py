@@ -107,7 +107,7 @@ def read_row(marked: Bool[Array, " rows"], values: Shaped[Array, "rows *event"])
 
 def draw_labels(logits: Float[Array, "atoms rows"], uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
     """By the inverse distribution function; -1 for a row that no atom can explain."""
-    weights = lax.optimization_barrier(jnp.exp(logits - logits.max(0)))
+    weights = jnp.exp(logits - logits.max(0))
     total = weights.sum(0)
     # The margin keeps the threshold below the running sum's last value, which is rounded in another order.
     threshold = uniform * total * (1 - 4 * jnp.finfo(total.dtype).eps)
