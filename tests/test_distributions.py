@@ -67,8 +67,24 @@ def test_stick_breaking_against_its_beta_breaks():
     breaks, beta = weights[:, :-1] / left, stats.beta(0.7, 1.5 + 0.3 * np.arange(1, 4))
     np.testing.assert_allclose(weights.sum(1), 1, atol=1e-5)
     assert stats.kstest(beta.cdf(breaks).ravel(), "uniform").pvalue > LEVEL
-    # The Jacobian from the log weights to the breaks is triangular, with the breaks on its diagonal.
-    np.testing.assert_allclose(log_prob, (beta.logpdf(breaks) + np.log(breaks)).sum(1), atol=1e-3)
+    log_jacobian = np.log((1 - breaks) * -np.log1p(-breaks))
+    np.testing.assert_allclose(log_prob, (beta.logpdf(breaks) + log_jacobian).sum(1), atol=1e-3)
+
+
+def test_the_potential_of_dirichlet_sticks_is_free_of_the_concentration():
+    """An additive measure's mass comes near zero, where rounding in the potential would trap NUTS."""
+    free = np.random.default_rng(0).uniform(-2, 2, 23).astype(np.float32)
+
+    def energy(concentration):
+        law = StickBreaking(concentration, truncation=24)
+        return potential_energy(lambda: numpyro.sample("weights", law), (), {}, {"weights": free})
+
+    energies = run(jax.vmap(energy), np.array([1e-12, 1e-8, 1e-5, 1.0, 100.0]))
+    np.testing.assert_allclose(energies, (np.exp(free) - free).sum(), atol=1e-3)
+
+
+def log_hazards(log_weights):
+    return jnp.log(-jnp.diff(jax.lax.cumlogsumexp(log_weights, reverse=True)))
 
 
 @pytest.mark.parametrize(
@@ -142,7 +158,7 @@ def all_entries(value):
 @pytest.mark.parametrize(
     ("make", "coordinates"),
     [
-        (lambda: StickBreaking(1.5, 0.3, truncation=4), lambda value: value[:-1]),
+        (lambda: StickBreaking(1.5, 0.3, truncation=4), log_hazards),
         (lambda: FergusonKlass(furbi.InverseGaussianProcess(1.0), truncation=4), all_entries),
         (lambda: atoms_of(BASES["vector"][0](0.5)), all_entries),
         (lambda: atoms_of(BASES["inverse gamma"][0](0.5)), all_entries),

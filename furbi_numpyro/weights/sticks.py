@@ -41,7 +41,8 @@ def fill_sticks(
 class StickBreaking(NonCentered):
     """The first log weights of a Pitman-Yor process in size-biased order; the last takes all the remaining mass.
 
-    The density is that of all but the last log weight.
+    The density is that of `log(-log(1 - v))` for the breaks `v`. That of the log weights themselves grows as
+    `1 / concentration`, and in float32 its rounding would swamp the other terms of a model.
 
     Args:
         concentration: Above `-discount`.
@@ -72,8 +73,7 @@ class StickBreaking(NonCentered):
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
-        log_odds, (a, b) = self._log_odds(value), self._beta()
-        return (a * jax.nn.log_sigmoid(log_odds) + (b - 1) * jax.nn.log_sigmoid(-log_odds) - betaln(a, b)).sum(-1)
+        return self.free_log_prob(self.to_free(jnp.asarray(value)))
 
     def contains(self, value: Array) -> Array:
         return jnp.abs(jax.nn.logsumexp(value, -1)) < 1e-3
