@@ -20,7 +20,7 @@ _QUERY = "furbi_take_over"
 
 
 class Request(dist.Distribution):
-    """Carries a site's parts through the model's own handlers, so that they name, mask and condition it as any other."""
+    """Carries a site's parts through the model's own handlers, which name, mask and condition it as any other."""
 
     pytree_data_fields = ("prior", "group")
     pytree_aux_fields = ("likelihood",)
@@ -46,7 +46,10 @@ class take_over(Messenger):
         if msg["type"] == _QUERY:
             msg["value"] = True
         elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
-            raise ValueError(f"Plate {msg['name']!r} subsamples, which a Gibbs kernel cannot honour. Use fit_svi.")
+            raise ValueError(
+                f"Plate {msg['name']!r} subsamples, which a Gibbs kernel cannot honour."
+                " Give it its full size; fit_svi makes minibatches by `batch_size`."
+            )
         elif msg["type"] == "sample" and msg["infer"].get(_QUERY):
             site = _read(msg)
             if site.name in self.sites:
@@ -95,7 +98,7 @@ def _read(msg: dict[str, Any]) -> Site:
             f"{len(request.group)} rows. A FuRBI site takes one plate, over its rows."
         )
     if msg["scale"] is not None and (is_traced(msg["scale"]) or np.any(np.asarray(msg["scale"]) != 1)):
-        raise ValueError(f"{where}: a Gibbs kernel cannot honour a `scale` handler on its rows. Use NUTS or fit_svi.")
+        raise ValueError(f"{where}: a Gibbs kernel cannot honour a `scale` handler on its rows. Use MCMC(NUTS(model)).")
     site = make_site(msg["name"], request.prior, request.likelihood, request.group, msg["value"])
     if site.form == "mixture" and site.obs is None:
         raise ValueError(f"{where}: `obs` is None, so there is nothing to fit. To draw from the prior, use Predictive.")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Atoms
 from furbi_numpyro.atoms.moments import Means, Moments, summarize
@@ -27,7 +27,7 @@ class Conjugate:
     blocks: Float[Array, "rows blocks width"]
     row_weight: Float[Array, "rows blocks"] | None = None
 
-    # Whether `log_predictive` exists and is cheap enough to call for every row.
+    # Whether `log_increment` exists and is cheap enough to call for every row.
     collapses: bool = False
     # Whether an atom from the prior is so unlikely to suit a row that new clusters depend on split-merge moves.
     needs_splits: bool = False
@@ -62,8 +62,14 @@ class Conjugate:
         """Each cluster's density over that of `propose`, up to a factor for each row."""
         raise NotImplementedError
 
-    def log_predictive(self, moments: Moments, row: Float[Array, "blocks width"], group: Int[Array, ""]) -> Array:
-        """A row's log density in each cluster, up to a constant."""
+    # Up to a constant, a row's log density in a cluster is `log_increment` plus its change to `log_potential`.
+
+    def log_potential(self, moments: Moments) -> Float[Array, " atoms"]:
+        return jnp.zeros(len(moments.count))
+
+    def log_increment(
+        self, moments: Moments, row: Float[Array, "blocks width"], seen: Bool[Array, "groups blocks"]
+    ) -> Float[Array, " atoms"]:
         raise NotImplementedError
 
     def estimate(self, moments: Moments) -> Atoms:
@@ -79,6 +85,20 @@ def log_evidence(
     covariance: Float[Array, "*#batch n n"], precision: Float[Array, "*#batch n"], gap: Float[Array, "*batch n"]
 ) -> Float[Array, "*batch"]:
     """The log mean of `exp(-precision (x - gap)^2 / 2)`, summed in the exponent, for `x ~ N(0, covariance)`."""
+    size = gap.shape[-1]
+    if size <= linalg.UNROLLED_SIZE:
+        # One coordinate at a time, as a Kalman filter would, which takes a division for each and no square root.
+        errors = [jnp.where(precision[..., i] > 0, gap[..., i], 0.0) for i in range(size)]
+        rest = {(i, j): covariance[..., i, j] for i in range(size) for j in range(i + 1)}
+        total = jnp.zeros(())
+        for j in range(size):
+            inflation = 1 + precision[..., j] * jnp.maximum(rest[j, j], 0.0)
+            gain = precision[..., j] / inflation
+            total += gain * errors[j] ** 2 + jnp.log(inflation)
+            for i in range(j + 1, size):
+                errors[i] -= gain * rest[i, j] * errors[j]
+                rest |= {(i, k): rest[i, k] - gain * rest[i, j] * rest[k, j] for k in range(j + 1, i + 1)}
+        return -0.5 * total
     root, factor = _innovation_factor(covariance, precision)
     white = linalg.solve_lower(factor, (root * jnp.where(precision > 0, gap, 0.0))[..., None])[..., 0]
     return -0.5 * (white**2).sum(-1) - linalg.half_log_det(factor)

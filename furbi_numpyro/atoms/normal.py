@@ -144,6 +144,7 @@ class KnownNoise(Conjugate):
             self.row_weight, self.scale = jnp.broadcast_to(scale**-2, self.blocks.shape[:2]), jnp.ones(1)
         else:
             self.scale, self.collapses = scale[0], base.loc.size <= LARGEST_COLLAPSED
+        self.precision, self.covariance = self.scale**-2, base.covariance
 
     def means(self, atoms: Atoms) -> Means:
         return atoms.reshape(len(atoms), *self.base.free_shape, 1)
@@ -152,7 +153,7 @@ class KnownNoise(Conjugate):
         count, _, scatter = clusters.moments
         terms = {
             "means": self.log_coupling(clusters),
-            "scatter": -0.5 * scatter[..., 0, 0].sum((0, 1)) / self.scale**2,
+            "scatter": -0.5 * scatter[..., 0, 0].sum((0, 1)) * self.precision,
         }
         if self.row_weight is None:
             return terms | {"scale": -count.sum((0, 1)) * jnp.log(self.scale)}
@@ -162,15 +163,14 @@ class KnownNoise(Conjugate):
         return log_evidence(*self._measurement(clusters.moments))
 
     def log_weight(self, clusters: Clusters) -> Array:
-        return self.log_coupling(clusters) - 0.5 * (clusters.moments.scatter[..., 0, 0] / self.scale**2).sum((1, 2))
+        return self.log_coupling(clusters) - 0.5 * (clusters.moments.scatter[..., 0, 0] * self.precision).sum((1, 2))
 
-    def log_predictive(self, moments: Moments, row: Array, group: Array) -> Array:
-        count, mean = moments.count, moments.mean[..., 0]
-        added = ~jnp.isnan(row[:, 0]) & ((np.arange(len(self.base.loc))[:, None] == group) | (len(self.base.loc) == 1))
-        gap = jnp.where(added, row[:, 0] - mean, 0.0)
-        joined = moments._replace(count=count + added, mean=(mean + gap / (count + 1))[..., None])
-        within = -0.5 * (gap**2 * count / (count + 1) / self.scale**2).sum((1, 2))
-        return within + log_evidence(*self._measurement(joined)) - log_evidence(*self._measurement(moments))
+    def log_potential(self, moments: Moments) -> Array:
+        return log_evidence(*self._measurement(moments))
+
+    def log_increment(self, moments: Moments, row: Array, seen: Array) -> Array:
+        gap = jnp.where(seen, row[:, 0] - moments.mean[..., 0], 0.0)
+        return -0.5 * (gap**2 * self.precision * moments.count / (moments.count + 1)).sum((1, 2))
 
     def estimate(self, moments: Moments) -> Atoms:
         return moments.mean.reshape(-1, *self.base.shape)
@@ -184,5 +184,5 @@ class KnownNoise(Conjugate):
 
     def _measurement(self, moments: Moments) -> tuple[Array, Array, Array]:
         size = len(moments.count)
-        precision, gap = moments.count / self.scale**2, moments.mean.reshape(size, -1) - self.base.loc.ravel()
-        return self.base.covariance, precision.reshape(size, -1), gap
+        precision, gap = moments.count * self.precision, moments.mean.reshape(size, -1) - self.base.loc.ravel()
+        return self.covariance, precision.reshape(size, -1), gap

@@ -83,7 +83,7 @@ def _full(
     group: Int[Array, " rows"],
     most_missing: int | None,
 ) -> Float[Array, "atoms rows"]:
-    """Integrates the missing entries out of the precision matrix, at a cost in their number and not in the patterns'."""
+    """Integrates the missing entries out of the precision matrix, at a cost that the patterns do not add to."""
     columns = obs.shape[1]
     most_missing = columns - 1 if most_missing is None else min(most_missing, columns - 1)
     factor = linalg.cholesky(covariance)

@@ -78,7 +78,7 @@ class UnknownSpread(Conjugate):
         apart = (normalizers - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
 
-    def log_predictive(self, moments: Moments, row: Array, group: Array) -> Array:
+    def log_increment(self, moments: Moments, row: Array, seen: Array) -> Array:
         base, count = self.base, moments.count
         df, factor = self._posterior(moments)
         kappa = base.kappa + count
@@ -86,7 +86,7 @@ class UnknownSpread(Conjugate):
         distance = (linalg.solve_lower(factor, gap[..., None]) ** 2).sum((-2, -1)) / (1 + 1 / kappa)
         constant = log_gamma_ratio(0.5 * (df + 1 - base.width), 0.5 * base.width) - linalg.half_log_det(factor)
         student = constant - 0.5 * base.width * jnp.log1p(1 / kappa) - 0.5 * (df + 1) * jnp.log1p(distance)
-        return jnp.where(jnp.isnan(row).any(-1), 0.0, student).sum((1, 2))
+        return jnp.where(seen, student, 0.0).sum((1, 2))
 
     def estimate(self, moments: Moments) -> Atoms:
         df, factor = self._posterior(moments)

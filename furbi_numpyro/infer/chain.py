@@ -115,12 +115,25 @@ class Chain:
     ) -> tuple[Values, Any, Bool[Array, ""]]:
         if self.inner is not None:
             args = data, self._discrete(state.values), given
-            tuning, values, diverging = own_sites.step_inner(self.inner, state.tuning, noise.rng_key(), args)
+            field = self.inner.sample_field
+            tuning = state.tuning._replace(**{field: self._realigned(data, state, getattr(state.tuning, field))})
+            tuning, values, diverging = own_sites.step_inner(self.inner, tuning, noise.rng_key(), args)
             return state.values | {name: values[name] for name in self.continuous}, tuning, diverging
-        tuning = state.tuning.update(
+        tuning = state.tuning._replace(free=self._realigned(data, state, state.tuning.free)).update(
             noise, lambda name, free: self._terms(data, given, state.values, free, name), clock
         )
         return self.run(data, state.values, state.sites, tuning.free).values, tuning, jnp.array(False)
+
+    def _realigned(self, data: Data, state: ChainState, free: Values) -> Values:
+        """The updates of discrete sites and of latent values hold the other sites fixed, but may move their supports."""
+        if not self.plan.discrete and all(site.form != "latent" for site in self.plan.sites):
+            return free
+        trace, free = self.run(data, state.values, state.sites).trace, dict(free)
+        for name in self.continuous:
+            transform, value = biject_to(trace[name]["fn"].support), state.values[name]
+            unmoved = jnp.allclose(transform(free[name]), value, rtol=1e-6, atol=0.0)
+            free[name] = jnp.where(unmoved, free[name], transform.inv(value))
+        return free
 
     def _update_site(
         self, noise: Noise, plan: SitePlan, data: Data, values: Values, given: dict[str, Given], clock: Clock
@@ -240,7 +253,7 @@ class Chain:
             return kernel.wrap_model(wrapper)
         except NotImplementedError:
             raise ValueError(
-                f"`inner_kernel` must support wrap_model and refresh, as NUTS and HMC do; {type(kernel).__name__} does not."
+                f"`inner_kernel` must have wrap_model and refresh, as NUTS has; {type(kernel).__name__} does not."
             ) from None
 
     def _placeholder(self, noise: Noise, run: Run, plan: SitePlan, state: ChainState) -> Measure:

@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A model and its arguments, of which the arrays are set apart as `data` so that one compilation serves new ones."""
+    """A model and its arguments, of which the arrays are set apart as `data`, so that new ones need no compiling."""
 
     model: Callable[..., Any]
     structure: Any

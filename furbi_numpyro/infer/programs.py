@@ -154,7 +154,7 @@ def _mesh(devices: Sequence[jax.Device]) -> Mesh:
 
 
 def _shardings(tree: Any, devices: Sequence[jax.Device], num_rows: int) -> Any:
-    """Arrays with an entry for each row are divided, where the rows divide evenly; all else is copied to each device."""
+    """Arrays with an entry for each row are divided, if the rows divide evenly; all else is on every device."""
 
     def sharding(array: Any) -> NamedSharding:
         by_row = array.shape[:1] == (num_rows,) and math.gcd(num_rows, len(devices)) == len(devices)

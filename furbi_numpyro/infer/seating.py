@@ -6,15 +6,15 @@ serve as the auxiliary atoms of a new cluster (the Reuse algorithm of Favaro and
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.conjugate import Conjugate
 from furbi_numpyro.atoms.moments import Moments
 from furbi_numpyro.infer.state import Table
 from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.tight_loops import tight_scan
 from furbi_numpyro.weights.law import WeightLaw
 
 
@@ -27,11 +27,11 @@ class FixedAtoms:
     def __init__(self, log_likelihoods: Float[Array, "atoms rows"]) -> None:
         self.log_likelihoods: Array | float = log_likelihoods.T
 
-    def change(self, carry: Any, on_atom: Float[Array, " atoms"], row: Any, group: Int[Array, ""]) -> Any:
-        return carry
-
-    def log_predictive(self, carry: Any, row: Any, group: Int[Array, ""]) -> Array | float:
-        return 0.0
+    def weigh(
+        self, held: Any, own: Bool[Array, " atoms"], row: Any, group: Int[Array, ""]
+    ) -> tuple[Array | float, Any]:
+        """The rest of the row's log likelihoods, and what each atom would hold if the row left or joined it."""
+        return 0.0, held
 
 
 class CollapsedAtoms(FixedAtoms):
@@ -39,19 +39,24 @@ class CollapsedAtoms(FixedAtoms):
 
     def __init__(self, model: Conjugate, moments: Moments) -> None:
         self.model, self.centre, self.log_likelihoods = model, moments.mean * (moments.count[..., None] > 0), 0.0
-        self.start, self.rows = moments._replace(mean=jnp.zeros_like(moments.mean)), model.blocks
+        self.start = moments._replace(mean=jnp.zeros_like(moments.mean)), model.log_potential(moments)
+        self.rows = model.blocks
 
-    def change(self, carry: Moments, on_atom: Array, row: Array, group: Array) -> Moments:
-        """Adds the row where `on_atom` is 1 and takes it away where that is -1."""
-        num_groups, seen = carry.count.shape[1], ~jnp.isnan(row).any(-1)
-        count = on_atom[:, None, None] * (
-            seen if num_groups == 1 else seen & (jnp.arange(num_groups) == group)[:, None]
+    def weigh(self, held: tuple[Moments, Array], own: Array, row: Array, group: Array) -> tuple[Array, Any]:
+        moments, potential = held
+        num_groups, seen, sign = moments.count.shape[1], ~jnp.isnan(row).any(-1), jnp.where(own, -1.0, 1.0)
+        seen = seen[None] if num_groups == 1 else seen & (jnp.arange(num_groups) == group)[:, None]
+        offset = jnp.where(seen[..., None], row - self.centre, 0.0)
+        toggled = moments.combine(Moments(sign[:, None, None] * seen, offset, jnp.zeros_like(moments.scatter)))
+        new_potential = self.model.log_potential(self._absolute(toggled))
+        others = self._absolute(select(own, toggled, moments))
+        return sign * (new_potential - potential) + self.model.log_increment(others, row, seen), (
+            toggled,
+            new_potential,
         )
-        offset = jnp.where(count[..., None] != 0, row - self.centre, 0.0)
-        return carry.combine(Moments(count, offset, jnp.zeros_like(carry.scatter)))
 
-    def log_predictive(self, carry: Moments, row: Array, group: Array) -> Array:
-        return self.model.log_predictive(carry._replace(mean=self.centre + carry.mean), row, group)
+    def _absolute(self, moments: Moments) -> Moments:
+        return moments._replace(mean=self.centre + moments.mean)
 
 
 def seat_rows(
@@ -63,21 +68,22 @@ def seat_rows(
 
     def seat(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
         (size, by_group, marks, held, fewest), (label, g, new_mark, row, scores) = carry, inputs
-        leaving, in_group = (atom == label).astype(size.dtype), (jnp.arange(num_groups) == g)[:, None]
-        size, by_group, held = size - leaving, by_group - in_group * leaving, atoms.change(held, -leaving, row, g)
+        own, in_group = atom == label, (jnp.arange(num_groups) == g)[:, None]
+        size, by_group = size - own, by_group - (in_group & own)
         empty = size == 0
         num_empty = empty.sum()
-        log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(num_empty)
-        scores += jnp.where(empty, log_open, urn.log_join(jnp.maximum(size, 1.0), by_group[g], marks, g))
-        scores += atoms.log_predictive(held, row, g)
+        log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.full(num_atoms, num_empty))
+        log_predictive, toggled = atoms.weigh(held, own, row, g)
+        scores += log_predictive + jnp.where(
+            empty, log_open, urn.log_join(jnp.maximum(size, 1.0), by_group[g], marks, g)
+        )
         label = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
-        joining = (atom == label).astype(size.dtype)
-        marks = jnp.where(empty, new_mark, marks)
-        held = atoms.change(held, joining, row, g)
-        return (size + joining, by_group + in_group * joining, marks, held, jnp.minimum(fewest, num_empty)), label
+        chosen = atom == label
+        carry = size + chosen, by_group + (in_group & chosen), jnp.where(empty, new_mark, marks)
+        return (*carry, select(own != chosen, toggled, held), jnp.minimum(fewest, num_empty)), label
 
     gumbel = -jnp.log(noise.exponential((len(group), num_atoms)))
     start = table.counts.sum(1), table.counts.T, urn.marks, atoms.start, jnp.array(num_atoms)
     inputs = table.labels, group, urn.new_marks, atoms.rows, gumbel + atoms.log_likelihoods
-    carry, labels = jax.jit(lambda *args: lax.scan(seat, *args))(start, inputs)
+    carry, labels = tight_scan(seat, start, inputs)
     return labels, carry[-1] == 0

@@ -49,7 +49,7 @@ def collapsed_terms(run: Run, given: dict[str, Given]) -> Terms:
     """With the weights, the empty atoms and the conjugate means integrated out."""
     terms = run.log_terms()
     for name, site in run.sites.items():
-        state, counts, filled, moments = given[name]
+        state, _, filled, moments = given[name]
         model = cluster_model(site, None, filled)
         terms |= _site_terms(site, model, model.clusters(state, moments), given[name])
     return terms

@@ -48,9 +48,9 @@ def require_finite_run(failed_at: Any) -> None:
     failed_at = np.ravel(failed_at)
     if (failed := np.flatnonzero(failed_at >= 0)).size:
         raise FloatingPointError(
-            f"Chain {failed[0]} reached a state that is not finite at iteration {failed_at[failed[0]]}, counting from 0 "
-            "with the warm-up, so its draws are withheld. Look for a row that no atom can explain, a parameter outside "
-            "its domain, or an overflow; standardised data and numpyro.enable_x64() often help."
+            f"Chain {failed[0]} reached a state that is not finite at iteration {failed_at[failed[0]]}, counting "
+            "from 0 with the warm-up, so its draws are withheld. Look for a row that no atom can explain, a "
+            "parameter outside its domain, or an overflow; standardised data and numpyro.enable_x64() often help."
         )
 
 

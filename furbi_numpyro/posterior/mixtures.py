@@ -122,15 +122,19 @@ def row_log_weights(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]
     return jnp.broadcast_to(log_weights, (len(log_weights), len(rows)))
 
 
-def log_joint(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
-    """The log of weight times likelihood under one draw."""
+def log_components(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+    """Each row's log likelihood under each atom of one draw."""
     if rows.values is None and mixture.replay is not None:
         values, likelihood = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
     else:
         values, likelihood = jnp.asarray(rows.values), mixture.likelihood()
     atoms, group = jnp.asarray(mixture.atoms), jnp.asarray(rows.group)
-    terms = log_likelihoods(likelihood, atoms, jnp.asarray(values), group, rows.most_missing)
-    log_weights = row_log_weights(mixture, rows)
+    return log_likelihoods(likelihood, atoms, jnp.asarray(values), group, rows.most_missing)
+
+
+def log_joint(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+    """The log of weight times likelihood under one draw."""
+    terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
     # An atom that a group cannot use may hold anything.
     return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)
 

@@ -246,6 +246,7 @@ class Posterior:
     def log_cpo(self) -> Float[np.ndarray, " rows"]:
         """Each row's log density given all the others: the harmonic mean of its whole mixture density over the draws.
 
+        Where the labels were kept, the atoms that no other row occupies are averaged, which steadies that mean.
         It is zero for a row that was masked or has nothing observed. Where the model computes the rows from its
         latent sites, it is the density of those computed rows.
         """

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from furbi_numpyro.posterior import availability, chunks, units
+from furbi_numpyro.posterior import availability, chunks, leave_one_out, units
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_mixture_density
 from furbi_numpyro.posterior.tables import Printable, Table, format_number
@@ -65,12 +65,20 @@ def scored_rows(draws: Draws) -> Bool[np.ndarray, " rows"]:
     return scored if draws.obs is None else scored & ~np.isnan(draws.obs).reshape(len(scored), -1).all(1)
 
 
-def log_density_blocks(draws: Draws, what: str) -> Iterator[tuple[slice, slice, Float[np.ndarray, "block chunk"]]]:
-    """The fitted rows' log mixture densities in the user's units, and zero for the rows that are not scored."""
+def log_density_blocks(
+    draws: Draws, what: str, *, left_out: bool = False
+) -> Iterator[tuple[slice, slice, Float[np.ndarray, "block chunk"]]]:
+    """The fitted rows' log mixture densities in the user's units, and zero for the rows that are not scored.
+
+    With `left_out` they are those of `leave_one_out.log_density`, which needs the labels.
+    """
     availability.require_fitted_rows(draws, what)
     scored = scored_rows(draws)
     jacobian = np.broadcast_to(units.log_jacobian(draws, draws.obs), scored.shape)
-    for some_draws, some_rows, values in chunks.blocks(log_mixture_density, Mixtures.of(draws), Rows.fitted(draws)):
+    function, *per_draw = (
+        (leave_one_out.log_density, leave_one_out.tenants(draws)) if left_out else (log_mixture_density,)
+    )
+    for some_draws, some_rows, values in chunks.blocks(function, Mixtures.of(draws), Rows.fitted(draws), *per_draw):
         values = np.where(scored[some_rows], values + jacobian[some_rows], 0.0)
         if not np.isfinite(values).all():
             availability.require_defined(values, np.arange(some_rows.start, some_rows.stop), what)
@@ -93,6 +101,10 @@ def pointwise(draws: Draws, what: str) -> Pointwise:
         centred = values - center[rows]
         total[rows] += centred.sum(0)
         squares[rows] += np.einsum("dr,dr->r", centred, centred)
+    if draws.labels is not None:
+        log_sum_inverse[:] = -np.inf
+        for _, rows, values in log_density_blocks(draws, what, left_out=True):
+            log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
     variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)
     scored = scored_rows(draws)
     log_cpo, log_mean = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_sum - np.log(num_draws)], 0.0)

@@ -1,0 +1,39 @@
+"""Densities whose harmonic mean over the draws is a row's CPO, with less variance than the mixture's has.
+
+The harmonic mean of the mixture density hangs on the rare draws in which no atom with any weight is near the row. But
+the atoms that no other row occupies are independent draws from the base, so every way to pair them with their weights
+is as likely; averaging over the pairings gives each of them a share in all of that weight.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from furbi_numpyro.atoms.rows import impossible_if_nan
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, join_chains, log_components, row_log_weights
+
+NOBODY, SEVERAL = -1, -2
+
+
+def tenants(draws: Draws) -> Int[np.ndarray, "draws atoms"]:
+    """The row that is alone on each atom, or `NOBODY` or `SEVERAL`."""
+    assert draws.labels is not None
+    labels, num_atoms = join_chains(draws.labels), draws.log_weights.shape[-1]
+    parts = []
+    for block in np.array_split(labels, min(1 + labels.size // 2**22, len(labels))):
+        bins = (block + num_atoms * np.arange(len(block))[:, None]).ravel()
+        size = np.bincount(bins, minlength=len(block) * num_atoms)
+        row = np.bincount(bins, np.tile(np.arange(block.shape[1]), len(block)), len(size))
+        parts.append(np.where(size == 1, row, np.where(size == 0, NOBODY, SEVERAL)).astype(np.int32))
+    return np.concatenate(parts).reshape(-1, num_atoms)
+
+
+def log_density(mixture: Mixtures, rows: Rows, tenant: Int[Array, " atoms"]) -> Float[Array, " rows"]:
+    """Each row's log density given the weights, the other rows' atoms, and the remaining atoms as a set."""
+    terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
+    free = (tenant[:, None] == NOBODY) | (tenant[:, None] == rows.index)
+    share = jax.nn.logsumexp(log_weights, 0, where=free) - jnp.log(jnp.maximum(free.sum(0), 1))
+    log_weights, terms = jnp.where(free, share, log_weights), jnp.where(free, impossible_if_nan(terms), terms)
+    return jax.nn.logsumexp(jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms), 0)
