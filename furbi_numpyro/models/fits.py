@@ -1,5 +1,6 @@
 """`fit_groups` and `fit_incomplete`."""
 
+import inspect
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -51,13 +52,14 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
         band = post.density(np.linspace(2500, 6500, 200), group="female")
         ```
     """
+    _require_known("fit_groups", options)
     (table, columns), (codes, labels) = read_table(y, "y"), inputs.discover_groups(group)
     inputs.require_same_length(y=table, group=codes)
-    standard = Standardised.of(table, columns, codes)
+    standard = Standardised.of(table, "y", columns, codes)
     rows = standard.for_model()
     centres = scales.group_centres(rows, codes, len(labels))
-    shape = scales.correlation(rows - centres[codes])
-    post = fit(mixtures.grouped, _as_data(rows), codes, _as_data(centres), _as_data(shape), **options)
+    overall = scales.correlation(rows - centres[codes])
+    post = fit(mixtures.grouped, _as_data(rows), codes, _as_data(centres), _as_data(overall), **options)
     return Posterior(standard.restore(post._draws, labels))
 
 
@@ -88,6 +90,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         cluster, completed = post.partition(), post.impute().mean
         ```
     """
+    _require_known("fit_incomplete", options)
     if covariance not in ("full", "diagonal"):
         raise ValueError(f'fit_incomplete: `covariance` must be "full" or "diagonal", got {covariance!r}.')
     values, columns = read_table(table, "table")
@@ -97,7 +100,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
     if labels[0] != ():
         codes, labels = codes + 1, ((), *labels)
 
-    standard = Standardised.of(values, columns, np.zeros_like(codes))
+    standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
     rows = standard.for_model()
     arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
     if covariance == "full":
@@ -105,6 +108,13 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
     else:
         post = fit(mixtures.diagonal, *arguments, **options)
     return Posterior(standard.restore(post._draws, labels))
+
+
+def _require_known(owner: str, options: dict[str, Any]) -> None:
+    """`fit` would hand any other keyword to the model, whose name means nothing to the user."""
+    known = [name for name, each in inspect.signature(fit).parameters.items() if each.kind is each.KEYWORD_ONLY]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
 
 
 def _as_data(values: Any) -> Float[np.ndarray, "..."]:

@@ -30,18 +30,20 @@ Correlation = Float[Array, "columns columns"]
 MOST_PAIRED_GROUPS = 8
 # Keeps a learned standard deviation from following a heap of equal values down to zero.
 LEAST_SPREAD = 0.01
+# Part of the columns' correlation lies between the clusters, so a cluster is expected to have only this share of it.
+WITHIN_CORRELATION = 0.7
 
 
-def grouped(rows: Rows, group: Codes, centres: Float[Array, "groups columns"], shape: Correlation) -> None:
+def grouped(rows: Rows, group: Codes, centres: Float[Array, "groups columns"], overall: Correlation) -> None:
     """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
     num_groups = len(centres)
     weights, corr = _weights(num_groups, num_groups), _group_correlation(num_groups)
-    sample("y", NFuRBI(weights, _clusters(centres, shape, corr), num_groups), NormalKernel(), group=group, obs=rows)
+    sample("y", NFuRBI(weights, _clusters(centres, overall, corr), num_groups), NormalKernel(), group=group, obs=rows)
 
 
-def full(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, shape: Correlation) -> None:
+def full(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, overall: Correlation) -> None:
     """The patterns share normal clusters that have a covariance matrix each. Groups beyond the patterns are empty."""
-    prior = NFuRBI(_weights(num_groups, num_patterns), SharedBase(_clusters(0.0, shape, 0.0)), num_groups)
+    prior = NFuRBI(_weights(num_groups, num_patterns), SharedBase(_clusters(0.0, overall, 0.0)), num_groups)
     sample("y", prior, NormalKernel(), group=pattern, obs=rows)
 
 
@@ -66,9 +68,10 @@ def _weights(num_groups: int, num_used: ArrayLike) -> WeightLaw:
     return Additive(levy, numpyro.sample("z", dist.Beta(1.0, num_used - 1.0)))
 
 
-def _clusters(loc: ArrayLike, shape: Correlation, corr: ArrayLike) -> NormalInverseWishartBase:
+def _clusters(loc: ArrayLike, overall: Correlation, corr: ArrayLike) -> NormalInverseWishartBase:
     """Covariances scatter around `spread**2 * shape`, the less the more `extra_df` there is."""
-    columns = len(shape)
+    columns = len(overall)
+    shape = WITHIN_CORRELATION * overall + (1 - WITHIN_CORRELATION) * jnp.eye(columns)
     kappa = numpyro.sample("kappa", dist.LogNormal(math.log(0.25), 1.0))
     spread = numpyro.sample("spread", dist.LogNormal(math.log(0.5), 0.7))
     df = columns + 1 + numpyro.sample("extra_df", dist.LogNormal(math.log(columns + 2), 0.7))

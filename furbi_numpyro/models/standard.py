@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
+from furbi_numpyro.inputs.containers import describe_position
 from furbi_numpyro.models import scales
 from furbi_numpyro.models.scales import Table
 from furbi_numpyro.posterior.draws import Draws, Units
@@ -34,9 +36,18 @@ class Standardised:
     modelled: Bool[np.ndarray, " columns"]
 
     @classmethod
-    def of(cls, table: Table, columns: tuple[Hashable, ...] | None, group: Int[np.ndarray, " rows"]) -> Self:
+    def of(cls, table: Table, name: str, columns: tuple[Hashable, ...] | None, group: Int[np.ndarray, " rows"]) -> Self:
         (shift, scale), constant = scales.shift_and_scale(table, group), scales.is_constant(table)
-        return cls((table - shift) / scale, Units(shift, scale, columns), ~constant | constant.all())
+        standard = (table - shift) / scale
+        # Beside a row so far out, a sum in JAX's precision keeps nothing of the others.
+        if (far := np.argwhere(np.abs(standard) * jnp.finfo(jnp.result_type(float)).eps > 1)).size:
+            row, column = far[0]
+            where = describe_position(far[0] if columns or table.shape[1] > 1 else [row], columns)
+            raise ValueError(
+                f"`{name}` has {table[row, column]:g} at {where}, {abs(standard[row, column]):.0e} standard deviations "
+                "from the rest. If it marks a missing entry, replace it with NaN; if it is real, take logarithms."
+            )
+        return cls(standard, Units(shift, scale, columns), ~constant | constant.all())
 
     def for_model(self) -> Table:
         return scales.spread_ties(self.table[:, self.modelled])
