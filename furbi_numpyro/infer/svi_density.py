@@ -1,0 +1,165 @@
+"""The model's log density in the unconstrained coordinates that the guide describes.
+
+An empty atom is a draw from the base and follows its parameters, so its coordinates are the base's free variates. An
+atom with many rows stays where they are whatever the parameters do, so it is *centred*: its coordinates are the free
+variates of the base at fixed, central parameters. The other choice would pin the parameters in either case.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+from numpyro.distributions.transforms import biject_to
+
+from furbi_numpyro.atoms.base import AtomLaw
+from furbi_numpyro.atoms.likelihoods import log_likelihoods
+from furbi_numpyro.atoms.rows import impossible_if_nan
+from furbi_numpyro.infer.model import Values, central_value
+from furbi_numpyro.infer.plan import Inspection
+from furbi_numpyro.numerics.noncentered import NonCentered
+from furbi_numpyro.numerics.rows import take_by_group
+from furbi_numpyro.numerics.special import Terms, select
+
+Trace = dict[str, dict[str, Any]]
+# By FuRBI site.
+Centred = dict[str, Bool[Array, " atoms"]]
+# By FuRBI site: the atom that each row is held on; or `CENTRED`, for any centred atom; or `FREE`.
+Labels = dict[str, Int[Array, " rows"]]
+FREE, CENTRED = -1, -2
+
+# An atom is centred if its weights give it at least this many rows, and those narrow some coordinate to this scale.
+CENTRED_ROWS, CENTRED_SCALE = 2.0, 0.25
+
+
+class Execution(NamedTuple):
+    trace: Trace
+    values: Values
+    log_prior: Float[Array, ""]
+
+
+class Density:
+    """Of a model whose FuRBI sites are all mixtures and whose own latent sites are all continuous."""
+
+    def __init__(self, found: Inspection) -> None:
+        for site in found.run.sites.values():
+            if site.form != "mixture":
+                raise ValueError(
+                    f"fit_svi: site {site.name!r} has no likelihood, so its labels cannot be summed out and it has no "
+                    "gradient. Give it a likelihood, or use `fit`."
+                )
+        for name in found.run.values:
+            if found.run.trace[name]["fn"].support.is_discrete:
+                raise ValueError(f"fit_svi: site {name!r} is discrete and has no gradient. Sum it out, or use `fit`.")
+        self.call, self.own = found.call, tuple(found.run.values)
+        self.references: dict[str, AtomLaw] = {name: site.base for name, site in found.run.sites.items()}
+
+    def trace(self, data: list[Any], value_of: Callable[[dict[str, Any]], Array]) -> Trace:
+        def substitute(site: dict[str, Any]) -> Array | None:
+            return value_of(site) if site["type"] == "sample" and site["value"] is None else None
+
+        args, kwargs = self.call.arguments(data)
+        with numpyro.handlers.block(), numpyro.handlers.trace() as trace:  # noqa: SIM117
+            with numpyro.handlers.substitute(substitute_fn=substitute):
+                self.call.model(*args, **kwargs)
+        return trace
+
+    def centre(self, data: list[Any]) -> tuple[Values, dict[str, Float[Array, "#groups atoms"]]]:
+        """A point in the middle of the prior, and each FuRBI site's log weights there."""
+        point = {}
+
+        def value_of(site: dict[str, Any]) -> Array:
+            name, transform = site["name"], biject_to(site["fn"].support)
+            origin = jnp.zeros(transform.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ()))))
+            point[name] = transform.inv(central_value(site)) if name in self.own else origin
+            return transform(point[name])
+
+        trace = self.trace(data, value_of)
+        return point, {name: _innermost(trace[name]["fn"]).log_weights for name in self.references}
+
+    def execute(self, data: list[Any], point: Values, centred: Centred) -> Execution:
+        values, log_priors, owners = {}, [], {f"{name}_atoms": name for name in self.references}
+
+        def value_of(site: dict[str, Any]) -> Array:
+            name, free, law = site["name"], point[site["name"]], _innermost(site["fn"])
+            if name in owners:
+                value, log_prior = _atoms(law.law, self.references[owners[name]], free, centred[owners[name]])
+            elif isinstance(law, NonCentered) and name not in self.own:
+                value, log_prior = law.from_free(free), law.free_log_prob(free)
+            else:
+                transform = biject_to(site["fn"].support)
+                value = transform(free)
+                log_prior = _log_prob(site, value).sum() + transform.log_abs_det_jacobian(free, value).sum()
+            values[name] = value
+            log_priors.append(log_prior.sum())
+            return value
+
+        trace = self.trace(data, value_of)
+        return Execution(trace, values, sum(log_priors, jnp.zeros(())))
+
+    def observed_terms(self, trace: Trace, latent: Values, centred: Centred, labels: Labels | None) -> Terms:
+        """The unsummed log densities of all the sites but the latent ones."""
+        return {
+            name: _mixture_terms(site, centred[name], None if labels is None else labels[name])
+            if name in self.references
+            else _log_prob(site, site["value"])
+            for name, site in trace.items()
+            if site["type"] == "sample" and name not in latent
+        }
+
+    def log_joint(self, data: list[Any], point: Values, centred: Centred, labels: Labels | None) -> Float[Array, ""]:
+        trace, values, log_prior = self.execute(data, point, centred)
+        return log_prior + sum(term.sum() for term in self.observed_terms(trace, values, centred, labels).values())
+
+    def recentre(self, data: list[Any], point: Values, scales: Values, centred: Centred) -> tuple[Values, Centred]:
+        """The same point, with those atoms centred that their rows now hold in place."""
+        (trace, values, _), point, wanted = self.execute(data, point, centred), dict(point), {}
+        for name, reference in self.references.items():
+            mixture, key = _innermost(trace[name]["fn"]), f"{name}_atoms"
+            rows = take_by_group(jnp.exp(mixture.log_weights).T, mixture.group).mean(1) * len(mixture.group)
+            narrow = scales[key].reshape(len(rows), -1).min(1) < CENTRED_SCALE
+            occupied, law = (rows >= CENTRED_ROWS) & narrow, _innermost(trace[key]["fn"]).law
+            free = select(occupied, reference.to_free(values[key]), law.to_free(values[key]))
+            changed = (occupied != centred[name]) & jnp.isfinite(free).reshape(len(free), -1).all(1)
+            point[key], wanted[name] = select(changed, free, point[key]), centred[name] ^ changed
+        return point, wanted
+
+
+def _atoms(law: AtomLaw, reference: AtomLaw, free: Array, centred: Bool[Array, " atoms"]) -> tuple[Array, Array]:
+    """The atoms and the log density of their coordinates."""
+    # An empty atom may be too far out for the reference, and a NaN in the unused branch would reach the gradient.
+    held = select(centred, free, 0.0)
+    fixed = reference.from_free(held)
+    log_jacobian = reference.free_log_prob(held) - reference.log_prob(fixed)
+    return (
+        select(centred, fixed, law.from_free(free)),
+        jnp.where(centred, law.log_prob(fixed) + log_jacobian, law.free_log_prob(free)),
+    )
+
+
+def _mixture_terms(
+    site: dict[str, Any], centred: Bool[Array, " atoms"], labels: Int[Array, " rows"] | None
+) -> Float[Array, " rows"]:
+    mixture, observed = site["fn"], True
+    while hasattr(mixture, "base_dist"):
+        observed = observed & mixture._mask if isinstance(mixture, dist.MaskedDistribution) else observed
+        mixture = mixture.base_dist
+    joint = impossible_if_nan(log_likelihoods(mixture.likelihood, mixture.atoms, site["value"], mixture.group))
+    joint += take_by_group(mixture.log_weights.T, mixture.group)
+    if labels is not None:
+        allowed = (labels == FREE) | ((labels == CENTRED) & centred[:, None])
+        joint = jnp.where(allowed | (labels == jnp.arange(len(joint))[:, None]), joint, -jnp.inf)
+    return jnp.where(observed, jax.nn.logsumexp(jnp.where(observed, joint, 0.0), 0), 0.0)
+
+
+def _log_prob(site: dict[str, Any], value: Array) -> Array:
+    return site["fn"].log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
+
+
+def _innermost(law: Any) -> Any:
+    while isinstance(law, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
+        law = law.base_dist
+    return law

@@ -1,0 +1,57 @@
+"""The variational family: a normal law in which everything may lean on the model's own parameters."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from furbi_numpyro.infer.model import Values
+
+MOST_LEADERS = 32
+# A coefficient is this times the sinh of its parameter. An optimizer's steps then barely disturb one that should be
+# zero, which would otherwise force its leader's scale down to that of the best determined atom.
+LEAN_UNIT = 0.01
+
+
+class Guide(NamedTuple):
+    """Independent deviations from `loc`, to which each entry adds a linear function of the first few, the leaders.
+
+    Without that, the sticks of the occupied atoms would pin theta, and the atoms a regression's slopes.
+    """
+
+    loc: Float[Array, " entries"]
+    log_scale: Float[Array, " entries"]
+    lean: Float[Array, "leaders entries"]
+
+    def draw(self, normal: Float[Array, " entries"]) -> Float[Array, " entries"]:
+        deviation = jnp.exp(self.log_scale) * normal
+        coefficients = LEAN_UNIT * jnp.sinh(jnp.triu(self.lean, 1))
+        # The map is unit triangular, so it leaves the entropy alone.
+        return self.loc + deviation + (deviation[: len(self.lean), None] * coefficients).sum(0)
+
+    def entropy(self) -> Float[Array, ""]:
+        return (self.log_scale + 0.5 * math.log(2 * math.pi * math.e)).sum()
+
+
+class Layout:
+    """The sites in one vector: the model's own first, and of those the smallest first."""
+
+    def __init__(self, point: Values, own: Sequence[str]) -> None:
+        names = sorted(point, key=lambda name: (name not in own, point[name].size))
+        self.shapes = {name: point[name].shape for name in names}
+        self.ends = np.cumsum([point[name].size for name in names])
+        self.num_leaders = min(sum(point[name].size for name in own), MOST_LEADERS)
+
+    def flatten(self, point: Values) -> Float[Array, " entries"]:
+        return jnp.concatenate([jnp.ravel(point[name]) for name in self.shapes])
+
+    def unflatten(self, vector: Float[Array, " entries"]) -> Values:
+        parts = jnp.split(vector, self.ends[:-1])
+        return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+
+    def guide_at(self, point: Values, scale: float) -> Guide:
+        loc = self.flatten(point)
+        return Guide(loc, jnp.full_like(loc, math.log(scale)), jnp.zeros((self.num_leaders, len(loc)), loc.dtype))

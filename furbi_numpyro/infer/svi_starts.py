@@ -1,0 +1,57 @@
+"""Partitions from which SVI starts.
+
+Its first steps hold each row on one atom. That draws the atoms to the data under any base and likelihood, and the
+weights to the clusters' sizes under any law, with no need to invert either.
+"""
+
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from furbi_numpyro.infer.svi_pilot import cluster, guess_num_clusters
+from furbi_numpyro.sites import Site
+
+# Gradients cannot change which clusters of different groups share an atom, so the starts try three guesses: those of
+# like value, those of like rank in size, and none where the weights allow that.
+Links = Literal["value", "size", "none"]
+# The number of clusters in a group is guessed from this many of the largest groups.
+MOST_PILOTS = 4
+
+
+def possible_links(site: Site, log_weights: Float[np.ndarray, "#groups atoms"]) -> list[Links]:
+    links: list[Links] = ["value"]
+    if site.base.shape[0] > 1:
+        links.append("size")
+    if np.isneginf(log_weights).any():
+        links.append("none")
+    return links
+
+
+def starting_labels(
+    rng: np.random.Generator,
+    site: Site,
+    log_weights: Float[np.ndarray, "#groups atoms"],
+    factor: float,
+    links: Links,
+) -> Int[np.ndarray, " rows"]:
+    """Clusters of the rows, the largest on the atoms that the prior weights most.
+
+    Their number is `factor` times a guess.
+    """
+    group = np.asarray(site.group)
+    points = np.asarray(site.obs, float).reshape(len(group), -1)
+    if site.observed is not None:
+        points = np.where(np.asarray(site.observed)[:, None], points, np.nan)
+    largest = np.argsort(-np.bincount(group))[: min(MOST_PILOTS, len(np.unique(group)))]
+    pilots = [points] if links == "value" else [points[group == code] for code in largest]
+    num_clusters = max(round(factor * max(guess_num_clusters(rng, each) for each in pilots)), 1)
+    log_weights = np.broadcast_to(log_weights, (site.prior.num_groups, log_weights.shape[1]))
+    usable = log_weights > -np.inf
+    reach = usable.sum(0) * (1 if links == "none" else -1)
+    labels = cluster(rng, points, num_clusters) if links == "value" else np.zeros(len(group), np.int32)
+    for code in np.unique(group):
+        members, atoms = group == code, np.lexsort((-log_weights[code], reach, ~usable[code]))[: usable[code].sum()]
+        ranks = labels[members] if links == "value" else cluster(rng, points[members], num_clusters)
+        labels[members] = atoms[np.minimum(ranks, len(atoms) - 1)]
+    return labels
