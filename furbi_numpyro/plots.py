@@ -264,8 +264,7 @@ def prior_correlation(priors: Any, *, grid: Any = None, ax: Axes | None = None) 
     if x.ndim != 1 or len(x) == 0 or not np.isfinite(x).all():
         raise ValueError("`grid` must be a vector of finite numbers.")
     x = np.sort(x)
-    sets = [(-np.inf, end) for end in x.tolist()]
-    curves = [[float(prior.measure_correlation(below, below)) for below in sets] for _, prior in named]
+    curves = [prior.measure_correlation((-np.inf, x), (-np.inf, x)) for _, prior in named]
 
     ax = _axes(ax)
     ax.axhline(0, color=_GREY, linewidth=0.8, zorder=0)

@@ -12,6 +12,7 @@ from matplotlib import pyplot
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
+import furbi_numpyro as furbi
 from furbi_numpyro import plots
 from furbi_numpyro.posterior.draws import Units
 from furbi_numpyro.posterior.posterior import Posterior
@@ -165,22 +166,19 @@ def test_a_correlation_matrix_shows_each_pair_by_its_groups(returns, ax, form):
     assert ticks(ax.yaxis)[0] == r"US\$ and NZ\$"
 
 
-class Prior:
-    def __init__(self, peak):
-        self.peak = peak
-
-    def measure_correlation(self, a, b):
-        assert a == b and a[0] == -np.inf
-        return self.peak * np.exp(-(a[1] ** 2))
+def prior_with(corr):
+    return furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, corr))
 
 
 def test_prior_correlation_draws_a_curve_for_each_prior(ax):
-    assert plots.prior_correlation({"repel": Prior(-0.9), "attract": Prior(0.5)}, grid=[1, 0], ax=ax) is ax
-    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[1:]], np.outer([-0.9, 0.5], np.exp([0, -1])))
+    assert plots.prior_correlation({"repel": prior_with(-0.9), "attract": prior_with(0.5)}, grid=[1, 0], ax=ax) is ax
+    # Sheppard's formula for a quadrant.
+    at_zero = [line.get_ydata()[0] for line in ax.lines[1:]]
+    np.testing.assert_allclose(at_zero, 2 / np.pi * np.arcsin([-0.9, 0.5]), atol=1e-5)
     assert legend(ax) == ["repel", "attract"]
 
 
-@pytest.mark.parametrize(("priors", "number"), [(Prior(1), 1), ([Prior(1), Prior(0)], 2)])
+@pytest.mark.parametrize(("priors", "number"), [(prior_with(1), 1), ([prior_with(1), prior_with(0)], 2)])
 def test_without_axes_a_new_figure_is_made(priors, number):
     pyplot.switch_backend("agg")
     ax = plots.prior_correlation(priors)
@@ -223,7 +221,7 @@ def with_groups(post, *labels):
         (lambda post: plots.correlation(with_samples(post, rho=[3.0])), "does not hold correlations"),
         (lambda post: plots.correlation(with_samples(post, rho=[np.full((2, 2), 0.5)])), "unit diagonal"),
         (lambda post: plots.prior_correlation(post), "must be an NFuRBI"),
-        (lambda post: plots.prior_correlation(Prior(1), grid=[np.nan]), "finite numbers"),
+        (lambda post: plots.prior_correlation(prior_with(1), grid=[np.nan]), "finite numbers"),
     ],
 )
 def test_bad_input_is_refused_before_a_figure_is_made(returns, call, message):

@@ -1,6 +1,7 @@
 """Normal log densities of rows with missing entries, with the atoms on the leading axis and the rows on the last."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
@@ -103,8 +104,17 @@ def _full(
     result = -0.5 * (white**2).sum(1) - take_by_group(linalg.half_log_det(factor), group) - HALF_LOG_TWO_PI * seen
     if most_missing:
         precision = linalg.matmul(whiten.mT, whiten)
-        result += _missing_correction(precision, times(whiten.mT, white), missing, group, most_missing)
-    return jnp.where(seen > 0, result, 0.0)
+
+        def correction(bound: int) -> Array:
+            if not bound:
+                return jnp.zeros_like(result)
+            return _missing_correction(precision, times(whiten.mT, white), missing, group, bound)
+
+        # The cost grows as the cube of the bound, so these rows get the least that they need of a few.
+        bounds = sorted({0, *(bound for bound in (2, 4) if bound < most_missing - 1), most_missing})
+        needed = jnp.where(seen > 0, columns - seen, 0).max()
+        result += lax.switch((needed > jnp.array(bounds[:-1])).sum(), [partial(correction, bound) for bound in bounds])
+    return jnp.where(seen > 0, jnp.where(columns - seen > most_missing, jnp.nan, result), 0.0)
 
 
 def _missing_correction(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihood, log_likelihoods
-from furbi_numpyro.numerics.rows import draw_labels, map_rows
+from furbi_numpyro.numerics.rows import draw_labels, map_rows, thin_rows
 
 RowWeights = Callable[[Int[Array, " rows"]], Float[Array, "atoms #rows"]]
 
@@ -53,14 +53,21 @@ class Rows(NamedTuple):
             )
             return draw_labels(rows.log_probs(atoms) + log_weights(group), uniform)
 
-        cost = len(atoms) * (atoms.shape[-2] if scale is None and atoms.shape[-1] > 2 else 1)
-        return map_rows(of_chunk, (self.obs, self.group, by_row, uniform), cost)
+        full, rows = scale is None and atoms.shape[-1] > 2, (self.obs, self.group, by_row, uniform)
+        cost = len(atoms) * (atoms.shape[-2] if full else 1)
+        # A chunk costs what its least complete row does.
+        difficulty = jnp.isnan(self.obs).sum(1) if full and self.most_missing != 0 else None
+        return map_rows(of_chunk, rows, cost, difficulty)
 
     def thinned(self, stride: int) -> "Rows":
         """Every so many of the rows of a `NormalKernel`."""
         assert isinstance(self.likelihood, NormalKernel)
-        scale = None if self.likelihood.scale is None else self.likelihood.aligned_scale(self.obs.ndim)[::stride]
-        return self._replace(likelihood=NormalKernel(scale), obs=self.obs[::stride], group=self.group[::stride])
+        scale = (
+            None if self.likelihood.scale is None else thin_rows(self.likelihood.aligned_scale(self.obs.ndim), stride)
+        )
+        return self._replace(
+            likelihood=NormalKernel(scale), obs=thin_rows(self.obs, stride), group=thin_rows(self.group, stride)
+        )
 
     def _masked(self, log_prob: Array) -> Array:
         return log_prob if self.observed is None else jnp.where(self.observed, log_prob, 0.0)

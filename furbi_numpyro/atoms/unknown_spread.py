@@ -7,6 +7,7 @@ group's own posterior then serves as the proposal of a Metropolis step.
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from furbi_numpyro.atoms.base import Atoms
@@ -44,10 +45,14 @@ class UnknownSpread(Conjugate):
 
         def of_chunk(chunk: tuple[Array, Array, Array, Array]) -> Array:
             obs, labels, group, normal = chunk
-            return fill_missing(of_rows(mean, labels, group), of_rows(spread, labels, group), obs, normal)
+
+            def filled() -> Array:
+                return fill_missing(of_rows(mean, labels, group), of_rows(spread, labels, group), obs, normal)
+
+            return lax.cond(jnp.isnan(obs).any(), filled, lambda: obs)
 
         rows = self.rows.obs, labels, self.rows.group, noise.normal(self.rows.obs.shape)
-        return map_rows(of_chunk, rows, self.base.width**2)
+        return map_rows(of_chunk, rows, 8 * self.base.width**2, jnp.isnan(self.rows.obs).any(1))
 
     def means(self, atoms: Atoms) -> Means:
         return atoms[..., 0].reshape(len(atoms), *self.base.loc.shape)

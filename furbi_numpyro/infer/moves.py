@@ -4,6 +4,8 @@ The target is the law of the partition, in which empty atoms are alike; so a mov
 that choice has no part in its ratio.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -60,7 +62,7 @@ def split_merge(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table,
     atom = jnp.arange(num_atoms)
     seeds = noise.seeds(max(int(model.split_rate), 1))
 
-    def attempt(index: Array, table: Table) -> Table:
+    def attempt(index: Array | int, table: Table) -> Table:
         noise = Noise(seeds[index], block=256)
         occupied = table.counts.sum(1) > 0
         splitting, source = noise.uniform() < 0.5, pick(occupied, noise.uniform())
@@ -91,8 +93,9 @@ def split_merge(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table,
             accepted, Table(labels, counts, latent, jax.tree.map(put, table.clusters, proposal.clusters)), table
         )
 
-    due = clock.iteration % max(round(1 / model.split_rate), 1) == 0
-    return lax.fori_loop(0, due * len(seeds), attempt, table)
+    if model.split_rate >= 1:
+        return lax.fori_loop(0, len(seeds), attempt, table)
+    return lax.cond(clock.iteration % round(1 / model.split_rate) == 0, partial(attempt, 0), lambda table: table, table)
 
 
 def _inverse(permutations: Int[Array, "atoms groups"]) -> Int[Array, "atoms groups"]:

@@ -16,7 +16,7 @@ from furbi_numpyro.atoms.moments import Moments, summarize
 from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.infer.state import Table, count_blocks
 from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.rows import heaviest_row, read_row, take_by_group
+from furbi_numpyro.numerics.rows import heaviest_row, read_row, take_by_group, thin_rows
 from furbi_numpyro.numerics.special import select
 
 # The launch fits two components to at most this many rows, in this many rounds.
@@ -115,8 +115,8 @@ def _launch(
 ) -> tuple[Atoms, Float[Array, " groups"]]:
     """Two atoms and each group's log odds for them. Unless greedy, they depend on the pair's rows only as a whole."""
     stride = -(-len(present) // LAUNCH_ROWS)
-    rows, blocks, present = model.rows.thinned(stride), model.blocks[::stride], present[::stride]
-    weight = None if model.row_weight is None else model.row_weight[::stride]
+    rows, blocks, present = model.rows.thinned(stride), thin_rows(model.blocks, stride), thin_rows(present, stride)
+    weight = None if model.row_weight is None else thin_rows(model.row_weight, stride)
     inside, centre = present < OUTSIDE, jnp.stack([merged.mean, merged.mean])
 
     variance = jnp.diagonal(merged.scatter, 0, -2, -1).sum(0) / jnp.maximum(merged.count.sum(0), 1.0)[:, None]

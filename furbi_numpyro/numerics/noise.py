@@ -88,7 +88,9 @@ class Noise:
 
     def _new_bits(self, size: int) -> UInt32[Array, " size"]:
         self._num_blocks += 1
-        key = jax.random.wrap_key_data(self._seed + np.array([0, self._num_blocks], np.uint32), impl="philox4x32")
+        # Philox is several times quicker to run and to compile, but JAX 0.10 cannot partition it over devices.
+        generator = "philox4x32" if jax.sharding.get_abstract_mesh().empty else "threefry2x32"
+        key = jax.random.wrap_key_data(self._seed + np.array([0, self._num_blocks], np.uint32), impl=generator)
         return jax.random.bits(key, (size,), jnp.uint32)
 
 

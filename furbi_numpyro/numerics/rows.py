@@ -1,7 +1,6 @@
 """Passes over the rows: in cache-sized chunks, and shard by shard under a mesh of several devices."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -27,8 +26,13 @@ def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " r
     return result
 
 
-def map_rows(fn: Callable[[Any], Shaped[Array, "chunk ..."]], rows: Any, cost: int) -> Shaped[Array, "rows ..."]:
-    """`fn(rows)` for a function that treats each row alone and holds `cost` numbers for it."""
+def map_rows(
+    fn: Callable[[Any], Shaped[Array, "chunk ..."]], rows: Any, cost: int, kind: Int[Array, " rows"] | None = None
+) -> Shaped[Array, "rows ..."]:
+    """`fn(rows)` for a function that treats each row alone and holds `cost` numbers for it.
+
+    Rows of one `kind` are put in the same chunks.
+    """
 
     def in_chunks(capacity: int, rows: Any) -> Array:
         size = max(capacity // cost, 256)
@@ -44,18 +48,23 @@ def map_rows(fn: Callable[[Any], Shaped[Array, "chunk ..."]], rows: Any, cost: i
         out = jnp.zeros((_num_rows(rows), *like.shape[1:]), like.dtype)
         return lax.fori_loop(0, -(-_num_rows(rows) // size), write, out)
 
-    def on_device(rows: Any) -> Array:
+    def on_cpu(rows: Any, kind: Array | None) -> Array:
+        if kind is None:
+            return in_chunks(CPU_CHUNK, rows)
+        order = jnp.argsort(kind)
+        return in_chunks(CPU_CHUNK, jax.tree.map(lambda x: x[order], rows))[jnp.argsort(order)]
+
+    def on_device(rows: Any, kind: Array | None) -> Array:
         if _num_rows(rows) * cost <= 2 * CPU_CHUNK:
             return fn(rows)
-        cpu, other = partial(in_chunks, CPU_CHUNK), partial(in_chunks, ACCELERATOR_CHUNK)
-        return lax.platform_dependent(rows, cpu=cpu, default=other)
+        return lax.platform_dependent(
+            rows, kind, cpu=on_cpu, default=lambda rows, _: in_chunks(ACCELERATOR_CHUNK, rows)
+        )
 
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.size <= 1:
-        return on_device(rows)
-    spec = PartitionSpec(mesh.axis_names)
-    sharded = jax.shard_map(on_device, in_specs=spec, out_specs=spec, check_vma=False)
-    return sharded(_pad(rows, mesh.size, 0))[: _num_rows(rows)]
+    if jax.sharding.get_abstract_mesh().size <= 1:
+        return on_device(rows, kind)
+    by_shard = jax.vmap(on_device)(*_by_shard((rows, kind), 0))
+    return by_shard.reshape(-1, *by_shard.shape[2:])[: _num_rows(rows)]
 
 
 def sum_rows(fn: Callable[[Int[Array, " chunk"], Any], Any], bins: Int[Array, " rows"], rows: Any, size: int) -> Any:
@@ -73,16 +82,9 @@ def sum_rows(fn: Callable[[Int[Array, " chunk"], Any], Any], bins: Int[Array, " 
             return scatter(bins, rows)
         return lax.fori_loop(0, whole, add, scatter(*_chunk((bins, rows), whole * SUM_CHUNK, extra)))
 
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.size <= 1:
+    if jax.sharding.get_abstract_mesh().size <= 1:
         return on_device(bins, rows)
-    sharded = jax.shard_map(
-        lambda *shard: lax.psum(on_device(*shard), mesh.axis_names),
-        in_specs=PartitionSpec(mesh.axis_names),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )
-    return sharded(_pad(bins, mesh.size, size), _pad(rows, mesh.size, 0))
+    return jax.tree.map(lambda x: x.sum(0), jax.vmap(on_device)(_by_shard(bins, size), _by_shard(rows, 0)))
 
 
 def sum_by(values: Float[Array, " rows"], bins: Int[Array, " rows"], size: int) -> Float[Array, " size"]:
@@ -93,6 +95,14 @@ def sum_by(values: Float[Array, " rows"], bins: Int[Array, " rows"], size: int) 
 
 def count_rows(bins: Int[Array, " rows"], size: int) -> Int[Array, " size"]:
     return sum_rows(lambda bins, _: jnp.ones(bins.shape, jnp.int32), bins, None, size)
+
+
+def thin_rows(x: Shaped[Array, "rows *event"], stride: int) -> Shaped[Array, "kept *event"]:
+    """Every so many rows, counted within each shard so that none changes its device."""
+    shards = max(jax.sharding.get_abstract_mesh().size, 1)
+    return (
+        x[::stride] if len(x) % shards else x.reshape(shards, -1, *x.shape[1:])[:, ::stride].reshape(-1, *x.shape[1:])
+    )
 
 
 def heaviest_row(score: Float[Array, " rows"]) -> Bool[Array, " rows"]:
@@ -134,8 +144,12 @@ def _chunk(rows: Any, start: Array | int, size: int) -> Any:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
 
 
-def _pad(rows: Any, multiple: int, fill: int) -> Any:
-    def pad(x: Array) -> Array:
-        return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), constant_values=x.dtype.type(fill))
+def _by_shard(rows: Any, fill: int) -> Any:
+    """With a leading axis over the mesh's devices, along which a vectorised pass needs no communication."""
+    mesh = jax.sharding.get_abstract_mesh()
 
-    return jax.tree.map(pad, rows)
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, [(0, -len(x) % mesh.size)] + [(0, 0)] * (x.ndim - 1), constant_values=x.dtype.type(fill))
+        return lax.with_sharding_constraint(x.reshape(mesh.size, -1, *x.shape[1:]), PartitionSpec(mesh.axis_names))
+
+    return jax.tree.map(split, rows)

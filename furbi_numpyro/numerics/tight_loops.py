@@ -30,7 +30,8 @@ def tight_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: 
 
         return lax.scan(traced_step, start, inputs)
 
-    if not all(map(_is_small, _equations(closed.jaxpr))):
+    # A sharded run is about passes over many rows, and is better left wholly to the partitioner.
+    if not jax.sharding.get_abstract_mesh().empty or not all(map(_is_small, _equations(closed.jaxpr))):
         return plain(closed.consts, start, inputs)
 
     def as_one_kernel(*args: Any) -> tuple[Any, Any]:
