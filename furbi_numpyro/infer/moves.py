@@ -16,7 +16,6 @@ from furbi_numpyro.infer.splits import OUTSIDE, Pair
 from furbi_numpyro.infer.state import Clock, Table, count_blocks
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.special import Terms, log_ratio, pick, select
-from furbi_numpyro.numerics.tight_loops import tight_scan
 from furbi_numpyro.weights.law import Counts, Move, WeightLaw
 
 
@@ -51,7 +50,7 @@ def relink(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table, atte
 
     # `origin` says which atom's block is now on each atom, so that the rows are relabelled once.
     start = table.counts, table.latent, law.log_prob(table.counts, table.latent), jnp.tile(atom[:, None], num_groups)
-    counts, latent, _, origin = tight_scan(attempt, start, noise.seeds(attempts))[0]
+    counts, latent, _, origin = lax.scan(attempt, start, noise.seeds(attempts))[0]
     destination = jnp.argsort(origin, 0).astype(origin.dtype) if num_atoms > 64 else _inverse(origin)
     return Table(destination[table.labels, model.group], counts, latent, gather(origin))
 

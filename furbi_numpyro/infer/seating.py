@@ -7,6 +7,7 @@ serve as the auxiliary atoms of a new cluster (the Reuse algorithm of Favaro and
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.conjugate import Conjugate
@@ -14,7 +15,6 @@ from furbi_numpyro.atoms.moments import Moments
 from furbi_numpyro.infer.state import Table
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.special import select
-from furbi_numpyro.numerics.tight_loops import tight_scan
 from furbi_numpyro.weights.law import WeightLaw
 
 
@@ -85,5 +85,5 @@ def seat_rows(
     gumbel = -jnp.log(noise.exponential((len(group), num_atoms)))
     start = table.counts.sum(1), table.counts.T, urn.marks, atoms.start, jnp.array(num_atoms)
     inputs = table.labels, group, urn.new_marks, atoms.rows, gumbel + atoms.log_likelihoods
-    carry, labels = tight_scan(seat, start, inputs)
+    carry, labels = lax.scan(seat, start, inputs)
     return labels, carry[-1] == 0
