@@ -1,5 +1,6 @@
 """Clusters whose means, at least, can be integrated out."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -90,15 +91,17 @@ def log_evidence(
         # One coordinate at a time, as a Kalman filter would, which takes a division for each and no square root.
         errors = [jnp.where(precision[..., i] > 0, gap[..., i], 0.0) for i in range(size)]
         rest = {(i, j): covariance[..., i, j] for i in range(size) for j in range(i + 1)}
-        total = jnp.zeros(())
+        total, inflations = jnp.zeros(()), []
         for j in range(size):
             inflation = 1 + precision[..., j] * jnp.maximum(rest[j, j], 0.0)
             gain = precision[..., j] / inflation
-            total += gain * errors[j] ** 2 + jnp.log(inflation)
+            total += gain * errors[j] ** 2
+            inflations.append(inflation)
             for i in range(j + 1, size):
                 errors[i] -= gain * rest[i, j] * errors[j]
                 rest |= {(i, k): rest[i, k] - gain * rest[i, j] * rest[k, j] for k in range(j + 1, i + 1)}
-        return -0.5 * total
+        # Two inflations to a logarithm: their product stays far inside float32.
+        return -0.5 * (total + sum(jnp.log(math.prod(inflations[j : j + 2])) for j in range(0, size, 2)))
     root, factor = _innovation_factor(covariance, precision)
     white = linalg.solve_lower(factor, (root * jnp.where(precision > 0, gap, 0.0))[..., None])[..., 0]
     return -0.5 * (white**2).sum(-1) - linalg.half_log_det(factor)

@@ -72,7 +72,7 @@ def seat_rows(
         size, by_group = size - own, by_group - (in_group & own)
         empty = size == 0
         num_empty = empty.sum()
-        log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.full(num_atoms, num_empty))
+        log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.where(empty, num_empty, 1))
         log_predictive, toggled = atoms.weigh(held, own, row, g)
         scores += log_predictive + jnp.where(
             empty, log_open, urn.log_join(jnp.maximum(size, 1.0), by_group[g], marks, g)
@@ -85,5 +85,5 @@ def seat_rows(
     gumbel = -jnp.log(noise.exponential((len(group), num_atoms)))
     start = table.counts.sum(1), table.counts.T, urn.marks, atoms.start, jnp.array(num_atoms)
     inputs = table.labels, group, urn.new_marks, atoms.rows, gumbel + atoms.log_likelihoods
-    carry, labels = lax.scan(seat, start, inputs)
+    carry, labels = lax.scan(seat, start, inputs, unroll=4 if len(group) > 64 else 1)
     return labels, carry[-1] == 0
