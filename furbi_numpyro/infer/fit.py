@@ -136,7 +136,7 @@ def fit_many(
     if not isinstance(kernel, GibbsKernel):
         raise ValueError("fit_many: `sampler` must give one of the Gibbs kernels.")
     total = len(found) * num_chains
-    lanes = -(-total // -(-total // CPU_LANES)) if _on_cpu() else total
+    lanes = min(total, CPU_LANES) if _on_cpu() else total
     keys = chain_keys(seed, total).reshape(len(found), num_chains, -1)
     job = Job(kernel, found, collect.choose_site(found[0], site).name, schedule, keys, lanes, True, None)
     return [Posterior(draws) for draws in job.run(progress_bar, None)]

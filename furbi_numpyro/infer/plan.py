@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -69,6 +69,7 @@ class Inspection:
     run: Run
     probes: list[Run]
     fingerprint: str
+    _varies: dict[str, tuple[bool, bool]] = field(default_factory=dict)
 
     def plan(self, truncation: int | dict[str, int] | None) -> Plan:
         sites = [self._site_plan(site, truncation) for site in self.run.sites.values()]
@@ -88,7 +89,7 @@ class Inspection:
         data = self.call.data_of(args, {})
         if (shapes := list(map(np.shape, data))) != (expected := list(map(np.shape, self.data))):
             raise ValueError(f"its arrays have shapes {shapes}, but those of the first have {expected}.")
-        return Inspection(self.call, data, *_run_checked(self.call, data), self.fingerprint)
+        return Inspection(self.call, data, *_run_checked(self.call, data), self.fingerprint, self._varies)
 
     def varies(self, name: str) -> tuple[bool, bool]:
         """Whether a site's rows depend on latent sites, and whether the scale of its `NormalKernel` does."""
@@ -98,8 +99,10 @@ class Inspection:
             site = self.call.run(self.data, lambda site: inputs[site.name], inputs).sites[name]
             return [0.0 if part is None else part for part in (site.obs, getattr(site.likelihood, "scale", None))]
 
-        rows, scale = eval_provenance(parts, **self.run.values, **effects)
-        return bool(rows), bool(scale)
+        if name not in self._varies:
+            rows, scale = eval_provenance(parts, **self.run.values, **effects)
+            self._varies[name] = bool(rows), bool(scale)
+        return self._varies[name]
 
     def data_digest(self) -> str:
         """Of the array arguments and the FuRBI sites' rows, wherever those came from."""

@@ -1,0 +1,27 @@
+"""Prints the tables of docs/speed.md: `python -m benchmarks [--device gpu] [SECTION ...]`."""
+
+import argparse
+import os
+
+SECTIONS = ("mixing", "tables", "scale", "memory", "many")
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; all by default")
+parser.add_argument("--device", default="cpu", help="a JAX platform, such as cpu or cuda")
+options = parser.parse_args()
+if unknown := set(options.sections) - set(SECTIONS):
+    parser.error(f"no section {unknown.pop()!r}")
+
+# The platform must be chosen before JAX starts, and the subprocesses inherit it.
+os.environ["JAX_PLATFORMS"] = {"gpu": "cuda"}.get(options.device, options.device)
+
+import jax  # noqa: E402
+
+from benchmarks import speed  # noqa: E402
+
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+for section in options.sections or SECTIONS:
+    header, *rows = getattr(speed, section)()
+    print(f"\n### {section}\n")
+    for cells in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(cells) + " |", flush=True)
