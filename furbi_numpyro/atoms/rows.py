@@ -59,15 +59,11 @@ class Rows(NamedTuple):
         difficulty = jnp.isnan(self.obs).sum(1) if full and self.most_missing != 0 else None
         return map_rows(of_chunk, rows, cost, difficulty)
 
-    def thinned(self, stride: int) -> "Rows":
-        """Every so many of the rows of a `NormalKernel`."""
+    def thinned(self) -> "Rows":
+        """Some of the rows of a `NormalKernel`."""
         assert isinstance(self.likelihood, NormalKernel)
-        scale = (
-            None if self.likelihood.scale is None else thin_rows(self.likelihood.aligned_scale(self.obs.ndim), stride)
-        )
-        return self._replace(
-            likelihood=NormalKernel(scale), obs=thin_rows(self.obs, stride), group=thin_rows(self.group, stride)
-        )
+        scale = None if self.likelihood.scale is None else thin_rows(self.likelihood.aligned_scale(self.obs.ndim))
+        return self._replace(likelihood=NormalKernel(scale), obs=thin_rows(self.obs), group=thin_rows(self.group))
 
     def _masked(self, log_prob: Array) -> Array:
         return log_prob if self.observed is None else jnp.where(self.observed, log_prob, 0.0)

@@ -72,7 +72,7 @@ class Chain:
         noise = Noise(seed_of(start_key), block=256)
         run = self._starting_run(noise, data, free)
         sites = {
-            site.name: initial_state(noise, run.sites[site.name], site.num_atoms, self._num_clusters(site))
+            site.name: initial_state(noise, run.sites[site.name], site.num_atoms, self.init_clusters)
             for site in self.plan.sites
         }
         counts = self._count(run, sites)
@@ -125,7 +125,7 @@ class Chain:
         return self.run(data, state.values, state.sites, tuning.free).values, tuning, jnp.array(False)
 
     def _realigned(self, data: Data, state: ChainState, free: Values) -> Values:
-        """The updates of discrete sites and of latent values hold the other sites fixed, but may move their supports."""
+        """The updates of discrete sites and of latent values hold the others fixed, but may move their supports."""
         if not self.plan.discrete and all(site.form != "latent" for site in self.plan.sites):
             return free
         trace, free = self.run(data, state.values, state.sites).trace, dict(free)
@@ -271,10 +271,6 @@ class Chain:
             name: count_blocks(sites[name].labels, site.group, len(sites[name].atoms), site.prior.num_groups)
             for name, site in run.sites.items()
         }
-
-    def _num_clusters(self, site: SitePlan) -> int:
-        wanted = min(site.num_atoms // 2, 8) if self.init_clusters is None else self.init_clusters
-        return max(min(wanted, site.num_atoms, site.num_rows), 1)
 
     def _discrete(self, values: Values) -> Values:
         return {name: values[name] for name in self.plan.discrete}

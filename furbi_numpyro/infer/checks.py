@@ -114,8 +114,8 @@ def _check_callable(site: Site, obs: np.ndarray) -> None:
     if fixed and (outside := ~np.asarray(law.support(obs)) & ~missing.any(event)).any():
         row = np.argwhere(outside)[0, 0]
         raise ValueError(
-            f"{where}: row {row} of `obs` is {obs[row]}, which a {type(law).__name__} cannot give. Correct the row, mark "
-            "it missing with NaN, or choose another likelihood."
+            f"{where}: row {row} of `obs` is {obs[row]}, which a {type(law).__name__} cannot give. Correct the row, "
+            "mark it missing with NaN, or choose another likelihood."
         )
     with jax.core.eval_context():
         UnitLikelihood(lambda values: {"likelihood": site.rows().log_prob(values)}, values).require_separable(site.name)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt32
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from furbi_numpyro import inputs
 from furbi_numpyro.infer.checkpoints import Checkpoint

@@ -68,7 +68,7 @@ class GibbsKernel(MCMCKernel):
                 and `fit` raises it if the run presses against it.
             inner_kernel: For the model's own continuous sites: a kernel such as `NUTS(model, dense_mass=True)`, or a
                 function from a model to one. By default up to six numbers get slice steps, and more get NUTS.
-            init_clusters: How many clusters the chain starts from; by default up to eight.
+            init_clusters: How many clusters the chain starts from; by default up to eight, found in the data.
         """
         owner = type(self).__name__
         if not callable(model):

@@ -19,8 +19,7 @@ from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.rows import heaviest_row, read_row, take_by_group, thin_rows
 from furbi_numpyro.numerics.special import select
 
-# The launch fits two components to at most this many rows, in this many rounds.
-LAUNCH_ROWS = 4096
+# The launch fits two components in this many rounds.
 LAUNCH_ROUNDS = 3
 # How often a split follows the launch, and how often it takes one group's rows away; otherwise it is at random.
 LAUNCH_SHARE, GROUP_SHARE = 0.6, 0.2
@@ -114,9 +113,8 @@ def _launch(
     noise: Noise, model: Conjugate, merged: Moments, present: Int[Array, " rows"], pair: Pair, num_groups: int
 ) -> tuple[Atoms, Float[Array, " groups"]]:
     """Two atoms and each group's log odds for them. Unless greedy, they depend on the pair's rows only as a whole."""
-    stride = -(-len(present) // LAUNCH_ROWS)
-    rows, blocks, present = model.rows.thinned(stride), thin_rows(model.blocks, stride), thin_rows(present, stride)
-    weight = None if model.row_weight is None else thin_rows(model.row_weight, stride)
+    rows, blocks, present = model.rows.thinned(), thin_rows(model.blocks), thin_rows(present)
+    weight = None if model.row_weight is None else thin_rows(model.row_weight)
     inside, centre = present < OUTSIDE, jnp.stack([merged.mean, merged.mean])
 
     variance = jnp.diagonal(merged.scatter, 0, -2, -1).sum(0) / jnp.maximum(merged.count.sum(0), 1.0)[:, None]

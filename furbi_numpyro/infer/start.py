@@ -2,27 +2,26 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.infer import pilot
 from furbi_numpyro.infer.state import SiteState, count_blocks
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.rows import heaviest_row, read_row
-from furbi_numpyro.numerics.special import select
 from furbi_numpyro.sites import Site
 
+MOST_CLUSTERS = 8
+FEWEST_RANKED_ROWS, MOST_RANKED_GROUPS = 500, 8
 
-def initial_state(noise: Noise, site: Site, num_atoms: int, num_clusters: int) -> SiteState:
+
+def initial_state(noise: Noise, site: Site, num_atoms: int, num_clusters: int | None) -> SiteState:
     law, group, num_groups = site.prior.weights, jnp.asarray(site.group), site.prior.num_groups
     if site.form == "direct":
         labels, atoms = _pinned(noise, site, num_atoms)
         return SiteState(labels, atoms, law.initial_latent(count_blocks(labels, group, num_atoms, num_groups)))
 
-    if site.obs is None:
-        labels = (noise.bits(group.shape) % num_clusters).astype(jnp.int32)
-    else:
-        labels = _nearest_seed(noise, as_floats(site.rows().obs).reshape(len(group), -1), num_clusters)
+    labels = _clusters_of(noise, site, num_atoms, num_clusters)
     counts = count_blocks(labels, group, num_atoms, num_groups)
     possible = jnp.isfinite(sum(term.sum() for term in law.log_prob(counts, law.initial_latent(counts)).values()))
     labels = jnp.where(possible, labels, law.safe_labels(group)).astype(jnp.int32)
@@ -43,19 +42,22 @@ def _atoms_for(noise: Noise, site: Site, labels: Int[Array, " rows"], num_atoms:
     return site.base.from_free(site.base.draw_free(noise, (4, num_atoms)).mean(0))
 
 
-def _nearest_seed(noise: Noise, points: Float[Array, "rows columns"], num_clusters: int) -> Int[Array, " rows"]:
-    """Labels by the nearest of some rows, chosen as in k-means++; a missing entry adds no distance."""
-    spread = jnp.nanstd(points, 0)
-    points = (points - jnp.nanmean(points, 0)) / jnp.where(spread > 0, spread, 1.0)
-    seeds = noise.seeds(num_clusters)
+def _clusters_of(noise: Noise, site: Site, num_atoms: int, num_clusters: int | None) -> Int[Array, " rows"]:
+    group, num_groups = jnp.asarray(site.group), site.base.shape[0]
+    size = max(min(num_clusters or min(num_atoms // 2, MOST_CLUSTERS), num_atoms, len(group)), 1)
+    if site.obs is None:
+        return (noise.bits(group.shape) % size).astype(jnp.int32)
+    points = as_floats(site.rows().obs).reshape(len(group), -1)
+    if num_clusters or not 1 < num_groups <= MOST_RANKED_GROUPS or len(group) < FEWEST_RANKED_ROWS:
+        return pilot.nearest_seed(noise, pilot.standardize(points), size, size)
+    # Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
+    # Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
+    seeds = noise.seeds(num_groups)
 
-    def add(label: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels, nearest = carry
-        chosen = heaviest_row(nearest / Noise(seeds[label]).exponential(labels.shape))
-        distance = jnp.nansum((points - jnp.nan_to_num(read_row(chosen, points))) ** 2, 1)
-        return select(distance < nearest, (jnp.full_like(labels, label), distance), carry)
+    def add(code: Array, labels: Array) -> Array:
+        return jnp.where(group == code, pilot.ranked_clusters(seeds[code], points, group == code, 1.0, size), labels)
 
-    return lax.fori_loop(0, num_clusters, add, (jnp.zeros(len(points), jnp.int32), jnp.full(len(points), 1e20)))[0]
+    return lax.fori_loop(0, num_groups, add, jnp.zeros(len(group), jnp.int32))
 
 
 def _pinned(noise: Noise, site: Site, num_atoms: int) -> tuple[Int[Array, " rows"], Array]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import optax
 from numpyro.util import find_stack_level
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from furbi_numpyro.infer.plan import inspect
 from furbi_numpyro.infer.svi_ascent import Ascent, Summit

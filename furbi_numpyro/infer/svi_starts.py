@@ -9,14 +9,13 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.infer.svi_pilot import cluster, guess_num_clusters
+from furbi_numpyro.infer.pilot import ranked_clusters
 from furbi_numpyro.sites import Site
 
 # Gradients cannot change which clusters of different groups share an atom, so the starts try three guesses: those of
 # like value, those of like rank in size, and none where the weights allow that.
 Links = Literal["value", "size", "none"]
-# The number of clusters in a group is guessed from this many of the largest groups.
-MOST_PILOTS = 4
+MOST_CLUSTERS = 16
 
 
 def possible_links(site: Site, log_weights: Float[np.ndarray, "#groups atoms"]) -> list[Links]:
@@ -43,15 +42,17 @@ def starting_labels(
     points = np.asarray(site.obs, float).reshape(len(group), -1)
     if site.observed is not None:
         points = np.where(np.asarray(site.observed)[:, None], points, np.nan)
-    largest = np.argsort(-np.bincount(group))[: min(MOST_PILOTS, len(np.unique(group)))]
-    pilots = [points] if links == "value" else [points[group == code] for code in largest]
-    num_clusters = max(round(factor * max(guess_num_clusters(rng, each) for each in pilots)), 1)
+
+    def cluster(members: np.ndarray) -> np.ndarray:
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        return np.array(ranked_clusters(seed, points, members, factor, MOST_CLUSTERS))
+
     log_weights = np.broadcast_to(log_weights, (site.prior.num_groups, log_weights.shape[1]))
     usable = log_weights > -np.inf
     reach = usable.sum(0) * (1 if links == "none" else -1)
-    labels = cluster(rng, points, num_clusters) if links == "value" else np.zeros(len(group), np.int32)
+    labels = cluster(group >= 0) if links == "value" else np.zeros(len(group), np.int32)
     for code in np.unique(group):
         members, atoms = group == code, np.lexsort((-log_weights[code], reach, ~usable[code]))[: usable[code].sum()]
-        ranks = labels[members] if links == "value" else cluster(rng, points[members], num_clusters)
+        ranks = labels[members] if links == "value" else cluster(members)[members]
         labels[members] = atoms[np.minimum(ranks, len(atoms) - 1)]
     return labels

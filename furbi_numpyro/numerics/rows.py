@@ -1,5 +1,7 @@
 """Passes over the rows: in cache-sized chunks, and shard by shard under a mesh of several devices."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,7 @@ CPU_CHUNK = 2**15
 ACCELERATOR_CHUNK = 2**26
 # A float32 sum loses digits once it has many terms, so longer ones are made of partial sums.
 SUM_CHUNK = 2**14
+THINNED_ROWS = 2048
 
 
 def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " rows"]) -> Shaped[Array, "*batch #rows"]:
@@ -97,8 +100,12 @@ def count_rows(bins: Int[Array, " rows"], size: int) -> Int[Array, " size"]:
     return sum_rows(lambda bins, _: jnp.ones(bins.shape, jnp.int32), bins, None, size)
 
 
-def thin_rows(x: Shaped[Array, "rows *event"], stride: int) -> Shaped[Array, "kept *event"]:
-    """Every so many rows, counted within each shard so that none changes its device."""
+def thin_rows(x: Shaped[Array, "rows *event"]) -> Shaped[Array, "kept *event"]:
+    """Some `THINNED_ROWS` of very many rows, counted within each shard so that none changes its device."""
+    if len(x) < 10 * THINNED_ROWS:
+        return x
+    # A stride with no small factor cannot fall in step with groups that take turns.
+    stride = next(step for step in itertools.count(len(x) // THINNED_ROWS) if math.gcd(step, 210) == 1)
     shards = max(jax.sharding.get_abstract_mesh().size, 1)
     return (
         x[::stride] if len(x) % shards else x.reshape(shards, -1, *x.shape[1:])[:, ::stride].reshape(-1, *x.shape[1:])
