@@ -1,5 +1,7 @@
 """The same answer however the data arrive, and a clear message where there is none, at every way in."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -307,6 +309,12 @@ def test_requests_beyond_the_memory_give_their_size_and_the_alternative(no_compi
         furbi.fit_groups(*own_data(), num_samples=10**12)
 
 
+def test_the_co_clustering_of_a_million_rows_gives_its_size_and_the_alternative():
+    million = {"group": np.zeros(10**6, np.int32), "obs": np.zeros(10**6), "labels": None}
+    with pytest.raises(ValueError, match=r"would take .* TB .*partition"):
+        furbi.Posterior(dataclasses.replace(clean_groups()._draws, **million)).co_clustering()
+
+
 def test_too_many_imputations_give_their_size_and_the_alternative():
     with pytest.raises(ValueError, match=r"would take .*B .*`num_imputations`"):
         clean_table().impute(num_imputations=10**12)
@@ -384,3 +392,18 @@ def test_plain_mcmc_sees_an_edit_in_place():
     mcmc.run(jax.random.key(0), y, group)
     expected = run_mcmc(own_model, y.copy(), group).get_samples()["y_atoms"]
     np.testing.assert_array_equal(mcmc.get_samples()["y_atoms"], expected)
+
+
+@pytest.mark.slow
+def test_a_covariate_that_the_likelihood_closes_over_is_new_once_edited():
+    offset = np.zeros(12)
+
+    def model(y, group):
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 5.0))
+        furbi.sample("y", prior, lambda atom: dist.Normal(atom + offset, 1.0), group=group, obs=y)
+
+    before = furbi.fit(model, *own_data(), **SHORT)
+    offset += 10
+    after = furbi.fit(model, *own_data(), **SHORT)
+    first_rows = (post.atoms[0, np.arange(200), post.labels[0, :, 0], 0].mean() for post in (before, after))
+    assert np.subtract(*first_rows) > 5

@@ -63,7 +63,7 @@ class Call:
         leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=_is_plain_list)
         positions = tuple(i for i, x in enumerate(leaves) if is_traced(x) or (arrays_as_data and _is_data(x)))
         constants = tuple(None if i in positions else leaf for i, leaf in enumerate(leaves))
-        return cls(model, structure, constants, positions), [leaves[i] for i in positions]
+        return cls(model, structure, constants, positions), [_fresh(leaves[i]) for i in positions]
 
     def data_of(self, args: tuple, kwargs: dict[str, Any]) -> list[Any]:
         """The data among another call's arguments, of which the others must be the ones that were split off."""
@@ -77,7 +77,7 @@ class Call:
                     "The model's arguments differ from those that the kernel started with in more than the values of "
                     "their arrays. Make a new kernel for them; it can resume from the same state."
                 )
-        return [leaves[i] for i in self.positions]
+        return [_fresh(leaves[i]) for i in self.positions]
 
     def arguments(self, data: list[Any]) -> tuple[tuple, dict[str, Any]]:
         given = dict(zip(self.positions, data, strict=True))
@@ -134,6 +134,11 @@ def central_value(site: dict[str, Any], offset: Array | float = 0.0) -> Array:
     except NotImplementedError:
         free = jnp.zeros(transform.inverse_shape(shape))
     return transform(jnp.where(jnp.isfinite(free), free, 0.0) + offset)
+
+
+def _fresh(value: Any) -> Any:
+    """JAX remembers the 32-bit form of a NumPy array by its identity, and would miss an edit in place."""
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _same(a: Any, b: Any) -> bool:
