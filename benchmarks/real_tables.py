@@ -28,7 +28,7 @@ import furbi_numpyro as furbi
 
 RIVAL = "impute + BGM"
 METHODS = ("full", "diagonal", RIVAL)
-HEADER = ("Table", "Removed", "Method", "Adjusted Rand", "Clusters", "Imputation error", "Seconds")
+HEADER = ("Table", "Removed", "Method", "Adjusted Rand", "Clusters", "Imputation error", "CPU seconds")
 
 
 class Answer(NamedTuple):
@@ -110,7 +110,7 @@ def compare(names, shares, methods, num_masks, sweeps):
         complete, classes = TABLES[name]()
         for share in shares:
             for method in methods:
-                began, scores = time.perf_counter(), []
+                began, scores = time.process_time(), []
                 for seed in range(num_masks):
                     table = remove(complete, share, seed)
                     if method == RIVAL:
@@ -118,30 +118,28 @@ def compare(names, shares, methods, num_masks, sweeps):
                     else:
                         answer = answer_of(run_furbi(table, method, seed, sweeps))
                     scores.append(score(answer, table, complete, classes))
-                (rand, clusters, error), seconds = np.mean(scores, 0), (time.perf_counter() - began) / num_masks
+                (rand, clusters, error), seconds = np.mean(scores, 0), (time.process_time() - began) / num_masks
                 title = f"{name} ({len(complete)} x {complete.shape[1]})"
                 print_row(
                     title, f"{share:.0%}", method, f"{rand:.2f}", f"{clusters:.3g}", f"{error:.2f}", f"{seconds:.0f}"
                 )
 
 
-def large(methods, sweeps):
+def large(sweeps):
     """A sweep's time is the difference between a long and a short fit, after one that compiles."""
     import resource  # Windows has none, and can still run the comparison.
 
     complete, classes = simulated()
-    table = remove(complete, 0.1, 0)
-    print_header("Method", "Patterns", "Sweeps", "ms a sweep", "Peak memory of the process, GB", *HEADER[3:6])
-    for method in (method for method in methods if method != RIVAL):
-        seconds = []
-        for length in (2, 2, sweeps):
-            began = time.perf_counter()
-            post = run_furbi(table, method, 0, length)
-            seconds.append(time.perf_counter() - began)
-        rand, clusters, error = score(answer_of(post), table, complete, classes)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-        cost = f"{1000 * (seconds[2] - seconds[1]) / (sweeps - 2):.0f}", f"{peak:.1f}"
-        print_row(method, str(len(post.group_labels)), str(sweeps), *cost, f"{rand:.2f}", str(clusters), f"{error:.2f}")
+    table, seconds = remove(complete, 0.1, 0), []
+    for length in (2, 2, sweeps):
+        began = time.process_time()
+        post = run_furbi(table, "full", 0, length)
+        seconds.append(time.process_time() - began)
+    rand, clusters, error = score(answer_of(post), table, complete, classes)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    cost = f"{1000 * (seconds[2] - seconds[1]) / (sweeps - 2):.0f}", f"{peak:.1f}"
+    print_header("Patterns", "Sweeps", "CPU ms a sweep", "Peak memory of the process, GB", *HEADER[3:6])
+    print_row(str(len(post.group_labels)), str(sweeps), *cost, f"{rand:.2f}", f"{clusters} of 5", f"{error:.2f}")
 
 
 def main(argv=None):
@@ -154,7 +152,7 @@ def main(argv=None):
     parser.add_argument("--large", action="store_true", help="time the large simulated table instead")
     args = parser.parse_args(argv)
     if args.large:
-        large(args.methods, args.sweeps)
+        large(args.sweeps)
     else:
         compare(args.tables, args.removed, args.methods, args.masks, args.sweeps)
 

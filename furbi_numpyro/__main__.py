@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     except ImportError:
         mass, sex = _simulated()
     print("Fitting furbi.fit_groups(mass, sex); most of the wait is compilation.\n", flush=True)
-    post = fit_groups(mass, sex, num_samples=8000, thinning=4)
+    # Overlapping clusters trade rows slowly, and sweeps are cheap.
+    post = fit_groups(mass, sex, num_samples=50_000, thinning=25)
     print(post.summary(), _reading(post), sep="\n\n", end="\n\n")
     if can_plot:
         _save_picture(post, output)

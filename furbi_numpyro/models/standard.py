@@ -78,11 +78,11 @@ class Standardised:
         """In every cluster a constant column is standard normal, in its own tiny unit, and independent of the rest."""
         size, kept = len(self.modelled), np.flatnonzero(self.modelled)
 
-        def widen(values: np.ndarray, filler: np.ndarray, *index: np.ndarray) -> np.ndarray:
+        def widen(values: np.ndarray, filler: np.ndarray, index: Any) -> np.ndarray:
             whole = np.tile(filler.astype(values.dtype), (*values.shape[: -filler.ndim], *[1] * filler.ndim))
-            whole[(..., *index)] = values
+            whole[index] = values
             return whole
 
         if noise is None:
-            return widen(atoms, np.eye(size, size + 1, 1), kept[:, None], np.r_[0, kept + 1]), None
-        return widen(atoms, np.zeros(size), kept), widen(noise, np.ones(size), kept)
+            return widen(atoms, np.eye(size, size + 1, 1), (..., kept[:, None], np.r_[0, kept + 1])), None
+        return widen(atoms, np.zeros(size), (..., kept)), widen(noise, np.ones(size), (..., kept))
