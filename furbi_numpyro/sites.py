@@ -113,7 +113,7 @@ def _check_normal(site: Site, likelihood: NormalKernel) -> None:
             f"{where}: `obs` has shape {site.obs.shape}, but the base gives rows of shape {shape}. NormalBase is for "
             "one column; MultivariateNormalBase, NormalInverseGammaBase and NormalInverseWishartBase take several."
         )
-    given = np.shape(likelihood.scale)
+    given = () if likelihood.scale is None else likelihood.scale.shape
     if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
         raise ValueError(
             f"{where}: `scale` has shape {given}, which does not fit rows of shape {shape}. For a scale by group, "

@@ -133,7 +133,7 @@ class Coupling(NamedTuple):
             )
         identity = np.eye(num_groups, dtype=bool)
         if is_constant(corr) and np.linalg.eigvalsh(matrix := np.where(identity, 1.0, corr))[0] > 1e-4:
-            return cls(np.linalg.cholesky(matrix).astype(jnp.result_type(float)), None)
+            return cls(np.linalg.cholesky(matrix).astype(jnp.result_type(float)), None)  # type: ignore[arg-type]
         return cls(*_factor(jnp.where(identity, 1.0, as_floats(corr))))
 
     @property

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions.transforms import biject_to
 from scipy import special
 
 from furbi_numpyro.atoms import pairs
@@ -21,7 +22,8 @@ class CopulaBase(Base):
     In float32 the marginal's quantiles beyond about one in ten million cannot be reached.
 
     Args:
-        marginal: A continuous scalar NumPyro distribution with `cdf` and `icdf`; a batch gives one for each group.
+        marginal: A continuous scalar NumPyro distribution with a `cdf`; a batch gives one for each group. Without an
+            `icdf` that works, its quantiles are found by bisection, which is slower.
         corr: The copula's correlation for every pair of groups, or a matrix. It may be singular.
     """
 
@@ -32,10 +34,10 @@ class CopulaBase(Base):
         while isinstance(marginal, dist.ExpandedDistribution):
             marginal = marginal.base_dist
         try:
-            jax.eval_shape(lambda law: law.cdf(law.icdf(jnp.full(law.batch_shape, 0.5))), marginal)
+            jax.eval_shape(lambda law: law.cdf(_icdf(law, jnp.full(law.batch_shape, 0.5))), marginal)
         except (NotImplementedError, ImportError) as error:
             name = type(marginal).__name__
-            raise ValueError(f"CopulaBase: `marginal` needs `cdf` and `icdf`, and {name} lacks one. {error}") from None
+            raise ValueError(f"CopulaBase: `marginal` needs a `cdf`, and {name} has none. {error}") from None
         self.marginal, self.corr = marginal, require_corr("CopulaBase", corr)
 
     def bind(self, num_groups: int | None, columns: int | None) -> "CopulaAtoms":
@@ -85,14 +87,14 @@ class CopulaAtoms(AtomLaw):
         corr, nodes = self.coupling.between(first, second), np.linspace(-8.0, 8.0, 129)
         x, y = (grid.ravel() for grid in np.meshgrid(nodes, nodes))
         scores = np.stack([x, corr * x + np.sqrt(1 - corr**2) * y])
-        values = np.asarray(self.marginal.icdf(_inside(special.ndtr(scores))[..., None] * np.ones(self.shape)))
+        values = np.asarray(_icdf(self.marginal, _inside(special.ndtr(scores))[..., None] * np.ones(self.shape)))
         values = values[[0, 1], :, [first, second]]
         # Some quantile functions round the outermost nodes, which carry no weight, to infinity.
         finite = np.isfinite(values).all(0)
         return pairs.pearson(values[:, finite], np.exp(-0.5 * (x**2 + y**2))[finite])
 
     def pair(self, first: int, second: int, column: int) -> pairs.Pair:
-        median = np.asarray(self.marginal.icdf(np.full(self.shape, 0.5)))
+        median = np.asarray(_icdf(self.marginal, np.full(self.shape, 0.5)))
 
         def score(x: np.ndarray, group: int) -> np.ndarray:
             # A NumPyro `cdf` is not defined outside the support.
@@ -107,10 +109,36 @@ class CopulaAtoms(AtomLaw):
         return mean_and_deviation(self.marginal, self.shape)
 
     def _quantiles(self, scores: Float[Array, "*batch groups 1"]) -> Atoms:
-        return self.marginal.icdf(_inside(ndtr(scores[..., 0])))
+        return _icdf(self.marginal, _inside(ndtr(scores[..., 0])))
 
     def _scores(self, atoms: Atoms) -> Float[Array, "*batch groups 1"]:
         return ndtri(_inside(self.marginal.cdf(atoms)))[..., None]
+
+
+def _icdf(law: dist.Distribution, probability: ArrayLike) -> Array:
+    try:
+        return jnp.asarray(law.icdf(probability))
+    except (NotImplementedError, ImportError):
+        # NumPyro's gamma, beta and Student quantiles need TensorFlow Probability.
+        return _invert_cdf(law, jnp.asarray(probability))
+
+
+def _invert_cdf(law: dist.Distribution, probability: Array) -> Array:
+    fixed, target = jax.lax.stop_gradient((law, probability))
+
+    def point(position: Array) -> Array:
+        return biject_to(fixed.support)(jnp.sinh(position))
+
+    def bisect(step: Array, position: Array) -> Array:
+        below = fixed.cdf(point(position))
+        # Far out the point leaves the range of a float, and the way back is towards the origin.
+        return position + jnp.where(jnp.where(jnp.isnan(below), position < 0, below < target), 10.0, -10.0) * 0.5**step
+
+    start = jnp.zeros(jnp.broadcast_shapes(probability.shape, law.batch_shape))
+    root = point(jax.lax.fori_loop(0, jnp.finfo(start.dtype).nmant + 8, bisect, start))
+    # Zero, with the derivative that the implicit function theorem gives the root.
+    error = law.cdf(root) - probability
+    return root - (error - jax.lax.stop_gradient(error)) * jnp.exp(-jnp.clip(fixed.log_prob(root), -60.0, 60.0))
 
 
 def _inside(probability: Array) -> Array:

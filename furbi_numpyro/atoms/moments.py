@@ -15,7 +15,7 @@ Means = Float[Array, "*atoms groups blocks width"]
 
 
 class Moments(NamedTuple):
-    count: Float[Array, "*atoms groups blocks"]
+    count: Float[Array, "*atoms groups blocks"]  # type: ignore[assignment]
     mean: Means
     scatter: Float[Array, "*atoms groups blocks width width"]
 

@@ -139,6 +139,7 @@ class UnknownSpread(Conjugate):
 
     def _log_coupling(self, clusters: Clusters) -> Float[Array, "atoms blocks"]:
         """The evidence of the means over what it would be with no correlation."""
+        assert clusters.spread is not None
         corr, precision, gap = self._measurement(clusters.moments, clusters.spread)
         apart = -0.5 * jnp.where(precision > 0, jnp.log1p(precision) + gap**2 * precision / (1 + precision), 0.0)
         by_column = log_evidence(corr, precision, gap) - apart.sum(-1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Int
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.ops.provenance import eval_provenance
 
 from furbi_numpyro.atoms.likelihoods import of_rows
 from furbi_numpyro.handlers import take_over
@@ -19,6 +18,7 @@ from furbi_numpyro.infer import own_sites, target
 from furbi_numpyro.infer.cluster_models import ClusterModel, Integrated, Kept
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
 from furbi_numpyro.infer.plan import Plan, SitePlan
+from furbi_numpyro.infer.reach import Reach, find_reach, rows_of
 from furbi_numpyro.infer.start import initial_state
 from furbi_numpyro.infer.state import Clock, Measure, SiteState, Table, count_blocks
 from furbi_numpyro.infer.sweeps import Sweep
@@ -28,7 +28,7 @@ from furbi_numpyro.numerics.noise import Noise, seed_of
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.weights.law import Counts
 
-InnerKernel = MCMCKernel | Callable[[Callable[..., Any]], MCMCKernel]
+InnerKernel: TypeAlias = MCMCKernel | Callable[[Callable[..., Any]], MCMCKernel]
 Data = list[Any]
 
 
@@ -64,7 +64,7 @@ class Chain:
             inner_kernel is not None or own_sites.num_entries(self.continuous) > own_sites.MOST_SLICED
         ):
             self.inner = self._wrap(NUTS if inner_kernel is None else inner_kernel)
-        self._reach: dict[str, frozenset[str]] = {}
+        self._reach: Reach = {}
 
     def init(self, rng_key: Array, data: Data, num_warmup: int, free: Values | None = None) -> ChainState:
         """`free` gives starting values of continuous sites, in the unconstrained space."""
@@ -78,7 +78,7 @@ class Chain:
         counts = self._count(run, sites)
         free = {name: biject_to(run.trace[name]["fn"].support).inv(run.values[name]) for name in self.continuous}
         given = self._given(noise, run, sites, counts, summarize=False)
-        self._reach = self._find_reach(data, run.values, given)
+        self._reach = find_reach(self.call, self.plan, data, run.values, given)
         if self.inner is None:
             tuning = own_sites.Slices.start(free)
         else:
@@ -104,7 +104,8 @@ class Chain:
             given[plan.name], measures[plan.name], finite = self._update_site(noise, plan, data, values, given, clock)
             sound &= finite
         failed_at = jnp.where((state.failed_at < 0) & ~sound, clock.iteration, state.failed_at).astype(jnp.int32)
-        sites, counts = ({name: each[i] for name, each in given.items()} for i in (0, 1))
+        sites = {name: each.state for name, each in given.items()}
+        counts = {name: each.counts for name, each in given.items()}
         return ChainState(rng_key, values, tuning, sites, counts, measures, diverging, failed_at)
 
     def run(self, data: Data, values: Values, sites: dict[str, SiteState], free: Values | None = None) -> Run:
@@ -159,7 +160,7 @@ class Chain:
         sound &= counts.astype(jnp.int32).sum() == plan.num_rows
         sound &= _is_finite(select(occupied, measure.atoms, 0.0)) & ~jnp.isnan(measure.log_weights).any()
         if site.observed is not None:
-            seen = count_blocks(jnp.where(site.observed, state.labels, plan.num_atoms), 0, plan.num_atoms, 1)
+            seen = count_blocks(jnp.where(site.observed, state.labels, plan.num_atoms), jnp.array(0), plan.num_atoms, 1)
             measure = measure._replace(num_clusters=(seen > 0).sum(dtype=jnp.int32))
         if plan.form == "latent":
             measure = measure._replace(values=of_rows(measure.atoms, state.labels, model.group))
@@ -174,7 +175,7 @@ class Chain:
             model, filled, moments = target.cluster_model(site, plan.most_missing), None, None
             if isinstance(model, Integrated):
                 filled = model.conjugate.fill(noise, state.atoms, state.labels)
-                if summarize and not self._reach[f"{plan.name} (rows)"]:
+                if summarize and not self._reach[rows_of(plan.name)]:
                     moments = target.cluster_model(site, 0, filled).clusters(state).moments
             given[plan.name] = Given(state, counts[plan.name], filled, moments)
         return given
@@ -185,42 +186,6 @@ class Chain:
             self.run(data, values, {key: each.state for key, each in given.items()}, free), given
         )
         return {key: term for key, term in terms.items() if name in self._reach.get(key, (name,))}
-
-    def _find_reach(self, data: Data, values: Values, given: dict[str, Given]) -> dict[str, frozenset[str]]:
-        """For each term, and for each FuRBI site's rows, the latent sites that it depends on."""
-        effects = self.run(data, values, {name: each.state for name, each in given.items()}).sites
-        effects = {name: any_atom(site) for name, site in effects.items() if site.form == "latent"}
-
-        def everything(**inputs: Array) -> dict[str, Any]:
-            def latent(site: Any) -> Array:
-                return inputs[site.name] + target.latent_values({site.name: given[site.name].state})(site)
-
-            run = self.call.run(data, latent, inputs)
-            parts: dict[str, Any] = dict(target.collapsed_terms(run, given))
-            for name, site in run.sites.items():
-                parts[f"{name} (rows)"] = sum(map(jnp.sum, target.summarized(site)), jnp.zeros(()))
-                parts[f"{name} (group)"] = jnp.asarray(site.group)
-            return parts
-
-        reach = eval_provenance(everything, **values, **effects)
-        for site in self.plan.sites:
-            for part in ("group", "rows") if site.form == "direct" else ("group",):
-                if causes := sorted(reach[f"{site.name} ({part})"]):
-                    raise ValueError(f"Site {site.name!r}: its {part} cannot depend on the latent site {causes[0]!r}.")
-        return self._with_dependent_supports(data, values, given, reach)
-
-    def _with_dependent_supports(
-        self, data: Data, values: Values, given: dict[str, Given], reach: dict[str, frozenset[str]]
-    ) -> dict[str, frozenset[str]]:
-        """A site whose support depends on another moves with it, when its unconstrained value is held fixed."""
-        states = {name: each.state for name, each in given.items()}
-
-        def constrained(**inputs: Array) -> Values:
-            return self.run(data, inputs, states, {name: inputs[name] for name in self.continuous}).values
-
-        free = {name: jnp.zeros(shape) for name, shape in self.continuous.items()}
-        carriers = eval_provenance(constrained, **(values | free))
-        return {key: frozenset().union(*(carriers.get(name, {name}) for name in names)) for key, names in reach.items()}
 
     def _starting_run(self, noise: Noise, data: Data, free: Values | None) -> Run:
         """Near the prior means, apart for each chain; at them if that has no density."""
@@ -259,12 +224,12 @@ class Chain:
     def _placeholder(self, noise: Noise, run: Run, plan: SitePlan, state: ChainState) -> Measure:
         law, site = run.sites[plan.name].prior.weights, state.sites[plan.name]
         draw = partial(law.posterior_weights, counts=state.counts[plan.name], latent=site.latent)
-        representation = "sticks" if "sticks" in law.representations else "series"
-        like = jax.eval_shape(lambda seed: draw(Noise(seed), representation=representation).log_jumps, noise.seeds())
-        values = any_atom(run.sites[plan.name]) if plan.form == "latent" else None
-        return Measure(
-            jnp.zeros(like.shape), site.atoms, jnp.zeros((), jnp.int32), jnp.zeros(()), jnp.zeros(()), values
+        like = jax.eval_shape(
+            lambda seed: draw(Noise(seed), representation=law.cheapest_representation).log_jumps, noise.seeds()
         )
+        values = any_atom(run.sites[plan.name]) if plan.form == "latent" else None
+        zero = jnp.zeros(())
+        return Measure(jnp.zeros(like.shape), site.atoms, zero.astype(jnp.int32), zero, zero, values)
 
     def _count(self, run: Run, sites: dict[str, SiteState]) -> dict[str, Counts]:
         return {

@@ -24,7 +24,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], found: Inspection, settings: dict[str, Any]) -> None:
         self.path, self._due = path, 0.0
-        self._identity = {"settings": settings, "data": found.data_digest(), "model": _describe(found)}
+        self._identity: dict[str, Any] = {"settings": settings, "data": found.data_digest(), "model": _describe(found)}
         self._header: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         if os.path.exists(path):

@@ -26,7 +26,7 @@ def check_run(call: Call, data: list[Any], run: Run, probes: list[Run]) -> None:
         if (
             law.support.is_discrete
             and law.support.event_dim
-            and not isinstance(law.support, type(dist.constraints.real_vector))
+            and not isinstance(law.support, dist.constraints.independent)
         ):
             raise ValueError(
                 f"Site {name!r}: a latent {type(law).__name__} cannot be updated entry by entry. Write it with scalar "
@@ -59,7 +59,8 @@ def _check_latent(call: Call, data: list[Any], run: Run, site: Site) -> None:
         other = call.run(data, lambda other: values if other.name == site.name else any_atom(other), run.values)
         mixtures = (each for each in other.sites.values() if each.form == "mixture")
         priors = {
-            f"the prior of {name}": sum(map(jnp.sum, jax.tree.leaves(each.prior))) for name, each in other.sites.items()
+            f"the prior of {name}": sum(map(jnp.sum, jax.tree.leaves(each.prior)), jnp.zeros(()))
+            for name, each in other.sites.items()
         }
         return other.log_terms() | priors | {each.name: each.rows().log_prob(any_atom(each)) for each in mixtures}
 

@@ -92,28 +92,26 @@ class Call:
         otherwise: Callable[[dict[str, Any]], Array] | None = None,
     ) -> Run:
         """With latent sites at `free` in the unconstrained space, or else at `values`, or else at `otherwise(site)`."""
-        used: Values = {}
-        log_jacobians: Terms = {}
+        free, latent = free or {}, set()
 
         def value_of(site: dict[str, Any]) -> Array | None:
             name = site.get("name", "")
             if site["type"] != "sample" or site["value"] is not None:
                 return None
-            if free is not None and name in free:
-                transform = biject_to(site["fn"].support)
-                used[name] = transform(free[name])
-                log_jacobians[name] = transform.log_abs_det_jacobian(free[name], used[name])
-            elif name in values or otherwise is None:
-                used[name] = values[name]
-            else:
-                used[name] = otherwise(site)
-            return used[name]
+            latent.add(name)
+            if name in free:
+                return biject_to(site["fn"].support)(free[name])
+            return values[name] if name in values or otherwise is None else otherwise(site)
 
         args, kwargs = self.arguments(data)
         handler = take_over(latent_values)
         with numpyro.handlers.block(), numpyro.handlers.trace() as trace:  # noqa: SIM117
             with numpyro.handlers.substitute(substitute_fn=value_of), handler:
                 self.model(*args, **kwargs)
+        # Read from the trace, which has whole values even for the sites inside a `scan`.
+        used = {name: site["value"] for name, site in trace.items() if name in latent}
+        transforms = {name: biject_to(trace[name]["fn"].support) for name in free}
+        log_jacobians = {name: each.log_abs_det_jacobian(free[name], used[name]) for name, each in transforms.items()}
         return Run(handler.sites, used, trace, log_jacobians)
 
 

@@ -80,7 +80,7 @@ def split_merge(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table,
         both = jax.vmap(law.log_prob)(
             *jax.tree.map(lambda *x: jnp.stack(x), (counts, latent), (table.counts, table.latent))
         )
-        prior_gain = log_ratio(*({name: term[i] for name, term in both.items()} for i in (0, 1)))
+        prior_gain = log_ratio({name: x[0] for name, x in both.items()}, {name: x[1] for name, x in both.items()})
         # A split picks one of k clusters, and its merge one of the (k + 1) k ordered pairs.
         split_gain = proposal.log_gain - jnp.log(occupied.sum() + splitting)
         gain = prior_gain + hastings + jnp.where(splitting, split_gain, -split_gain)

@@ -65,7 +65,7 @@ def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data
     # NUTS builds its schedule of adaptation into the program.
     sampler = chain.sweep, chain.inner_kernel, chain.init_clusters, None if chain.inner is None else num_warmup
     signature = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)], jnp.result_type(float)
-    identity = chain.plan, sampler, layout, signature, jax.config.jax_default_device
+    identity = chain.plan, sampler, layout, signature, jax.config.values["jax_default_device"]
     for known, programs in _compiled:
         if known == identity:
             return programs
@@ -125,7 +125,8 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         data_axis = 0 if layout.data_by_lane else None
         functions = [jax.vmap(init, (0, data_axis)), jax.vmap(advance, (0, data_axis, None))]
     started = jax.jit(functions[0]).trace(key, data)
-    state, options = started.out_info, {}
+    options: dict[str, Any] = {}
+    state = started.out_info
     if layout.devices is not None:
         sharding = _shardings(state, layout.devices, plan.num_rows)
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)

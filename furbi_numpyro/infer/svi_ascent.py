@@ -1,6 +1,7 @@
 """Raising the ELBO from one start, in compiled windows of steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +49,8 @@ class Ascent:
         self.optimizer = optax.with_extra_args_support(optimizer)
         # With many rows a draw is dear, and the differences that matter are large.
         self.num_pairs = int(np.clip(200_000 // num_rows, 2, 128))
-        self._window, self._elbo, self._recentre = map(jax.jit, (self._window_of, self._elbo_of, self._recentred))
+        self._window, self._elbo = jax.jit(self._window_of), jax.jit(self._elbo_of)
+        self._recentre = jax.jit(self._recentred)
         # A guide that starts too wide has huge gradients, which an adaptive optimizer is slow to forget.
         scale = 0.3 / np.sqrt(num_rows)
         self._start = jax.jit(lambda point: (guide := layout.guide_at(point, scale), self.optimizer.init(guide)))
@@ -102,7 +104,7 @@ class Ascent:
             trace, values, _ = self.density.execute(data, self.layout.unflatten(guide.draw(normal)), centred)
             return values | {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
 
-        draw_all = jax.jit(lambda normal, *given: lax.map(lambda each: one(*given, each), normal))
+        draw_all = jax.jit(lambda normal, *given: lax.map(partial(one, *given), normal))
         return draw_all(normal, summit.guide, data, summit.centred)
 
     def _finite_elbo(self, guide: Guide, data: list[Any], centred: Centred) -> float:

@@ -71,8 +71,7 @@ def marginal(
         atoms = model.draw_atoms(noise, table)
         if model.relabels:
             table, overflowed = _reseat(noise, law, model, FixedAtoms(model.log_likelihoods(atoms)), table)
-    representation: Representation = "sticks" if "sticks" in law.representations else "series"
-    weights = law.posterior_weights(noise, table.counts, table.latent, representation)
+    weights = law.posterior_weights(noise, table.counts, table.latent, law.cheapest_representation)
     measure = _measure(model.project(atoms), weights, table.counts)
     measure = measure._replace(truncation_error=overflowed.astype(measure.truncation_error.dtype))
     return SiteState(table.labels, atoms, weights.latent), table.counts, measure

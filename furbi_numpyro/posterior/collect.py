@@ -123,7 +123,7 @@ def assemble(found: Inspection, site: Site, method: str, output: Output) -> Draw
 
     noise_scale = None
     if isinstance(likelihood, NormalKernel) and likelihood.scale is not None:
-        rank = np.ndim(site.obs)
+        rank = len(site.base.shape)
         if scale_varies:
             noise_scale = _over_draws(lambda *given: site_at(*given).likelihood.aligned_scale(rank), data, inputs)  # type: ignore[union-attr]
         else:

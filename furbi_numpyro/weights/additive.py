@@ -154,7 +154,10 @@ class Additive(WeightLaw):
         log_jumps, source, lumped = jumps.posterior_jumps(
             noise, self.levy, size, source, log_mass, log_u, representation
         )
-        log_jumps = jnp.where(_sees(source, num_groups), log_jumps, -jnp.inf)
+        # A group with no rows may be dealt no atom. All its mass is then beyond the truncation, so it takes a lump.
+        sees, index = _sees(source, num_groups), jnp.arange(len(source))
+        sees |= ~sees.any(1, keepdims=True) & (index == jnp.where(lumped, index, 0).max())
+        log_jumps = jnp.where(sees, log_jumps, -jnp.inf)
         if closed is None:
             return Weights(log_jumps, lumped, latent)
         return self._with_closed_remainders(noise, Weights(log_jumps, lumped, latent), closed, source)

@@ -80,6 +80,7 @@ def posterior_jumps(
     log_rate = jnp.where(log_u == NO_ROWS, 0.0, levy.log_rate(log_u))
     uniform = noise.uniform(size.shape)
     if representation == "sticks":
+        assert levy.gamma_mass is not None
         mass = jnp.exp(log_mass)
         concentration = jnp.maximum(levy.gamma_mass * mass.sum(), 1e-20)
         gammas = noise.log_gamma(jnp.append(jnp.maximum(size, 1.0), concentration))

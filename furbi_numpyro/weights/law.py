@@ -71,6 +71,11 @@ class WeightLaw(Part):
         raise NotImplementedError
 
     @property
+    def cheapest_representation(self) -> Representation:
+        """Of those that give a measure."""
+        return "sticks" if "sticks" in self.representations else "series"
+
+    @property
     def num_atoms(self) -> int | None:
         """The number of atoms, where the law fixes it."""
         return None
