@@ -1,15 +1,18 @@
 """The rows of a mixture, with their likelihood."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihood, log_likelihoods
-from furbi_numpyro.numerics.rows import draw_labels, map_rows, thin_rows
+from furbi_numpyro.numerics.rows import FEW_GROUPS, draw_labels, map_rows, take_by_group, thin_rows
 
-RowWeights = Callable[[Int[Array, " rows"]], Float[Array, "atoms #rows"]]
+LogWeights = Float[Array, "atoms #groups"]
+
+# The labels' pass is written out atom by atom from this many rows, up to this many atoms times columns.
+FEWEST_UNROLLED_ROWS, MOST_UNROLLED_TERMS = 512, 128
 
 
 class Rows(NamedTuple):
@@ -37,13 +40,18 @@ class Rows(NamedTuple):
     def draw_labels(
         self,
         atoms: Float[Array, "atoms #groups *atom"],
-        log_weights: RowWeights,
+        log_weights: LogWeights,
         uniform: Float[Array, " rows"],
     ) -> Int[Array, " rows"]:
         if not isinstance(self.likelihood, NormalKernel):
             # A callable may close over covariates of all the rows, so it cannot be given a part of them.
-            return labels_from(self.log_probs(atoms), log_weights(self.group), uniform)
+            return labels_from(self.log_probs(atoms), take_by_group(log_weights, self.group), uniform)
         scale = None if self.likelihood.scale is None else self.likelihood.aligned_scale(self.obs.ndim)
+        full, terms = scale is None and atoms.shape[-1] > 2, len(atoms) * self.obs[0].size
+        few_groups = max(atoms.shape[1], log_weights.shape[1]) <= FEW_GROUPS
+        if few_groups and not full and len(self.obs) >= FEWEST_UNROLLED_ROWS and terms <= MOST_UNROLLED_TERMS:
+            logits = jax.jit(lambda atom, weight: self.log_probs(atom[None])[0] + take_by_group(weight, self.group))
+            return draw_labels(list(map(logits, atoms, log_weights)), uniform)
         by_row = scale if scale is not None and len(scale) > 1 else None
 
         def of_chunk(chunk: tuple[Array, Array, Array | None, Array]) -> Array:
@@ -51,13 +59,12 @@ class Rows(NamedTuple):
             rows = self._replace(
                 likelihood=self.likelihood if scale is None else NormalKernel(scale), obs=obs, group=group
             )
-            return draw_labels(rows.log_probs(atoms) + log_weights(group), uniform)
+            return draw_labels(rows.log_probs(atoms) + take_by_group(log_weights, group), uniform)
 
-        full, rows = scale is None and atoms.shape[-1] > 2, (self.obs, self.group, by_row, uniform)
         cost = len(atoms) * (atoms.shape[-2] if full else 1)
         # A chunk costs what its least complete row does.
         difficulty = jnp.isnan(self.obs).sum(1) if full and self.most_missing != 0 else None
-        return map_rows(of_chunk, rows, cost, difficulty)
+        return map_rows(of_chunk, (self.obs, self.group, by_row, uniform), cost, difficulty)
 
     def thinned(self) -> "Rows":
         """Some of the rows of a `NormalKernel`."""

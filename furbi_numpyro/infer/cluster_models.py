@@ -13,11 +13,11 @@ from furbi_numpyro.atoms.base import AtomLaw, Atoms
 from furbi_numpyro.atoms.conjugate import Clusters, Conjugate
 from furbi_numpyro.atoms.likelihoods import of_groups, of_rows
 from furbi_numpyro.atoms.moments import Moments
-from furbi_numpyro.atoms.rows import Rows, RowWeights, impossible_if_nan, labels_from
+from furbi_numpyro.atoms.rows import LogWeights, Rows, impossible_if_nan, labels_from
 from furbi_numpyro.infer import splits
 from furbi_numpyro.infer.state import SiteState, Table
 from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.rows import sum_by
+from furbi_numpyro.numerics.rows import sum_by, take_by_group
 from furbi_numpyro.numerics.slices import lazy_slice_step
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.weights.law import Counts
@@ -65,8 +65,8 @@ class ClusterModel:
     def log_likelihoods(self, atoms: Atoms) -> Float[Array, "atoms rows"]:
         raise NotImplementedError
 
-    def draw_labels(self, atoms: Atoms, log_weights: RowWeights, uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
-        return labels_from(self.log_likelihoods(atoms), log_weights(self.group), uniform)
+    def draw_labels(self, atoms: Atoms, log_weights: LogWeights, uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
+        return labels_from(self.log_likelihoods(atoms), take_by_group(log_weights, self.group), uniform)
 
     def project(self, atoms: Atoms) -> Atoms:
         return self.base.project(atoms)
@@ -105,7 +105,7 @@ class Integrated(ClusterModel):
     def log_likelihoods(self, atoms: Atoms) -> Array:
         return self.rows.log_probs(atoms)
 
-    def draw_labels(self, atoms: Atoms, log_weights: RowWeights, uniform: Array) -> Array:
+    def draw_labels(self, atoms: Atoms, log_weights: LogWeights, uniform: Array) -> Array:
         return self.rows.draw_labels(atoms, log_weights, uniform)
 
     def project(self, atoms: Atoms) -> Atoms:

@@ -22,14 +22,12 @@ from furbi_numpyro.infer.state import Clock
 from furbi_numpyro.posterior.collect import Output
 
 # One call returns at most this many draws, or bytes of them.
-MOST_DRAWS, MOST_BYTES = 2000, 2**25
-# A sweep is hundreds of small kernels: the older emitter compiles them in half the time, and handing them from thread
-# to thread costs more than it gains.
-CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_multi_thread_eigen": False,
-}
+MOST_DRAWS, MOST_BYTES = 2000, 2**23
+# A sweep is hundreds of kernels, which the older emitter compiles in half the time.
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# Below this many rows, handing those kernels from thread to thread costs more than it gains.
+FEWEST_THREADED_ROWS = 20_000
+ONE_THREAD_OPTIONS = {"xla_cpu_enable_concurrency_optimized_scheduler": False, "xla_cpu_multi_thread_eigen": False}
 
 
 @dataclass(frozen=True)
@@ -132,18 +130,19 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
         started = jax.jit(functions[0], out_shardings=sharding).trace(key, data)
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
+    tuning = compiler_options(threaded=plan.num_rows >= FEWEST_THREADED_ROWS)
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
-        first = pool.submit(started.lower().compile, compiler_options())
-        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(compiler_options())
+        first = pool.submit(started.lower().compile, tuning)
+        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
         return Programs(first.result(), second, capacities[0])
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Those of `CPU_OPTIONS` that this version of XLA knows. Other devices ignore them."""
+def compiler_options(threaded: bool) -> dict[str, Any]:
+    """The CPU options that this version of XLA knows. Other devices ignore them."""
     trivial, known = jax.jit(jnp.negative).lower(0.0), {}
-    for name, value in CPU_OPTIONS.items():
+    for name, value in (CPU_OPTIONS if threaded else CPU_OPTIONS | ONE_THREAD_OPTIONS).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value

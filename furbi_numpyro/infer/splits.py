@@ -17,7 +17,7 @@ from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.infer.state import Table, count_blocks
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.rows import heaviest_row, read_row, take_by_group, thin_rows
-from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.special import materialize, select
 
 # The launch fits two components in this many rounds.
 LAUNCH_ROUNDS = 3
@@ -83,10 +83,12 @@ def integrated(noise: Noise, model: Conjugate, table: Table, pair: Pair) -> Prop
     atoms, log_odds = _launch(noise, model, merged, present, pair, table.counts.shape[1])
     logits = _logits(model.rows, atoms, log_odds)
     logits = jnp.where(by_group, jnp.where(model.rows.group == pair.group, 30.0, -30.0), logits)
-    logits = jnp.where(launched | by_group, logits, logit(share)) * jnp.where(flip < 0.5, 1.0, -1.0)
+    logits = materialize(jnp.where(launched | by_group, logits, logit(share)) * jnp.where(flip < 0.5, 1.0, -1.0))
     side = _draw_side(noise, pair, present, logits)
-    signed = jnp.where(side == 1, logits, -logits)
-    as_drawn, flipped = (jnp.where(side < OUTSIDE, jax.nn.log_sigmoid(x), 0.0).sum() for x in (signed, -signed))
+    # The two log sigmoids share their costly part.
+    signed = jnp.where(side == OUTSIDE, 0.0, jnp.where(side == 1, logits, -logits))
+    common = jnp.where(present < OUTSIDE, jnp.log(1 + jnp.exp(-jnp.minimum(jnp.abs(logits), 30.0))), 0.0).sum()
+    as_drawn, flipped = (jnp.minimum(x, 0.0).sum() - common for x in (signed, -signed))
     log_division = jnp.where(
         launched | by_group, jnp.logaddexp(as_drawn, flipped) - jnp.log(2.0), _log_random_division(side)
     )

@@ -109,7 +109,7 @@ def _draw_labels(
 ) -> Int[Array, " rows"]:
     usable, uniform = materialize(jnp.where(_held(weights), -jnp.inf, weights.log_jumps).T), noise.uniform(labels.shape)
     if log_likelihoods is None:
-        drawn = model.draw_labels(atoms, lambda group: take_by_group(usable, group), uniform)
+        drawn = model.draw_labels(atoms, usable, uniform)
     else:
         drawn = labels_from(log_likelihoods, take_by_group(usable, model.group), uniform)
     return drawn if weights.held is None else jnp.where(weights.held[model.group, labels], labels, drawn)

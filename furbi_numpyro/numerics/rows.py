@@ -1,5 +1,6 @@
 """Passes over the rows: in cache-sized chunks, and shard by shard under a mesh of several devices."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -17,11 +18,12 @@ ACCELERATOR_CHUNK = 2**26
 # A float32 sum loses digits once it has many terms, so longer ones are made of partial sums.
 SUM_CHUNK = 2**14
 THINNED_ROWS = 2048
+FEW_GROUPS = 8
 
 
 def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " rows"]) -> Shaped[Array, "*batch #rows"]:
     """`values[..., group]`; for a few groups as selections, which vectorise where a gather does not."""
-    if values.shape[-1] > 4:
+    if values.shape[-1] > FEW_GROUPS:
         return jnp.moveaxis(jnp.moveaxis(values, -1, 0)[group], 0, -1)
     result = values[..., :1]
     for g in range(1, values.shape[-1]):
@@ -122,8 +124,19 @@ def read_row(marked: Bool[Array, " rows"], values: Shaped[Array, "rows *event"])
     return jnp.where(marked.reshape(-1, *[1] * (values.ndim - 1)), values, 0).sum(0)
 
 
-def draw_labels(logits: Float[Array, "atoms rows"], uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
-    """By the inverse distribution function; -1 for a row that no atom can explain."""
+def draw_labels(
+    logits: Float[Array, "atoms rows"] | list[Float[Array, " rows"]], uniform: Float[Array, " rows"]
+) -> Int[Array, " rows"]:
+    """By the inverse distribution function; -1 for a row that no atom can explain.
+
+    From a list of cheap logits XLA makes one kernel, in which a row never leaves the registers.
+    """
+    if isinstance(logits, list):
+        top = functools.reduce(jnp.maximum, logits)
+        running = list(itertools.accumulate(jnp.exp(logit - top) for logit in logits))
+        below = (total < uniform * running[-1] for total in running[:-1])
+        return jnp.where(running[-1] >= 1, sum(below, jnp.zeros(uniform.shape, jnp.int32)), -1)
+
     weights = jnp.exp(logits - logits.max(0))
     total = weights.sum(0)
     # The margin keeps the threshold below the running sum's last value, which is rounded in another order.

@@ -126,13 +126,15 @@ class Additive(WeightLaw):
         """A hyper-tie pins its group's share of the total `u` to its share of the rows, so that `u` must move too."""
         moved = jnp.arange(len(latent)) == move.group
         others = jax.nn.logsumexp(jnp.where(moved, jumps.NO_ROWS, latent))
+        # Unlinked, a gamma process's `log u` ranges over some `1 / theta`, and must be able to link from anywhere.
+        loose = 1.5 if self.levy.gamma_mass is None else jnp.maximum(1.5, 0.5 / self.levy.gamma_mass)
 
         def proposal(counts: Counts) -> tuple[Array, Array, Array]:
             linked_rows = _Clusters.of(counts).linked_rows
             linked = jnp.where(moved, linked_rows, 0.0).sum() > 0
             rows = jnp.where(linked, linked_rows, counts.sum(0))
             ours, theirs = jnp.where(moved, rows, 0.0).sum(), jnp.maximum(jnp.where(moved, 0.0, rows).sum(), 1.0)
-            scale = jnp.where(linked, 0.65 * jnp.sqrt(1 / ours + 1 / theirs), 1.5)
+            scale = jnp.where(linked, 0.65 * jnp.sqrt(1 / ours + 1 / theirs), loose)
             return linked, others + jnp.log(ours / theirs), scale
 
         (was_linked, *backward), (is_linked, *forward) = proposal(move.before), proposal(move.after)
