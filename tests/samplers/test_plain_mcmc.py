@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 import furbi_numpyro as furbi
 from tests.samplers import monte_carlo
 from tests.samplers.cases import CASES
-from tests.samplers.runs import BLOCKED, MARGINAL, SERIES, spread, starting_with
+from tests.samplers.runs import BLOCKED, KERNELS, MARGINAL, SERIES, spread, starting_with
 
 CASE = CASES["dirichlet_with_learned_theta_and_corr"]
 DATA = CASE.y, CASE.group
@@ -64,7 +64,8 @@ def test_chains_on_two_devices(method, kernel):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "kernel"), spread({"float64": starting_with(SERIES)}) + spread({"float32": starting_with(MARGINAL)})
+    ("dtype", "kernel"),
+    spread({"float64": starting_with(SERIES)}) + [pytest.param("float32", k, marks=pytest.mark.slow) for k in KERNELS],
 )
 def test_a_thinned_run_resumes_with_a_new_key(dtype, kernel):
     with jax.enable_x64(dtype == "float64"):
