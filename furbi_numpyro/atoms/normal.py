@@ -6,11 +6,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, broadcast, require_corr, require_covariance
-from furbi_numpyro.atoms.conjugate import Clusters, Conjugate, condition, log_evidence
+from furbi_numpyro.atoms.conjugate import Clusters, Conjugate
 from furbi_numpyro.atoms.likelihoods import NormalKernel
 from furbi_numpyro.atoms.moments import Means, Moments
 from furbi_numpyro.atoms.rows import Rows
+from furbi_numpyro.atoms.tallies import MeansTally, Tally
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import condition, log_evidence
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require_finite, require_positive
 from furbi_numpyro.numerics.special import Terms
@@ -165,12 +167,13 @@ class KnownNoise(Conjugate):
     def log_weight(self, clusters: Clusters) -> Array:
         return self.log_coupling(clusters) - 0.5 * (clusters.moments.scatter[..., 0, 0] * self.precision).sum((1, 2))
 
-    def log_potential(self, moments: Moments) -> Array:
-        return log_evidence(*self._measurement(moments))
+    def tally(self, moments: Moments) -> Tally:
+        precision, loc = jnp.broadcast_to(self.precision, self.base.free_shape).ravel(), self.base.loc.ravel()
 
-    def log_increment(self, moments: Moments, row: Array, seen: Array) -> Array:
-        gap = jnp.where(seen, row[:, 0] - moments.mean[..., 0], 0.0)
-        return -0.5 * (gap**2 * self.precision * moments.count / (moments.count + 1)).sum((1, 2))
+        def evidence(count: Array, mean: Array) -> Array:
+            return log_evidence(self.covariance, count * precision, mean - loc)
+
+        return MeansTally(moments, self.blocks[..., 0], self.rows.group, self.precision, evidence)
 
     def estimate(self, moments: Moments) -> Atoms:
         return moments.mean.reshape(-1, *self.base.shape)

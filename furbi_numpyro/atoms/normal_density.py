@@ -101,7 +101,7 @@ def _full(
 
     white = times(whiten, residual)
     seen = (~missing).sum(0)
-    result = -0.5 * (white**2).sum(1) - take_by_group(linalg.half_log_det(factor), group) - HALF_LOG_TWO_PI * seen
+    result = -0.5 * _sum_of_squares(white) - take_by_group(linalg.half_log_det(factor), group) - HALF_LOG_TWO_PI * seen
     if most_missing:
         precision = linalg.matmul(whiten.mT, whiten)
 
@@ -115,6 +115,11 @@ def _full(
         needed = jnp.where(seen > 0, columns - seen, 0).max()
         result += lax.switch((needed > jnp.array(bounds[:-1])).sum(), [partial(correction, bound) for bound in bounds])
     return jnp.where(seen > 0, jnp.where(columns - seen > most_missing, jnp.nan, result), 0.0)
+
+
+def _sum_of_squares(x: Float[Array, "atoms columns rows"]) -> Float[Array, "atoms rows"]:
+    columns = x.shape[1]
+    return (x**2).sum(1) if columns > 8 else sum((x[:, j] ** 2 for j in range(1, columns)), x[:, 0] ** 2)
 
 
 def _missing_correction(

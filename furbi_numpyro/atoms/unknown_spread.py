@@ -11,13 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from furbi_numpyro.atoms.base import Atoms
-from furbi_numpyro.atoms.conjugate import Clusters, Conjugate, condition, log_evidence
+from furbi_numpyro.atoms.conjugate import Clusters, Conjugate
 from furbi_numpyro.atoms.likelihoods import of_rows
 from furbi_numpyro.atoms.moments import Means, Moments, outer
 from furbi_numpyro.atoms.normal_density import fill_missing
 from furbi_numpyro.atoms.rows import Rows
+from furbi_numpyro.atoms.tallies import MomentsTally, Tally
 from furbi_numpyro.atoms.wishart import Spread, draw_bartlett, log_inverse_wishart, log_normalizer, spread_from
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import condition, log_evidence
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.rows import map_rows
 from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, select
@@ -83,7 +85,11 @@ class UnknownSpread(Conjugate):
         apart = (normalizers - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
 
-    def log_increment(self, moments: Moments, row: Array, seen: Array) -> Array:
+    def tally(self, moments: Moments) -> Tally:
+        return MomentsTally(moments, self.blocks, self._log_predictive)
+
+    def _log_predictive(self, moments: Moments, row: Float[Array, "blocks width"]) -> Float[Array, " atoms"]:
+        """Student's density, up to a constant."""
         base, count = self.base, moments.count
         df, factor = self._posterior(moments)
         kappa = base.kappa + count
@@ -91,7 +97,7 @@ class UnknownSpread(Conjugate):
         distance = (linalg.solve_lower(factor, gap[..., None]) ** 2).sum((-2, -1)) / (1 + 1 / kappa)
         constant = log_gamma_ratio(0.5 * (df + 1 - base.width), 0.5 * base.width) - linalg.half_log_det(factor)
         student = constant - 0.5 * base.width * jnp.log1p(1 / kappa) - 0.5 * (df + 1) * jnp.log1p(distance)
-        return jnp.where(seen, student, 0.0).sum((1, 2))
+        return jnp.where(jnp.isnan(row).any(-1), 0.0, student).sum((1, 2))
 
     def estimate(self, moments: Moments) -> Atoms:
         df, factor = self._posterior(moments)

@@ -24,7 +24,7 @@ from furbi_numpyro.posterior.collect import Output
 # One call returns at most this many draws, or bytes of them.
 MOST_DRAWS, MOST_BYTES = 2000, 2**23
 # A sweep is hundreds of kernels, which the older emitter compiles in half the time.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 # Below this many rows, handing those kernels from thread to thread costs more than it gains.
 FEWEST_THREADED_ROWS = 20_000
 ONE_THREAD_OPTIONS = {"xla_cpu_enable_concurrency_optimized_scheduler": False, "xla_cpu_multi_thread_eigen": False}

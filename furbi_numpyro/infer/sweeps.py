@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Atoms
 from furbi_numpyro.atoms.rows import labels_from
+from furbi_numpyro.atoms.tallies import Tally
 from furbi_numpyro.infer.cluster_models import ClusterModel
 from furbi_numpyro.infer.moves import relink, split_merge
-from furbi_numpyro.infer.seating import CollapsedAtoms, FixedAtoms, seat_rows
+from furbi_numpyro.infer.seating import seat_rows
 from furbi_numpyro.infer.state import Clock, Measure, SiteState, Table, count_blocks
 from furbi_numpyro.numerics.noise import Noise, Seed
 from furbi_numpyro.numerics.rows import take_by_group
@@ -63,14 +64,15 @@ def marginal(
     table = _move_blocks(noise, law, model, table, clock)
     overflowed = (table.counts.sum(1) > 0).all()
     if model.collapsed is not None:
-        seating = CollapsedAtoms(model.collapsed, table.clusters.moments)
-        table, overflowed = _reseat(noise, law, model, seating, table)
-        clusters = table.clusters._replace(moments=model.collapsed.moments(table.labels, seating.centre))
+        before = table.clusters.moments
+        table, overflowed = _reseat(noise, law, model, model.collapsed.tally(before), table)
+        centre = before.mean * (before.count[..., None] > 0)
+        clusters = table.clusters._replace(moments=model.collapsed.moments(table.labels, centre))
         atoms = model.draw_atoms(noise, table._replace(clusters=clusters))
     else:
         atoms = model.draw_atoms(noise, table)
         if model.relabels:
-            table, overflowed = _reseat(noise, law, model, FixedAtoms(model.log_likelihoods(atoms)), table)
+            table, overflowed = _reseat(noise, law, model, Tally(model.log_likelihoods(atoms)), table)
     weights = law.posterior_weights(noise, table.counts, table.latent, law.cheapest_representation)
     measure = _measure(model.project(atoms), weights, table.counts)
     measure = measure._replace(truncation_error=overflowed.astype(measure.truncation_error.dtype))
@@ -116,9 +118,9 @@ def _draw_labels(
 
 
 def _reseat(
-    noise: Noise, law: WeightLaw, model: ClusterModel, atoms: FixedAtoms, table: Table
+    noise: Noise, law: WeightLaw, model: ClusterModel, tally: Tally, table: Table
 ) -> tuple[Table, Bool[Array, ""]]:
-    labels, overflowed = seat_rows(noise, law, atoms, table, model.group)
+    labels, overflowed = seat_rows(noise, law, tally, table, model.group)
     return table._replace(labels=labels, counts=count_blocks(labels, model.group, *table.counts.shape)), overflowed
 
 

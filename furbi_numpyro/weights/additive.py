@@ -173,7 +173,8 @@ class Additive(WeightLaw):
         log_open = jnp.logaddexp(open_own, open_shared)
 
         def log_join(size: Array, _: Array, source: Array, g: Array) -> Array:
-            return growth(size, source) + jnp.where(source == shared, log_share[g], jnp.where(source == g, 0, -jnp.inf))
+            own = jnp.where(source == g, growth(size, g), -jnp.inf)
+            return jnp.where(source == shared, log_share[g] + growth(size, jnp.array(shared)), own)
 
         sources = self._draw_sources(noise, counts, latent)
         return Urn(

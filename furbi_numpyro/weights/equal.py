@@ -85,6 +85,6 @@ class EqualJumps(WeightLaw):
         return Urn(
             jnp.zeros(len(counts)),
             jnp.zeros(group.shape),
-            lambda size, *_: growth(size, jnp.zeros(1, int)),
+            lambda size, *_: growth(size, jnp.array(0)),
             lambda *_: log_open,
         )

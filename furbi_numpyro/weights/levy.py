@@ -14,8 +14,8 @@ from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import Part, as_floats, require, require_positive
 from furbi_numpyro.numerics.special import log_gamma_ratio, log_one_minus_exp, safe_log, stirling
 
-# From clusters' sizes and the index of the `u` that each one sees.
-LogGrowth = Callable[[Float[Array, " atoms"], Int[Array, " #atoms"]], Float[Array, " atoms"]]
+# From clusters' sizes and the index of the `u` that they see.
+LogGrowth = Callable[[Float[Array, " atoms"], Int[Array, "*#atoms"]], Float[Array, " atoms"]]
 
 
 class LevyIntensity(Part):

@@ -1,0 +1,74 @@
+"""A normal vector `x ~ N(0, covariance)` whose entries are measured as `gap`, each with its own `precision`.
+
+The covariance may be singular, and a precision of zero means no measurement.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from furbi_numpyro.numerics import linalg
+
+Matrix = Float[Array, "*#batch n n"]
+Vector = Float[Array, "*#batch n"]
+
+LARGEST_EXPANDED = 3
+# Each factor of the expanded determinant is scaled by this, to centre its range in that of float32.
+_SHRINK = 2.0**-16
+
+
+def log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
+    """The log of the mean of `exp(-sum(precision (x - gap)^2) / 2)`."""
+    gap = jnp.where(precision > 0, gap, 0.0)
+    if gap.shape[-1] <= LARGEST_EXPANDED:
+        return _expanded_log_evidence(covariance, precision, gap)
+    root, factor = _innovation_factor(covariance, precision)
+    white = linalg.solve_lower(factor, (root * gap)[..., None])[..., 0]
+    return -0.5 * (white**2).sum(-1) - linalg.half_log_det(factor)
+
+
+def condition(covariance: Matrix, precision: Vector, gap: Vector, prior_draw: Vector, normal: Vector) -> Vector:
+    """Turns a prior draw of `x` into a posterior one, given standard normal noise (Matheron's rule)."""
+    root, factor = _innovation_factor(covariance, precision)
+    error = (root * jnp.where(precision > 0, gap - prior_draw, 0.0) + normal)[..., None]
+    weights = root[..., None] * linalg.solve_upper(factor, linalg.solve_lower(factor, error))
+    return prior_draw + linalg.matmul(covariance, weights)[..., 0]
+
+
+def _expanded_log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
+    """With `det(I + precision covariance)` as a sum over the subsets of the entries, and the quadratic form likewise.
+
+    No term is negative and only the last step divides by anything that varies over the batch, so it is one kernel.
+    """
+    size, tolerance = gap.shape[-1], 8 * jnp.finfo(gap.dtype).eps
+    unit = [lax.rsqrt(covariance[..., i, i]) for i in range(size)]
+    weight = [precision[..., i] * (covariance[..., i, i] * _SHRINK) for i in range(size)]
+
+    def expand(j: int, errors: dict[int, Array], rest: dict[tuple[int, int], Array]) -> tuple[ArrayLike, ArrayLike]:
+        """The determinant of the entries from `j` on, and their quadratic form times it."""
+        if j == size:
+            return 1.0, 0.0
+        pivot, later = jnp.maximum(rest[j, j], 0.0), range(j + 1, size)
+        slope = {i: jnp.where(pivot > tolerance, rest[i, j] / jnp.maximum(pivot, tolerance), 0.0) for i in later}
+        det_without, form_without = expand(j + 1, errors, rest)
+        det_given, form_given = expand(
+            j + 1,
+            {i: errors[i] - slope[i] * errors[j] for i in later},
+            {(i, k): rest[i, k] - slope[i] * rest[k, j] for i in later for k in range(j + 1, i + 1)},
+        )
+        form_with = pivot * form_given + errors[j] ** 2 * det_given
+        return _SHRINK * det_without + weight[j] * pivot * det_given, _SHRINK * form_without + weight[j] * form_with
+
+    corr = {(i, k): covariance[..., i, k] * unit[i] * unit[k] for i in range(size) for k in range(i + 1)}
+    det, form = expand(0, {i: gap[..., i] * unit[i] for i in range(size)}, corr)
+    return -0.5 * (jnp.divide(form, det) + (jnp.log(det) - size * math.log(_SHRINK)))
+
+
+def _innovation_factor(covariance: Matrix, precision: Vector) -> tuple[Vector, Matrix]:
+    root = jnp.where(precision > 0, jnp.sqrt(jnp.where(precision > 0, precision, 1.0)), 0.0)
+    identity = jnp.eye(precision.shape[-1])
+    # A few units in the last place keep a singular covariance factorable under millions of rows.
+    inflated = covariance * (1 + 2 * (len(identity) - 1) * jnp.finfo(precision.dtype).eps * identity)
+    return root, linalg.cholesky(identity + root[..., :, None] * inflated * root[..., None, :])
