@@ -94,7 +94,8 @@ def alternate(kernel, joint):
 
     start = kernel.init(jax.random.key(0), NUM_WARMUP, None, (SCALARS, GROUP), {}), jnp.asarray(SCALARS)
     normals = np.random.default_rng(0).normal(size=(NUM_WARMUP + NUM_SWEEPS, len(GROUP)))
-    run = jax.jit(lambda start, normals: jax.lax.scan(step, start, normals)[1], compiler_options=compiler_options())
+    options = compiler_options(threaded=False)
+    run = jax.jit(lambda start, normals: jax.lax.scan(step, start, normals)[1], compiler_options=options)
     return jax.tree.map(lambda x: np.asarray(x)[NUM_WARMUP:], run(start, normals))
 
 
