@@ -21,7 +21,7 @@ from furbi_numpyro.weights.truncation import truncation_error
 
 # With few rows the rest of a sweep costs far more than the weights and the labels do, while the clusters' sizes only
 # drift from one draw of them to the next. So up to this many rows times atoms, a sweep draws them several times.
-SMALL_PASS, PASSES_OF_FEW_ROWS = 8192, 4
+SMALL_PASS, PASSES_OF_FEW_ROWS = 12_288, 4
 
 Sweep = Callable[[Seed, WeightLaw, ClusterModel, Table, Clock], tuple[SiteState, Counts, Measure]]
 

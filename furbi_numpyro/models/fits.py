@@ -38,7 +38,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
         y: One column or several, as a list, an array, or a pandas or polars series or frame. Entries that are NaN,
             null or masked are integrated out.
         group: Each row's label, of any kind.
-        **options: Those of `fit`, such as `num_samples` and `seed`.
+        **options: Those of `fit`, such as `num_samples` and `seed`. By default a small table gets up to ten times
+            the usual sweeps, thinned to the usual number of draws.
 
     Returns:
         A posterior that answers in the units, column names and labels of the data. Its groups are in sorted order.
@@ -59,7 +60,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     rows = standard.for_model()
     centres = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - centres[codes])
-    post = fit(mixtures.grouped, _as_data(rows), codes, _as_data(centres), _as_data(overall), **options)
+    post = fit(mixtures.grouped, _as_data(rows), codes, _as_data(centres), _as_data(overall), **_with_length(options, rows))
     return Posterior(standard.restore(post._draws, labels))
 
 
@@ -75,7 +76,8 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
             clusters have the same independent `noise` for each column, and their means have the standard deviation
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
-        **options: Those of `fit`, such as `num_samples` and `seed`.
+        **options: Those of `fit`, such as `num_samples` and `seed`. By default a small table gets up to ten times
+            the usual sweeps, thinned to the usual number of draws.
 
     Returns:
         A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a
@@ -103,6 +105,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
     rows = standard.for_model()
     arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
+    options = _with_length(options, rows)
     if covariance == "full":
         post = fit(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
     else:
@@ -115,6 +118,14 @@ def _require_known(owner: str, options: dict[str, Any]) -> None:
     known = [name for name, each in inspect.signature(fit).parameters.items() if each.kind is each.KEYWORD_ONLY]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
+
+
+def _with_length(options: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
+    """Overlapping clusters change slowly and a sweep of a small table is cheap, so by default it gets more of them."""
+    if "num_samples" in options or "thinning" in options:
+        return options
+    thinning = int(np.clip(5000 // rows.size, 1, 10))
+    return {"num_samples": 2000 * thinning, "thinning": thinning} | options
 
 
 def _as_data(values: Any) -> Float[np.ndarray, "..."]:
