@@ -345,6 +345,7 @@ def test_a_state_that_is_not_finite_is_reported_under_plain_mcmc():
     y[3] = 1e30
     with pytest.warns(UserWarning, match="float32"):
         mcmc = run_mcmc(own_model, y, group)
+    assert np.isnan(mcmc.get_samples()["y_atoms"]).all()
     with pytest.raises(FloatingPointError, match="at iteration 0"):
         furbi.Posterior.from_mcmc(mcmc, y, group)
 

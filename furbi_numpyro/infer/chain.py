@@ -95,14 +95,14 @@ class Chain:
         given = self._given(noise, run, state.sites, state.counts, summarize=True)
         values, tuning, diverging = self._update_continuous(noise, state, data, given, clock)
         for name in self.plan.discrete:
-            log_terms = lambda value, name=name: self._terms(data, given, values | {name: value}, None, name)  # noqa: B023, E731
-            law = self.run(data, values, state.sites).trace[name]["fn"]
-            values = values | {name: own_sites.update_discrete(noise, law, values[name], log_terms)}
+            values = values | {name: self._update_discrete(noise, name, data, values, given)}
 
         measures, sound = {}, _is_finite(values)
         for plan in self.plan.sites:
             given[plan.name], measures[plan.name], finite = self._update_site(noise, plan, data, values, given, clock)
             sound &= finite
+        # From a point with no density every proposal may be refused, and the sites would stay finite but never move.
+        sound &= (clock.iteration <= clock.num_warmup) | _is_finite([term.sum() for term in run.log_terms().values()])
         failed_at = jnp.where((state.failed_at < 0) & ~sound, clock.iteration, state.failed_at).astype(jnp.int32)
         sites = {name: each.state for name, each in given.items()}
         counts = {name: each.counts for name, each in given.items()}
@@ -124,6 +124,12 @@ class Chain:
             noise, lambda name, free: self._terms(data, given, state.values, free, name), clock
         )
         return self.run(data, state.values, state.sites, tuning.free).values, tuning, jnp.array(False)
+
+    def _update_discrete(self, noise: Noise, name: str, data: Data, values: Values, given: dict[str, Given]) -> Array:
+        law = self.run(data, values, {key: each.state for key, each in given.items()}).trace[name]["fn"]
+        return own_sites.update_discrete(
+            noise, law, values[name], lambda value: self._terms(data, given, values | {name: value}, None, name)
+        )
 
     def _realigned(self, data: Data, state: ChainState, free: Values) -> Values:
         """The updates of discrete sites and of latent values hold the others fixed, but may move their supports."""

@@ -32,6 +32,7 @@ def check_run(call: Call, data: list[Any], run: Run, probes: list[Run]) -> None:
                 f"Site {name!r}: a latent {type(law).__name__} cannot be updated entry by entry. Write it with scalar "
                 "discrete sites, or sum it out."
             )
+    _check_own_observations(run)
     for site in run.sites.values():
         if is_traced(data, site.obs, site.group):
             continue
@@ -52,6 +53,21 @@ def fewest_atoms(site: Site) -> int:
         return len(site.group)
     coordinate = site.group * (site.base.shape[0] > 1)
     return len(np.unique(np.column_stack([coordinate, np.asarray(site.obs)]), axis=0))
+
+
+def _check_own_observations(run: Run) -> None:
+    for name, site in run.trace.items():
+        if site["type"] != "sample" or not site["is_observed"] or is_traced(site["value"], site["fn"]):
+            continue
+        if not np.isnan(np.asarray(site["value"], float)).any():
+            continue
+        with warnings.catch_warnings(action="ignore"):
+            unmasked = ~np.isfinite(site["fn"].log_prob(site["value"]))
+        if unmasked.any():
+            raise ValueError(
+                f"Site {name!r}: its observations hold NaN, and entry {np.flatnonzero(unmasked)[0]} has no density. "
+                "Only furbi.sample integrates missing entries out; elsewhere, fill them in and mask them."
+            )
 
 
 def _check_latent(call: Call, data: list[Any], run: Run, site: Site) -> None:

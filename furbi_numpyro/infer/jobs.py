@@ -90,7 +90,7 @@ class Job:
                 output = self._attempt(plan, truncation, bar, checkpoint)
             if output is not None:
                 break
-            truncation[self.site] *= 2
+            truncation = {name: 2 * size for name, size in truncation.items()}
         method, chains = type(self.kernel).__name__, self.keys.shape[1]
         parts = (
             jax.tree.map(lambda x, i=i: x[i * chains : (i + 1) * chains], output) for i in range(len(self.datasets))

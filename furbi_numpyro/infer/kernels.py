@@ -170,6 +170,8 @@ class GibbsKernel(MCMCKernel):
                 else None
             )
             report["sites"][plan.name] = measure.truncated_mass, measure.truncation_error, kept
+        # `MCMC` cannot raise from its loop, so a failed chain at least gives nothing that looks like a draw.
+        z = jax.tree.map(lambda x: jnp.where(state.failed_at < 0, x, jnp.nan if x.dtype.kind == "f" else x), z)
         return GibbsState(z, iteration, state.diverging, state.rng_key, report, num_warmup, state, digest)
 
 

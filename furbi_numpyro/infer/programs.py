@@ -96,6 +96,8 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         effects = {name: each.values for name, each in state.measures.items() if each.values is not None}
         run = chain.call.run(data, lambda site: effects[site.name], state.values)
         labels = compact(state.sites[plan.name].labels, plan.num_atoms) if layout.keep_labels else None
+        error = jnp.stack([each.truncation_error for each in state.measures.values()]).max()
+        measure = measure._replace(truncation_error=error)
         return Output(
             state.values | run.deterministic() | effects, *measure[:2], labels, *measure[2:5], state.diverging
         )

@@ -73,7 +73,8 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
     if "report" not in extra:
         return warn_if_pressed(from_samples(found, site, method, samples, extra.get("diverging")))
     require_finite_run(extra["report"]["failed_at"][:, -1])
-    mass, error, labels = extra["report"]["sites"][site.name]
+    mass, _, labels = extra["report"]["sites"][site.name]
+    error = np.max([error for _, error, _ in extra["report"]["sites"].values()], 0)
     if labels is not None and labels.shape[-1] != len(site.group):
         raise ValueError(f"The run had {labels.shape[-1]} rows, but these arguments give {len(site.group)}.")
     log_weights, atoms, num_clusters = (samples[f"{site.name}_{part}"] for part in ("weights", "atoms", "num_clusters"))

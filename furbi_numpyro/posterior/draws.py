@@ -36,7 +36,8 @@ class Draws:
         labels: None where they were too many to keep; they can be redrawn from the measure.
         truncated_mass: The largest share of a group's weight that stands in for jumps beyond the truncation.
         truncation_error: The share of the clusters that the truncation may have altered, which is one for a sweep that
-            found no empty atom. From NUTS or SVI it is the truncated mass.
+            found no empty atom. It is the largest over the model's FuRBI sites, since they affect one another. From
+            NUTS or SVI it is the truncated mass.
         obs: In the model's units, with NaN where missing. None in the latent form and where the rows depend on
             latent sites.
         observed: False for the rows that a `mask` handler left out; None without one.
@@ -76,7 +77,7 @@ def truncation_warning(draws: Draws) -> str | None:
     if error <= TRUNCATION_TOLERANCE:
         return None
     return (
-        f"Site {draws.site!r} pressed against its truncation of {size} atoms, with up to "
+        f"The fit of {draws.site!r} pressed against its truncation of {size} atoms, with up to "
         f"{np.max(draws.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
         f"Fit again with truncation={2 * size}."
     )
