@@ -105,3 +105,22 @@ def exact(draws, rows, group, function="pdf"):
             law = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)], seed=0) if seen.any() else None
             result[chain, draw, i] += weight * (1.0 if law is None else getattr(law, function)(row[seen]))
     return result.reshape(-1, len(rows))
+
+
+def exact_log_cpo(draws, densities=None):
+    """With labels, the atoms that no other row is on share their weight equally. `densities` are by atom and row."""
+    inverse = np.zeros((*draws.num_clusters.shape, len(draws.group)))
+    for chain, draw, i in np.ndindex(inverse.shape):
+        weights, means, covariances = map(np.array, zip(*components(draws, chain, draw, draws.group[i]), strict=True))
+        if draws.labels is not None:
+            free = ~np.isin(np.arange(len(weights)), np.delete(draws.labels[chain, draw], i))
+            weights = np.where(free, weights @ free / max(free.sum(), 1), weights)
+        if densities is None:
+            row = np.atleast_1d(draws.obs[i])
+            seen = ~np.isnan(row)
+            laws = zip(means[:, seen], covariances[:, seen][:, :, seen], strict=True)
+            by_atom = [stats.multivariate_normal.pdf(row[seen], *law) if seen.any() else 1.0 for law in laws]
+        else:
+            by_atom = densities[chain, draw, :, i]
+        inverse[chain, draw, i] = 1 / (weights @ by_atom)
+    return -np.log(inverse.mean((0, 1)))

@@ -9,17 +9,29 @@ from scipy import stats
 from furbi_numpyro.atoms.likelihoods import NormalKernel
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.posterior import Posterior, compare
-from tests.posterior.builders import KINDS, ROWS, build, exact, fixed, random_draws, with_callable, with_units
-
-
-def exact_log_cpo(draws):
-    return -np.log(np.mean(1 / exact(draws, draws.obs, draws.group), 0))
+from tests.posterior.builders import (
+    KINDS,
+    ROWS,
+    build,
+    exact,
+    exact_log_cpo,
+    fixed,
+    random_draws,
+    with_callable,
+    with_units,
+)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_log_cpo_is_the_harmonic_mean_of_the_mixture_density(kind):
     draws = random_draws(kind)
     assert_allclose(Posterior(draws).log_cpo(), exact_log_cpo(draws), atol=1e-4)
+
+
+def test_without_labels_no_atoms_are_averaged():
+    draws = random_draws(labels=None)
+    plain = -np.log(np.mean(1 / exact(draws, draws.obs, draws.group), 0))
+    assert_allclose(Posterior(draws).log_cpo(), plain, atol=1e-4)
 
 
 def test_log_cpo_is_the_leave_one_out_density_of_a_conjugate_model():
@@ -86,9 +98,8 @@ def test_covariates_in_the_likelihood_and_in_the_rows_agree(monkeypatch):
     shifted = with_callable(draws, lambda atom, sample: dist.Normal(atom + sample["rho"] * x))
     residual = replace(draws, obs=None, replay=lambda sample: (draws.obs - sample["rho"] * x, NormalKernel(1.0)))
     means = draws.atoms[..., draws.group] + (draws.samples["rho"][..., None] * x)[:, :, None]
-    density = (np.exp(draws.log_weights[:, :, draws.group]).mT * stats.norm.pdf(draws.obs, means)).sum(2)
     for fit in (shifted, residual):
-        assert_allclose(Posterior(fit).log_cpo(), -np.log(np.mean(1 / density, (0, 1))), rtol=1e-5)
+        assert_allclose(Posterior(fit).log_cpo(), exact_log_cpo(draws, stats.norm.pdf(draws.obs, means)), rtol=1e-5)
 
 
 def test_compare_ranks_fits_with_errors_of_the_differences():

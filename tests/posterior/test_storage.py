@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from furbi_numpyro.archive import read_archive, write_archive
 from furbi_numpyro.posterior.posterior import Posterior, load
-from tests.posterior.builders import ROWS, exact, random_draws, with_callable, with_units
+from tests.posterior.builders import ROWS, exact_log_cpo, random_draws, with_callable, with_units
 
 # Users keep their files: never rewrite this one. A new format version gets a file of its own.
 VERSION_1 = Path(__file__).parents[1] / "data" / "posterior_v1.npz"
@@ -81,7 +81,7 @@ def test_the_stored_version_1_file_opens_whole():
     sums = {name: np.sum(value, where=np.isfinite(value), dtype=float) for name, value in arrays.items()}
     assert sums == pytest.approx(VERSION_1_SUMS, rel=1e-9)
     jacobian = ~np.isnan(draws.obs) @ np.log(draws.units.scale)
-    log_cpo = -np.log(np.mean(1 / exact(draws, draws.obs, draws.group), 0)) - jacobian
+    log_cpo = exact_log_cpo(draws) - jacobian
     assert_allclose(post.log_cpo(), np.where(draws.observed, log_cpo, 0), atol=1e-4)
     assert post.cluster_table().size.sum() == ROWS
 

@@ -56,6 +56,7 @@ class Case:
     points: dict[int, Any]
     group: np.ndarray = field(default_factory=lambda: GROUP)
     num_groups: int = 2
+    slow: bool = False
 
     def model(self, y, group):
         base, likelihood = self.atoms.sample()
@@ -229,6 +230,7 @@ CASES = {
         (SERIES, MARGINAL),
         WITH_BLANK_ROW,
         AT_VECTORS,
+        slow=True,
     ),
     "compound_with_shared_wishart": Case(
         piece(lambda: furbi.Compound(1.5, 0.7), lambda: exact.compound(1.5, 0.7)),
@@ -254,7 +256,7 @@ CASES = {
             lambda: exact.equal_jumps(exact.generalized_gamma(0.8, 0.25, 2.0)),
         ),
         wishart(-0.8),
-        (MARGINAL, SERIES),
+        (SERIES, MARGINAL),
         INCOMPLETE,
         AT_VECTORS,
     ),

@@ -7,10 +7,12 @@ import furbi_numpyro as furbi
 BLOCKED, MARGINAL, SERIES = KERNELS = furbi.BlockedGibbs, furbi.MarginalGibbs, furbi.FergusonKlassGibbs
 
 
-def spread(table):
+def spread(table, wholly_slow=()):
     """Parameters `(name, kernel)` from each name's kernels. All but its first are slow, since each must compile."""
     return [
-        pytest.param(name, kernel, id=f"{name}-{kernel.__name__}", marks=[pytest.mark.slow] if index else [])
+        pytest.param(
+            name, kernel, id=f"{name}-{kernel.__name__}", marks=[pytest.mark.slow] * (index > 0 or name in wholly_slow)
+        )
         for name, kernels in table.items()
         for index, kernel in enumerate(kernels)
     ]

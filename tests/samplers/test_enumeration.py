@@ -7,8 +7,10 @@ from tests.samplers import monte_carlo
 from tests.samplers.cases import CASES
 from tests.samplers.runs import fit, spread
 
+KERNELS_OF = {name: case.kernels for name, case in CASES.items()}
 
-@pytest.mark.parametrize(("name", "kernel"), spread({name: case.kernels for name, case in CASES.items()}))
+
+@pytest.mark.parametrize(("name", "kernel"), spread(KERNELS_OF, [name for name, case in CASES.items() if case.slow]))
 def test_draws_match_the_exact_posterior(name, kernel):
     case = CASES[name]
     post, exact = fit(case.model, case.y, case.group, sampler=kernel), case.posterior()

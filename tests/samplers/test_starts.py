@@ -38,7 +38,9 @@ def summaries_from(init_clusters, kernel, seed):
     return monte_carlo.batch_means(np.column_stack([post.samples["z"][0], *linked]))
 
 
-@pytest.mark.parametrize("kernel", [BLOCKED, MARGINAL, pytest.param(SERIES, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kernel", [BLOCKED, *(pytest.param(other, marks=pytest.mark.slow) for other in (MARGINAL, SERIES))]
+)
 def test_one_cluster_and_many_agree(kernel):
     one, many = summaries_from(1, kernel, seed=1), summaries_from(20, kernel, seed=2)
     # A link that almost never breaks has no spread to measure, so it is allowed a few draws.
