@@ -31,6 +31,8 @@ plugins:
             heading_level: 3
             members_order: source
             merge_init_into_class: true
+            docstring_options:
+              returns_multiple_items: false
             filters: ["!^_"]
 validation:
   anchors: warn
