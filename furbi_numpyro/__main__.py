@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         mass, sex = _penguins()
     except ImportError:
         mass, sex = _simulated()
-    print("Fitting furbi.fit_groups(mass, sex); most of the wait is compilation.\n", flush=True)
+    print("Fitting furbi.fit_groups(mass, sex), which compiles first and takes about a minute.\n", flush=True)
     # Overlapping clusters trade rows slowly, and sweeps are cheap.
     post = fit_groups(mass, sex, num_samples=50_000, thinning=25)
     print(post.summary(), _reading(post), sep="\n\n", end="\n\n")
@@ -58,6 +58,7 @@ def _reading(post: Posterior) -> str:
     positive = np.mean(post.samples["rho"] > 0)
     return (
         f"The clusters, found without knowing the species:\n{post.cluster_table()}\n\n"
+        "`num_clusters` is larger because it also counts small and overlapping clusters that come and go.\n"
         "A cluster with both sexes is a hyper-tie: each has its own mean there, and `rho` correlates the two.\n"
         f"It is positive with probability {positive:.2f}; if so, heavy females go with heavy males."
     )

@@ -86,7 +86,9 @@ class Job:
         while True:
             plan = common_plan(self.datasets, truncation)
             truncation = {site.name: site.num_atoms for site in plan.sites}
-            with tqdm(total=self.schedule.num_sweeps, unit=" sweeps", disable=not progress_bar) as bar:
+            with tqdm(
+                total=self.schedule.num_sweeps, desc="compiling", unit=" sweeps", disable=not progress_bar
+            ) as bar:
                 output = self._attempt(plan, truncation, bar, checkpoint)
             if output is not None:
                 break
@@ -107,6 +109,8 @@ class Job:
         runner, keys = self._prepare(plan)
         schedule, latest = self.schedule, runner.start(keys)
         latest = latest if checkpoint is None else checkpoint.resume(latest, schedule)
+        # The bar's estimate of the time left should not count the compilation.
+        bar.reset()
 
         def after_chunk(progress: Progress) -> None:
             nonlocal latest

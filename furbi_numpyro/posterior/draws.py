@@ -79,5 +79,6 @@ def truncation_warning(draws: Draws) -> str | None:
     return (
         f"The fit of {draws.site!r} pressed against its truncation of {size} atoms, with up to "
         f"{np.max(draws.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
-        f"Fit again with truncation={2 * size}."
+        f"Give truncation={2 * size} to the kernel, as in sampler=partial(BlockedGibbs, truncation={2 * size}), "
+        "or under NUTS and SVI to furbi.sample."
     )
