@@ -6,6 +6,7 @@
 All methods see the same entries removed, completely at random, and none is told the number of classes. The adjusted
 Rand index is against the classes. The imputation error is the root mean square over the removed entries, in standard
 deviations of their columns. The default priors were chosen on iris, wine and cancer; penguins and digits had no part.
+The method "groups" is `fit_groups` on the odd and the even rows, which must also link each class across the two.
 """
 
 import argparse
@@ -27,7 +28,7 @@ from sklearn.preprocessing import StandardScaler
 import furbi_numpyro as furbi
 
 RIVAL = "impute + BGM"
-METHODS = ("full", "diagonal", RIVAL)
+METHODS = ("full", "diagonal", "groups", RIVAL)
 HEADER = ("Table", "Removed", "Method", "Adjusted Rand", "Clusters", "Imputation error", "CPU seconds")
 
 
@@ -80,9 +81,11 @@ def impute_then_cluster(table, seed, max_clusters):
         return Answer(mixture.fit_predict(completed), scaler.inverse_transform(completed))
 
 
-def run_furbi(table, covariance, seed, sweeps):
+def run_furbi(table, method, seed, sweeps):
     options = {"num_warmup": sweeps // 2, "num_samples": sweeps // 2, "num_chains": 1, "progress_bar": False}
-    return furbi.fit_incomplete(table, covariance, seed=seed, **options)
+    if method == "groups":
+        return furbi.fit_groups(table, np.arange(len(table)) % 2, seed=seed, **options)
+    return furbi.fit_incomplete(table, method, seed=seed, **options)
 
 
 def answer_of(post):
