@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -183,7 +182,7 @@ class Pinned(Kept):
             return atoms
         latent = (table.counts == 0).reshape(*table.counts.shape, *[1] * (atoms.ndim - 2))
         first, second = self.base.draw(noise, (2, 1))
-        axes = np.eye(first.size, dtype=np.float32).reshape(-1, *first.shape)
+        axes = jnp.eye(first.size).reshape(-1, *first.shape)
         return _slice_along(
             noise,
             atoms,
