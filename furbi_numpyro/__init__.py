@@ -9,7 +9,7 @@ from furbi_numpyro.atoms.shared import SharedBase
 from furbi_numpyro.calibration import calibrate
 from furbi_numpyro.infer.fit import fit, fit_many
 from furbi_numpyro.infer.kernels import BlockedGibbs, FergusonKlassGibbs, MarginalGibbs
-from furbi_numpyro.infer.svi import fit_svi
+from furbi_numpyro.infer.svi.fit import fit_svi
 from furbi_numpyro.inputs import missing_patterns
 from furbi_numpyro.models import fit_groups, fit_incomplete
 from furbi_numpyro.posterior.posterior import Posterior, compare, load

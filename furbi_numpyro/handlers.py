@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
 
 from furbi_numpyro.atoms.likelihoods import Likelihood
@@ -86,12 +86,18 @@ def outside_rows() -> Iterator[None]:
         _PYRO_STACK[:] = stack
 
 
+def unwrap(law: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
+    """A site's own distribution, from inside what plates, masks and `to_event` made of it, and the masks' product."""
+    observed = None
+    while isinstance(law, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
+        if isinstance(law, dist.MaskedDistribution):
+            observed = law._mask if observed is None else observed & law._mask
+        law = law.base_dist
+    return law, observed  # type: ignore[return-value]
+
+
 def _read(msg: dict[str, Any]) -> Site:
-    request, observed, where = msg["fn"], None, f"Site {msg['name']!r}"
-    while not isinstance(request, Request):
-        if isinstance(request, dist.MaskedDistribution):
-            observed = request._mask if observed is None else observed & request._mask
-        request = request.base_dist
+    (request, observed), where = unwrap(msg["fn"]), f"Site {msg['name']!r}"
     if msg["fn"].batch_shape != request.batch_shape:
         raise ValueError(
             f"{where}: its plates and masks have shape {msg['fn'].batch_shape}, but `group` has "

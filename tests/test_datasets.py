@@ -118,8 +118,8 @@ def test_penguins():
 
 def test_a_file_is_downloaded_once(downloads, monkeypatch, tmp_path):
     checksum = hashlib.sha256((tmp_path / "data.xlsx").read_bytes()).hexdigest()
-    source = datasets._SOURCES["data.xlsx"]._replace(sha256=checksum)
-    monkeypatch.setitem(datasets._SOURCES, "data.xlsx", source)
+    source = datasets.files._SOURCES["data.xlsx"]._replace(sha256=checksum)
+    monkeypatch.setitem(datasets.files._SOURCES, "data.xlsx", source)
     assert len(datasets.load_returns().y) == 5
     assert len(datasets.load_monthly_returns().months) == 2
     assert downloads == [source.url]

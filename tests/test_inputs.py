@@ -239,19 +239,10 @@ def test_discovered_labels_are_sorted_python_scalars(group, expected):
     assert repr(inputs.discover_groups(group)[1]) == repr(expected)
 
 
-@pytest.mark.parametrize(
-    ("group", "unused"),
-    [
-        (pd.Categorical(LABELS, categories=LEVELS), ("Lima", "Oslo")),
-        (pd.DataFrame({"g": pd.Categorical(LABELS, categories=LEVELS)}), ("Lima", "Oslo")),
-        (pl.Series(LABELS, dtype=pl.Enum(LEVELS)), ("Lima", "Oslo")),
-        (pl.Series(LABELS + LEVELS, dtype=pl.Categorical)[:3], ()),
-        (LABELS, ()),
-    ],
-)
-def test_unused_levels_come_last_on_request(group, unused):
-    codes, labels = inputs.discover_groups(group, keep_unused=True)
-    assert (codes.tolist(), labels) == ([1, 0, 1], ("Αθήνα", "東京", *unused))
+@pytest.mark.parametrize("group", [pd.Categorical(LABELS, categories=LEVELS), pl.Series(LABELS, dtype=pl.Enum(LEVELS))])
+def test_a_level_with_no_row_is_no_group(group):
+    codes, labels = inputs.discover_groups(group)
+    assert (codes.tolist(), labels) == ([1, 0, 1], ("Αθήνα", "東京"))
 
 
 @quick

@@ -6,8 +6,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from furbi_numpyro.posterior import partition_loss, partition_moves
-from furbi_numpyro.posterior.partitions import best_partition, co_clustering, credible_ball, expected_loss
+from furbi_numpyro.posterior.partitions import best_partition, co_clustering, credible_ball
+from furbi_numpyro.posterior.partitions import loss as partition_loss
+from furbi_numpyro.posterior.partitions import moves as partition_moves
+from furbi_numpyro.posterior.partitions.labels import number_by_size
 
 both_losses = pytest.mark.parametrize("loss", ["vi", "binder"])
 
@@ -30,6 +32,12 @@ def distance(a, b, loss):
     if loss == "binder":
         return (a != b).mean(axis=(-1, -2))
     return np.log2(a.sum(-1) * b.sum(-1) / (a & b).sum(-1) ** 2).mean(-1)
+
+
+def expected_loss(labels, partition, loss="vi"):
+    """As the search computes it."""
+    objective = partition_loss.Objective.from_draws(labels, loss)
+    return np.average(objective.distances(number_by_size(partition)), weights=objective.repeats)
 
 
 def noisy_draws(seed, num_rows, num_draws):
@@ -184,7 +192,7 @@ def test_a_certain_partition_has_a_ball_of_radius_zero():
         (lambda: best_partition(np.zeros((2, 0), int)), "no rows"),
         (lambda: best_partition([[0, 1]], "rand"), "'vi' or 'binder'"),
         (lambda: co_clustering([[0]], [[0], [1]]), "labels_a has 1 draws and labels_b has 2"),
-        (lambda: expected_loss([[0, 1]], [0]), "each of 2 rows"),
+        (lambda: credible_ball([[0, 1]], [0]), "each of 2 rows"),
         (lambda: credible_ball([[0, 1]], [0.0, 1.0]), "center must hold integers"),
         (lambda: credible_ball([[0, 1]], [0, 1], prob=95), "prob must be"),
         (lambda: credible_ball([[0, 1]], [0, 1], prob=np.nan), "prob must be"),

@@ -215,7 +215,7 @@ def with_groups(post, *labels):
         (lambda post: plots.co_clustering(post, max_rows=0), "max_rows"),
         (lambda post: plots.co_clustering(post, partition=[0]), "each of the 7 fitted rows"),
         (lambda post: plots.hyper_ties(with_groups(post, "a", "b", "c"), "a", "c"), "'c' has none"),
-        (lambda post: plots.clusters(post, [0, 0, 0]), "one or two columns"),
+        (lambda post: plots.clusters(post, [0, 0]), "none twice"),
         (lambda post: plots.clusters(latent(post)), "needs fixed rows"),
         (lambda post: plots.correlation(with_samples(post, z=[0.5])), r"no site 'rho'.*\['z'\]"),
         (lambda post: plots.correlation(with_samples(post, rho=[3.0])), "does not hold correlations"),

@@ -330,6 +330,7 @@ def test_an_own_model_warns_of_data_that_it_cannot_fit(no_compiling, enter, shif
     with pytest.warns(UserWarning, match="Site 'y'") as caught, pytest.raises(CompilationBegan):
         enter(own_model, y + shift, group)
     assert any(message in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_a_state_that_is_not_finite_is_reported_with_its_iteration():

@@ -15,7 +15,7 @@ from scipy import stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.plan import inspect
-from furbi_numpyro.infer.svi_density import Density
+from furbi_numpyro.infer.svi.density import Density
 
 Y, X, GROUP = np.linspace(-2.0, 2.0, 12), np.linspace(0.0, 1.0, 12), np.arange(12) % 2
 

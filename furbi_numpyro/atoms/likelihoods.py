@@ -80,9 +80,7 @@ def log_likelihood(
     likelihood: Likelihood, atom: Float[Array, "rows *atom"], obs: Shaped[Array, "rows *columns"]
 ) -> Float[Array, " rows"]:
     """Each row's log likelihood under an atom of its own, with NaN entries integrated out."""
-    law = likelihood(atom)
-    while isinstance(law, dist.Independent):
-        law = law.base_dist
+    law = without_events(likelihood(atom))
     if not jnp.issubdtype(obs.dtype, jnp.floating):
         return _sum_per_row(law.log_prob(obs))
     missing = jnp.isnan(obs)
@@ -92,6 +90,13 @@ def log_likelihood(
     filled = jnp.where(missing, jax.lax.stop_gradient(_feasible(law, obs)), obs)
     event_axes = tuple(range(-len(law.event_shape), 0))
     return _sum_per_row(_drop_missing(law.log_prob(filled), missing.all(event_axes), missing.any(event_axes)))
+
+
+def without_events(law: dist.Distribution) -> dist.Distribution:
+    """The law of single entries, where a row's entries are independent."""
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    return law
 
 
 def _drop_missing(log_prob: Array, wholly: Bool[Array, "rows ..."], partly: Bool[Array, "rows ..."]) -> Array:

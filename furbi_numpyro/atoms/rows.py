@@ -29,6 +29,14 @@ class Rows(NamedTuple):
     observed: Bool[Array, " rows"] | None = None
     most_missing: int | None = None
 
+    @property
+    def scale_by_row(self) -> Float[Array, "rows *columns"] | None:
+        """That of a `NormalKernel`, where it is not the same for all rows."""
+        if not isinstance(self.likelihood, NormalKernel) or self.likelihood.scale is None:
+            return None
+        scale = self.likelihood.aligned_scale(self.obs.ndim)
+        return scale if len(scale) > 1 else None
+
     def log_prob(self, values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
         """Each row under an atom of its own."""
         return self._masked(log_likelihood(self.likelihood, values, self.obs))
@@ -46,13 +54,11 @@ class Rows(NamedTuple):
         if not isinstance(self.likelihood, NormalKernel):
             # A callable may close over covariates of all the rows, so it cannot be given a part of them.
             return labels_from(self.log_probs(atoms), take_by_group(log_weights, self.group), uniform)
-        scale = None if self.likelihood.scale is None else self.likelihood.aligned_scale(self.obs.ndim)
-        full, terms = scale is None and atoms.shape[-1] > 2, len(atoms) * self.obs[0].size
+        full, terms = self.likelihood.scale is None and atoms.shape[-1] > 2, len(atoms) * self.obs[0].size
         few_groups = max(atoms.shape[1], log_weights.shape[1]) <= FEW_GROUPS
         if few_groups and not full and len(self.obs) >= FEWEST_UNROLLED_ROWS and terms <= MOST_UNROLLED_TERMS:
             logits = jax.jit(lambda atom, weight: self.log_probs(atom[None])[0] + take_by_group(weight, self.group))
             return draw_labels(list(map(logits, atoms, log_weights)), uniform)
-        by_row = scale if scale is not None and len(scale) > 1 else None
 
         def of_chunk(chunk: tuple[Array, Array, Array | None, Array]) -> Array:
             obs, group, scale, uniform = chunk
@@ -64,7 +70,7 @@ class Rows(NamedTuple):
         cost = len(atoms) * (atoms.shape[-2] if full else 1)
         # A chunk costs what its least complete row does.
         difficulty = jnp.isnan(self.obs).sum(1) if full and self.most_missing != 0 else None
-        return map_rows(of_chunk, (self.obs, self.group, by_row, uniform), cost, difficulty)
+        return map_rows(of_chunk, (self.obs, self.group, self.scale_by_row, uniform), cost, difficulty)
 
     def thinned(self) -> "Rows":
         """Some of the rows of a `NormalKernel`."""

@@ -15,7 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro.atoms.likelihoods import of_rows
 from furbi_numpyro.handlers import take_over
 from furbi_numpyro.infer import own_sites, target
-from furbi_numpyro.infer.cluster_models import ClusterModel, Integrated, Kept
+from furbi_numpyro.infer.cluster_models import ClusterModel, Kept
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
 from furbi_numpyro.infer.plan import Plan, SitePlan
 from furbi_numpyro.infer.reach import Reach, find_reach, rows_of
@@ -178,11 +178,9 @@ class Chain:
         given = {}
         for plan in self.plan.sites:
             site, state = run.sites[plan.name], sites[plan.name]
-            model, filled, moments = target.cluster_model(site, plan.most_missing), None, None
-            if isinstance(model, Integrated):
-                filled = model.conjugate.fill(noise, state.atoms, state.labels)
-                if summarize and not self._reach[rows_of(plan.name)]:
-                    moments = target.cluster_model(site, 0, filled).clusters(state).moments
+            filled = target.cluster_model(site, plan.most_missing).fill(noise, state)
+            fixed_rows = summarize and not self._reach[rows_of(plan.name)]
+            moments = target.cluster_model(site, 0, filled).moments(state) if fixed_rows else None
             given[plan.name] = Given(state, counts[plan.name], filled, moments)
         return given
 

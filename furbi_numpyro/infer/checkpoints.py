@@ -12,6 +12,7 @@ from furbi_numpyro.archive import read_archive, write_archive
 from furbi_numpyro.infer.model import any_atom
 from furbi_numpyro.infer.plan import Inspection
 from furbi_numpyro.infer.runs import Progress, Schedule
+from furbi_numpyro.numerics.noise import key_as_data
 from furbi_numpyro.posterior.collect import Output
 
 KIND, VERSION = "checkpoint", 1
@@ -45,10 +46,11 @@ class Checkpoint:
             return fresh
 
         def restore(path: Any, like: jax.Array) -> jax.Array:
-            saved = arrays.get(_name("state", path))
-            if saved is None or saved.shape != like.shape:
+            saved, plain = arrays.get(_name("state", path)), key_as_data(like)
+            if saved is None or saved.shape != plain.shape:
                 raise self._refusal("a sampler with another state")
-            return jnp.asarray(saved, like.dtype)
+            array = jnp.asarray(saved, plain.dtype)
+            return array if plain is like else jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
 
         def whole(name: str) -> np.ndarray:
             saved = arrays[name]
@@ -56,14 +58,13 @@ class Checkpoint:
 
         samples = {name: whole(f"draws/samples/{name}") for name in header["samples"]}
         others = (whole(f"draws/{name}") if f"draws/{name}" in arrays else None for name in Output._fields[1:])
-        states = jax.tree.map(_wrap_like, jax.tree.map_with_path(restore, _plain(fresh.states)), fresh.states)
-        return Progress(header["iteration"], states, Output(samples, *others))
+        return Progress(header["iteration"], jax.tree.map_with_path(restore, fresh.states), Output(samples, *others))
 
     def save(self, progress: Progress, schedule: Schedule, truncation: dict[str, int], *, force: bool = False) -> None:
         if progress.output is None or not (force or time.monotonic() >= self._due):
             return
         began, kept = time.monotonic(), schedule.draws_by(progress.iteration)
-        states = {_name("state", path): np.asarray(x) for path, x in jax.tree.leaves_with_path(_plain(progress.states))}
+        states = {_name("state", path): key_as_data(x) for path, x in jax.tree.leaves_with_path(progress.states)}
         draws = {_name("draws", path): x[:, :kept] for path, x in jax.tree.leaves_with_path(progress.output)}
         header = {"iteration": progress.iteration, "truncation": truncation, "samples": list(progress.output.samples)}
         write_archive(self.path, KIND, VERSION, self._identity | header, states | draws)
@@ -107,15 +108,3 @@ def _describe(found: Inspection) -> dict[str, list[float]]:
 
 def _name(prefix: str, path: Any) -> str:
     return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
-
-
-def _is_key(array: jax.Array) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
-def _plain(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
-
-
-def _wrap_like(array: jax.Array, like: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if _is_key(like) else array

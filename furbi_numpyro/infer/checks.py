@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.util import find_stack_level
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.atoms.likelihoods import NormalKernel, without_events
 from furbi_numpyro.infer.model import Call, Run, any_atom
 from furbi_numpyro.infer.units import UnitLikelihood
 from furbi_numpyro.numerics.parameters import is_traced
@@ -116,8 +115,7 @@ def _check_callable(site: Site, obs: np.ndarray) -> None:
         raise ValueError(f"{where}: `likelihood` must return a NumPyro distribution, got {type(law).__name__}.")
     if law.shape() != obs.shape:
         raise ValueError(f"{where}: `likelihood` gives rows of shape {law.shape()}, but `obs` has shape {obs.shape}.")
-    while isinstance(law, dist.Independent):
-        law = law.base_dist
+    law = without_events(law)
     missing, event = np.isnan(obs), tuple(range(-law.event_dim, 0))
     if not isinstance(law, dist.MultivariateNormal) and (partly := missing.any(event) & ~missing.all(event)).any():
         raise ValueError(
@@ -140,10 +138,9 @@ def _check_callable(site: Site, obs: np.ndarray) -> None:
 
 def _warn_if_unresolved(site: Site, obs: np.ndarray) -> None:
     if jnp.result_type(float) == np.float32 and obs.dtype == np.float64 and not inputs.float32_resolves(obs):
-        warnings.warn(
+        inputs.warn(
             f"Site {site.name!r}: float32 cannot resolve `obs`, whose values are too large or too close together. "
-            "Centre and scale it in NumPy first, or call numpyro.enable_x64().",
-            stacklevel=find_stack_level(),
+            "Centre and scale it in NumPy first, or call numpyro.enable_x64()."
         )
 
 
@@ -171,9 +168,8 @@ def _warn_if_far(site: Site, obs: np.ndarray, probes: list[Site]) -> None:
         default=0.0,
     )
     if typical > FAR_FROM_BASE:
-        warnings.warn(
+        inputs.warn(
             f"Site {site.name!r}: the rows lie far outside the base measure, typically {typical:.3g} standard "
             "deviations from its centre, which yields one meaningless cluster. Standardise the data, or move and "
-            "widen the base.",
-            stacklevel=find_stack_level(),
+            "widen the base."
         )

@@ -39,6 +39,14 @@ class ClusterModel:
     # Split-merge proposals for each sweep.
     split_rate: float = 0.25
 
+    def fill(self, noise: Noise, state: SiteState) -> Float[Array, "rows columns"] | None:
+        """The rows with their missing entries drawn, where the clusters need whole rows."""
+        return None
+
+    def moments(self, state: SiteState) -> Moments | None:
+        """Where they are all that the clusters need of the rows."""
+        return None
+
     def clusters(self, state: SiteState, moments: Moments | None = None) -> Any:
         """From the state; `moments` spares a pass over the rows where they are known."""
         raise NotImplementedError
@@ -84,10 +92,14 @@ class Integrated(ClusterModel):
         self.collapsed = conjugate if conjugate.collapses and conjugate.rows is rows else None
         self.split_rate = 2.0 if conjugate.needs_splits else 0.25
 
+    def fill(self, noise: Noise, state: SiteState) -> Array | None:
+        return self.conjugate.fill(noise, state.atoms, state.labels)
+
+    def moments(self, state: SiteState) -> Moments:
+        return self.conjugate.moments(state.labels, self.conjugate.means(state.atoms))
+
     def clusters(self, state: SiteState, moments: Moments | None = None) -> Clusters:
-        if moments is None:
-            moments = self.conjugate.moments(state.labels, self.conjugate.means(state.atoms))
-        return self.conjugate.given(moments, state.atoms)
+        return self.conjugate.given(self.moments(state) if moments is None else moments, state.atoms)
 
     def log_terms(self, clusters: Clusters, labels: Array, counts: Counts) -> Terms:
         return self.conjugate.log_terms(clusters)

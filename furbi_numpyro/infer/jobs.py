@@ -23,21 +23,18 @@ from furbi_numpyro.posterior.draws import TRUNCATION_TOLERANCE, Draws
 
 # Labels are kept while they number fewer than this, and otherwise redrawn from the measure when asked for.
 MOST_LABELS = 250_000_000
-# Up to this many rows, a law whose jumps decay slowly gets the marginal kernel, which truncates nothing.
+# Up to this many rows, a law that prefers the urn gets the marginal kernel, which truncates nothing.
 MOST_MARGINAL_ROWS = 20_000
 # A default truncation is judged after this many draws and at the end, and doubled while it is below the limit.
 TRIAL_DRAWS, LARGEST_TRUNCATION = 200, 512
 
 
 def choose_kernel(found: Inspection, sharded: bool) -> type[GibbsKernel]:
-    offered = [site.prior.weights.representations for site in found.run.sites.values()]
-    # Of the laws with sticks, only Pitman-Yor has an urn but no series, and its sticks decay slowly.
-    slow_decay = any("sticks" not in each or ("urn" in each and "series" not in each) for each in offered)
+    laws = [site.prior.weights for site in found.run.sites.values()]
     few_rows = all(len(site.group) <= MOST_MARGINAL_ROWS for site in found.run.sites.values())
-    order = [BlockedGibbs, FergusonKlassGibbs]
-    order.insert(0 if slow_decay and few_rows and not sharded else 2, MarginalGibbs)  # type: ignore[arg-type]
-    for kernel in order:
-        if all(kernel._representation in each for each in offered):
+    first = (MarginalGibbs,) if few_rows and not sharded and any(law.prefers_urn for law in laws) else ()
+    for kernel in (*first, BlockedGibbs, FergusonKlassGibbs, MarginalGibbs):
+        if all(kernel._representation in law.representations for law in laws):
             return kernel
     raise ValueError("No one Gibbs kernel takes the weights of all the model's FuRBI sites. Try sampler=NUTS.")
 

@@ -37,10 +37,12 @@ class Run(NamedTuple):
 
     def log_terms(self) -> Terms:
         """The unsummed log densities of the model's own sites."""
-        terms = {}
-        for name, site in self.trace.items():
-            if site["type"] == "sample":
-                terms[name] = site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
+        sites = {name: site for name, site in self.trace.items() if site["type"] == "sample"}
+        terms = {name: site_log_prob(site, site["value"]) for name, site in sites.items()}
+        for name, value in self.values.items():
+            # Another site's update can move a support away from its value, which only NumPyro's validation would see.
+            if name not in self.log_jacobians and is_traced(support := sites[name]["fn"].support):
+                terms[name] = jnp.where(support(value), terms[name], -jnp.inf)
         return terms | {f"{name} (Jacobian)": term for name, term in self.log_jacobians.items()}
 
     def deterministic(self) -> Values:
@@ -113,6 +115,10 @@ class Call:
         transforms = {name: biject_to(trace[name]["fn"].support) for name in free}
         log_jacobians = {name: each.log_abs_det_jacobian(free[name], used[name]) for name, each in transforms.items()}
         return Run(handler.sites, used, trace, log_jacobians)
+
+
+def site_log_prob(site: dict[str, Any], value: Array) -> Float[Array, "*batch"]:
+    return site["fn"].log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
 
 
 def any_atom(site: Site) -> Float[Array, "rows *atom"]:

@@ -17,6 +17,7 @@ from furbi_numpyro.atoms.likelihoods import NormalKernel
 from furbi_numpyro.infer import checks
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
 from furbi_numpyro.infer.target import summarized
+from furbi_numpyro.numerics.noise import key_as_data
 from furbi_numpyro.numerics.parameters import is_traced
 from furbi_numpyro.sites import Form, Site
 from furbi_numpyro.weights.truncation import default_truncation
@@ -217,7 +218,4 @@ def _literals(jaxpr: Jaxpr) -> Iterator[Any]:
 
 
 def _bytes_of(constant: Any) -> bytes:
-    if is_traced(constant):
-        return b"traced"
-    is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+    return b"traced" if is_traced(constant) else np.asarray(key_as_data(constant)).tobytes()

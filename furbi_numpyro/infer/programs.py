@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -114,12 +113,10 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
 
         like = jax.eval_shape(record, state, data)
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like)) * (layout.lanes or 1)
-        capacities.append(max(min(MOST_DRAWS, MOST_BYTES // size), 1))
-        return lax.fori_loop(
-            0, count, draw, (state, jax.tree.map(lambda x: jnp.zeros((capacities[0], *x.shape), x.dtype), like))
-        )
+        capacity = max(min(MOST_DRAWS, MOST_BYTES // size), 1)
+        empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), like)
+        return lax.fori_loop(0, count, draw, (state, empty))
 
-    capacities: list[int] = []
     functions: list[Any] = [init, advance]
     if layout.lanes is not None:
         data_axis = 0 if layout.data_by_lane else None
@@ -137,7 +134,7 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
-        return Programs(first.result(), second, capacities[0])
+        return Programs(first.result(), second, second.out_info[1].diverging.shape[-1])
 
 
 @functools.cache
@@ -159,7 +156,7 @@ def _shardings(tree: Any, devices: Sequence[jax.Device], num_rows: int) -> Any:
     """Arrays with an entry for each row are divided, if the rows divide evenly; all else is on every device."""
 
     def sharding(array: Any) -> NamedSharding:
-        by_row = array.shape[:1] == (num_rows,) and math.gcd(num_rows, len(devices)) == len(devices)
+        by_row = array.shape[:1] == (num_rows,) and num_rows % len(devices) == 0
         return NamedSharding(_mesh(devices), PartitionSpec("rows") if by_row else PartitionSpec())
 
     return jax.tree.map(sharding, tree)

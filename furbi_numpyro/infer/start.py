@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from furbi_numpyro.atoms.likelihoods import NormalKernel
 from furbi_numpyro.infer import pilot
 from furbi_numpyro.infer.state import SiteState, count_blocks
 from furbi_numpyro.numerics.noise import Noise
@@ -30,7 +29,7 @@ def initial_state(noise: Noise, site: Site, num_atoms: int, num_clusters: int | 
 
 
 def _atoms_for(noise: Noise, site: Site, labels: Int[Array, " rows"], num_atoms: int) -> Array:
-    if isinstance(site.likelihood, NormalKernel):
+    if site.form == "mixture":
         rows = site.rows()
         typical = jnp.nan_to_num(jnp.nanmean(rows.obs, 0))
         model = site.base.conjugate(rows._replace(obs=jnp.where(jnp.isnan(rows.obs), typical, rows.obs)))

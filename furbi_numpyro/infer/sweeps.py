@@ -49,10 +49,7 @@ def conditional(
         table, weights = _repeat(noise, relabel, table._replace(clusters=None), PASSES_OF_FEW_ROWS)
     else:
         table, weights = relabel(noise, table)
-    measure = _measure(model.project(atoms), weights, table.counts)
-    if law.num_atoms is None:
-        error = truncation_error(_lumped_mass(weights), weights.lumped, table.counts)
-        measure = measure._replace(truncation_error=error)
+    measure = _measure(model.project(atoms), weights, table.counts, truncated=law.num_atoms is None)
     return SiteState(table.labels, atoms, table.latent), table.counts, measure
 
 
@@ -124,18 +121,15 @@ def _reseat(
     return table._replace(labels=labels, counts=count_blocks(labels, model.group, *table.counts.shape)), overflowed
 
 
-def _normalized(weights: Weights) -> Float[Array, "#groups atoms"]:
-    return materialize(jax.nn.log_softmax(materialize(weights.log_jumps)))
-
-
 def _held(weights: Weights) -> Bool[Array, "#groups #atoms"]:
     return jnp.zeros((1, 1), bool) if weights.held is None else weights.held
 
 
-def _lumped_mass(weights: Weights) -> Float[Array, " #groups"]:
-    return jnp.where(weights.lumped & ~_held(weights), jnp.exp(_normalized(weights)), 0.0).sum(1)
-
-
-def _measure(atoms: Float[Array, "atoms #groups *atom"], weights: Weights, counts: Counts) -> Measure:
-    num_clusters = (counts.sum(1) > 0).sum(dtype=jnp.int32)
-    return Measure(_normalized(weights), atoms, num_clusters, _lumped_mass(weights).max(), jnp.zeros(()))
+def _measure(
+    atoms: Float[Array, "atoms #groups *atom"], weights: Weights, counts: Counts, *, truncated: bool = False
+) -> Measure:
+    """`truncated` says that the labels were drawn from these weights, lumps and all."""
+    log_weights = materialize(jax.nn.log_softmax(materialize(weights.log_jumps)))
+    lumped_mass = jnp.where(weights.lumped & ~_held(weights), jnp.exp(log_weights), 0.0).sum(1)
+    error = truncation_error(lumped_mass, weights.lumped, counts) if truncated else jnp.zeros(())
+    return Measure(log_weights, atoms, (counts.sum(1) > 0).sum(dtype=jnp.int32), lumped_mass.max(), error)

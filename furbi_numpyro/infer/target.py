@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows
+from furbi_numpyro.atoms.likelihoods import of_rows
 from furbi_numpyro.atoms.moments import Moments
 from furbi_numpyro.infer.cluster_models import ClusterModel, Integrated, Kept, Pinned
 from furbi_numpyro.infer.model import LatentValues, Run
@@ -67,11 +67,10 @@ def downstream_terms(run: Run, given: dict[str, Given], latent_site: str) -> Ter
 
 def summarized(site: Site) -> list[Array]:
     """The arrays on which a site's moments depend."""
-    if not isinstance(site.likelihood, NormalKernel):
+    if site.form != "mixture":
         return [] if site.obs is None else [jnp.asarray(site.obs)]
     rows = site.rows()
-    scale = None if site.likelihood.scale is None else site.likelihood.aligned_scale(rows.obs.ndim)
-    return [rows.obs] if scale is None or len(scale) == 1 else [rows.obs, scale]
+    return [rows.obs] if rows.scale_by_row is None else [rows.obs, rows.scale_by_row]
 
 
 def _site_terms(site: Site, model: ClusterModel, clusters: object, given: Given) -> Terms:

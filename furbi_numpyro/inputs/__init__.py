@@ -7,6 +7,7 @@ position, counting from 0, whatever index a frame has.
 from furbi_numpyro.inputs.containers import column_names
 from furbi_numpyro.inputs.groups import discover_groups, encode_groups, missing_patterns
 from furbi_numpyro.inputs.limits import float32_resolves, require_memory
+from furbi_numpyro.inputs.messages import warn
 from furbi_numpyro.inputs.rows import as_rows, require_counts, require_observed_columns, require_same_length
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "require_memory",
     "require_observed_columns",
     "require_same_length",
+    "warn",
 ]

@@ -86,10 +86,3 @@ def is_missing(entry: Any) -> bool:
     if entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(entry, float | np.floating | np.datetime64 | Decimal) and bool(entry != entry)
-
-
-def describe_position(index: Sequence[int], columns: Sequence[Hashable] | None = None) -> str:
-    """Name an entry for a message, such as "row 3, column 'mass'"."""
-    if len(index) == 1:
-        return f"row {index[0]}"
-    return f"row {index[0]}, column {int(index[1]) if columns is None else columns[index[1]]!r}"

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Int, Int32, Shaped
 
 from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries
+from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.inputs.rows import as_rows
-
-_MAX_LABELS_SHOWN = 12
 
 
 def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "group") -> Int32[np.ndarray, " rows"]:
@@ -41,20 +40,17 @@ def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "g
             + _remedy_for_codes(labels, len(known))
         )
     raise ValueError(
-        f"{found}, a label that the prior does not know. Its groups are {_show(known)}. "
+        f"{found}, a label that the prior does not know. Its groups are {show_labels(known)}. "
         "Correct the label, or add it to the prior's `groups`."
     )
 
 
-def discover_groups(
-    group: Any, name: str = "group", *, keep_unused: bool = False
-) -> tuple[Int32[np.ndarray, " rows"], tuple[Hashable, ...]]:
+def discover_groups(group: Any, name: str = "group") -> tuple[Int32[np.ndarray, " rows"], tuple[Hashable, ...]]:
     """Find the groups in a column of labels.
 
     Args:
         group: One label per row, in any container; a single column is accepted.
         name: What the user calls the argument, for messages.
-        keep_unused: Whether the levels that a categorical declares but no row uses follow the used ones.
 
     Returns:
         Each row's code, and the labels as Python scalars. The labels are sorted, so neither the order of the rows nor
@@ -65,10 +61,7 @@ def discover_groups(
     """
     indices, labels = _factorize(group, name)
     order = _sorted_order(labels)
-    codes = np.argsort(order).astype(np.int32)[indices]
-    used = set(labels)
-    unused = [level for level in _declared_levels(group, name) if level not in used] if keep_unused else []
-    return codes, (*(labels[at] for at in order), *(unused[at] for at in _sorted_order(unused)))
+    return np.argsort(order).astype(np.int32)[indices], tuple(labels[at] for at in order)
 
 
 def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.ndarray, "patterns columns"]]:
@@ -184,23 +177,10 @@ def _sorted_order(labels: Sequence[Any]) -> list[int]:
         return sorted(range(len(labels)), key=lambda at: (type(labels[at]).__name__, repr(labels[at])))
 
 
-def _declared_levels(group: Any, name: str) -> list[Any]:
-    series = _as_single_column(group, name)
-    dtype = getattr(group if series is None else series.to_native(), "dtype", None)
-    levels: Any = getattr(dtype, "categories", None)
-    # A polars Categorical, unlike its Enum, declares no levels: its pool is shared with unrelated columns.
-    return levels.to_list() if hasattr(levels, "to_list") else []
-
-
 def _remedy_for_codes(labels: Sequence[Any], num_groups: int) -> str:
-    listed = f"groups=[{_show([labels[at] for at in _sorted_order(labels)])}]"
+    listed = f"groups=[{show_labels([labels[at] for at in _sorted_order(labels)])}]"
     if not all(isinstance(label, numbers.Real) for label in labels):
         return f"To use text or other labels, give them to the prior: {listed}."
     if set(labels) <= set(range(1, num_groups + 1)):
         return f"The codes seem to start at 1: subtract 1, or give the prior its labels, {listed}."
     return f"Correct the code, raise `groups`, or give the prior its labels, {listed}."
-
-
-def _show(labels: Sequence[Hashable]) -> str:
-    shown = ", ".join(map(repr, labels[:_MAX_LABELS_SHOWN]))
-    return shown if len(labels) <= _MAX_LABELS_SHOWN else f"{shown}, ... ({len(labels)} in all)"

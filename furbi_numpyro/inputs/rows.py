@@ -12,13 +12,8 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import Bool, Real, Shaped
 
-from furbi_numpyro.inputs.containers import (
-    array_entries,
-    as_frame_or_series,
-    describe_position,
-    is_missing,
-    series_entries,
-)
+from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries
+from furbi_numpyro.inputs.messages import describe_position
 
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d.\s]*,\d+([eE][+-]?\d+)?")
 _DATE_REMEDY = "Convert dates and durations to numbers, such as days since a starting date."

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.inputs.containers import describe_position
+from furbi_numpyro.inputs.messages import describe_position
 from furbi_numpyro.models import scales
 from furbi_numpyro.models.scales import Table
 from furbi_numpyro.posterior.draws import Draws, Units

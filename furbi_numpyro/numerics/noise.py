@@ -6,6 +6,7 @@ elements. A sweep needs dozens of small draws, so `Noise` cuts them from a few b
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,12 @@ GAMMA_TRIES = 5
 
 def seed_of(rng_key: Array) -> Seed:
     return jax.random.key_data(rng_key)[-2:]
+
+
+def key_as_data(value: Any) -> Any:
+    """The words of a JAX key, which NumPy can hold; anything else as it is."""
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(value) if is_key else value
 
 
 class Noise:

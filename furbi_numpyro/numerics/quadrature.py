@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.rules import sinh_nodes
 from furbi_numpyro.numerics.special import pick
 
 LogFunction = Callable[[Array], Array]
@@ -20,8 +21,8 @@ _REACH = 6.5
 
 def sinh_rule(num_nodes: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """Nodes around zero and their log weights."""
-    position, step = np.linspace(-_REACH, _REACH, num_nodes, retstep=True)
-    return as_floats(np.sinh(position)), as_floats(np.log(np.cosh(position) * step))
+    nodes, weights = sinh_nodes(_REACH, num_nodes)
+    return as_floats(nodes), as_floats(np.log(weights))
 
 
 def log_integral(log_f: LogFunction, shape: tuple[int, ...]) -> Float[Array, "*shape"]:

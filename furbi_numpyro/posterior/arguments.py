@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from furbi_numpyro import inputs
+from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import availability, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, without_events
+from furbi_numpyro.posterior.mixtures import Mixtures
 
 # The code of a row that is served by the mixture of all groups.
 POOLED = -1
@@ -47,10 +49,12 @@ def group_code(draws: Draws, group: Any, name: str = "group") -> int:
     if group is None and groups_are_patterns(draws):
         return POOLED
     if group is None or not is_one_label(draws, group):
-        raise ValueError(f"`{name}` must be one group's label: {_show(labels)}.")
+        raise ValueError(f"`{name}` must be one group's label: {show_labels(labels)}.")
     label = group.item() if getattr(group, "ndim", None) == 0 else group
     if label not in labels:
-        raise ValueError(f"`{name}` is {label!r}, a label that the fit does not know. Its groups are {_show(labels)}.")
+        raise ValueError(
+            f"`{name}` is {label!r}, a label that the fit does not know. Its groups are {show_labels(labels)}."
+        )
     return labels.index(label)
 
 
@@ -80,6 +84,25 @@ def column_labels(draws: Draws, num_columns: int) -> Sequence[Hashable]:
     return units.known_columns(draws) or range(num_columns)
 
 
+def column_index(names: Sequence[Hashable], column: Any, name: str) -> int:
+    """By name, or else by position."""
+    if column in names:
+        return names.index(column)
+    if isinstance(column, int | np.integer) and -len(names) <= column < len(names):
+        return int(column) % len(names)
+    raise ValueError(f"`{name}`: the fit has no column {column!r}. Give a position or one of {show_labels(names)}.")
+
+
+def column_indices(names: Sequence[Hashable], columns: Any) -> list[int]:
+    """Of one column or of several."""
+    one = isinstance(columns, str | bytes) or (isinstance(columns, tuple) and columns in names)
+    several = isinstance(columns, Iterable) and not one
+    chosen = [column_index(names, column, "columns") for column in (columns if several else [columns])]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(f"`columns` must name at least one column, and none twice; got {columns!r}.")
+    return chosen
+
+
 def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None = None) -> np.ndarray:
     """Rows in the user's units, shaped as the fitted ones or as their `chosen` columns."""
     shape = availability.row_shape(draws) if chosen is None else (len(chosen),)
@@ -89,7 +112,8 @@ def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None 
         wanted = known if chosen is None else [known[column] for column in chosen]
         if absent := [column for column in wanted if column not in given]:
             raise ValueError(
-                f"`{name}` lacks the column {absent[0]!r}. It needs {_show(wanted)}, and has {_show(given)}."
+                f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(wanted)}, "
+                f"and has {show_labels(given)}."
             )
         rows = rows[:, [given.index(column) for column in wanted]]
     if rows[0].size != np.prod(shape):
@@ -102,7 +126,7 @@ def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None 
 
 def grid_points(draws: Draws, grid: Any, columns: Any) -> tuple[Float[np.ndarray, "points *columns"], list[int] | None]:
     """The points, and the indices of their columns if they are on a margin."""
-    chosen = _column_indices(draws, columns)
+    chosen = _margin(draws, columns)
     points = new_rows(draws, grid, "grid", chosen).astype(float)
     if np.isnan(points).any():
         raise ValueError(
@@ -123,22 +147,11 @@ def for_likelihood(draws: Draws, mixtures: Mixtures, values: np.ndarray, name: s
     return values if np.isnan(values).any() or np.any(values % 1) else values.astype(int)
 
 
-def _column_indices(draws: Draws, columns: Any) -> list[int] | None:
+def _margin(draws: Draws, columns: Any) -> list[int] | None:
     if columns is None:
         return None
     shape = availability.row_shape(draws)
-    names = list(column_labels(draws, shape[0] if shape else 1))
-    several = isinstance(columns, Iterable) and not isinstance(columns, str | bytes)
-    chosen = []
-    for column in columns if several and not (isinstance(columns, tuple) and columns in names) else [columns]:
-        if column in names:
-            chosen.append(names.index(column))
-        elif isinstance(column, int | np.integer) and -len(names) <= column < len(names):
-            chosen.append(int(column) % len(names))
-        else:
-            raise ValueError(f"`columns` has {column!r}, which is neither a position nor one of {_show(names)}.")
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"`columns` must name at least one column, and none twice; got {columns!r}.")
+    chosen = column_indices(column_labels(draws, shape[0] if shape else 1), columns)
     return chosen if shape else None
 
 
@@ -148,7 +161,3 @@ def _own_patterns(draws: Draws, y: Shaped[np.ndarray, "rows *columns"]) -> Int[n
     code_of = {label: code for code, label in enumerate(draws.group_labels)}
     labels = (tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
     return np.array([code_of.get(label, POOLED) for label in labels])[indices]
-
-
-def _show(labels: Sequence[Hashable]) -> str:
-    return ", ".join(map(repr, labels[:12])) + (f", ... ({len(labels)} in all)" if len(labels) > 12 else "")

@@ -11,9 +11,10 @@ import numpy as np
 import numpyro
 from jaxtyping import Array
 from numpyro.infer import MCMC
-from numpyro.util import find_stack_level
 
+from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
+from furbi_numpyro.handlers import unwrap
 from furbi_numpyro.infer.model import Values, any_atom
 from furbi_numpyro.infer.plan import Inspection, inspect
 from furbi_numpyro.posterior.draws import Draws, truncation_warning
@@ -56,7 +57,7 @@ def require_finite_run(failed_at: Any) -> None:
 
 def warn_if_pressed(draws: Draws) -> Draws:
     if (message := truncation_warning(draws)) is not None:
-        warnings.warn(message, stacklevel=find_stack_level())
+        inputs.warn(message)
     return draws
 
 
@@ -90,9 +91,7 @@ def from_samples(found: Inspection, site: Site, method: str, samples: dict[str, 
     def measure(data: list[Any], draw: Values) -> tuple[Array, Array, Array]:
         args, kwargs = found.call.arguments(data)
         trace = numpyro.handlers.trace(numpyro.handlers.substitute(found.call.model, draw)).get_trace(*args, **kwargs)
-        mixture = trace[site.name]["fn"]
-        while hasattr(mixture, "base_dist"):
-            mixture = mixture.base_dist
+        mixture, _ = unwrap(trace[site.name]["fn"])
         return mixture.log_weights, mixture.atoms, trace[f"{site.name}_truncated_mass"]["value"]
 
     log_weights, atoms, mass = jax.device_get(_over_draws(measure, found.data, samples))

@@ -11,9 +11,10 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from furbi_numpyro.atoms.likelihoods import without_events
 from furbi_numpyro.posterior import arguments, availability, chunks, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_mixture_density, without_events
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_mixture_density
 
 
 @dataclass(frozen=True, eq=False)

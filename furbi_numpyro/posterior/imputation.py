@@ -11,14 +11,14 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, UInt32
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows
+from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows, without_events
 from furbi_numpyro.atoms.normal_density import fill_missing
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, evenly_spaced, without_events
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, evenly_spaced
 
 # The intervals come from at least this many values per entry. A posterior draw can give several, which share the
 # cost of conditioning on the row.

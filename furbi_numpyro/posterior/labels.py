@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from furbi_numpyro import inputs
+from furbi_numpyro.numerics.noise import to_uniform
+from furbi_numpyro.numerics.rows import draw_labels
 from furbi_numpyro.posterior import availability, chunks
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, Rows, evenly_spaced, log_joint, row_log_weights
@@ -79,18 +81,7 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
 
 
 def _choose(log_odds: Float[Array, "atoms rows"], keys: Array) -> Int[Array, " rows"]:
-    """An atom for each row by inverse CDF, or -1 where the odds are undefined."""
-    odds = jnp.exp(log_odds - log_odds.max(0))
-    threshold = jax.vmap(jax.random.uniform)(keys) * odds.sum(0)
-
-    # The last atom with any weight that starts at or below the threshold, so rounding cannot pick one with none.
-    # A scan is many times quicker than `cumsum` on a CPU.
-    def step(carry: tuple[Array, Array], atom: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (start, label), (index, width) = carry, atom
-        return (start + width, jnp.where((start <= threshold) & (width > 0), index, label)), None
-
-    initial = jnp.zeros_like(threshold), jnp.full(threshold.shape, -1, jnp.int32)
-    return jax.lax.scan(step, initial, (jnp.arange(len(odds), dtype=jnp.int32), odds))[0][1]
+    return draw_labels(log_odds, to_uniform(jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(keys)))
 
 
 def _given_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:

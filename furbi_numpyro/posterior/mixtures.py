@@ -6,7 +6,6 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihoods
@@ -141,10 +140,3 @@ def log_joint(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
 
 def log_mixture_density(mixture: Mixtures, rows: Rows) -> Float[Array, " rows"]:
     return jax.nn.logsumexp(log_joint(mixture, rows), 0)
-
-
-def without_events(law: dist.Distribution) -> dist.Distribution:
-    """The law of single entries, where a row's entries are independent."""
-    while isinstance(law, dist.Independent):
-        law = law.base_dist
-    return law

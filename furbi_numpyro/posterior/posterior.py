@@ -55,7 +55,7 @@ class Posterior:
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, *model_args: Any, site: str | None = None, **model_kwargs: Any) -> Self:
-        """Collect the draws of an `MCMC` that has run one of the Gibbs kernels.
+        """Collect the draws of an `MCMC` that has run one of the Gibbs kernels, or NUTS on a mixture.
 
         Args:
             mcmc: The finished run.

@@ -90,19 +90,19 @@ def log_density_blocks(
 
 
 def pointwise(draws: Draws, what: str) -> Pointwise:
-    num_rows, num_draws = len(draws.group), draws.num_clusters.size
+    num_rows, num_draws, steadied = len(draws.group), draws.num_clusters.size, draws.labels is not None
     log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
     center, total, squares = np.zeros((3, num_rows))
     for some_draws, rows, values in log_density_blocks(draws, what):
         log_sum[rows] = np.logaddexp(log_sum[rows], log_sum_exp(values))
-        log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
+        if not steadied:
+            log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
         if some_draws.start == 0:
             center[rows] = values[0]
         centred = values - center[rows]
         total[rows] += centred.sum(0)
         squares[rows] += np.einsum("dr,dr->r", centred, centred)
-    if draws.labels is not None:
-        log_sum_inverse[:] = -np.inf
+    if steadied:
         for _, rows, values in log_density_blocks(draws, what, left_out=True):
             log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
     variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)

@@ -8,12 +8,12 @@ attributes, the names of the "samples" in that order, and the "columns". Every l
 import datetime
 import math
 import os
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
+from furbi_numpyro import inputs
 from furbi_numpyro.archive import read_archive, write_archive
 from furbi_numpyro.posterior.draws import Draws, Units
 
@@ -65,9 +65,7 @@ def _encode(label: Hashable) -> Any:
     if isinstance(label, datetime.date):
         return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
     # Refusing would cost the user the fit.
-    warnings.warn(
-        f"A file cannot hold a {type(label).__name__}: the label is saved as the text {str(label)!r}.", stacklevel=2
-    )
+    inputs.warn(f"A file cannot hold a {type(label).__name__}: the label is saved as the text {str(label)!r}.")
     return str(label)
 
 

@@ -76,6 +76,11 @@ class WeightLaw(Part):
         return "sticks" if "sticks" in self.representations else "series"
 
     @property
+    def prefers_urn(self) -> bool:
+        """Whether a truncation costs this law more than seating the rows in turn does, unless they are many."""
+        return "sticks" not in self.representations
+
+    @property
     def num_atoms(self) -> int | None:
         """The number of atoms, where the law fixes it."""
         return None

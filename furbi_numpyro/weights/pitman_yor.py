@@ -35,6 +35,11 @@ class PitmanYor(WeightLaw):
     def representations(self) -> frozenset[Representation]:
         return frozenset({"sticks", "urn"})
 
+    @property
+    def prefers_urn(self) -> bool:
+        """Its sticks decay slowly."""
+        return True
+
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         discount, theta = jnp.maximum(self.discount, 1e-3), jnp.maximum(self.theta, 0.0) + 0.5 * self.discount
         clusters = theta / discount * jnp.expm1(discount * jnp.log1p(num_rows / theta))

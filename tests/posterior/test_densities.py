@@ -129,7 +129,7 @@ def test_a_discrete_measure_has_a_cdf_and_no_density():
         (dict(prob=95), "`prob` must lie strictly between"),
         (dict(grid=POINTS[:, 0]), "needs 3 column"),
         (dict(grid=on_margin([0])), "`grid` has NaN at row 0"),
-        (dict(columns="z"), "neither a position nor one of 'a', 'b', 'c'"),
+        (dict(columns="z"), "no column 'z'. Give a position or one of 'a', 'b', 'c'"),
         (dict(columns=[0, "a"]), "none twice"),
         (dict(grid=pd.DataFrame({"a": [1.0]})), "lacks the column 'b'"),
         (dict(), "ones or pairs"),

@@ -1,22 +1,21 @@
 """`fit_svi`."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import optax
-from numpyro.util import find_stack_level
 from tqdm import tqdm
 
+from furbi_numpyro import inputs
 from furbi_numpyro.infer.plan import inspect
-from furbi_numpyro.infer.svi_ascent import Ascent, Summit
-from furbi_numpyro.infer.svi_batches import Batches
-from furbi_numpyro.infer.svi_density import Density
-from furbi_numpyro.infer.svi_guide import Layout
-from furbi_numpyro.infer.svi_starts import Links, possible_links, starting_labels
+from furbi_numpyro.infer.svi.ascent import Ascent, Summit
+from furbi_numpyro.infer.svi.batches import Batches
+from furbi_numpyro.infer.svi.density import Density
+from furbi_numpyro.infer.svi.guide import Layout
+from furbi_numpyro.infer.svi.starts import Links, possible_links, starting_labels
 from furbi_numpyro.numerics.parameters import require_count, require_positive
 from furbi_numpyro.posterior import collect
 from furbi_numpyro.posterior.posterior import Posterior
@@ -137,8 +136,7 @@ def _check(summit: Summit, max_steps: int) -> None:
             "domain, or a learning rate that is too high; standardised data often help."
         )
     if not summit.converged:
-        warnings.warn(
+        inputs.warn(
             f"fit_svi: the best start had not converged after {max_steps:,} steps, so the fit may be poor. Raise "
-            "`max_steps` or the learning rate, or standardise the data.",
-            stacklevel=find_stack_level(),
+            "`max_steps` or the learning rate, or standardise the data."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.infer.model import Values
-from furbi_numpyro.infer.svi_density import Centred, Density, Labels
+from furbi_numpyro.infer.svi.density import Centred, Density, Labels
 from furbi_numpyro.numerics.special import Terms
 
 _ADVICE = (

@@ -8,6 +8,8 @@ two partitions is proportional to
 where `n_k` and `m_j` are the sizes of their clusters and `n_kj` those of the overlaps. The middle term belongs to the
 draw alone. What is left is a sum over the partition's clusters; its mean over the draws is called the *cost* here.
 A row on its own costs nothing. A *cell* is one cluster of one draw.
+
+The scales are Wade and Ghahramani's (2018): bits, and the misjudged pairs of rows times `2 / rows**2`.
 """
 
 from collections.abc import Iterator
@@ -17,9 +19,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from furbi_numpyro.posterior.partition_labels import (
+from furbi_numpyro.posterior.partitions.labels import (
     check_labels,
-    check_partition,
     members,
     number_by_first_row,
     number_by_size,
@@ -131,17 +132,3 @@ def _indicators(cells: Int[np.ndarray, "block draws"], num_cells: int) -> csr_ar
     """The rows-by-cells matrix with a one where the row is in the cell."""
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     return csr_array((np.ones(cells.size), cells.ravel(), starts), shape=(len(cells), num_cells))
-
-
-def expected_loss(labels: Int[np.ndarray, "draws rows"], partition: Partition, loss: Loss = "vi") -> float:
-    """The mean distance between a partition and the draws.
-
-    Args:
-        labels: Rows with the same label in a draw share a cluster; the values mean nothing else.
-        partition: One label for each row.
-        loss: "vi" is the variation of information in bits. "binder" is the number of pairs of rows that only one of
-            the two partitions puts together, times `2 / rows**2`. Both are the scales of Wade and Ghahramani (2018).
-    """
-    objective = Objective.from_draws(labels, loss)
-    partition = number_by_size(check_partition(partition, objective.num_rows, "partition"))
-    return float(np.average(objective.distances(partition), weights=objective.repeats))

@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from furbi_numpyro.infer.model import Values
-from furbi_numpyro.infer.svi_batches import Batches
-from furbi_numpyro.infer.svi_density import CENTRED, FREE, Centred, Density, Labels
-from furbi_numpyro.infer.svi_guide import Guide, Layout
+from furbi_numpyro.infer.svi.batches import Batches
+from furbi_numpyro.infer.svi.density import CENTRED, FREE, Centred, Density, Labels
+from furbi_numpyro.infer.svi.guide import Guide, Layout
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.special import select
 

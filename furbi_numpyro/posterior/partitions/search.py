@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from furbi_numpyro.posterior.partition_loss import Loss, Objective, Partition, Rows
-from furbi_numpyro.posterior.partition_moves import Clustering, descend, merge_changes, options
+from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition, Rows
+from furbi_numpyro.posterior.partitions.moves import Clustering, descend, merge_changes, options
 
 # Starts, splits and shakes are explored on a sample of the rows and draws, and then judged on all of them.
 _SAMPLE_ROWS = 1024

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from furbi_numpyro.posterior.partition_labels import members, number_by_size, slices
-from furbi_numpyro.posterior.partition_loss import Counts, Objective, Partition, Rows
-from furbi_numpyro.posterior.partition_pairs import co_clustering
+from furbi_numpyro.posterior.partitions.labels import members, number_by_size, slices
+from furbi_numpyro.posterior.partitions.loss import Counts, Objective, Partition, Rows
+from furbi_numpyro.posterior.partitions.pairs import co_clustering
 
 _TABLE_SIZE = 2**22  # Entries of a table with one column for each cluster.
 _HOSTS_PER_BLOCK = 24

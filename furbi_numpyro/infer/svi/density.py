@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihoods import log_likelihoods
 from furbi_numpyro.atoms.rows import impossible_if_nan
-from furbi_numpyro.infer.model import Values, central_value
+from furbi_numpyro.handlers import unwrap
+from furbi_numpyro.infer.model import Values, central_value, site_log_prob
 from furbi_numpyro.infer.plan import Inspection
 from furbi_numpyro.numerics.noncentered import NonCentered
 from furbi_numpyro.numerics.rows import take_by_group
@@ -78,13 +78,13 @@ class Density:
             return transform(point[name])
 
         trace = self.trace(data, value_of)
-        return point, {name: _innermost(trace[name]["fn"]).log_weights for name in self.references}
+        return point, {name: unwrap(trace[name]["fn"])[0].log_weights for name in self.references}
 
     def execute(self, data: list[Any], point: Values, centred: Centred) -> Execution:
         values, log_priors, owners = {}, [], {f"{name}_atoms": name for name in self.references}
 
         def value_of(site: dict[str, Any]) -> Array:
-            name, free, law = site["name"], point[site["name"]], _innermost(site["fn"])
+            name, free, law = site["name"], point[site["name"]], unwrap(site["fn"])[0]
             if name in owners:
                 value, log_prior = _atoms(law.law, self.references[owners[name]], free, centred[owners[name]])
             elif isinstance(law, NonCentered) and name not in self.own:
@@ -92,7 +92,7 @@ class Density:
             else:
                 transform = biject_to(site["fn"].support)
                 value = transform(free)
-                log_prior = _log_prob(site, value).sum() + transform.log_abs_det_jacobian(free, value).sum()
+                log_prior = site_log_prob(site, value).sum() + transform.log_abs_det_jacobian(free, value).sum()
             values[name] = value
             log_priors.append(log_prior.sum())
             return value
@@ -105,7 +105,7 @@ class Density:
         return {
             name: _mixture_terms(site, centred[name], None if labels is None else labels[name])
             if name in self.references
-            else _log_prob(site, site["value"])
+            else site_log_prob(site, site["value"])
             for name, site in trace.items()
             if site["type"] == "sample" and name not in latent
         }
@@ -118,10 +118,10 @@ class Density:
         """The same point, with those atoms centred that their rows now hold in place."""
         (trace, values, _), point, wanted = self.execute(data, point, centred), dict(point), {}
         for name, reference in self.references.items():
-            mixture, key = _innermost(trace[name]["fn"]), f"{name}_atoms"
+            mixture, key = unwrap(trace[name]["fn"])[0], f"{name}_atoms"
             rows = take_by_group(jnp.exp(mixture.log_weights).T, mixture.group).mean(1) * len(mixture.group)
             narrow = scales[key].reshape(len(rows), -1).min(1) < CENTRED_SCALE
-            occupied, law = (rows >= CENTRED_ROWS) & narrow, _innermost(trace[key]["fn"]).law
+            occupied, law = (rows >= CENTRED_ROWS) & narrow, unwrap(trace[key]["fn"])[0].law
             free = select(occupied, reference.to_free(values[key]), law.to_free(values[key]))
             changed = (occupied != centred[name]) & jnp.isfinite(free).reshape(len(free), -1).all(1)
             point[key], wanted[name] = select(changed, free, point[key]), centred[name] ^ changed
@@ -143,23 +143,11 @@ def _atoms(law: AtomLaw, reference: AtomLaw, free: Array, centred: Bool[Array, "
 def _mixture_terms(
     site: dict[str, Any], centred: Bool[Array, " atoms"], labels: Int[Array, " rows"] | None
 ) -> Float[Array, " rows"]:
-    mixture, observed = site["fn"], True
-    while hasattr(mixture, "base_dist"):
-        observed = observed & mixture._mask if isinstance(mixture, dist.MaskedDistribution) else observed
-        mixture = mixture.base_dist
+    mixture, mask = unwrap(site["fn"])
+    observed = True if mask is None else mask
     joint = impossible_if_nan(log_likelihoods(mixture.likelihood, mixture.atoms, site["value"], mixture.group))
     joint += take_by_group(mixture.log_weights.T, mixture.group)
     if labels is not None:
         allowed = (labels == FREE) | ((labels == CENTRED) & centred[:, None])
         joint = jnp.where(allowed | (labels == jnp.arange(len(joint))[:, None]), joint, -jnp.inf)
     return jnp.where(observed, jax.nn.logsumexp(jnp.where(observed, joint, 0.0), 0), 0.0)
-
-
-def _log_prob(site: dict[str, Any], value: Array) -> Array:
-    return site["fn"].log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
-
-
-def _innermost(law: Any) -> Any:
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
-        law = law.base_dist
-    return law

@@ -1,0 +1,11 @@
+"""Pictures of a fit and of a prior. Each draws on `ax`, or on a new figure, and returns the axes.
+
+They need matplotlib, which the extra `plots` installs.
+"""
+
+from furbi_numpyro.plots.correlations import correlation, prior_correlation
+from furbi_numpyro.plots.densities import density
+from furbi_numpyro.plots.heatmaps import co_clustering, hyper_ties
+from furbi_numpyro.plots.scatter import clusters
+
+__all__ = ["clusters", "co_clustering", "correlation", "density", "hyper_ties", "prior_correlation"]

@@ -1,0 +1,116 @@
+"""The groups' densities over their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.plots.columns import column_names, column_title, user_table
+from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
+from furbi_numpyro.posterior import arguments, availability
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BINS = 60
+_GRID_POINTS = 300
+
+
+def density(
+    post: Posterior,
+    group: Any = None,
+    *,
+    column: Hashable = None,
+    prob: float = 0.95,
+    grid: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each group's density and its credible band, over the histogram of its rows.
+
+    Args:
+        post: A fit with a likelihood.
+        group: One label or a list of up to seven. By default all groups; after `fit_incomplete`, their mixture.
+        column: The name or position of a table's column; the first by default.
+        prob: The probability inside the pointwise band.
+        grid: The points; by default they cover the data and most of the predictive distribution.
+        ax: Where to draw.
+    """
+    draws = post._draws
+    mixtures = availability.for_new_rows(draws, "`plots.density`")
+    support = None if draws.normal_likelihood else without_events(availability.single_row_law(mixtures)).support
+    discrete = support is not None and support.is_discrete
+    index = arguments.column_index(column_names(draws), 0 if column is None else column, "column")
+    codes = _chosen_groups(draws, group)
+    groups = [None if code == arguments.POOLED else draws.group_labels[code] for code in codes]
+    values = np.full(len(draws.group), np.nan) if draws.obs is None else user_table(draws)[:, index]
+    data = [values[~np.isnan(values) & ((draws.group == code) | (code == arguments.POOLED))] for code in codes]
+    if grid is None:
+        predicted = [post.predict(label, 500).reshape(500, -1)[:, index] for label in groups]
+        grid = _grid(np.concatenate([*data, *(np.quantile(new, [0.02, 0.98]) for new in predicted)]), support)
+    bands = [post.density(grid, label, prob, [column_names(draws)[index]]) for label in groups]
+
+    ax = axes_or_new(ax)
+    for number, (label, rows, band) in enumerate(zip(groups, data, bands, strict=True)):
+        color, order = COLORS[number], np.argsort(band.grid)
+        x, mean, lower, upper = band.grid[order], band.mean[order], band.lower[order], band.upper[order]
+        if len(rows):
+            heights, edges = np.histogram(rows, _bins(rows, discrete, float(np.ptp(x))), density=True)
+            if len(groups) == 1:
+                ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, linewidth=0)
+            else:  # Filled histograms would blend with each other and with the bands.
+                ax.stairs(heights, edges, color=color, alpha=0.6, linewidth=0.8)
+        if discrete:
+            x = x + 0.6 * ((number + 0.5) / len(groups) - 0.5)
+            ax.vlines(x, lower, upper, color=color, linewidth=1.2)
+            ax.plot(x, mean, MARKERS[number % len(MARKERS)], color=color, markersize=4, label=printable(label))
+        else:
+            ax.fill_between(x, lower, upper, color=color, alpha=0.3, linewidth=0)
+            ax.plot(x, mean, color=color, linestyle=LINES[number % len(LINES)], linewidth=2, label=printable(label))
+    if discrete:
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=column_title(draws, index), ylabel="probability" if discrete else "density", ylim=(0, None))
+    ax.set_title(f"Posterior mean and {100 * prob:g}% credible {'intervals' if discrete else 'band'}")
+    if len(draws.group_labels) > 1 and codes != [arguments.POOLED]:
+        ax.legend(title="group", frameon=False)
+    return ax
+
+
+def _chosen_groups(draws: Draws, group: Any) -> list[int]:
+    if group is None and not arguments.groups_are_patterns(draws):
+        codes = list(range(len(draws.group_labels)))
+    elif group is None or arguments.is_one_label(draws, group):
+        codes = [arguments.group_code(draws, group)]
+    else:
+        codes = [arguments.group_code(draws, label) for label in group]
+    if not 1 <= len(codes) <= len(COLORS):
+        raise ValueError(f"One picture can show 1 to {len(COLORS)} groups, not {len(codes)}. List some in `group`.")
+    return codes
+
+
+def _grid(values: Float[np.ndarray, " values"], support: Any) -> Float[np.ndarray, " points"]:
+    """Points that cover the values and a margin, inside the likelihood's support."""
+    margin = 0.08 * np.ptp(values)
+    low = max(values.min() - margin, float(np.min(getattr(support, "lower_bound", -np.inf))))
+    high = min(values.max() + margin, float(np.max(getattr(support, "upper_bound", np.inf))))
+    if support is not None and support.is_discrete:
+        if not hasattr(support, "lower_bound"):
+            low, high = values.min(), values.max()
+        return np.unique(np.linspace(np.ceil(low), np.floor(high), _GRID_POINTS).round())
+    # Midpoints, since a density may be infinite at the edge of its support.
+    return low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
+
+
+def _bins(values: Float[np.ndarray, " rows"], discrete: bool, axis_length: float) -> Float[np.ndarray, " edges"]:
+    if discrete:
+        width = 1 + np.ptp(values) // _MOST_BINS
+        return np.arange(values.min(), values.max() + width + 1, width) - 0.5
+    # A single value has no spread of its own, and a fixed width would suit only some units.
+    margin = 0.0 if np.ptp(values) else (axis_length or 1.0) / 10
+    number = min(int(1.5 * np.sqrt(len(values))), _MOST_BINS) if np.ptp(values) else 1
+    return np.linspace(values.min() - margin, values.max() + margin, number + 1)
