@@ -33,8 +33,10 @@ def typical_growth(levy: LevyIntensity, num_rows: float) -> Growth:
     power = discount(-30.0)
     log_mean, log_scale = levy.log_scaled_tau(1.0, -30.0) + 30.0, jnp.log(levy.laplace_exponent(as_floats(0.0))) / power
     log_u = jnp.log(num_rows) - jnp.where(levy.log_rate(as_floats(-30.0)) < -20, log_scale, log_mean)
-    singletons = jnp.exp(levy.log_scaled_tau(1.0, log_u))
-    return Growth(levy.laplace_exponent(log_u), singletons, discount(log_u) if levy.gamma_mass is None else 0.0)
+    if levy.gamma_mass is not None:
+        # However few the rows are, the unoccupied jumps decay as slowly as the whole mass makes them.
+        return Growth(levy.laplace_exponent(log_u), levy.gamma_mass, 0.0)
+    return Growth(levy.laplace_exponent(log_u), jnp.exp(levy.log_scaled_tau(1.0, log_u)), discount(log_u))
 
 
 def latent_width(noise: Noise, shape: tuple[int, ...] = ()) -> Array:
@@ -57,9 +59,8 @@ def with_lumps(
         return value, jnp.arange(size) == size - 1
     num_lumps = max(size // 3, 1)
     lump = FergusonKlass(levy, mass, truncation=size).log_truncated_mass(value) - jnp.log(num_lumps)
-    return jnp.concatenate([value, jnp.repeat(lump[..., None], num_lumps, -1)], -1), jnp.arange(
-        size + num_lumps
-    ) >= size
+    lumps = jnp.repeat(lump[..., None], num_lumps, -1)
+    return jnp.concatenate([value, lumps], -1), jnp.arange(size + num_lumps) >= size
 
 
 def posterior_jumps(

@@ -10,6 +10,7 @@ import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.weights.truncation import default_truncation
 from tests.exact import enumeration as exact
 from tests.samplers import monte_carlo
 from tests.samplers.cases import GROUP, SCALARS
@@ -55,6 +56,11 @@ def test_a_full_marginal_table_is_counted_and_leaves_the_posterior_of_the_partit
         num_clusters_pmf=np.bincount(truth.labels.max(1), chances),
     )
     monte_carlo.assert_partitions(labels, num_clusters, restricted)
+
+
+def test_the_default_truncation_allows_for_the_mass_of_many_small_groups():
+    # Six single rows have a bias of 0.02 in the law of their clusters with 24 atoms, and of 0.007 with 32.
+    assert default_truncation(furbi.Additive(furbi.GammaProcess(3.0), 0.4), 6, 6) >= 40
 
 
 @pytest.mark.parametrize("kernel", [None, *(pytest.param(k, marks=pytest.mark.slow) for k in (MARGINAL, SERIES))])
