@@ -8,7 +8,7 @@ import numpyro
 from jaxtyping import Array, Float, Shaped
 
 from furbi_numpyro import handlers
-from furbi_numpyro.atoms.likelihoods import Likelihood
+from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
 from furbi_numpyro.distributions import Atoms, DiscreteMeasure, Mixture
 from furbi_numpyro.numerics.parameters import is_constant, require_count
 from furbi_numpyro.prior import NFuRBI
@@ -64,6 +64,8 @@ def sample(
         not callable(likelihood) or isinstance(likelihood, numpyro.distributions.Distribution)
     ):
         raise ValueError(f"Site {name!r}: `likelihood` must be a function from atoms to a NumPyro distribution.")
+    if likelihood is NormalKernel:
+        raise ValueError(f"Site {name!r}: `likelihood` is the class NormalKernel. Call it: NormalKernel(scale).")
     codes = group_codes(prior, group)
     if handlers.is_taken_over():
         return handlers.hand_over(name, handlers.Request(prior, likelihood, codes), obs)

@@ -36,7 +36,7 @@ class NFuRBI(Part):
         groups: How many there are, when rows carry codes from 0; or their labels, in the order of the base's values.
     """
 
-    static = ("groups",)
+    _static = ("groups",)
 
     def __init__(
         self, weights: WeightLaw, base: Base | dist.Distribution, groups: int | Iterable[Hashable] = 2

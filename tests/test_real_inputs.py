@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
@@ -318,6 +319,47 @@ def test_the_co_clustering_of_a_million_rows_gives_its_size_and_the_alternative(
 def test_too_many_imputations_give_their_size_and_the_alternative():
     with pytest.raises(ValueError, match=r"would take .*B .*`num_imputations`"):
         clean_table().impute(num_imputations=10**12)
+
+
+@own_entries
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda factor: furbi.NormalBase(0.0, 1.0, factor),
+        lambda factor: furbi.SharedBase(furbi.MultivariateNormalBase(0.0, factor)),
+    ],
+    ids=["corr", "covariance"],
+)
+def test_a_latent_cholesky_factor_is_not_taken_for_its_matrix(no_compiling, enter, base):
+    def model(group):
+        factor = numpyro.sample("factor", dist.LKJCholesky(2))
+        furbi.sample("y", furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), base(factor)), group=group)
+
+    with pytest.raises(ValueError, match="For a Cholesky factor L, pass L @"):
+        enter(model, own_data()[1])
+
+
+def test_a_series_as_a_covariate_is_explained(no_compiling):
+    def model(y, exposure, group):
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0))
+        furbi.sample("y", prior, lambda atom: dist.Poisson(exposure * jax.numpy.exp(atom)), group=group, obs=y)
+
+    with pytest.raises(ValueError, match="to_numpy"):
+        furbi.fit(model, np.arange(4), pd.Series(np.ones(4)), np.arange(4) % 2)
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("truncation", "Give it to the kernel"), ("rng_key", "`seed`")])
+def test_a_keyword_that_went_astray_is_shown_its_place(no_compiling, name, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        furbi.fit(own_model, *own_data(), **{name: 40})
+    with pytest.raises(CompilationBegan):
+        furbi.fit(lambda y, group, **_: own_model(y, group), *own_data(), **{name: 40})
+
+
+def test_the_class_of_the_normal_likelihood_is_refused():
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0))
+    with pytest.raises(ValueError, match="Call it"):
+        furbi.sample("y", prior, furbi.NormalKernel, group=[0, 1])
 
 
 # Never silent.

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.parameters import Part, as_floats, is_constant, is_traced, require
+from furbi_numpyro.numerics.parameters import Part, WrongKind, as_floats, is_constant, is_traced, require
 
 if TYPE_CHECKING:
     from furbi_numpyro.atoms.conjugate import Conjugate
@@ -185,7 +185,7 @@ def require_corr(owner: str, corr: Any) -> Any:
     if corr.ndim and not is_traced(corr):
         matrix = np.asarray(corr, float)
         if not np.allclose(matrix, matrix.T, atol=1e-4) or not np.allclose(np.diag(matrix), 1, atol=1e-4):
-            raise ValueError(
+            raise WrongKind(
                 f"{owner}: `corr` must be symmetric with ones on its diagonal. For a Cholesky factor L, pass L @ L.T."
             )
         if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-5:
@@ -199,9 +199,11 @@ def require_covariance(owner: str, name: str, value: Any) -> Any:
         raise ValueError(f"{owner}: `{name}` must be a square matrix, got shape {value.shape}.")
     if not is_traced(value):
         matrix = np.asarray(value, float)
-        symmetric = np.allclose(matrix, matrix.mT, atol=1e-5 * np.abs(matrix).max())
-        if not symmetric or np.linalg.eigvalsh(matrix).min() <= 0:
-            raise ValueError(f"{owner}: `{name}` must be symmetric and positive definite.")
+        wanted = f"{owner}: `{name}` must be symmetric and positive definite."
+        if not np.allclose(matrix, matrix.mT, atol=1e-5 * np.abs(matrix).max()):
+            raise WrongKind(f"{wanted} For a Cholesky factor L, pass L @ L.T.")
+        if np.linalg.eigvalsh(matrix).min() <= 0:
+            raise ValueError(wanted)
     return value
 
 

@@ -12,7 +12,7 @@ from furbi_numpyro.numerics.noise import Noise
 class DistributionAtoms(AtomLaw):
     """All the distribution's axes belong to one atom. A shared one gets a groups axis of length one."""
 
-    static = ("shared",)
+    _static = ("shared",)
 
     def __init__(self, law: dist.Distribution, shared: bool) -> None:
         self.law, self.shared = law.to_event(), shared

@@ -107,7 +107,7 @@ class NormalInverseWishartBase(Base):
 class LocationScaleAtoms(AtomLaw):
     """The free variates of a block are its standardised mean and then its Bartlett variates."""
 
-    static = ("atom_shape",)
+    _static = ("atom_shape",)
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any, Literal
 
 import jax
@@ -22,6 +23,10 @@ Sampler = Callable[[Model], MCMCKernel]
 
 # On a CPU, `fit_many` advances this many chains together; more would leave the cache.
 CPU_LANES = 16
+_BELONGS = {"rng_key": "Give an integer `seed`."} | {
+    name: f"Give it to the kernel: sampler=functools.partial(furbi.BlockedGibbs, {name}=...)."
+    for name in ("truncation", "inner_kernel", "init_clusters")
+}
 
 
 def fit(
@@ -74,6 +79,7 @@ def fit(
     if chain_method not in (None, "threads", "sequential", "vectorized"):
         raise ValueError(f'fit: `chain_method` must be "threads", "sequential" or "vectorized", got {chain_method!r}.')
     keys, kernel = chain_keys(seed, num_chains), None if sampler is None else _make_kernel(sampler, model)
+    _require_own_keywords(model, kwargs)
     found = inspect(getattr(kernel, "model", model), args, kwargs)
     chosen, kernel = collect.choose_site(found, site), kernel or choose_kernel(found, devices is not None)(model)
     if not isinstance(kernel, GibbsKernel):
@@ -147,6 +153,15 @@ def _make_kernel(sampler: Sampler, model: Model) -> MCMCKernel:
     if not isinstance(kernel, MCMCKernel):
         raise ValueError(f"`sampler` must map a model to a kernel, as the class BlockedGibbs does; got {sampler!r}.")
     return kernel
+
+
+def _require_own_keywords(model: Model, kwargs: dict[str, Any]) -> None:
+    """Any keyword that `fit` does not know goes to the model, whose complaint would not say where it belongs."""
+    for name in kwargs.keys() & _BELONGS.keys():
+        try:
+            signature(model).bind_partial(**{name: None})
+        except TypeError:
+            raise TypeError(f"Neither `fit` nor the model takes `{name}`. {_BELONGS[name]}") from None
 
 
 def _on_cpu() -> bool:

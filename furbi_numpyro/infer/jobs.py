@@ -19,7 +19,8 @@ from furbi_numpyro.infer.runs import Progress, Runner, Schedule
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import collect
 from furbi_numpyro.posterior.collect import Output
-from furbi_numpyro.posterior.draws import TRUNCATION_TOLERANCE, Draws
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.weights.truncation import TARGET_ERROR
 
 # Labels are kept while they number fewer than this, and otherwise redrawn from the measure when asked for.
 MOST_LABELS = 250_000_000
@@ -94,10 +95,11 @@ class Job:
         parts = (
             jax.tree.map(lambda x, i=i: x[i * chains : (i + 1) * chains], output) for i in range(len(self.datasets))
         )
-        return [
-            collect.warn_if_pressed(collect.assemble(found, found.run.sites[self.site], method, part))
+        draws = (
+            collect.assemble(found, found.run.sites[self.site], method, part, self.schedule.thinning)
             for found, part in zip(self.datasets, parts, strict=True)
-        ]
+        )
+        return list(map(collect.warn_if_pressed, draws))
 
     def _attempt(
         self, plan: Plan, truncation: dict[str, int], bar: tqdm, checkpoint: Checkpoint | None
@@ -126,7 +128,7 @@ class Job:
                 output = runner.run(latest, schedule.num_warmup + draws * schedule.thinning, after_chunk).output
                 assert output is not None
                 error = output.truncation_error[: self.keys[..., 0].size, :draws].reshape(len(self.datasets), -1)
-                if can_grow and error.mean(1).max() > TRUNCATION_TOLERANCE:
+                if can_grow and error.mean(1).max() > 2 * TARGET_ERROR:
                     return None
         finally:
             if checkpoint is not None:

@@ -18,7 +18,7 @@ from furbi_numpyro.infer import checks
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
 from furbi_numpyro.infer.target import summarized
 from furbi_numpyro.numerics.noise import key_as_data
-from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.numerics.parameters import WrongKind, is_traced
 from furbi_numpyro.sites import Form, Site
 from furbi_numpyro.weights.truncation import default_truncation
 
@@ -130,9 +130,21 @@ class Inspection:
 def inspect(model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Inspection:
     """Runs the model on its arguments as they are, which raises on bad input, and then traces it."""
     concrete, data = Call.split(model, args, kwargs, arrays_as_data=False)
-    run, probes = _run_checked(concrete, data)
     try:
-        call, arrays = Call.split(model, args, kwargs)
+        run, probes = _run_checked(concrete, data)
+        return _traced(concrete, data, args, kwargs, run, probes)
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            "The model hands a latent value to NumPy or pandas, which JAX cannot follow. Use jax.numpy, and pass "
+            "covariates as arrays, as by `.to_numpy()`; only `obs` and `group` may be series or frames."
+        ) from error
+
+
+def _traced(
+    concrete: Call, data: list[Any], args: tuple, kwargs: dict[str, Any], run: Run, probes: list[Run]
+) -> Inspection:
+    try:
+        call, arrays = Call.split(concrete.model, args, kwargs)
         return Inspection(call, arrays, run, probes, _fingerprint(call, arrays, run))
     except Exception:
         # The model has just run, so it only needs its arguments concrete; new ones will compile again.
@@ -166,6 +178,9 @@ def _probes(call: Call, data: list[Any]) -> Iterator[Run]:
     for offset in (-PROBE_OFFSET, PROBE_OFFSET):
         try:
             yield call.run(data, any_atom, {}, otherwise=partial(central_value, offset=offset))
+        except WrongKind:
+            # At the centre of its prior a Cholesky factor is the identity, and passes for a correlation matrix.
+            raise
         except ValueError:
             # A prior may reach beyond a parameter's domain, where the sampler finds no density.
             continue

@@ -38,8 +38,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
         y: One column or several, as a list, an array, or a pandas or polars series or frame. Entries that are NaN,
             null or masked are integrated out.
         group: Each row's label, of any kind.
-        **options: Those of `fit`, such as `num_samples` and `seed`. By default a small table gets up to ten times
-            the usual sweeps, thinned to the usual number of draws.
+        **options: Those of `fit`, such as `num_samples` and `seed`. Unless `num_samples` or `thinning` is given,
+            a small table gets up to 20,000 sweeps, thinned to 2,000 draws; `summary()` says how many.
 
     Returns:
         A posterior that answers in the units, column names and labels of the data. Its groups are in sorted order.
@@ -78,8 +78,8 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
             clusters have the same independent `noise` for each column, and their means have the standard deviation
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
-        **options: Those of `fit`, such as `num_samples` and `seed`. By default a small table gets up to ten times
-            the usual sweeps, thinned to the usual number of draws.
+        **options: Those of `fit`, such as `num_samples` and `seed`. Unless `num_samples` or `thinning` is given,
+            a small table gets up to 20,000 sweeps, thinned to 2,000 draws; `summary()` says how many.
 
     Returns:
         A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a

@@ -10,22 +10,26 @@ import numpy as np
 from jaxtyping import Array, Float
 
 
-class Part:
-    """A pytree whose attributes are its children, but for those named in `static`."""
+class WrongKind(ValueError):
+    """A parameter that is another kind of thing than was asked for, as opposed to one that strays from its domain."""
 
-    static: ClassVar[tuple[str, ...]] = ()
+
+class Part:
+    """A pytree whose attributes are its children, but for those named in `_static`."""
+
+    _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], tuple[tuple[str, ...], tuple[Any, ...]]]:
-        names = tuple(name for name in vars(self) if name not in self.static)
-        return [getattr(self, name) for name in names], (names, tuple(getattr(self, name) for name in self.static))
+        names = tuple(name for name in vars(self) if name not in self._static)
+        return [getattr(self, name) for name in names], (names, tuple(getattr(self, name) for name in self._static))
 
     @classmethod
     def _unflatten(cls, layout: tuple[tuple[str, ...], tuple[Any, ...]], children: Any) -> Self:
         part = object.__new__(cls)
-        vars(part).update(zip(layout[0] + cls.static, (*children, *layout[1]), strict=True))
+        vars(part).update(zip(layout[0] + cls._static, (*children, *layout[1]), strict=True))
         return part
 
     def _replace(self, **attributes: Any) -> Self:

@@ -16,18 +16,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def correlation(post: Posterior, site: str = "rho", *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
+def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
     """The posterior of a correlation: a histogram, or for a matrix the mean and credible interval of each pair.
 
     Args:
         post: The fit.
-        site: A latent site that holds a correlation, a vector or matrix of them, or such a matrix's Cholesky factor.
+        parameter: A latent site that holds a correlation, a vector or matrix of them, or a Cholesky factor.
         prob: The probability inside the intervals.
         ax: Where to draw.
     """
-    if site not in post.samples:
-        raise ValueError(f"The fit has no site {site!r}. Give `site`, one of {list(post.samples)}.")
-    values, names = _correlations(post.samples[site], site, post.group_labels)
+    if parameter not in post.samples:
+        raise ValueError(f"The fit has no site {parameter!r}. Give `parameter`, one of {list(post.samples)}.")
+    values, names = _correlations(post.samples[parameter], parameter, post.group_labels)
     means, (lower, upper) = values.mean(0), np.quantile(values, arguments.tails(prob), axis=0)
     interval = f"{100 * prob:g}% credible interval"
 
@@ -40,15 +40,18 @@ def correlation(post: Posterior, site: str = "rho", *, prob: float = 0.95, ax: A
         ax.axvline(means[0], color="black", label=f"mean {means[0]:.2f}")
         label = f"{interval}\n{lower[0]:.2f} to {upper[0]:.2f}"
         ax.axvspan(lower[0], upper[0], color=GREY, alpha=0.2, linewidth=0, zorder=0, label=label)
-        ax.set(xlabel=names[0] if post.samples[site].ndim == 2 else f"{site}: {names[0]}", ylabel="posterior density")
-        ax.set_title(f"Posterior of {site}")
+        ax.set(
+            xlabel=names[0] if post.samples[parameter].ndim == 2 else f"{parameter}: {names[0]}",
+            ylabel="posterior density",
+        )
+        ax.set_title(f"Posterior of {parameter}")
         ax.legend(frameon=False)
     else:
         heights = np.arange(len(names))
         ax.hlines(heights, lower, upper, color=COLORS[0], linewidth=2)
         ax.plot(means, heights, "o", color=COLORS[0])
         ax.set_yticks(heights, names)
-        ax.set(xlabel=site, ylim=(len(names) - 0.5, -0.5), title=f"Posterior mean and {interval}")
+        ax.set(xlabel=parameter, ylim=(len(names) - 0.5, -0.5), title=f"Posterior mean and {interval}")
     ax.set_xlim(-1.03, 1.03)
     return ax
 

@@ -53,7 +53,7 @@ def density(
     if grid is None:
         predicted = [post.predict(label, 500).reshape(500, -1)[:, index] for label in groups]
         grid = _grid(np.concatenate([*data, *(np.quantile(new, [0.02, 0.98]) for new in predicted)]), support)
-    bands = [post.density(grid, label, prob, [column_names(draws)[index]]) for label in groups]
+    bands = [post.density(grid, label, prob, columns=[column_names(draws)[index]]) for label in groups]
 
     ax = axes_or_new(ax)
     for number, (label, rows, band) in enumerate(zip(groups, data, bands, strict=True)):

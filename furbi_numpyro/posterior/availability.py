@@ -14,12 +14,13 @@ def require_likelihood(draws: Draws, what: str) -> None:
     if draws.form != "mixture":
         raise ValueError(
             f"{what} needs a likelihood, and site {draws.site!r} has none: its measure is discrete and has no density. "
-            "Use `cdf` or `predict`, or give `furbi.sample` a likelihood."
+            "`cdf` and `predict` describe it, and `numpyro.infer.log_likelihood(model, post.get_samples(), ...)` "
+            "scores the model's own observations."
         )
     if not draws.normal_likelihood and draws.replay is None:
         raise ValueError(
             f"{what} needs the likelihood of site {draws.site!r}, a function in the model, which a file does not keep. "
-            "Compute it before saving, or fit the model again."
+            "Only the fit that was saved, or a new one, can answer."
         )
 
 
@@ -28,7 +29,7 @@ def require_fitted_rows(draws: Draws, what: str) -> None:
     if draws.obs is None and draws.replay is None:
         raise ValueError(
             f"{what} needs the rows of site {draws.site!r}, which the model computes from its latent sites and a file "
-            "does not keep. Compute it before saving, or fit the model again."
+            "does not keep. Only the fit that was saved, or a new one, can answer."
         )
 
 
@@ -50,8 +51,8 @@ def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures
     if not draws.normal_likelihood and _single_row(mixtures) is None:
         raise ValueError(
             f"{what} is undefined here: the likelihood of site {draws.site!r} uses per-row values, such as covariates, "
-            "which a new row or a grid point lacks. Use `numpyro.infer.Predictive` with the new covariates; `log_cpo` "
-            "scores the fitted rows."
+            "which a new row or a grid point lacks. Call `numpyro.infer.Predictive(model, post.get_samples())` with "
+            "the new covariates; `log_cpo` scores the fitted rows."
         )
     return mixtures
 

@@ -72,7 +72,7 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
     site, method = choose_site(found, name), type(mcmc.sampler).__name__
     samples, extra = jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
     if "report" not in extra:
-        return warn_if_pressed(from_samples(found, site, method, samples, extra.get("diverging")))
+        return warn_if_pressed(from_samples(found, site, method, samples, extra.get("diverging"), mcmc.thinning))
     require_finite_run(extra["report"]["failed_at"][:, -1])
     mass, _, labels = extra["report"]["sites"][site.name]
     error = np.max([error for _, error, _ in extra["report"]["sites"].values()], 0)
@@ -80,10 +80,12 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
         raise ValueError(f"The run had {labels.shape[-1]} rows, but these arguments give {len(site.group)}.")
     log_weights, atoms, num_clusters = (samples[f"{site.name}_{part}"] for part in ("weights", "atoms", "num_clusters"))
     output = Output(_own(found, samples), log_weights, atoms, labels, num_clusters, mass, error, extra["diverging"])
-    return warn_if_pressed(assemble(found, site, method, output))
+    return warn_if_pressed(assemble(found, site, method, output, mcmc.thinning))
 
 
-def from_samples(found: Inspection, site: Site, method: str, samples: dict[str, Any], diverging: Any = None) -> Draws:
+def from_samples(
+    found: Inspection, site: Site, method: str, samples: dict[str, Any], diverging: Any = None, thinning: int = 1
+) -> Draws:
     """From draws, by chain, of the sites that the model has with no handler, as NUTS or SVI gives them."""
     if site.form != "mixture":
         raise ValueError(f"Site {site.name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
@@ -101,11 +103,11 @@ def from_samples(found: Inspection, site: Site, method: str, samples: dict[str, 
     output = Output(
         _own(found, samples), log_weights, atoms, None, np.zeros(mass.shape, np.int32), mass, mass, diverging
     )
-    draws = assemble(found, site, method, output)
+    draws = assemble(found, site, method, output, thinning)
     return dataclasses.replace(draws, num_clusters=count_clusters(draws))
 
 
-def assemble(found: Inspection, site: Site, method: str, output: Output) -> Draws:
+def assemble(found: Inspection, site: Site, method: str, output: Output, thinning: int) -> Draws:
     output = jax.tree.map(np.asarray, output)
     likelihood, normal = site.likelihood, isinstance(site.likelihood, NormalKernel)
     rows_vary, scale_varies = found.varies(site.name)
@@ -139,6 +141,8 @@ def assemble(found: Inspection, site: Site, method: str, output: Output) -> Draw
         normal_likelihood=normal,
         noise_scale=None if noise_scale is None else np.asarray(noise_scale),
         replay=replay if site.form == "mixture" and (rows_vary or not normal) else None,
+        thinning=thinning,
+        other_measures=tuple(name for name in found.run.sites if name != site.name),
         **output._asdict(),
     )
 

@@ -60,7 +60,8 @@ class Quantity(NamedTuple):
 
 def summary(draws: Draws, prob: float) -> Summary:
     tails, (num_chains, num_draws) = arguments.tails(prob), draws.num_clusters.shape
-    notes = [f"{draws.method}, {num_chains} x {num_draws:,} draws; `lower` to `upper` holds {100 * prob:g}%."]
+    kept = f", one in {draws.thinning} of {_num_sweeps(draws):,} sweeps" if draws.thinning > 1 else ""
+    notes = [f"{draws.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."]
     rows: dict[Hashable, dict[str, Any]] = {}
     for quantity in itertools.chain(_sites(draws, notes), _measure(draws, notes)):
         # A site of the model may have the name of one of the measure's functionals.
@@ -71,7 +72,7 @@ def summary(draws: Draws, prob: float) -> Summary:
 
 def _sites(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
     for name, values in draws.samples.items():
-        for index in _first_entries(name, values.shape[2:], notes):
+        for index in _first_entries(name, values, notes):
             yield Quantity(_subscript(name, index), _entry(values, index), _rounding(values))
 
 
@@ -80,6 +81,7 @@ def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
     labels, rounding, name = draws.group_labels, _rounding(draws.log_weights), functionals.mean_name(draws)
     largest = np.argsort(-arguments.group_sizes(draws), kind="stable").tolist()
     patterns = arguments.groups_are_patterns(draws)
+    labels = tuple(map(_pattern_name, labels)) if patterns else labels
     shown = sorted(largest[: 2 if patterns else MOST_GROUPS])
     if len(shown) < len(labels):
         notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
@@ -87,7 +89,7 @@ def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
     for place, code in enumerate([arguments.POOLED] if patterns else shown):
         means = functionals.group_mean(draws, code)
         group = () if patterns or len(labels) == 1 else (labels[code],)
-        for index in _first_entries(name, means.shape[2:], [] if place else notes):
+        for index in _first_entries(name, means, [] if place else notes):
             shift, scale = 0.0, 1.0
             if draws.units is not None:
                 shift, scale = float(np.asarray(draws.units.shift)[index]), float(np.asarray(draws.units.scale)[index])
@@ -135,6 +137,8 @@ def _describe(quantity: Quantity, tails: np.ndarray, *, mcmc: bool) -> dict[str,
 
 
 def _warnings(draws: Draws, rows: Mapping[Hashable, dict[str, Any]]) -> Iterator[str]:
+    # A ready model chooses the number of sweeps, so the user may not know it.
+    longer = f"`num_samples`, now {_num_sweeps(draws):,}"
     if broken := [name for name, row in rows.items() if row["mean"] is None]:
         yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
     if draws.method != "SVI" and draws.num_clusters.shape[1] < FEWEST_DRAWS:
@@ -144,12 +148,12 @@ def _warnings(draws: Draws, rows: Mapping[Hashable, dict[str, Any]]) -> Iterator
     if apart := {name: row["r_hat"] for name, row in judged.items() if row["r_hat"] > LARGEST_R_HAT}:
         yield (
             f"The chains have not mixed: R-hat is above {LARGEST_R_HAT} for {_list(list(apart))} (up to "
-            f"{max(apart.values()):.2f}). Do not rely on these results; raise `num_warmup` and `num_samples`."
+            f"{max(apart.values()):.2f}). Do not rely on these results; raise `num_warmup` and {longer}."
         )
     if slow := {name: row["n_eff"] for name, row in judged.items() if row["n_eff"] < SMALLEST_EFFECTIVE_SIZE}:
         yield (
             f"There are fewer than {SMALLEST_EFFECTIVE_SIZE} effective draws of {_list(list(slow))} (as few as "
-            f"{min(slow.values()):.0f}), so their estimates are noisy. Raise `num_samples`."
+            f"{min(slow.values()):.0f}), so their estimates are noisy. Raise {longer}."
         )
     if warning := truncation_warning(draws):
         yield warning
@@ -160,11 +164,24 @@ def _warnings(draws: Draws, rows: Mapping[Hashable, dict[str, Any]]) -> Iterator
         )
 
 
-def _first_entries(name: str, shape: tuple[int, ...], notes: list[str]) -> Iterator[tuple[int, ...]]:
-    size = math.prod(shape)
-    if size > MOST_ENTRIES:
+def _num_sweeps(draws: Draws) -> int:
+    return draws.num_clusters.shape[1] * draws.thinning
+
+
+def _first_entries(
+    name: str, values: Shaped[np.ndarray, "chains draws ..."], notes: list[str]
+) -> list[tuple[int, ...]]:
+    """Of a symmetric matrix only the upper triangle, and of a correlation matrix not the diagonal either."""
+    wanted = np.ones(values.shape[2:], bool)
+    if wanted.ndim == 2 and 1 < len(wanted) == len(wanted.T) and np.allclose(values, values.mT, atol=0):
+        wanted = np.triu(wanted, int(np.allclose(values.diagonal(0, 2, 3), 1)))
+    if (size := wanted.sum()) > MOST_ENTRIES:
         notes.append(f"Only the first {MOST_ENTRIES} of the {size:,} entries of {name} are shown and checked.")
-    return (tuple(map(int, np.unravel_index(entry, shape))) for entry in range(min(size, MOST_ENTRIES)))
+    return list(map(tuple, np.argwhere(wanted)[:MOST_ENTRIES].tolist()))
+
+
+def _pattern_name(missing: Any) -> str:
+    return "no " + "/".join(map(str, missing)) if missing else "complete"
 
 
 def _entry(

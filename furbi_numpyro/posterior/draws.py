@@ -45,6 +45,8 @@ class Draws:
         noise_scale: None where the atoms carry the spread or the likelihood is a callable. Its axes are those of
             `NormalKernel.aligned_scale`, and the first two have length one where it is constant.
         replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
+        thinning: The sweeps for each draw.
+        other_measures: The model's other FuRBI sites, whose measures these draws lack.
     """
 
     site: str
@@ -66,9 +68,12 @@ class Draws:
     noise_scale: Float[np.ndarray, "#chains #draws #rows *columns"] | None = None
     replay: Replay | None = None
     units: Units | None = None
+    thinning: int = 1
+    other_measures: tuple[str, ...] = ()
 
 
-TRUNCATION_TOLERANCE = 0.01
+# With k clusters, an error this large can move the probability of a partition's event by some k / 2 times as much.
+TRUNCATION_TOLERANCE = 0.005
 
 
 def truncation_warning(draws: Draws) -> str | None:

@@ -48,6 +48,8 @@ class Posterior:
     """
 
     def __init__(self, draws: Draws) -> None:
+        if not isinstance(draws, Draws):
+            raise TypeError("A Posterior comes from `fit` and its siblings, `load` or `Posterior.from_mcmc`.")
         self._draws = draws
         self._labels: np.ndarray | None = None
         self._partitions: dict[tuple[str, int | None], np.ndarray] = {}
@@ -121,9 +123,20 @@ class Posterior:
         """The largest share of a group's weight that stands in for the jumps beyond the truncation."""
         return _read_only(self._draws.truncated_mass)
 
+    def get_samples(self) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
+        """The draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measure, the chains joined.
+
+        With `samples` alone those would draw a new measure from the prior. To draw new values of a random effect,
+        remove its own entry.
+
+        Raises:
+            ValueError: After a ready model, and where the model has other FuRBI sites, whose measures are not kept.
+        """
+        return prediction.numpyro_samples(self._draws)
+
     # Densities and new rows.
 
-    def density(self, grid: Any, group: Any = None, prob: float = 0.95, columns: Any = None) -> densities.Band:
+    def density(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None) -> densities.Band:
         """A group's density, with pointwise credible bands of the random density.
 
         Args:
@@ -140,14 +153,16 @@ class Posterior:
         """
         return densities.density(self._draws, grid, group, prob, columns)
 
-    def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, columns: Any = None) -> densities.Band:
+    def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None) -> densities.Band:
         """A group's distribution function, with the arguments and the answer of `density`.
 
         Without a likelihood it is that of the discrete measure. Under full covariances, choose one or two `columns`.
         """
         return densities.cdf(self._draws, grid, group, prob, columns)
 
-    def predict(self, group: Any = None, num_draws: int = 1000, seed: int = 0) -> Shaped[np.ndarray, "num_draws ..."]:
+    def predict(
+        self, group: Any = None, num_draws: int = 1000, *, seed: int = 0
+    ) -> Shaped[np.ndarray, "num_draws ..."]:
         """Draw new rows; without a likelihood, new values of the measure.
 
         Args:
@@ -170,7 +185,7 @@ class Posterior:
         return prediction.log_density(self._draws, y, group)
 
     def classify(
-        self, y: Any, group: Any = None, partition: Any = None, *, max_draws: int | None = None
+        self, y: Any, group: Any = None, *, partition: Any = None, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows clusters+1"]:
         """The probabilities that new rows belong to the clusters of a partition of the fitted rows.
 
@@ -190,7 +205,7 @@ class Posterior:
         return prediction.classify(self._draws, y, group, place, max_draws)
 
     def impute(
-        self, prob: float = 0.95, num_imputations: int = 20, seed: int = 0, *, max_draws: int | None = None
+        self, *, prob: float = 0.95, num_imputations: int = 20, seed: int = 0, max_draws: int | None = None
     ) -> imputation.Imputation:
         """Fill in the missing entries of the fitted rows. A row that a `mask` handler left out counts as missing.
 
@@ -231,7 +246,7 @@ class Posterior:
         return np.array(self._partitions[loss, max_draws])
 
     def credible_ball(
-        self, loss: Literal["vi", "binder"] = "vi", prob: float = 0.95, *, max_draws: int | None = None
+        self, loss: Literal["vi", "binder"] = "vi", *, prob: float = 0.95, max_draws: int | None = None
     ) -> partitions.CredibleBall:
         """The smallest ball around `partition(loss)` that holds `prob` of the posterior, and the draws on its edge."""
         center = self.partition(loss, max_draws=max_draws)

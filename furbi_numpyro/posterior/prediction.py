@@ -14,8 +14,21 @@ from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_joint, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, Rows, join_chains, log_joint, log_mixture_density
 from furbi_numpyro.posterior.scores import log_sum_exp
+
+
+def numpyro_samples(draws: Draws) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
+    if draws.units is not None:
+        raise ValueError("`get_samples` is for a model of your own. After a ready model, use `predict` or `samples`.")
+    if draws.other_measures:
+        raise ValueError(
+            f"`get_samples` needs the measure of every FuRBI site, and this fit has none of {draws.other_measures[0]!r}"
+            ", which NumPyro would draw from its prior. Run the kernel under `MCMC`, and use `mcmc.get_samples()`."
+        )
+    shape = (*draws.num_clusters.shape, len(draws.group_labels), draws.log_weights.shape[-1])
+    measure = {f"{draws.site}_weights": np.broadcast_to(draws.log_weights, shape), f"{draws.site}_atoms": draws.atoms}
+    return {name: join_chains(values).copy() for name, values in (draws.samples | measure).items()}
 
 
 def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws ..."]:

@@ -2,7 +2,8 @@
 
 Version 1 is an archive (see `furbi_numpyro.archive`) with an array for each array of `Draws` that is not None, under
 the attribute's name, and with "units_shift", "units_scale" and "sample_0", "sample_1", ... The header has the other
-attributes, the names of the "samples" in that order, and the "columns". Every later release must read it.
+attributes, the names of the "samples" in that order, and the "columns"; "thinning" and "other_measures" may be absent.
+Every later release must read it.
 """
 
 import datetime
@@ -28,6 +29,7 @@ _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale")
 def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     header = {name: getattr(draws, name) for name in _FACTS}
     header |= {"samples": list(draws.samples), "group_labels": _encode(draws.group_labels), "columns": None}
+    header |= {"thinning": draws.thinning, "other_measures": list(draws.other_measures)}
     arrays = {name: getattr(draws, name) for name in _ARRAYS + _OPTIONAL_ARRAYS if getattr(draws, name) is not None}
     arrays |= {f"sample_{place}": values for place, values in enumerate(draws.samples.values())}
     if draws.units is not None:
@@ -42,6 +44,7 @@ def load(path: str | os.PathLike[str]) -> Draws:
         fields: dict[str, Any] = {name: header[name] for name in _FACTS} | {name: arrays[name] for name in _ARRAYS}
         fields |= {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
         fields["samples"] = {name: arrays[f"sample_{place}"] for place, name in enumerate(header["samples"])}
+        fields |= {"thinning": header.get("thinning", 1), "other_measures": tuple(header.get("other_measures", ()))}
         if "units_shift" in arrays:
             fields["units"] = Units(arrays["units_shift"], arrays["units_scale"], _decode(header["columns"]))
         return Draws(**fields, group_labels=_decode(header["group_labels"]))

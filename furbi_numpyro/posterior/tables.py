@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 
@@ -33,23 +33,11 @@ class Printable:
         return table + "</table>" + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
 
 
-class Table(Printable, Mapping[Hashable, dict[str, Any]]):
-    """A mapping from a row's name to a dict of its entries; None marks an entry that is undefined.
+class Table(Printable, dict[Hashable, dict[str, Any]]):
+    """A dict from a row's name to a dict of its entries; None marks an entry that is undefined.
 
-    `pandas.DataFrame.from_dict(dict(table), orient="index")` makes a data frame of it.
+    `pandas.DataFrame(table).T` makes a data frame of it.
     """
-
-    def __init__(self, rows: Mapping[Hashable, dict[str, Any]]) -> None:
-        self._rows = dict(rows)
-
-    def __getitem__(self, name: Hashable) -> dict[str, Any]:
-        return self._rows[name]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._rows)
-
-    def __len__(self) -> int:
-        return len(self._rows)
 
     def _cells(self) -> list[list[str]]:
         header = ["", *next(iter(self.values()))]

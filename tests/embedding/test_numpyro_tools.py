@@ -67,6 +67,13 @@ def test_predictive_draws_new_rows_from_the_posterior(mcmc, truth):
     assert_mean(new["ward.y"] == 2, [truth.density([2, 0.5], 0), truth.density([2, -1.0], 1)])
 
 
+def test_a_posterior_gives_the_samples_of_its_run(mcmc):
+    ours, theirs = furbi.Posterior.from_mcmc(mcmc, COUNT, X, GROUP, KEPT).get_samples(), mcmc.get_samples()
+    assert theirs.keys() - ours.keys() == {"ward.y_num_clusters"}
+    for name, values in ours.items():
+        np.testing.assert_array_equal(values, theirs[name], strict=True)
+
+
 def test_log_likelihood_is_that_of_the_whole_mixture(mcmc):
     draws = {name: np.asarray(value[:20]) for name, value in mcmc.get_samples().items()}
     rates = draws["ward.y_atoms"][:, :, GROUP] * np.exp(draws["ward.slope"][:, None, None] * X)

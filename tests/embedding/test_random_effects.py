@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import NUTS
+from numpyro.infer import NUTS, log_likelihood
 from scipy import special, stats
 
 import furbi_numpyro as furbi
@@ -46,6 +46,10 @@ def test_student_t_pupils_in_schools_with_an_inner_kernel_instance(kernel):
     post = furbi.fit(model, y, x, school, sector, sampler=lambda model: kernel(model, inner_kernel=inner), **SHORT_RUN)
     assert_co_clustering(post.labels[0], truth.co_clustering)
     assert_moments(post.samples["slope"][0], truth.mean["slope"], truth.sd["slope"])
+
+    draws = {name: values[:5] for name, values in post.get_samples().items()}
+    expected = stats.t.logpdf(y, 4, draws["effect"][:, school] + draws["slope"][:, None] * x)
+    np.testing.assert_allclose(log_likelihood(model, draws, y, x, school, sector)["y"], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("kernel", under_each_kernel(furbi.FergusonKlassGibbs))

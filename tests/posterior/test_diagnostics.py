@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.posterior import Posterior, load
 from tests.posterior.builders import build, components, random_draws, with_units
 
 SHAPE = (2, 1000)
@@ -59,7 +59,7 @@ def test_functionals_are_named_by_group_and_column_in_the_users_units():
     assert_allclose(summary["mean[<m>,a]"]["mean"] - 1.7e9, 250 * mean[0], rtol=1e-6)
     assert_allclose(summary["hyper_tie_probability[f,<m>]"]["mean"], np.exp(draws.log_weights.sum(2)).sum() / 12, 1e-5)
     assert "&lt;m&gt;" in summary._repr_html_()
-    assert pd.DataFrame.from_dict(dict(summary), orient="index").loc["num_clusters", "mean"] == 2
+    assert pd.DataFrame(summary).T.loc["num_clusters", "mean"] == 2
 
 
 def test_long_sites_and_many_groups_are_capped_and_say_so():
@@ -70,3 +70,26 @@ def test_long_sites_and_many_groups_are_capped_and_say_so():
     ).summary()
     assert len(summary) < 30 and summary["y.num_clusters"]["mean"] == 2
     assert "first 20 of the 500 entries of effect" in str(summary) and "2 largest of 1,500 groups" in str(summary)
+    assert "hyper_tie_probability[no 0,no 1]" in summary
+
+
+def test_a_symmetric_matrix_shows_each_entry_once():
+    skew = NOISE[..., None, None] * np.array([[0.0, 1.0], [0.0, 0.0]])
+    samples = {"corr": np.eye(2) + skew + skew.mT, "cov": 2 * np.eye(2) + skew + skew.mT, "skew": skew}
+    names = [name for name in Posterior(switching(samples=samples)).summary() if "[" in name]
+    assert names == [
+        "corr[0,1]",
+        "cov[0,0]",
+        "cov[0,1]",
+        "cov[1,1]",
+        "skew[0,0]",
+        "skew[0,1]",
+        "skew[1,0]",
+        "skew[1,1]",
+    ]
+
+
+def test_a_thinned_run_says_how_long_it_was_even_from_a_file(tmp_path):
+    Posterior(switching(samples={"rho": np.sort(NOISE)}, thinning=10)).save(tmp_path / "fit")
+    text = str(load(tmp_path / "fit").summary())
+    assert "2 x 1,000 draws, one in 10 of 10,000 sweeps" in text and "`num_samples`, now 10,000" in text

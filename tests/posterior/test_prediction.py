@@ -82,4 +82,14 @@ def test_classify_is_free_of_label_switching(pooled):
     assert_allclose(Posterior(draws).classify(y, group), expected, atol=1e-5)
     # A partition that cuts the first atom's rows one to two shares its probability out likewise.
     shared_out = expected @ [[1 / 3, 2 / 3, 0], [1, 0, 0], [0, 0, 1]]
-    assert_allclose(Posterior(draws).classify(y, group, [3, 8, 8, 3]), shared_out, atol=1e-5)
+    assert_allclose(Posterior(draws).classify(y, group, partition=[3, 8, 8, 3]), shared_out, atol=1e-5)
+
+
+def test_samples_for_numpyro_hold_the_measure_or_are_refused():
+    draws = random_draws(shared_atoms=True)
+    shapes = {name: values.shape for name, values in Posterior(draws).get_samples().items()}
+    assert shapes == {"rho": (12,), "y_weights": (12, 2, 4), "y_atoms": (12, 4, 1)}
+    with pytest.raises(ValueError, match="has none of 'effect'"):
+        Posterior(random_draws(other_measures=("effect",))).get_samples()
+    with pytest.raises(ValueError, match="After a ready model"):
+        Posterior(with_units(draws)).get_samples()

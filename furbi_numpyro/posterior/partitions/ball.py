@@ -1,6 +1,6 @@
 """The credible ball of Wade and Ghahramani (2018)."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -11,7 +11,8 @@ from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition
 _ROUNDING = 1e-12
 
 
-class CredibleBall(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CredibleBall:
     """The smallest ball around a partition that holds a given posterior probability.
 
     Each bound is a draw inside the ball; where several qualify, it is one of them. All partitions have their clusters
