@@ -252,7 +252,7 @@ def _factorize(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
 
 def _triangular_solve(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
     """Each right-hand side is one block, which also depends on its matrix."""
-    coupled_axes = [-2, -1], [-2 if eqn.params["left_side"] else -1]
+    coupled_axes = [-2, -1], [-2 if eqn.params.get("left_side", True) else -1]
     blocks = [_union_over(_as_span(x), axes, keepdims=True) for x, axes in zip(inputs, coupled_axes, strict=True)]
     return _fill_outputs(eqn, _union(blocks))
 
@@ -280,7 +280,7 @@ _PRIMITIVES: dict[_Rule, str] = {
     _cumulate: "cumlogsumexp cummax cummin cumprod cumsum",
     _sort: "sort",
     _dot: "dot_general",
-    _factorize: "cholesky eigh lu qr svd",
-    _triangular_solve: "triangular_solve",
+    _factorize: "cholesky furbi_cholesky eigh lu qr svd",
+    _triangular_solve: "furbi_solve triangular_solve",
 }
 _RULES = {name: rule for rule, names in _PRIMITIVES.items() for name in names.split()}

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from furbi_numpyro.numerics import lapack
+from furbi_numpyro.numerics.parameters import as_floats
+
 UNROLLED_SIZE = 4
 
 
@@ -33,7 +36,7 @@ def half_log_det(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
 
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     if not _is_small(a):
-        return jnp.linalg.cholesky(a)
+        return lapack.cholesky(as_floats(a))
     size, zero = a.shape[-1], jnp.zeros(a.shape[:-2], a.dtype)
     factor = [[zero] * size for _ in range(size)]
     for i in range(size):
@@ -48,7 +51,7 @@ def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"
     if not _is_small(factor):
         batch = jnp.broadcast_shapes(factor.shape[:-2], b.shape[:-2])
         factor, b = jnp.broadcast_to(factor, batch + factor.shape[-2:]), jnp.broadcast_to(b, batch + b.shape[-2:])
-        return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True)
+        return lapack.solve(as_floats(factor), as_floats(b))
     rows: list[Array] = []
     for i in range(factor.shape[-1]):
         rows.append((b[..., i, :] - sum(factor[..., i, j, None] * rows[j] for j in range(i))) / factor[..., i, i, None])

@@ -66,7 +66,7 @@ def map_rows(
             rows, kind, cpu=on_cpu, default=lambda rows, _: in_chunks(ACCELERATOR_CHUNK, rows)
         )
 
-    if _num_shards() == 1:
+    if num_shards() == 1:
         return on_device(rows, kind)
     by_shard = jax.vmap(on_device)(*_by_shard((rows, kind), 0))
     return by_shard.reshape(-1, *by_shard.shape[2:])[: _num_rows(rows)]
@@ -87,7 +87,7 @@ def sum_rows(fn: Callable[[Int[Array, " chunk"], Any], Any], bins: Int[Array, " 
             return scatter(bins, rows)
         return lax.fori_loop(0, whole, add, scatter(*_chunk((bins, rows), whole * SUM_CHUNK, extra)))
 
-    if _num_shards() == 1:
+    if num_shards() == 1:
         return on_device(bins, rows)
     return jax.tree.map(lambda x: x.sum(0), jax.vmap(on_device)(_by_shard(bins, size), _by_shard(rows, 0)))
 
@@ -108,7 +108,7 @@ def thin_rows(x: Shaped[Array, "rows *event"]) -> Shaped[Array, "kept *event"]:
         return x
     # A stride with no small factor cannot fall in step with groups that take turns.
     stride = next(step for step in itertools.count(len(x) // THINNED_ROWS) if math.gcd(step, 210) == 1)
-    shards = _num_shards()
+    shards = num_shards()
     return (
         x[::stride] if len(x) % shards else x.reshape(shards, -1, *x.shape[1:])[:, ::stride].reshape(-1, *x.shape[1:])
     )
@@ -164,7 +164,7 @@ def _chunk(rows: Any, start: Array | int, size: int) -> Any:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
 
 
-def _num_shards() -> int:
+def num_shards() -> int:
     """Under `pmap` the mesh's axes are manual: its devices hold chains, each with all the rows."""
     mesh = jax.sharding.get_abstract_mesh()
     return 1 if mesh.manual_axes else max(mesh.size, 1)
