@@ -57,6 +57,7 @@ class Case:
     group: np.ndarray = field(default_factory=lambda: GROUP)
     num_groups: int = 2
     slow: bool = False
+    num_samples: int = 30_000
 
     def model(self, y, group):
         base, likelihood = self.atoms.sample()
@@ -207,6 +208,8 @@ CASES = {
         {0: 0.3, 1: -1.5, 2: 1.0},
         group=2 * GROUP,
         num_groups=3,
+        # The reciprocal CPO is so skewed here that shorter batches can halve the estimate of its error.
+        num_samples=120_000,
     ),
     "stable_with_shared_variances_of_learned_rate": Case(
         piece(lambda: furbi.EqualJumps(furbi.StableProcess(0.4)), lambda: exact.equal_jumps(exact.stable(0.4))),
