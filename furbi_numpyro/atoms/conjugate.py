@@ -61,7 +61,7 @@ class Conjugate:
         """Each cluster's density over that of `propose`, up to a factor for each row."""
         raise NotImplementedError
 
-    def tally(self, moments: Moments) -> Tally:
+    def tally(self, moments: Moments, centre: Means) -> Tally:
         """For a scan over the rows with the atoms integrated out."""
         raise NotImplementedError
 

@@ -167,13 +167,13 @@ class KnownNoise(Conjugate):
     def log_weight(self, clusters: Clusters) -> Array:
         return self.log_coupling(clusters) - 0.5 * (clusters.moments.scatter[..., 0, 0] * self.precision).sum((1, 2))
 
-    def tally(self, moments: Moments) -> Tally:
+    def tally(self, moments: Moments, centre: Means) -> Tally:
         precision, loc = jnp.broadcast_to(self.precision, self.base.free_shape).ravel(), self.base.loc.ravel()
 
         def evidence(count: Array, mean: Array) -> Array:
             return log_evidence(self.covariance, count * precision, mean - loc)
 
-        return MeansTally(moments, self.blocks[..., 0], self.rows.group, self.precision, evidence)
+        return MeansTally(moments, centre, self.blocks[..., 0], self.rows.group, self.precision, evidence)
 
     def estimate(self, moments: Moments) -> Atoms:
         return moments.mean.reshape(-1, *self.base.shape)

@@ -1,19 +1,16 @@
 """What the marginal sampler keeps of each cluster while rows leave and join, one at a time.
 
-Means are kept as offsets from those that the scan started with, so that no digits drift away.
+Means are kept as offsets from a `centre`, those that the scan started with, so that no digits drift away.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.atoms.moments import Moments
-from furbi_numpyro.numerics.special import materialize, select
-
-OnAtom = Bool[Array, " atoms"]
+from furbi_numpyro.atoms.moments import Means, Moments
+from furbi_numpyro.numerics.special import materialize
 
 
 class Tally:
@@ -31,12 +28,13 @@ class Tally:
     def __init__(self, log_likelihoods: Float[Array, "atoms rows"]) -> None:
         self.log_likelihoods = log_likelihoods.T
 
-    def weigh(self, held: Any, own: OnAtom, row: Any) -> tuple[Float[Array, " atoms"] | float, Any]:
-        """The rest of the row's log likelihoods, and what each atom would hold if the row left or joined it."""
-        return 0.0, held
+    def move(self, held: Any, change: Float[Array, " atoms"], row: Any) -> Any:
+        """The row joins the atom whose `change` is 1, or leaves the one where it is -1."""
+        return held
 
-    def settle(self, changed: OnAtom, toggled: Any, held: Any) -> Any:
-        return select(changed, toggled, held)
+    def log_predictive(self, held: Any, row: Any) -> Float[Array, " atoms"] | float:
+        """The rest of the log likelihoods of a row that is on no atom."""
+        return 0.0
 
 
 class MomentsTally(Tally):
@@ -45,27 +43,28 @@ class MomentsTally(Tally):
     def __init__(
         self,
         moments: Moments,
+        centre: Means,
         blocks: Float[Array, "rows blocks width"],
-        log_predictive: Callable[[Moments, Float[Array, "blocks width"]], Float[Array, " atoms"]],
+        given_moments: Callable[[Moments, Float[Array, "blocks width"]], Float[Array, " atoms"]],
     ) -> None:
-        self.centre, self.log_predictive = moments.mean * (moments.count[..., None] > 0), log_predictive
+        self.centre, self.given_moments = centre, given_moments
         self.start, self.rows = moments._replace(mean=jnp.zeros_like(moments.mean)), blocks
 
-    def weigh(self, held: Moments, own: OnAtom, row: Array) -> tuple[Array, Moments]:
+    def move(self, held: Moments, change: Array, row: Array) -> Moments:
         seen = ~jnp.isnan(row).any(-1)
-        count, offset = (
-            jnp.where(own, -1.0, 1.0)[:, None, None] * seen,
-            jnp.where(seen[:, None], row - self.centre, 0.0),
-        )
-        toggled = held.combine(Moments(count, offset, jnp.zeros_like(held.scatter)))
-        others = select(own, toggled, held)
-        return self.log_predictive(others._replace(mean=self.centre + others.mean), row), toggled
+        offset = jnp.where(seen[:, None], row - self.centre, 0.0)
+        return held.combine(Moments(change[:, None, None] * seen, offset, jnp.zeros_like(held.scatter)))
+
+    def log_predictive(self, held: Moments, row: Array) -> Array:
+        return self.given_moments(held._replace(mean=self.centre + held.mean), row)
 
 
 class MeansTally(Tally):
-    """For normal means under a known noise. The atoms are on the last axis, along which a CPU vectorises.
+    """For normal means under a known noise.
 
     A row's predictive density is its change to the cluster's scatter times its change to the evidence of the means.
+    The counts and below them the sums are one array, with the atoms last, so that a move is one kernel. A
+    row is its additions to that array before the centre is taken off, and which of them are observed.
 
     Args:
         log_evidence: From the counts and the means, each atoms by entries.
@@ -74,30 +73,32 @@ class MeansTally(Tally):
     def __init__(
         self,
         moments: Moments,
+        centre: Means,
         obs: Float[Array, "rows columns"],
         group: Int[Array, " rows"],
         precision: Float[Array, " #columns"],
         log_evidence: Callable[[Array, Array], Float[Array, " atoms"]],
     ) -> None:
         num_atoms, num_groups, columns = moments.count.shape
-        count, mean = moments.count.reshape(num_atoms, -1).T, moments.mean.reshape(num_atoms, -1).T
-        self.centre, self.log_evidence = jnp.where(count > 0, mean, 0.0), log_evidence
-        self.precision = jnp.broadcast_to(precision, (num_groups, columns)).reshape(-1, 1)
-        self.start = count, jnp.zeros_like(mean), log_evidence(count.T, self.centre.T)
+        count, centre = moments.count.reshape(num_atoms, -1).T, centre.reshape(num_atoms, -1).T
+        self.precision, self.log_evidence = jnp.broadcast_to(precision, (num_groups, columns)).ravel(), log_evidence
+        zeros = jnp.zeros_like(count)
+        self.start, self.origin = jnp.vstack([count, zeros]), jnp.vstack([zeros, centre])
         in_group = (group[:, None] == jnp.arange(num_groups)) | (num_groups == 1)
         seen = in_group[:, :, None] & ~jnp.isnan(obs)[:, None]
-        self.rows = tuple(
-            x.reshape(len(obs), -1, 1) for x in (jnp.where(seen, obs[:, None], 0.0), seen.astype(obs.dtype))
-        )
+        value, seen = jnp.where(seen, obs[:, None], 0.0).reshape(len(obs), -1), seen.reshape(len(obs), -1)
+        self.rows = tuple(jnp.hstack([seen, x]).astype(obs.dtype) for x in (value, seen))
 
-    def weigh(self, held: tuple[Array, Array, Array], own: OnAtom, row: tuple[Array, Array]) -> tuple[Array, Any]:
-        (count, mean, evidence), (value, seen), sign = held, row, jnp.where(own, -1.0, 1.0)
-        gap, new_count = seen * (value - self.centre - mean), count + sign * seen
-        step = gap / jnp.maximum(new_count, 1.0)
-        new_mean = mean + sign * step
-        new_evidence = materialize(self.log_evidence(new_count.T, (self.centre + new_mean).T))
-        scatter = jnp.where(new_count > 0, self.precision * count * gap * step, 0.0)
-        return sign * (new_evidence - evidence) - 0.5 * sum(scatter), (new_count, new_mean, new_evidence)
+    def move(self, held: Array, change: Array, row: tuple[Array, Array]) -> Array:
+        value, seen = row
+        return held + change * (value[:, None] - seen[:, None] * self.origin)
 
-    def settle(self, changed: OnAtom, toggled: Any, held: Any) -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(changed, new, old), toggled, held)
+    def log_predictive(self, held: Array, row: tuple[Array, Array]) -> Array:
+        size = len(self.precision)
+        # A leading axis holds every atom without the row and with it.
+        count, total = jnp.split(self.move(held, jnp.arange(2.0)[:, None, None], row), 2, 1)
+        centre, mean = self.origin[size:], total / jnp.maximum(count, 1.0)
+        without, joined = materialize(self.log_evidence(count.mT, (centre + mean).mT))
+        value, seen = (x[size:, None] for x in row)
+        scatter = self.precision[:, None] * seen * (value - centre - mean[0]) * (value - centre - mean[1])
+        return joined - without - 0.5 * sum(jnp.where(count[0] > 0, scatter, 0.0))

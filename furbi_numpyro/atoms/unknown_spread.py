@@ -85,8 +85,8 @@ class UnknownSpread(Conjugate):
         apart = (normalizers - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
 
-    def tally(self, moments: Moments) -> Tally:
-        return MomentsTally(moments, self.blocks, self._log_predictive)
+    def tally(self, moments: Moments, centre: Means) -> Tally:
+        return MomentsTally(moments, centre, self.blocks, self._log_predictive)
 
     def _log_predictive(self, moments: Moments, row: Float[Array, "blocks width"]) -> Float[Array, " atoms"]:
         """Student's density, up to a constant."""

@@ -24,22 +24,21 @@ def seat_rows(
     def seat(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
         (size, by_group, marks, held, fewest), (label, g, new_mark, row, scores) = carry, inputs
         own, in_group = atom == label, (jnp.arange(num_groups) == g)[:, None]
-        size, by_group = size - own, by_group - (in_group & own)
+        size, by_group, held = size - own, by_group - (in_group & own), tally.move(held, -own.astype(size.dtype), row)
         empty = size == 0
         num_empty = empty.sum()
         log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.where(empty, num_empty, 1))
-        log_predictive, toggled = tally.weigh(held, own, row)
-        scores += log_predictive + jnp.where(
+        scores += tally.log_predictive(held, row) + jnp.where(
             empty, log_open, urn.log_join(jnp.maximum(size, 1.0), by_group[g], marks, g)
         )
         label = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
         chosen = atom == label
         carry = size + chosen, by_group + (in_group & chosen), jnp.where(empty, new_mark, marks)
-        return (*carry, tally.settle(own != chosen, toggled, held), jnp.minimum(fewest, num_empty)), label
+        return (*carry, tally.move(held, chosen.astype(size.dtype), row), jnp.minimum(fewest, num_empty)), label
 
     gumbel = -jnp.log(noise.exponential((len(group), num_atoms)))
     start = table.counts.sum(1), table.counts.T, urn.marks, tally.start, jnp.array(num_atoms)
     inputs = table.labels, group, urn.new_marks, tally.rows, gumbel + tally.log_likelihoods
     # Unrolled, the loop's own bookkeeping is a smaller part of so short a step.
-    carry, labels = lax.scan(seat, start, inputs, unroll=4 if len(group) > 64 else 1)
+    carry, labels = lax.scan(seat, start, inputs, unroll=8 if len(group) > 512 else 4 if len(group) > 64 else 1)
     return labels, carry[-1] == 0

@@ -62,8 +62,8 @@ def marginal(
     overflowed = (table.counts.sum(1) > 0).all()
     if model.collapsed is not None:
         before = table.clusters.moments
-        table, overflowed = _reseat(noise, law, model, model.collapsed.tally(before), table)
-        centre = before.mean * (before.count[..., None] > 0)
+        centre = jnp.where(before.count[..., None] > 0, before.mean, 0.0)
+        table, overflowed = _reseat(noise, law, model, model.collapsed.tally(before, centre), table)
         clusters = table.clusters._replace(moments=model.collapsed.moments(table.labels, centre))
         atoms = model.draw_atoms(noise, table._replace(clusters=clusters))
     else:
