@@ -46,6 +46,7 @@ def test_four_devices_give_the_same_posterior_and_no_more_traffic_for_more_rows(
     assert 0 < thousand_times_more <= few_rows
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_posterior(tmp_path, one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -50,6 +50,6 @@ def test_hyper_ties_and_prediction(_, kernel):
     batches = list(monte_carlo.in_batches(post))
     below = [batch.cdf(np.array([CUT]), 1).mean[0] for batch in batches]
     monte_carlo.assert_batches("distribution function", below, exact_prediction()[-1], 0.003)
-    new = np.concatenate([batch.predict(1, 1000, seed) for seed, batch in enumerate(batches)])
+    new = np.concatenate([batch.predict(1, 1000, seed=seed) for seed, batch in enumerate(batches)])
     events = np.column_stack([new[:, None] == SEEN, new <= CUT])
     monte_carlo.assert_probabilities("predicted rows", events, exact_prediction())
