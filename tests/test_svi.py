@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.plan import inspect
@@ -110,9 +110,11 @@ def test_other_weights_recover_the_densities_of_incomplete_rows(weights):
         furbi.sample("y", furbi.NFuRBI(weights, base), furbi.NormalKernel(), group=group, obs=y, truncation=16)
 
     post = furbi.fit_svi(model, y, group, batch_size=128, num_restarts=3, num_samples=100, progress_bar=False)
+    grid = np.arange(-4.0, 5.0)
     for code in (0, 1):
+        expected = special.ndtr(grid[:, None] - means[:, 0]) @ [1 - share[code], share[code]]
         # A share of 1,000 rows has a standard error of 0.016.
-        assert post.cdf(np.zeros(1), code, columns=0).mean[0] == pytest.approx(1 - share[code], abs=0.05)
+        assert post.cdf(grid, code, columns=0).mean == pytest.approx(expected, abs=0.05)
 
 
 def test_centring_atoms_changes_the_density_only_by_its_jacobian():
