@@ -239,7 +239,16 @@ def test_discovered_labels_are_sorted_python_scalars(group, expected):
     assert repr(inputs.discover_groups(group)[1]) == repr(expected)
 
 
-@pytest.mark.parametrize("group", [pd.Categorical(LABELS, categories=LEVELS), pl.Series(LABELS, dtype=pl.Enum(LEVELS))])
+@pytest.mark.parametrize(
+    "group",
+    [
+        pd.Categorical(LABELS, categories=LEVELS),
+        pd.DataFrame({"g": pd.Categorical(LABELS, categories=LEVELS)}),
+        pl.Series(LABELS, dtype=pl.Enum(LEVELS)),
+        pl.Series(LABELS + LEVELS, dtype=pl.Categorical)[:3],
+        LABELS,
+    ],
+)
 def test_a_level_with_no_row_is_no_group(group):
     codes, labels = inputs.discover_groups(group)
     assert (codes.tolist(), labels) == ([1, 0, 1], ("Αθήνα", "東京"))

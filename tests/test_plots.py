@@ -229,3 +229,8 @@ def test_bad_input_is_refused_before_a_figure_is_made(returns, call, message):
     with pytest.raises(ValueError, match=message):
         call(returns)
     assert pyplot.get_fignums() == before
+
+
+def test_a_scatter_takes_at_most_two_columns():
+    with pytest.raises(ValueError, match="one or two columns"):
+        plots.clusters(Posterior(random_draws("covariance")), [0, 1, 2])
