@@ -77,15 +77,17 @@ class _OfMeasure(dist.Distribution):
 
     def __init__(self, log_weights: Array, atoms: Array, group: Array, validate_args: bool | None) -> None:
         _check_measure(type(self).__name__, np.shape(log_weights), np.shape(atoms), group)
-        self.log_weights, self.atoms, self.group = jnp.asarray(log_weights), jnp.asarray(atoms), jnp.asarray(group)
+        self.log_weights, self.atoms = jnp.asarray(log_weights), jnp.asarray(atoms)
+        # JAX puts an axis' length in the type of its index, and int8 codes can have 128 groups.
+        self.group = jnp.asarray(group).astype(jnp.int32)
         super().__init__(self.log_weights.shape[:-2] + self.group.shape, self._row_shape(), validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(log_weights: Array, atoms: Array, key: Array) -> Array:
             label_key, row_key = jax.random.split(key)
-            uniform = Noise(seed_of(label_key)).uniform(self.group.shape)
+            bits = jax.random.bits(label_key, self.group.shape, jnp.uint32)
             logits = jnp.broadcast_to(take_by_group(log_weights.T, self.group), (len(atoms), len(self.group)))
-            return self._emit(row_key, of_rows(atoms, draw_labels(logits, uniform), self.group))
+            return self._emit(row_key, of_rows(atoms, draw_labels(logits, bits), self.group))
 
         batch = sample_shape + self.log_weights.shape[:-2]
         return self._over_batch(draw, batch, jax.random.split(key, batch))

@@ -69,7 +69,8 @@ def blocks(
                 scale_rows = row_index if mixtures.scale.shape[1] > 1 else [0]
                 some = replace(some, scale=mixtures.scale[np.ix_(draws[place], scale_rows)])
             if mixtures.labels is not None:
-                some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)])
+                # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
+                some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
             values = np.asarray(_map_draws(function, batch, some, some_rows, [x[place] for x in per_draw]))
             yield (
                 draw_slice,
