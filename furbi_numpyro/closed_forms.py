@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.pairs import Interval
+from furbi_numpyro.inputs._labels import find_label
 from furbi_numpyro.numerics.parameters import is_traced, require
 from furbi_numpyro.weights.jumps import NO_ROWS
 from furbi_numpyro.weights.law import WeightLaw
@@ -102,9 +103,9 @@ def laplace_functional(law: WeightLaw, sets: Overlap, rates: Any, same_group: bo
 
 def group_index(labels: tuple[Hashable, ...], name: str, group: Any) -> int:
     require_concrete(group)
-    if np.ndim(group) > isinstance(group, tuple) or group not in labels:
+    if (index := find_label(labels, group)) is None:
         raise ValueError(f"`{name}` names {group!r}, but the prior's groups are {labels!r}.")
-    return labels.index(group)
+    return index
 
 
 def group_pair(labels: tuple[Hashable, ...], groups: Any) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 from furbi_numpyro import closed_forms
 from furbi_numpyro.atoms.base import AtomLaw, Base
 from furbi_numpyro.atoms.shared import as_base
+from furbi_numpyro.inputs._labels import as_labels, listed_key
 from furbi_numpyro.numerics.parameters import Part, require_count
 from furbi_numpyro.weights.law import WeightLaw
 
@@ -178,7 +179,7 @@ def _count_or_labels(groups: int | Iterable[Hashable]) -> int | tuple[Hashable, 
         groups = np.asarray(groups).item()
     if isinstance(groups, str | set) or not isinstance(groups, Iterable):
         return require_count("NFuRBI", "groups", groups)
-    labels = tuple(label.item() if hasattr(label, "item") else label for label in groups)
-    if not labels or len(set(labels)) < len(labels):
+    labels = as_labels(groups, "groups")
+    if not labels or len(set(map(listed_key, labels))) < len(labels):
         raise ValueError(f"NFuRBI: `groups` must name each group once, got {labels!r}.")
     return labels

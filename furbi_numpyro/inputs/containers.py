@@ -57,6 +57,9 @@ def array_entries(values: Any, name: str) -> Shaped[np.ndarray, "rows ..."]:
             f"`{name}` is a structured array with fields {entries.dtype.names}. "
             "Select one field, or join several with `numpy.column_stack`."
         )
+    if np.ma.is_masked(values) and entries.dtype.kind in "mM":
+        # As objects, nanoseconds would turn into integers.
+        return np.where(np.ma.getmaskarray(values), np.array("NaT", entries.dtype), entries)
     if np.ma.is_masked(values):
         numeric = entries.dtype.kind in "biufc"
         entries = entries.astype(np.result_type(entries, np.float64) if numeric else object)
@@ -65,7 +68,11 @@ def array_entries(values: Any, name: str) -> Shaped[np.ndarray, "rows ..."]:
 
 
 def _list_entries(values: Sequence[Any], name: str) -> Shaped[np.ndarray, "rows ..."]:
-    if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
+    kinds = set(map(type, values))
+    if kinds & {np.datetime64, np.timedelta64}:
+        # A common unit may not exist or may overflow, and would make durations of the numbers beside them.
+        return np.fromiter(values, dtype=object, count=len(values))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
         # `asarray` would drop the masks of the rows and expose what lies under them.
         values = [row.tolist() if isinstance(row, np.ma.MaskedArray) else row for row in values]
     try:
@@ -85,4 +92,4 @@ def is_missing(entry: Any) -> bool:
     """Tell whether one object is any library's mark for a missing value."""
     if entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType"):
         return True
-    return isinstance(entry, float | np.floating | np.datetime64 | Decimal) and bool(entry != entry)
+    return isinstance(entry, float | np.floating | np.datetime64 | np.timedelta64 | Decimal) and bool(entry != entry)

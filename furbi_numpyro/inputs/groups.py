@@ -1,14 +1,15 @@
 """Turn group labels, or a table's patterns of missing entries, into integer codes."""
 
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 from jaxtyping import Bool, Int, Int32, Shaped
 
-from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries
+from furbi_numpyro.inputs._labels import TIME_TYPES, as_label, find_labels, label_key, listed_key, series_labels
+from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.inputs.rows import as_rows
 
@@ -24,11 +25,9 @@ def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "g
     Raises:
         ValueError: If a row's label is missing or is not among `groups`.
     """
-    indices, labels = _factorize(group, name)
+    indices, labels = _factorize(group, name, listed_key)
     known = range(groups) if isinstance(groups, int | np.integer) else groups
-    # Equal numbers hash alike, so True and 1.0 both find the code 1.
-    code_of: dict[Hashable, int] = {label: code for code, label in enumerate(known)}
-    codes = np.array([code_of.get(label, -1) for label in labels], dtype=np.int32)[indices]
+    codes = np.array(find_labels(known, labels), dtype=np.int32)[indices]
     if codes.min() >= 0:
         return codes
 
@@ -53,13 +52,13 @@ def discover_groups(group: Any, name: str = "group") -> tuple[Int32[np.ndarray, 
         name: What the user calls the argument, for messages.
 
     Returns:
-        Each row's code, and the labels as Python scalars. The labels are sorted, so neither the order of the rows nor
-        that of a categorical's levels matters.
+        Each row's code, and the labels, as Python scalars where those can hold them. The labels are sorted, so neither
+        the order of the rows nor that of a categorical's levels matters.
 
     Raises:
         ValueError: If a row's label is missing.
     """
-    indices, labels = _factorize(group, name)
+    indices, labels = _factorize(group, name, label_key)
     order = _sorted_order(labels)
     return np.argsort(order).astype(np.int32)[indices], tuple(labels[at] for at in order)
 
@@ -92,17 +91,17 @@ def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.nd
     return codes.astype(np.int32), missing[example_row]
 
 
-def _factorize(group: Any, name: str) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
-    """Return the distinct labels and each row's index among them, refusing missing labels."""
+def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    """Return the distinct labels and each row's index among them, refusing missing labels. Equal keys are merged."""
     entries = _label_entries(group, name)
     if entries.dtype.kind in "bi":
         indices, distinct = _factorize_integers(entries.astype(np.int64, copy=False))
         labels = distinct.astype(entries.dtype).tolist()
     elif entries.dtype.kind in "ufmM":
         distinct, indices = np.unique(entries, return_inverse=True)
-        labels = [_as_python(label) for label in distinct]
+        labels = [as_label(label) for label in distinct]
     else:
-        indices, labels = _factorize_objects(entries.tolist(), name)
+        indices, labels = _factorize_objects(entries.tolist(), name, key)
 
     # A blank is what an empty cell of a text file becomes.
     missing = np.array([is_missing(label) or (isinstance(label, str) and not label.strip()) for label in labels])
@@ -116,7 +115,7 @@ def _factorize(group: Any, name: str) -> tuple[Int[np.ndarray, " rows"], list[An
 
 def _label_entries(group: Any, name: str) -> Shaped[np.ndarray, " rows"]:
     wrapped = _as_single_column(group, name)
-    entries = array_entries(group, name) if wrapped is None else series_entries(wrapped)
+    entries = array_entries(group, name) if wrapped is None else series_labels(wrapped, name)
     if len(entries) == 0:
         raise ValueError(f"`{name}` has no rows. Pass at least one, and check any filter applied to the data.")
     _require_single_column(entries.shape, name)
@@ -149,29 +148,35 @@ def _factorize_integers(values: Int[np.ndarray, " rows"]) -> tuple[Int[np.ndarra
     return (np.cumsum(used) - 1)[offsets], np.flatnonzero(used) + low
 
 
-def _factorize_objects(entries: list[Any], name: str) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+def _factorize_objects(
+    entries: list[Any], name: str, key: Callable[[Any], Hashable]
+) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    has_times = any(issubclass(kind, (*TIME_TYPES, tuple)) for kind in set(map(type, entries)))
+    # Python takes the two instants of a repeated hour, when the clocks go back, to be equal.
+    spellings = [(entry, type(entry), getattr(entry, "fold", 0)) for entry in entries] if has_times else entries
     try:
-        index_of = {label: index for index, label in enumerate(dict.fromkeys(entries))}
+        index_of = {spelling: index for index, spelling in enumerate(dict.fromkeys(spellings))}
     except TypeError:
         row = next((row for row, entry in enumerate(entries) if not isinstance(entry, Hashable)), 0)
         raise ValueError(
             f"`{name}` has an object of type {type(entries[row]).__name__} at row {row}. "
             "Give each row one label, such as a string or an integer."
         ) from None
-    indices = np.fromiter(map(index_of.__getitem__, entries), dtype=np.int64, count=len(entries))
-    return indices, [_as_python(label) for label in index_of]
-
-
-def _as_python(label: Any) -> Any:
-    if isinstance(label, np.datetime64 | np.timedelta64) and np.datetime_data(label.dtype)[0] == "ns":
-        # Python's dates stop at microseconds; `item` would return a bare integer.
-        label = label.astype(f"{label.dtype.kind}8[us]")
-    return label.item() if isinstance(label, np.generic) else label
+    indices = np.fromiter(map(index_of.__getitem__, spellings), dtype=np.int64, count=len(entries))
+    if not has_times:
+        return indices, [as_label(label) for label in index_of]
+    # An exact key is slow to compute, so only the distinct spellings get one.
+    labels = [as_label(label) for label, *_ in index_of]
+    keys = list(map(key, labels))
+    # Which spelling stands for a label must not depend on the order of the rows.
+    chosen = {keys[index]: index for index in sorted(range(len(labels)), key=lambda index: repr(labels[index]))}
+    kept, merged = np.unique([chosen[each] for each in keys], return_inverse=True)
+    return merged[indices], [labels[index] for index in kept]
 
 
 def _sorted_order(labels: Sequence[Any]) -> list[int]:
     try:
-        return sorted(range(len(labels)), key=labels.__getitem__)
+        return sorted(range(len(labels)), key=lambda at: label_key(labels[at]))
     except TypeError:
         # Labels of several types cannot be compared, but need some order that is the same every time.
         return sorted(range(len(labels)), key=lambda at: (type(labels[at]).__name__, repr(labels[at])))
@@ -179,7 +184,7 @@ def _sorted_order(labels: Sequence[Any]) -> list[int]:
 
 def _remedy_for_codes(labels: Sequence[Any], num_groups: int) -> str:
     listed = f"groups=[{show_labels([labels[at] for at in _sorted_order(labels)])}]"
-    if not all(isinstance(label, numbers.Real) for label in labels):
+    if not all(isinstance(label_key(label), numbers.Real) for label in labels):
         return f"To use text or other labels, give them to the prior: {listed}."
     if set(labels) <= set(range(1, num_groups + 1)):
         return f"The codes seem to start at 1: subtract 1, or give the prior its labels, {listed}."

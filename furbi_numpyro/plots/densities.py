@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.inputs._labels import as_labels
 from furbi_numpyro.plots.columns import column_names, column_title, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
 from furbi_numpyro.posterior import arguments, availability
@@ -87,7 +88,7 @@ def _chosen_groups(draws: Draws, group: Any) -> list[int]:
     elif group is None or arguments.is_one_label(draws, group):
         codes = [arguments.group_code(draws, group)]
     else:
-        codes = [arguments.group_code(draws, label) for label in group]
+        codes = [arguments.group_code(draws, label) for label in as_labels(group, "group")]
     if not 1 <= len(codes) <= len(COLORS):
         raise ValueError(f"One picture can show 1 to {len(COLORS)} groups, not {len(codes)}. List some in `group`.")
     return codes
