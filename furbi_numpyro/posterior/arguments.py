@@ -4,11 +4,14 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import narwhals as nw
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.inputs._labels import as_label, find_label
+from furbi_numpyro.inputs.containers import as_frame_or_series, is_missing
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import availability, units
 from furbi_numpyro.posterior.draws import Draws
@@ -37,7 +40,7 @@ def is_one_label(draws: Draws, group: Any) -> bool:
     if isinstance(group, tuple):
         all_hashable = all(isinstance(part, Hashable) for part in group)
         names_columns = groups_are_patterns(draws) and not any(isinstance(part, tuple) for part in group)
-        return all_hashable and (group in draws.group_labels or names_columns)
+        return all_hashable and (names_columns or find_label(draws.group_labels, group) is not None)
     return isinstance(group, str | bytes) or not isinstance(group, Iterable) or getattr(group, "ndim", None) == 0
 
 
@@ -50,12 +53,10 @@ def group_code(draws: Draws, group: Any, name: str = "group") -> int:
         return POOLED
     if group is None or not is_one_label(draws, group):
         raise ValueError(f"`{name}` must be one group's label: {show_labels(labels)}.")
-    label = group.item() if getattr(group, "ndim", None) == 0 else group
-    if label not in labels:
-        raise ValueError(
-            f"`{name}` is {label!r}, a label that the fit does not know. Its groups are {show_labels(labels)}."
-        )
-    return labels.index(label)
+    if (code := find_label(labels, group)) is None:
+        found = f"{group}, a missing label" if is_missing(as_label(group)) else f"{as_label(group)!r}, a label"
+        raise ValueError(f"`{name}` is {found} that the fit does not know. Its groups are {show_labels(labels)}.")
+    return code
 
 
 def group_codes(draws: Draws, group: Any) -> Int[np.ndarray, " rows"]:
@@ -106,16 +107,13 @@ def column_indices(names: Sequence[Hashable], columns: Any) -> list[int]:
 def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None = None) -> np.ndarray:
     """Rows in the user's units, shaped as the fitted ones or as their `chosen` columns."""
     shape = availability.row_shape(draws) if chosen is None else (len(chosen),)
+    known = units.known_columns(draws)
+    wanted = known if known is None or chosen is None else [known[column] for column in chosen]
+    if nw.dependencies.is_pandas_series(values) and _is_one_row(values, int(np.prod(shape)), known):
+        values = values.to_frame().T
+    if wanted is not None:
+        values = _by_name(values, wanted, name)
     rows = inputs.as_rows([values] if np.isscalar(values) else values, name)
-    known, given = units.known_columns(draws), inputs.column_names(values)
-    if known is not None and given is not None and rows.ndim == 2:
-        wanted = known if chosen is None else [known[column] for column in chosen]
-        if absent := [column for column in wanted if column not in given]:
-            raise ValueError(
-                f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(wanted)}, "
-                f"and has {show_labels(given)}."
-            )
-        rows = rows[:, [given.index(column) for column in wanted]]
     if rows[0].size != np.prod(shape):
         raise ValueError(
             f"`{name}` has shape {rows.shape}, but needs {int(np.prod(shape))} column(s), with one row per point. "
@@ -145,6 +143,30 @@ def for_likelihood(draws: Draws, mixtures: Mixtures, values: np.ndarray, name: s
     if not jnp.any(support.check(-jnp.ones(values.shape[1:], int))):
         inputs.require_counts(values, name)
     return values if np.isnan(values).any() or np.any(values % 1) else values.astype(int)
+
+
+def _is_one_row(series: Any, num_columns: int, known: Sequence[Hashable] | None) -> bool:
+    """Tell whether a pandas series is one row, as `frame.iloc[3]` is, or else one column of many rows."""
+    if known is None or series.index.dtype.kind in "iu":
+        # Integers may as well number rows, so only the length can tell.
+        return num_columns > 1 and len(series) in (num_columns, len(known or ()))
+    if num_columns > 1:
+        return len(series) == num_columns or any(column in known for column in series.index)
+    # The one column of a margin may also come in a row of the whole table.
+    return len(known) > 1 and set(known) <= set(series.index)
+
+
+def _by_name(values: Any, wanted: Sequence[Hashable], name: str) -> Any:
+    """Select a frame's wanted columns, so that the others may hold anything. Other containers pass as they are."""
+    frame = as_frame_or_series(values, name)
+    if not isinstance(frame, nw.DataFrame):
+        return values
+    given = inputs.column_names(values) or ()
+    if absent := [column for column in wanted if column not in given]:
+        raise ValueError(
+            f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(wanted)}, and has {show_labels(given)}."
+        )
+    return frame[:, [given.index(column) for column in wanted]].to_native()
 
 
 def _margin(draws: Draws, columns: Any) -> list[int] | None:

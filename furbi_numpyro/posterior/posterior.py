@@ -180,6 +180,7 @@ class Posterior:
 
         Args:
             y: The rows; NaN entries are integrated out. If the fit knows its columns' names, a frame's are matched.
+                Where a row has several columns, a pandas series such as `frame.iloc[3]` is one row.
             group: One label, or one per row.
         """
         return prediction.log_density(self._draws, y, group)
@@ -295,7 +296,7 @@ class Posterior:
         """Write one file, atomically and exactly at `path`, for `load`. It is a NumPy `.npz` with no pickle.
 
         The file holds the fitted rows. It cannot hold a likelihood that is a function in the model, so after loading
-        such a fit, what needs the likelihood raises an error.
+        such a fit, what needs the likelihood raises an error. A file that is overwritten keeps its permissions.
         """
         storage.save(self._draws, path)
 
