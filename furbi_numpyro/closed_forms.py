@@ -13,6 +13,7 @@ from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.pairs import Interval
 from furbi_numpyro.inputs._labels import find_label
 from furbi_numpyro.numerics.parameters import is_traced, require
+from furbi_numpyro.numerics.tracing import jit_by_formula
 from furbi_numpyro.weights.jumps import NO_ROWS
 from furbi_numpyro.weights.law import WeightLaw
 
@@ -163,6 +164,6 @@ def _broadcasts(*arrays: np.ndarray) -> bool:
     return True
 
 
-@jax.jit
+@jit_by_formula
 def _laplace_exponent(law: WeightLaw, u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
     return law.laplace_exponent(jnp.where(u > 0, jnp.log(u), NO_ROWS))

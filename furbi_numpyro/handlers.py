@@ -1,22 +1,44 @@
 """The effect handler through which a Gibbs kernel takes over a model's FuRBI sites."""
 
+import functools
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
-from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
+from numpyro.primitives import _PYRO_STACK, Messenger
 
 from furbi_numpyro.atoms.likelihoods import Likelihood
 from furbi_numpyro.numerics.parameters import is_traced
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.sites import Site, make_site
 
-_QUERY = "furbi_take_over"
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# NumPyro has one stack of handlers for all threads, so whoever runs or traces a model holds this meanwhile.
+HANDLER_LOCK = threading.RLock()
+_REQUEST = "furbi_take_over"
+
+
+class ScaledRows(ValueError):
+    """A `scale` handler raises a site's density to a power, which leaves its rows no labels to draw."""
+
+
+def with_handler_lock(function: Callable[P, T]) -> Callable[P, T]:
+    """Makes a function hold `HANDLER_LOCK` while it runs."""
+
+    @functools.wraps(function)
+    def locked(*args: P.args, **kwargs: P.kwargs) -> T:
+        with HANDLER_LOCK:
+            return function(*args, **kwargs)
+
+    return locked
 
 
 class Request(dist.Distribution):
@@ -43,14 +65,12 @@ class take_over(Messenger):
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == _QUERY:
-            msg["value"] = True
-        elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+        if msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
             raise ValueError(
                 f"Plate {msg['name']!r} subsamples, which a Gibbs kernel cannot honour."
                 " Give it its full size; fit_svi makes minibatches by `batch_size`."
             )
-        elif msg["type"] == "sample" and msg["infer"].get(_QUERY):
+        elif msg["type"] == "sample" and msg["infer"].get(_REQUEST):
             site = _read(msg)
             if site.name in self.sites:
                 raise ValueError(f"Two FuRBI sites are named {site.name!r}; each needs a name of its own.")
@@ -58,12 +78,21 @@ class take_over(Messenger):
             msg["value"], msg["stop"] = self.latent_values(site) if site.obs is None else jnp.asarray(site.obs), True
 
 
-def is_taken_over() -> bool:
-    return bool(_PYRO_STACK) and apply_stack({"type": _QUERY, "value": False})["value"]
+def is_taken_over(name: str) -> bool:
+    """Whether a site of this name would reach a `take_over`. No message is sent, for handlers to trip on."""
+    takers = [place for place, handler in enumerate(_PYRO_STACK) if isinstance(handler, take_over)]
+    if not takers:
+        return False
+    site = {"type": "sample", "name": name, "fn": dist.Delta(), "args": (), "kwargs": {}, "value": 0.0, "scale": None}
+    site |= {"is_observed": True, "intermediates": [], "cond_indep_stack": [], "infer": {}}
+    for handler in _PYRO_STACK[: takers[-1] : -1]:
+        if isinstance(handler, numpyro.handlers.block | numpyro.handlers.scope):
+            handler.process_message(site)
+    return not site.get("stop")
 
 
 def hand_over(name: str, request: Request, obs: Any) -> Array:
-    return numpyro.sample(name, request, obs=obs, infer={_QUERY: True})  # type: ignore[return-value]
+    return numpyro.sample(name, request, obs=obs, infer={_REQUEST: True})  # type: ignore[return-value]
 
 
 @contextmanager
@@ -104,7 +133,10 @@ def _read(msg: dict[str, Any]) -> Site:
             f"{len(request.group)} rows. A FuRBI site takes one plate, over its rows."
         )
     if msg["scale"] is not None and (is_traced(msg["scale"]) or np.any(np.asarray(msg["scale"]) != 1)):
-        raise ValueError(f"{where}: a Gibbs kernel cannot honour a `scale` handler on its rows. Use MCMC(NUTS(model)).")
+        raise ScaledRows(
+            f"{where}: under a `scale` handler its rows have no labels, so there is no Gibbs kernel and no Posterior. "
+            "Use MCMC(NUTS(model)), and read its get_samples()."
+        )
     site = make_site(msg["name"], request.prior, request.likelihood, request.group, msg["value"])
     if site.form == "mixture" and site.obs is None:
         raise ValueError(f"{where}: `obs` is None, so there is nothing to fit. To draw from the prior, use Predictive.")

@@ -67,7 +67,7 @@ def sample(
     if likelihood is NormalKernel:
         raise ValueError(f"Site {name!r}: `likelihood` is the class NormalKernel. Call it: NormalKernel(scale).")
     codes = group_codes(prior, group)
-    if handlers.is_taken_over():
+    if handlers.is_taken_over(name):
         return handlers.hand_over(name, handlers.Request(prior, likelihood, codes), obs)
     site = make_site(name, prior, likelihood, codes, obs)
     with handlers.outside_rows():

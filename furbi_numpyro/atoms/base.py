@@ -11,6 +11,7 @@ from furbi_numpyro.atoms import pairs
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import Part, WrongKind, as_floats, is_constant, is_traced, require
+from furbi_numpyro.numerics.tracing import jit_by_formula
 
 if TYPE_CHECKING:
     from furbi_numpyro.atoms.conjugate import Conjugate
@@ -108,7 +109,7 @@ class AtomLaw(Part):
         return None
 
 
-@jax.jit
+@jit_by_formula
 def _seeded_atoms(law: AtomLaw) -> Atoms:
     """Enough draws for a standard error of 0.001 in a probability and 0.002 in a correlation."""
     return law.project(law.draw(Noise(jnp.zeros(2, jnp.uint32)), (2**18,)))

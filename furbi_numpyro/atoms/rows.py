@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihood, log_likelihoods
 from furbi_numpyro.numerics.rows import FEW_GROUPS, draw_labels, map_rows, take_by_group, thin_rows
@@ -49,28 +49,28 @@ class Rows(NamedTuple):
         self,
         atoms: Float[Array, "atoms #groups *atom"],
         log_weights: LogWeights,
-        uniform: Float[Array, " rows"],
+        bits: UInt32[Array, " rows"],
     ) -> Int[Array, " rows"]:
         if not isinstance(self.likelihood, NormalKernel):
             # A callable may close over covariates of all the rows, so it cannot be given a part of them.
-            return labels_from(self.log_probs(atoms), take_by_group(log_weights, self.group), uniform)
+            return labels_from(self.log_probs(atoms), take_by_group(log_weights, self.group), bits)
         full, terms = self.likelihood.scale is None and atoms.shape[-1] > 2, len(atoms) * self.obs[0].size
         few_groups = max(atoms.shape[1], log_weights.shape[1]) <= FEW_GROUPS
         if few_groups and not full and len(self.obs) >= FEWEST_UNROLLED_ROWS and terms <= MOST_UNROLLED_TERMS:
             logits = jax.jit(lambda atom, weight: self.log_probs(atom[None])[0] + take_by_group(weight, self.group))
-            return draw_labels(list(map(logits, atoms, log_weights)), uniform)
+            return draw_labels(list(map(logits, atoms, log_weights)), bits)
 
         def of_chunk(chunk: tuple[Array, Array, Array | None, Array]) -> Array:
-            obs, group, scale, uniform = chunk
+            obs, group, scale, bits = chunk
             rows = self._replace(
                 likelihood=self.likelihood if scale is None else NormalKernel(scale), obs=obs, group=group
             )
-            return draw_labels(rows.log_probs(atoms) + take_by_group(log_weights, group), uniform)
+            return draw_labels(rows.log_probs(atoms) + take_by_group(log_weights, group), bits)
 
         cost = len(atoms) * (atoms.shape[-2] if full else 1)
         # A chunk costs what its least complete row does.
         difficulty = jnp.isnan(self.obs).sum(1) if full and self.most_missing != 0 else None
-        return map_rows(of_chunk, (self.obs, self.group, self.scale_by_row, uniform), cost, difficulty)
+        return map_rows(of_chunk, (self.obs, self.group, self.scale_by_row, bits), cost, difficulty)
 
     def thinned(self) -> "Rows":
         """Some of the rows of a `NormalKernel`."""
@@ -83,9 +83,9 @@ class Rows(NamedTuple):
 
 
 def labels_from(
-    log_likelihood: Float[Array, "atoms rows"], log_weights: Float[Array, "atoms #rows"], uniform: Float[Array, " rows"]
+    log_likelihood: Float[Array, "atoms rows"], log_weights: Float[Array, "atoms #rows"], bits: UInt32[Array, " rows"]
 ) -> Int[Array, " rows"]:
-    return draw_labels(impossible_if_nan(log_likelihood) + log_weights, uniform)
+    return draw_labels(impossible_if_nan(log_likelihood) + log_weights, bits)
 
 
 def impossible_if_nan(log_likelihood: Array) -> Array:

@@ -13,7 +13,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
 from furbi_numpyro.atoms.likelihoods import of_rows
-from furbi_numpyro.handlers import take_over
+from furbi_numpyro.handlers import take_over, with_handler_lock
 from furbi_numpyro.infer import own_sites, target
 from furbi_numpyro.infer.cluster_models import ClusterModel, Kept
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
@@ -24,7 +24,7 @@ from furbi_numpyro.infer.state import Clock, Measure, SiteState, Table, count_bl
 from furbi_numpyro.infer.sweeps import Sweep
 from furbi_numpyro.infer.target import Given
 from furbi_numpyro.infer.units import UnitLikelihood
-from furbi_numpyro.numerics.noise import Noise, seed_of
+from furbi_numpyro.numerics.noise import Noise, split_seed
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.weights.law import Counts
 
@@ -66,10 +66,11 @@ class Chain:
             self.inner = self._wrap(NUTS if inner_kernel is None else inner_kernel)
         self._reach: Reach = {}
 
+    @with_handler_lock
     def init(self, rng_key: Array, data: Data, num_warmup: int, free: Values | None = None) -> ChainState:
         """`free` gives starting values of continuous sites, in the unconstrained space."""
-        rng_key, start_key = jax.random.split(rng_key)
-        noise = Noise(seed_of(start_key), block=256)
+        rng_key, seed = split_seed(rng_key)
+        noise = Noise(seed, block=256)
         run = self._starting_run(noise, data, free)
         sites = {
             site.name: initial_state(noise, run.sites[site.name], site.num_atoms, self.init_clusters)
@@ -88,9 +89,10 @@ class Chain:
         measures = {site.name: self._placeholder(noise, run, site, state) for site in self.plan.sites}
         return jax.tree.map(lambda x: jnp.array(x, jnp.asarray(x).dtype), state._replace(measures=measures))
 
+    @with_handler_lock
     def step(self, state: ChainState, data: Data, clock: Clock) -> ChainState:
-        rng_key, sweep_key = jax.random.split(state.rng_key)
-        noise = Noise(seed_of(sweep_key))
+        rng_key, seed = split_seed(state.rng_key)
+        noise = Noise(seed)
         run = self.run(data, state.values, state.sites)
         given = self._given(noise, run, state.sites, state.counts, summarize=True)
         values, tuning, diverging = self._update_continuous(noise, state, data, given, clock)
@@ -197,7 +199,7 @@ class Chain:
 
         def run_at(jitter: Array | float) -> Run:
             return self.call.run(
-                data, any_atom, {}, free, lambda site: central_value(site, jitter * offsets.get(site["name"], 0.0))
+                data, any_atom, {}, free, lambda site: central_value(site, lambda _: jitter * offsets[site["name"]])
             )
 
         trial = run_at(1.0)
@@ -205,12 +207,17 @@ class Chain:
         return run_at(_is_finite((trial.log_terms(), base_terms)).astype(float))
 
     def _wrap(self, kernel: InnerKernel) -> MCMCKernel:
-        def wrapper(model: Callable[..., Any]) -> Callable[..., None]:
+        # An instance's own model may be another than the one being fitted, and only its settings are wanted.
+        def wrapper(_: Callable[..., Any]) -> Callable[..., None]:
             def conditional_model(data: Data, discrete: Values, given: dict[str, Given]) -> None:
                 args, kwargs = self.call.arguments(data)
                 handler = take_over(target.latent_values({name: each.state for name, each in given.items()}))
-                with numpyro.handlers.condition(data=discrete), handler:
-                    model(*args, **kwargs)
+                with (
+                    numpyro.handlers.substitute(data=self.call.params),
+                    numpyro.handlers.condition(data=discrete),
+                    handler,
+                ):
+                    self.call.model(*args, **kwargs)
                 terms = target.collapsed_terms(Run(handler.sites, {}, {}, {}), given)
                 # Large terms that no site reaches would only cost the energy its digits.
                 numpyro.factor("_furbi", sum((term.sum() for name, term in terms.items() if self._reach[name]), 0.0))
@@ -220,6 +227,8 @@ class Chain:
         kernel = kernel if isinstance(kernel, MCMCKernel) else kernel(self.call.model)
         try:
             return kernel.wrap_model(wrapper)
+        except ValueError as error:
+            raise ValueError(f"`inner_kernel` must be made from a model: {error}") from None
         except NotImplementedError:
             raise ValueError(
                 f"`inner_kernel` must have wrap_model and refresh, as NUTS has; {type(kernel).__name__} does not."

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from furbi_numpyro.archive import read_archive, write_archive
+from furbi_numpyro.infer import identity
 from furbi_numpyro.infer.model import any_atom
 from furbi_numpyro.infer.plan import Inspection
 from furbi_numpyro.infer.runs import Progress, Schedule
@@ -26,6 +27,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], found: Inspection, settings: dict[str, Any]) -> None:
         self.path, self._due = path, 0.0
         self._identity: dict[str, Any] = {"settings": settings, "data": found.data_digest(), "model": _describe(found)}
+        self._identity["density"] = identity.signature(found.call, found.data)
         self._header: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         if os.path.exists(path):
@@ -78,6 +80,8 @@ class Checkpoint:
             raise self._refusal("other data")
         ours, theirs = self._identity["model"], self._header["model"]
         if ours.keys() != theirs.keys() or not all(np.allclose(ours[key], theirs[key], 1e-5, 1e-6) for key in ours):
+            raise self._refusal("another model or other priors")
+        if not identity.agree(self._identity["density"], self._header.get("density", self._identity["density"])):
             raise self._refusal("another model or other priors")
 
     def _refusal(self, cause: str) -> ValueError:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from furbi_numpyro.atoms.base import AtomLaw, Atoms
 from furbi_numpyro.atoms.conjugate import Clusters, Conjugate
@@ -67,13 +67,14 @@ class ClusterModel:
         raise NotImplementedError
 
     def draw_atoms(self, noise: Noise, table: Table) -> Atoms:
+        """Updates the occupied atoms, and draws the empty ones afresh, so that their slots say nothing of them."""
         raise NotImplementedError
 
     def log_likelihoods(self, atoms: Atoms) -> Float[Array, "atoms rows"]:
         raise NotImplementedError
 
-    def draw_labels(self, atoms: Atoms, log_weights: LogWeights, uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
-        return labels_from(self.log_likelihoods(atoms), take_by_group(log_weights, self.group), uniform)
+    def draw_labels(self, atoms: Atoms, log_weights: LogWeights, bits: UInt32[Array, " rows"]) -> Int[Array, " rows"]:
+        return labels_from(self.log_likelihoods(atoms), take_by_group(log_weights, self.group), bits)
 
     def project(self, atoms: Atoms) -> Atoms:
         return self.base.project(atoms)
@@ -116,8 +117,8 @@ class Integrated(ClusterModel):
     def log_likelihoods(self, atoms: Atoms) -> Array:
         return self.rows.log_probs(atoms)
 
-    def draw_labels(self, atoms: Atoms, log_weights: LogWeights, uniform: Array) -> Array:
-        return self.rows.draw_labels(atoms, log_weights, uniform)
+    def draw_labels(self, atoms: Atoms, log_weights: LogWeights, bits: Array) -> Array:
+        return self.rows.draw_labels(atoms, log_weights, bits)
 
     def project(self, atoms: Atoms) -> Atoms:
         return atoms
@@ -168,7 +169,7 @@ class Kept(ClusterModel):
         occupied = table.counts.sum(1) > 0
         directions = self.base.directions(noise)[:, None]
         free = _slice_along(noise, self.base.to_free(table.clusters), directions, occupied, log_density, gain)
-        return select(occupied, self.base.from_free(free), table.clusters)
+        return self.refresh(noise, self.base.from_free(free), table.counts)
 
     def log_likelihoods(self, atoms: Atoms) -> Array:
         log_prob = self.log_prob
@@ -191,11 +192,11 @@ class Pinned(Kept):
     def draw_atoms(self, noise: Noise, table: Table) -> Atoms:
         atoms, num_groups = table.clusters, self.base.shape[0]
         if num_groups == 1:
-            return atoms
+            return self.refresh(noise, atoms, table.counts)
         latent = (table.counts == 0).reshape(*table.counts.shape, *[1] * (atoms.ndim - 2))
         first, second = self.base.draw(noise, (2, 1))
         axes = jnp.eye(first.size).reshape(-1, *first.shape)
-        return _slice_along(
+        atoms = _slice_along(
             noise,
             atoms,
             axes * (first - second) * latent,
@@ -203,6 +204,7 @@ class Pinned(Kept):
             lambda atoms: {"atoms": self.base.log_prob(atoms)},
             lambda new, old: new["atoms"] - old["atoms"],
         )
+        return self.refresh(noise, atoms, table.counts)
 
 
 def _slice_along(

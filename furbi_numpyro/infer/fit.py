@@ -7,9 +7,11 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+import numpyro
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from furbi_numpyro.handlers import HANDLER_LOCK
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.jobs import Job, chain_keys, choose_kernel, make_schedule
 from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs
@@ -87,8 +89,12 @@ def fit(
             raise ValueError("fit: `checkpoint` and `devices` need one of the Gibbs kernels.")
         method = "vectorized" if chain_method == "vectorized" else "sequential"
         options = {"num_chains": num_chains, "thinning": thinning, "chain_method": method, "progress_bar": progress_bar}
+        if found.call.params and sampler is not None:
+            # Left to itself, each chain would draw other values for them.
+            kernel = sampler(numpyro.handlers.substitute(model, found.call.params))
         mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, **options)
-        mcmc.run(jax.random.key(seed), *args, **kwargs)
+        with HANDLER_LOCK:
+            mcmc.run(jax.random.key(seed), *args, **kwargs)
         return Posterior(collect.from_mcmc(mcmc, args, kwargs, site))
     if devices is not None and (checkpoint is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")

@@ -1,7 +1,8 @@
 """Running the user's model with its FuRBI sites taken over and its own latent sites set."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +11,16 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger
 
 from furbi_numpyro import inputs
-from furbi_numpyro.handlers import take_over
+from furbi_numpyro.handlers import HANDLER_LOCK, take_over
 from furbi_numpyro.numerics.parameters import is_traced
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.sites import Site
 
 Values = dict[str, Array]
+Trace = dict[str, dict[str, Any]]
 LatentValues = Callable[[Site], Float[Array, "rows *atom"]]
 
 
@@ -32,7 +35,7 @@ class Run(NamedTuple):
 
     sites: dict[str, Site]
     values: Values
-    trace: dict[str, dict[str, Any]]
+    trace: Trace
     log_jacobians: Terms
 
     def log_terms(self) -> Terms:
@@ -45,18 +48,26 @@ class Run(NamedTuple):
                 terms[name] = jnp.where(support(value), terms[name], -jnp.inf)
         return terms | {f"{name} (Jacobian)": term for name, term in self.log_jacobians.items()}
 
+    def params(self) -> dict[str, Any]:
+        return {name: site["value"] for name, site in self.trace.items() if site["type"] == "param"}
+
     def deterministic(self) -> Values:
         return {name: site["value"] for name, site in self.trace.items() if site["type"] == "deterministic"}
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A model and its arguments, of which the arrays are set apart as `data`, so that new ones need no compiling."""
+    """A model and its arguments, of which the arrays are set apart as `data`, so that new ones need no compiling.
+
+    Attributes:
+        params: Values for `numpyro.param` sites; those that are not here keep their initial values.
+    """
 
     model: Callable[..., Any]
     structure: Any
     constants: tuple[Any, ...]
     positions: tuple[int, ...]
+    params: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def split(
@@ -85,6 +96,26 @@ class Call:
         given = dict(zip(self.positions, data, strict=True))
         return jax.tree.unflatten(self.structure, [given.get(i, leaf) for i, leaf in enumerate(self.constants)])
 
+    def with_params(self, params: dict[str, Any]) -> "Call":
+        return replace(self, params=params)
+
+    def trace(self, data: list[Any], value_of: Callable[[dict[str, Any]], Any], *inner: Messenger) -> Trace:
+        """Runs the model inside the `inner` handlers, with each latent site that is left at `value_of(site)`."""
+
+        def substitute(site: dict[str, Any]) -> Any:
+            if site["type"] == "param":
+                return self.params.get(site["name"])
+            return value_of(site) if site["type"] == "sample" and site["value"] is None else None
+
+        args, kwargs = self.arguments(data)
+        with HANDLER_LOCK, ExitStack() as stack:
+            stack.enter_context(numpyro.handlers.block())
+            trace = stack.enter_context(numpyro.handlers.trace())
+            for handler in (numpyro.handlers.substitute(substitute_fn=substitute), *inner):
+                stack.enter_context(handler)
+            self.model(*args, **kwargs)
+        return trace
+
     def run(
         self,
         data: list[Any],
@@ -96,20 +127,14 @@ class Call:
         """With latent sites at `free` in the unconstrained space, or else at `values`, or else at `otherwise(site)`."""
         free, latent = free or {}, set()
 
-        def value_of(site: dict[str, Any]) -> Array | None:
-            name = site.get("name", "")
-            if site["type"] != "sample" or site["value"] is not None:
-                return None
-            latent.add(name)
+        def value_of(site: dict[str, Any]) -> Array:
+            latent.add(name := site["name"])
             if name in free:
                 return biject_to(site["fn"].support)(free[name])
             return values[name] if name in values or otherwise is None else otherwise(site)
 
-        args, kwargs = self.arguments(data)
         handler = take_over(latent_values)
-        with numpyro.handlers.block(), numpyro.handlers.trace() as trace:  # noqa: SIM117
-            with numpyro.handlers.substitute(substitute_fn=value_of), handler:
-                self.model(*args, **kwargs)
+        trace = self.trace(data, value_of, handler)
         # Read from the trace, which has whole values even for the sites inside a `scan`.
         used = {name: site["value"] for name, site in trace.items() if name in latent}
         transforms = {name: biject_to(trace[name]["fn"].support) for name in free}
@@ -127,8 +152,8 @@ def any_atom(site: Site) -> Float[Array, "rows *atom"]:
     return jnp.broadcast_to(atom, site.group.shape + atom.shape)
 
 
-def central_value(site: dict[str, Any], offset: Array | float = 0.0) -> Array:
-    """A latent site's prior mean, where it has one inside its support, moved by `offset` in the unconstrained space."""
+def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any] = lambda shape: 0.0) -> Array:
+    """A latent site's prior mean, where that is in its support, moved by `offset(shape)` in the unconstrained space."""
     law, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     if law.support.is_discrete:
         return jnp.asarray(law.sample(jax.random.key(0), shape[: len(shape) - len(law.shape())]))
@@ -137,7 +162,35 @@ def central_value(site: dict[str, Any], offset: Array | float = 0.0) -> Array:
         free = transform.inv(jnp.broadcast_to(law.mean, shape) * 1.0)
     except NotImplementedError:
         free = jnp.zeros(transform.inverse_shape(shape))
-    return transform(jnp.where(jnp.isfinite(free), free, 0.0) + offset)
+    return transform(jnp.where(jnp.isfinite(free), free, 0.0) + offset(free.shape))
+
+
+def random_params(call: Call, data: list[Any]) -> dict[str, Any]:
+    """The initial values of the `numpyro.param` sites and modules that need a key; the same for all chains and fits."""
+    drawn = _draw_params()
+    with jax.ensure_compile_time_eval():
+        call.trace(data, central_value, drawn, take_over(any_atom))
+    return drawn.params
+
+
+class _draw_params(Messenger):
+    """Answers requests for keys, and records the params whose values came from one."""
+
+    def __init__(self) -> None:
+        self.params: dict[str, Any] = {}
+        self._num_keys, self._key_is_new = 0, False
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            self._num_keys, self._key_is_new = self._num_keys + 1, True
+            msg["value"] = jax.random.key(self._num_keys)
+        elif msg["type"] == "param" and self.params.get(msg["name"]) is not None:
+            msg["value"] = self.params[msg["name"]]
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "param" and self._key_is_new:
+            self.params[msg["name"]], self._key_is_new = msg["value"], False
 
 
 def _fresh(value: Any) -> Any:

@@ -6,18 +6,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
+from numpyro.distributions import constraints
 from numpyro.infer.mcmc import MCMCKernel
 
+from furbi_numpyro.handlers import unwrap
 from furbi_numpyro.infer.model import Values
 from furbi_numpyro.infer.state import Clock
 from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.parameters import is_traced
 from furbi_numpyro.numerics.slices import TUNED, slice_step
 from furbi_numpyro.numerics.special import Terms, log_ratio, pick
 
 # Up to this many continuous numbers are updated by slice steps, and more by NUTS.
 MOST_SLICED = 6
+# Each value of a discrete entry costs a pass over the model, so beyond this many a window of eight is tried instead.
+MOST_ENUMERATED = 1024
 
 
 class Slices(NamedTuple):
@@ -49,13 +55,12 @@ class Slices(NamedTuple):
 
 
 def update_discrete(noise: Noise, law: Any, value: Array, log_terms: Callable[[Array], Terms]) -> Array:
-    """Entry by entry: a Gibbs draw where the support is finite, and otherwise a choice within a random window."""
+    """Entry by entry: a Gibbs draw where the support is small and fixed, and otherwise one within a random window."""
 
     def move(noise: Noise, value: Array, entry: Array | int) -> Array:
         axis = (jnp.arange(value.size) == entry).reshape(value.shape)
-        if law.has_enumerate_support:
-            support = law.enumerate_support(expand=False)
-            options = support.reshape(len(support), -1)[:, 0].astype(value.dtype)
+        if (support := _small_support(law)) is not None:
+            options = jnp.asarray(support, value.dtype)
         else:
             stride = 2 ** jnp.minimum(noise.exponential().astype(int), 8)
             options = (value.ravel()[entry] + stride * (jnp.arange(8) - (noise.bits() % 8).astype(int))).astype(
@@ -79,6 +84,20 @@ def step_inner(kernel: MCMCKernel, state: Any, rng_key: Array, args: tuple) -> t
 
 def num_entries(shapes: dict[str, tuple[int, ...]]) -> int:
     return sum(math.prod(shape) for shape in shapes.values())
+
+
+def _small_support(law: Any) -> range | None:
+    """All the values that any entry can take, unless they are many or a bound is known only at run time."""
+    support = unwrap(law)[0].support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if isinstance(support, type(constraints.boolean)):
+        return range(2)
+    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if low is None or high is None or is_traced(low, high):
+        return None
+    values = range(int(np.min(np.asarray(low))), int(np.max(np.asarray(high))) + 1)
+    return values if len(values) <= MOST_ENUMERATED else None
 
 
 def _entry_by_entry(noise: Noise, move: Callable[[Noise, Array, Array | int], Array], value: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a kernel learns about a model before it compiles anything."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -9,16 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
 from numpyro.distributions.transforms import biject_to
 from numpyro.ops.provenance import eval_provenance
 
-from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.handlers import with_handler_lock
 from furbi_numpyro.infer import checks
-from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
-from furbi_numpyro.infer.target import summarized
-from furbi_numpyro.numerics.noise import key_as_data
+from furbi_numpyro.infer.identity import fingerprint
+from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value, random_params
+from furbi_numpyro.infer.precision import needs_64_bits
 from furbi_numpyro.numerics.parameters import WrongKind, is_traced
+from furbi_numpyro.numerics.tracing import bytes_of
 from furbi_numpyro.sites import Form, Site
 from furbi_numpyro.weights.truncation import default_truncation
 
@@ -70,6 +71,7 @@ class Inspection:
     run: Run
     probes: list[Run]
     fingerprint: str
+    needs_64_bits: bool = False
     _varies: dict[str, tuple[bool, bool]] = field(default_factory=dict)
 
     def plan(self, truncation: int | dict[str, int] | None) -> Plan:
@@ -85,12 +87,17 @@ class Inspection:
         sites.sort(key=lambda site: site.form == "latent")
         return Plan(tuple(sites), continuous, discrete, self.fingerprint, classes)
 
+    @with_handler_lock
     def with_arguments(self, args: tuple) -> "Inspection":
         """The same model on other arrays of the same shapes, checked but not traced again."""
-        data = self.call.data_of(args, {})
+        if self.needs_64_bits or needs_64_bits(self.call, data := self.call.data_of(args, {})):
+            raise ValueError(
+                "the model computes from its NumPy arrays in steps that need 64 bits. Take those steps before the "
+                "call, or call numpyro.enable_x64()."
+            )
         if (shapes := list(map(np.shape, data))) != (expected := list(map(np.shape, self.data))):
             raise ValueError(f"its arrays have shapes {shapes}, but those of the first have {expected}.")
-        return Inspection(self.call, data, *_run_checked(self.call, data), self.fingerprint, self._varies)
+        return Inspection(self.call, data, *_run_checked(self.call, data), self.fingerprint, False, self._varies)
 
     def varies(self, name: str) -> tuple[bool, bool]:
         """Whether a site's rows depend on latent sites, and whether the scale of its `NormalKernel` does."""
@@ -110,7 +117,7 @@ class Inspection:
         digest = hashlib.sha256()
         rows = [(site.group, site.obs if type(site.obs) is np.ndarray else None) for site in self.run.sites.values()]
         for array in jax.tree.leaves((self.data, rows)):
-            digest.update(_bytes_of(array))
+            digest.update(bytes_of(array))
         return digest.hexdigest()
 
     def _site_plan(self, site: Site, truncation: int | dict[str, int] | None) -> SitePlan:
@@ -127,28 +134,25 @@ class Inspection:
         return SitePlan(site.name, site.form, num_atoms, num_rows, _most_missing(site))
 
 
-def inspect(model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Inspection:
+@with_handler_lock
+def inspect(model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], params: Values | None = None) -> Inspection:
     """Runs the model on its arguments as they are, which raises on bad input, and then traces it."""
-    concrete, data = Call.split(model, args, kwargs, arrays_as_data=False)
+    concrete, given = Call.split(model, args, kwargs, arrays_as_data=False)
     try:
-        run, probes = _run_checked(concrete, data)
-        return _traced(concrete, data, args, kwargs, run, probes)
+        concrete = concrete.with_params(random_params(concrete, given) if params is None else params)
+        run, probes = _run_checked(concrete, given)
+        call, data = Call.split(model, args, kwargs)
+        call, wide = call.with_params(concrete.params), False
+        # The model has just run, so if this fails it only needs its arguments concrete; new ones will compile again.
+        with contextlib.suppress(Exception):
+            if not (wide := needs_64_bits(call, data)):
+                return Inspection(call, data, run, probes, fingerprint(call, data))
+        return Inspection(concrete, given, run, probes, fingerprint(concrete, given), wide)
     except jax.errors.TracerArrayConversionError as error:
         raise ValueError(
             "The model hands a latent value to NumPy or pandas, which JAX cannot follow. Use jax.numpy, and pass "
             "covariates as arrays, as by `.to_numpy()`; only `obs` and `group` may be series or frames."
         ) from error
-
-
-def _traced(
-    concrete: Call, data: list[Any], args: tuple, kwargs: dict[str, Any], run: Run, probes: list[Run]
-) -> Inspection:
-    try:
-        call, arrays = Call.split(concrete.model, args, kwargs)
-        return Inspection(call, arrays, run, probes, _fingerprint(call, arrays, run))
-    except Exception:
-        # The model has just run, so it only needs its arguments concrete; new ones will compile again.
-        return Inspection(concrete, data, run, probes, _fingerprint(concrete, data, run))
 
 
 def common_plan(datasets: list[Inspection], truncation: int | dict[str, int] | None) -> Plan:
@@ -177,7 +181,9 @@ def _run_checked(call: Call, data: list[Any]) -> tuple[Run, list[Run]]:
 def _probes(call: Call, data: list[Any]) -> Iterator[Run]:
     for offset in (-PROBE_OFFSET, PROBE_OFFSET):
         try:
-            yield call.run(data, any_atom, {}, otherwise=partial(central_value, offset=offset))
+            yield call.run(
+                data, any_atom, {}, otherwise=partial(central_value, offset=partial(np.full, fill_value=offset))
+            )
         except WrongKind:
             # At the centre of its prior a Cholesky factor is the identity, and passes for a correlation matrix.
             raise
@@ -195,42 +201,3 @@ def _most_missing(site: Site) -> int | None:
     missing = np.isnan(site.obs).sum(1)
     most = int(missing[missing < site.obs.shape[1]].max(initial=1))
     return 0 if not missing.any() else most + most % 2
-
-
-def _fingerprint(call: Call, data: list[Any], run: Run) -> str:
-    layout: list[Any] = []
-
-    def everything(data: list[Any], values: Values, effects: Values) -> list[Any]:
-        traced = call.run(data, lambda site: effects[site.name], values)
-        parts: list[Any] = [traced.log_terms(), traced.deterministic()]
-        for site in traced.sites.values():
-            layout.append((site.name, site.form, isinstance(site.likelihood, NormalKernel)))
-            parts += [jax.tree.leaves(site.prior), site.group, site.observed, summarized(site)]
-            parts += [site.rows().log_prob(effects[site.name])] if site.form == "mixture" else []
-        layout.append([(name, type(traced.trace[name]["fn"].support)) for name in values])
-        return parts + [jax.tree.leaves(traced.trace[name]["fn"].support) for name in values]
-
-    effects = {
-        name: jax.ShapeDtypeStruct(site.group.shape + site.base.shape[1:], jnp.result_type(float))
-        for name, site in run.sites.items()
-    }
-    closed, shapes = jax.make_jaxpr(everything, return_shape=True)(data, run.values, effects)
-    digest = hashlib.sha256(f"{closed.jaxpr} {layout} {jax.tree.structure(shapes)}".encode())
-    for constant in (*closed.consts, *_literals(closed.jaxpr)):
-        digest.update(_bytes_of(constant))
-    return digest.hexdigest()
-
-
-def _literals(jaxpr: Jaxpr) -> Iterator[Any]:
-    """The constants inside a program, which its printed form abbreviates."""
-    for variables in (*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars):
-        yield from (variable.val for variable in variables if isinstance(variable, Literal))
-    for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from getattr(inner, "consts", ())
-                yield from _literals(inner if isinstance(inner, Jaxpr) else inner.jaxpr)
-
-
-def _bytes_of(constant: Any) -> bytes:
-    return b"traced" if is_traced(constant) else np.asarray(key_as_data(constant)).tobytes()

@@ -14,10 +14,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
+from numpyro.infer.mcmc import MCMCKernel
 
+from furbi_numpyro.handlers import with_handler_lock
 from furbi_numpyro.infer.chain import Chain, ChainState, Data
 from furbi_numpyro.infer.kernels import compact
 from furbi_numpyro.infer.state import Clock
+from furbi_numpyro.numerics.tracing import bytes_of
 from furbi_numpyro.posterior.collect import Output
 
 # One call returns at most this many draws, or bytes of them.
@@ -57,12 +60,13 @@ class Programs(NamedTuple):
 _compiled: deque[tuple[Any, Programs]] = deque(maxlen=16)
 
 
+@with_handler_lock
 def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
     """Compiled ahead of time, so that a kept program can never be traced again from arguments that have changed."""
     # NUTS builds its schedule of adaptation into the program.
-    sampler = chain.sweep, chain.inner_kernel, chain.init_clusters, None if chain.inner is None else num_warmup
+    sampler = chain.sweep, chain.init_clusters, None if chain.inner is None else (_settings(chain.inner), num_warmup)
     signature = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)], jnp.result_type(float)
-    identity = chain.plan, sampler, layout, signature, jax.config.values["jax_default_device"]
+    identity = chain.plan, sampler, layout, signature, dict(jax.config.values)
     for known, programs in _compiled:
         if known == identity:
             return programs
@@ -146,6 +150,12 @@ def compiler_options(threaded: bool) -> dict[str, Any]:
             trivial.compile({name: value})
             known[name] = value
     return known
+
+
+def _settings(kernel: MCMCKernel) -> Any:
+    """A kernel by its class and its attributes, since the function that made it may read values that change."""
+    leaves, structure = jax.tree.flatten({name: value for name, value in vars(kernel).items() if name != "_model"})
+    return type(kernel), structure, [bytes_of(x) if isinstance(x, np.ndarray | jax.Array) else x for x in leaves]
 
 
 def _mesh(devices: Sequence[jax.Device]) -> Mesh:

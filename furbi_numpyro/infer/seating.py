@@ -36,7 +36,7 @@ def seat_rows(
         carry = size + chosen, by_group + (in_group & chosen), jnp.where(empty, new_mark, marks)
         return (*carry, tally.move(held, chosen.astype(size.dtype), row), jnp.minimum(fewest, num_empty)), label
 
-    gumbel = -jnp.log(noise.exponential((len(group), num_atoms)))
+    gumbel = noise.gumbel((len(group), num_atoms))
     start = table.counts.sum(1), table.counts.T, urn.marks, tally.start, jnp.array(num_atoms)
     inputs = table.labels, group, urn.new_marks, tally.rows, gumbel + tally.log_likelihoods
     # Unrolled, the loop's own bookkeeping is a smaller part of so short a step.

@@ -37,18 +37,16 @@ def conditional(
         weights = law.posterior_weights(noise, table.counts, table.latent, representation)
         return SiteState(table.labels, atoms, weights.latent), table.counts, _measure(atoms, weights, table.counts)
 
-    few_rows = len(table.labels) * len(atoms) <= SMALL_PASS
-    log_likelihoods = model.log_likelihoods(atoms) if few_rows else None
-
-    def relabel(noise: Noise, table: Table) -> tuple[Table, Weights]:
+    def relabel(noise: Noise, table: Table, log_likelihoods: Array | None) -> tuple[Table, Weights]:
         weights = law.posterior_weights(noise, table.counts, table.latent, representation)
         labels = _draw_labels(noise, model, atoms, log_likelihoods, weights, table.labels)
         return Table(labels, count_blocks(labels, model.group, *table.counts.shape), weights.latent, None), weights
 
-    if few_rows:
-        table, weights = _repeat(noise, relabel, table._replace(clusters=None), PASSES_OF_FEW_ROWS)
+    if len(table.labels) * len(atoms) <= SMALL_PASS:
+        table, weights, order = _repeat(noise, relabel, table._replace(clusters=None), model.log_likelihoods(atoms))
+        atoms = atoms[order]
     else:
-        table, weights = relabel(noise, table)
+        table, weights = relabel(noise, table, None)
     measure = _measure(model.project(atoms), weights, table.counts, truncated=law.num_atoms is None)
     return SiteState(table.labels, atoms, table.latent), table.counts, measure
 
@@ -90,12 +88,27 @@ def _move_blocks(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table
 
 
 def _repeat(
-    noise: Noise, step: Callable[[Noise, Table], tuple[Table, Weights]], table: Table, times: int
-) -> tuple[Table, Weights]:
-    seeds = noise.seeds(times)
-    like = jax.eval_shape(lambda: step(Noise(seeds[0]), table)[1])
-    start = table, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
-    return jax.lax.fori_loop(0, times, lambda i, carry: step(Noise(seeds[i], block=256), carry[0]), start)
+    noise: Noise,
+    relabel: Callable[[Noise, Table, Array], tuple[Table, Weights]],
+    table: Table,
+    log_likelihoods: Float[Array, "atoms rows"],
+) -> tuple[Table, Weights, Int[Array, " atoms"]]:
+    """Draws the weights and the labels several times, and says which of the atoms has ended up in each slot.
+
+    The empty slots get their weights in order, and after a draw of the labels an empty slot's place says something of
+    its atom: one that rows have just left is near them. So the empty atoms are shuffled before each pass.
+    """
+    seeds = noise.seeds(PASSES_OF_FEW_ROWS)
+
+    def one_pass(index: Array | int, carry: tuple) -> tuple[Table, Weights, Array]:
+        (table, _, order), noise = carry, Noise(seeds[index], block=256)
+        order = order[noise.shuffle(table.counts.sum(1) == 0)]
+        return *relabel(noise, table, log_likelihoods[order]), order
+
+    order = jnp.arange(len(log_likelihoods), dtype=jnp.int32)
+    like = jax.eval_shape(lambda: one_pass(0, (table, None, order))[1])
+    start = table, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), order
+    return jax.lax.fori_loop(0, len(seeds), one_pass, start)
 
 
 def _draw_labels(
@@ -106,11 +119,11 @@ def _draw_labels(
     weights: Weights,
     labels: Int[Array, " rows"],
 ) -> Int[Array, " rows"]:
-    usable, uniform = materialize(jnp.where(_held(weights), -jnp.inf, weights.log_jumps).T), noise.uniform(labels.shape)
+    usable, bits = materialize(jnp.where(_held(weights), -jnp.inf, weights.log_jumps).T), noise.bits(labels.shape)
     if log_likelihoods is None:
-        drawn = model.draw_labels(atoms, usable, uniform)
+        drawn = model.draw_labels(atoms, usable, bits)
     else:
-        drawn = labels_from(log_likelihoods, take_by_group(usable, model.group), uniform)
+        drawn = labels_from(log_likelihoods, take_by_group(usable, model.group), bits)
     return drawn if weights.held is None else jnp.where(weights.held[model.group, labels], labels, drawn)
 
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.special import materialize
+from furbi_numpyro.numerics.special import cumsum, materialize
 
 Seed = UInt32[Array, "2"]
 
@@ -25,7 +25,14 @@ GAMMA_TRIES = 5
 
 
 def seed_of(rng_key: Array) -> Seed:
-    return jax.random.key_data(rng_key)[-2:]
+    """A seed from any JAX key. It is hashed, because the streams of seeds that differ by a little overlap."""
+    return jax.random.bits(rng_key, (2,), jnp.uint32)
+
+
+def split_seed(rng_key: Array) -> tuple[Array, Seed]:
+    """The next key and a seed, for the price of one hash."""
+    rng_key, other = jax.random.split(rng_key)
+    return rng_key, jax.random.key_data(other)[-2:]
 
 
 def key_as_data(value: Any) -> Any:
@@ -65,6 +72,26 @@ class Noise:
             return math.sqrt(2) * lax.erf_inv(2 * self._new_uniforms(size) - 1)
 
         return self._take("normal", shape, generate, self._block)
+
+    def gumbel(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Standard Gumbel variates, whose upper tail uses all 32 bits, so that even odds of 1e-9 can win."""
+        bits = self.bits(shape)
+        small = (as_floats(bits) + 0.5) * 2.0**-32
+        return -jnp.log(jnp.where(small < 2.0**-10, small + 0.5 * small**2, -jnp.log(to_uniform(~bits))))
+
+    def shuffle(self, movable: Bool[Array, " size"]) -> Int[Array, " size"]:
+        """Indices that put the movable entries in a uniformly random order, and leave the others in place."""
+        index = jnp.arange(len(movable), dtype=jnp.int32)
+        # The index in the lowest bits breaks ties, and the highest bit puts the other entries last.
+        keys = (self.bits(index.shape) >> 1) & np.uint32(2**32 - 2 ** len(index).bit_length()) | index.astype(
+            jnp.uint32
+        )
+        keys = jnp.where(movable, keys, np.uint32(2**32 - 1))
+        place = cumsum(movable.astype(jnp.int32)).astype(jnp.int32) - 1
+        if len(index) > 64:
+            return jnp.where(movable, jnp.argsort(keys).astype(jnp.int32)[place], index)
+        rank = (keys[:, None] < keys).sum(0, dtype=jnp.int32)
+        return jnp.where(movable, jnp.where(rank[:, None] == place, index[:, None], 0).sum(0, dtype=jnp.int32), index)
 
     def log_gamma(self, concentration: ArrayLike) -> Float[Array, "..."]:
         """The log of Gamma(concentration, 1) draws, finite however small the concentration is."""

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 # How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
 CPU_CHUNK = 2**15
@@ -125,35 +125,45 @@ def read_row(marked: Bool[Array, " rows"], values: Shaped[Array, "rows *event"])
 
 
 def draw_labels(
-    logits: Float[Array, "atoms rows"] | list[Float[Array, " rows"]], uniform: Float[Array, " rows"]
+    logits: Float[Array, "atoms rows"] | list[Float[Array, " rows"]], bits: UInt32[Array, " rows"]
 ) -> Int[Array, " rows"]:
-    """By the inverse distribution function; -1 for a row that no atom can explain.
+    """Draws each row's label by the inverse distribution function; -1 marks a row that no atom can explain.
 
-    From a list of cheap logits XLA makes one kernel, in which a row never leaves the registers.
+    The probabilities are summed as whole numbers of 2^-31. In float32 a running sum would swallow those below 1e-7,
+    which are the odds of a new cluster among millions of rows. From a list of cheap logits XLA makes one kernel, in
+    which a row never leaves the registers.
     """
+    weights: Any
     if isinstance(logits, list):
         top = functools.reduce(jnp.maximum, logits)
-        running = list(itertools.accumulate(jnp.exp(logit - top) for logit in logits))
-        below = (total < uniform * running[-1] for total in running[:-1])
-        return jnp.where(running[-1] >= 1, sum(below, jnp.zeros(uniform.shape, jnp.int32)), -1)
-
-    weights = jnp.exp(logits - logits.max(0))
-    total = weights.sum(0)
-    # The margin keeps the threshold below the running sum's last value, which is rounded in another order.
-    threshold = uniform * total * (1 - 4 * jnp.finfo(total.dtype).eps)
-
-    def count(carry: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
-        running = carry[0] + weight
-        return (running, carry[1] + (running < threshold)), None
-
-    start = jnp.zeros_like(total), jnp.zeros(total.shape, jnp.int32)
-    if len(weights) > 64:
-        labels = lax.scan(count, start, weights[:-1], unroll=32)[0][1]
+        weights = [jnp.exp(logit - top) for logit in logits]
+        total = functools.reduce(jnp.add, weights)
     else:
-        for k in range(len(weights) - 1):
-            start, _ = count(start, weights[k])
-        labels = start[1]
-    return jnp.where(total >= 1, labels, -1)
+        weights = jnp.exp(logits - logits.max(0))
+        total = weights.sum(0)
+    # Rounding in `total` must not carry the sum of the shares beyond the largest integer.
+    scale = 2.0**31 * (1 - (len(weights) + 4) * 2.0**-23) / total
+
+    def share(weight: Array) -> Array:
+        return (weight * scale + 0.5).astype(jnp.int32)
+
+    shares: Any = list(map(share, weights)) if isinstance(weights, list) else share(weights)
+    whole = functools.reduce(jnp.add, shares) if isinstance(shares, list) else shares.sum(0, dtype=jnp.int32)
+    # This is `bits * whole / 2^32`, with only the small shortfall of `whole` in floating point.
+    ticket, shortfall = (bits >> 1).astype(jnp.int32), (2**31 - 1 - whole).astype(total.dtype) + 1
+    ticket = jnp.minimum(ticket - (ticket.astype(total.dtype) * shortfall * 2.0**-31).astype(jnp.int32), whole - 1)
+
+    def count(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+        left = carry[0] - share
+        return (left, carry[1] + (left >= 0)), None
+
+    carry = ticket, jnp.zeros(ticket.shape, jnp.int32)
+    if len(shares) > 64 and not isinstance(shares, list):
+        carry = lax.scan(count, carry, shares[:-1], unroll=32)[0]
+    else:
+        for k in range(len(shares) - 1):
+            carry, _ = count(carry, shares[k])
+    return jnp.where(total >= 1, carry[1], -1)
 
 
 def _num_rows(rows: Any) -> int:

@@ -3,19 +3,19 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array
 from numpyro.infer import MCMC
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
-from furbi_numpyro.handlers import unwrap
-from furbi_numpyro.infer.model import Values, any_atom
+from furbi_numpyro.handlers import HANDLER_LOCK, ScaledRows, unwrap
+from furbi_numpyro.infer.model import Call, Values, any_atom
 from furbi_numpyro.infer.plan import Inspection, inspect
 from furbi_numpyro.posterior.draws import Draws, truncation_warning
 from furbi_numpyro.posterior.labels import count_clusters
@@ -33,6 +33,25 @@ class Output(NamedTuple):
     truncated_mass: Any
     truncation_error: Any
     diverging: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Replay:
+    """Runs the model again at one draw. Unlike a closure, it pickles whenever the model does."""
+
+    call: Call
+    data: list[Any]
+    site: str
+
+    def __call__(self, draw: Values) -> tuple[Array, Likelihood]:
+        rows = self.site_at(self.data, draw).rows()
+        return rows.obs, rows.likelihood
+
+    def scale_at(self, data: list[Any], draw: Values, rank: int) -> Array:
+        return self.site_at(data, draw).likelihood.aligned_scale(rank)  # type: ignore[union-attr]
+
+    def site_at(self, data: list[Any], draw: Values) -> Site:
+        return self.call.run(data, lambda latent: draw.get(latent.name, any_atom(latent)), draw).sites[self.site]
 
 
 def choose_site(found: Inspection, name: str | None) -> Site:
@@ -65,13 +84,24 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
     model = getattr(mcmc.sampler, "model", None)
     if model is None or mcmc.last_state is None:
         raise ValueError("`mcmc` must have run, with a kernel that was given a model.")
-    with warnings.catch_warnings():
+    with HANDLER_LOCK, warnings.catch_warnings():
         # The kernel gave these when it started.
         warnings.filterwarnings("ignore", message="Site ")
-        found = inspect(model, args, kwargs)
+        try:
+            found = inspect(model, args, kwargs)
+        except ScaledRows:
+            raise ValueError(
+                "Under a `scale` handler the rows have no labels, so this run has no Posterior. Its get_samples() "
+                "holds each site's measure, under the suffixes _log_weights and _atoms, and Predictive takes them."
+            ) from None
     site, method = choose_site(found, name), type(mcmc.sampler).__name__
     samples, extra = jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
     if "report" not in extra:
+        if found.call.params:
+            raise ValueError(
+                f"The run drew its own value of the param {next(iter(found.call.params))!r}, and did not keep it. Fix "
+                "it with numpyro.handlers.substitute, or use furbi.fit."
+            )
         return warn_if_pressed(from_samples(found, site, method, samples, extra.get("diverging"), mcmc.thinning))
     require_finite_run(extra["report"]["failed_at"][:, -1])
     mass, _, labels = extra["report"]["sites"][site.name]
@@ -91,8 +121,7 @@ def from_samples(
         raise ValueError(f"Site {site.name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
 
     def measure(data: list[Any], draw: Values) -> tuple[Array, Array, Array]:
-        args, kwargs = found.call.arguments(data)
-        trace = numpyro.handlers.trace(numpyro.handlers.substitute(found.call.model, draw)).get_trace(*args, **kwargs)
+        trace = found.call.trace(data, lambda site: draw[site["name"]])
         mixture, _ = unwrap(trace[site.name]["fn"])
         return mixture.log_weights, mixture.atoms, trace[f"{site.name}_truncated_mass"]["value"]
 
@@ -116,18 +145,11 @@ def assemble(found: Inspection, site: Site, method: str, output: Output, thinnin
     }
     data = jax.tree.map(np.array, found.data) if site.form == "mixture" and (rows_vary or not normal) else found.data
 
-    def site_at(data: list[Any], draw: Values) -> Site:
-        return found.call.run(data, lambda latent: draw.get(latent.name, any_atom(latent)), draw).sites[site.name]
-
-    def replay(draw: Values) -> tuple[Array, Likelihood]:
-        rows = site_at(data, draw).rows()
-        return rows.obs, rows.likelihood
-
-    noise_scale = None
+    replay, noise_scale = _Replay(found.call, data, site.name), None
     if isinstance(likelihood, NormalKernel) and likelihood.scale is not None:
         rank = len(site.base.shape)
         if scale_varies:
-            noise_scale = _over_draws(lambda *given: site_at(*given).likelihood.aligned_scale(rank), data, inputs)  # type: ignore[union-attr]
+            noise_scale = _over_draws(partial(replay.scale_at, rank=rank), data, inputs)
         else:
             noise_scale = likelihood.aligned_scale(rank)[None, None]
     return Draws(
@@ -142,6 +164,7 @@ def assemble(found: Inspection, site: Site, method: str, output: Output, thinnin
         noise_scale=None if noise_scale is None else np.asarray(noise_scale),
         replay=replay if site.form == "mixture" and (rows_vary or not normal) else None,
         thinning=thinning,
+        params=jax.device_get(found.run.params()) or None,
         other_measures=tuple(name for name in found.run.sites if name != site.name),
         **output._asdict(),
     )

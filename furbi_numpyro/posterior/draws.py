@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
@@ -47,6 +47,7 @@ class Draws:
         replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
         thinning: The sweeps for each draw.
         other_measures: The model's other FuRBI sites, whose measures these draws lack.
+        params: The values of its `numpyro.param` sites, each a pytree of arrays; None if it has none.
     """
 
     site: str
@@ -70,6 +71,7 @@ class Draws:
     units: Units | None = None
     thinning: int = 1
     other_measures: tuple[str, ...] = ()
+    params: dict[str, Any] | None = None
 
 
 # With k clusters, an error this large can move the probability of a partition's event by some k / 2 times as much.

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from furbi_numpyro import inputs
-from furbi_numpyro.numerics.noise import to_uniform
 from furbi_numpyro.numerics.rows import draw_labels
 from furbi_numpyro.posterior import availability, chunks
 from furbi_numpyro.posterior.draws import Draws
@@ -81,7 +80,7 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
 
 
 def _choose(log_odds: Float[Array, "atoms rows"], keys: Array) -> Int[Array, " rows"]:
-    return draw_labels(log_odds, to_uniform(jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(keys)))
+    return draw_labels(log_odds, jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(keys))
 
 
 def _given_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpyro.infer import MCMC
@@ -80,6 +81,14 @@ class Posterior:
     def samples(self) -> dict[str, Shaped[np.ndarray, "chains draws ..."]]:
         """The model's own latent sites. Those of a ready model describe the standardised data."""
         return {name: _read_only(values) for name, values in self._draws.samples.items()}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The model's `numpyro.param` sites and modules: trained by `fit_svi`, and held at their start by MCMC.
+
+        Pass them on as NumPyro's own are, in `Predictive(model, post.get_samples(), params=post.params)`.
+        """
+        return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._draws.params or {})
 
     @property
     def labels(self) -> Int[np.ndarray, "chains draws rows"]:

@@ -4,7 +4,8 @@ Version 1 is an archive (see `furbi_numpyro.archive`) with an array for each arr
 the attribute's name, and with "units_shift", "units_scale" and "sample_0", "sample_1", ... The header has the other
 attributes, the names of the "samples" in that order, and the "columns"; "thinning" and "other_measures" may be absent.
 The "group_labels" and "columns" hold only the types that every release reads. Where that loses something of a date or
-a duration, "exact_group_labels" or "exact_columns" stands beside them. Every later release must read it.
+a duration, "exact_group_labels" or "exact_columns" stands beside them. "params", if present, nests the
+names of their arrays. Every later release must read it.
 """
 
 import datetime
@@ -15,6 +16,7 @@ from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
 
+import jax
 import numpy as np
 
 from furbi_numpyro import inputs
@@ -39,6 +41,8 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     if draws.units is not None:
         header |= _entries("columns", draws.units.columns)
         arrays |= {"units_shift": draws.units.shift, "units_scale": draws.units.scale}
+    if draws.params is not None:
+        header["params"] = _nesting(draws.params, arrays)
     write_archive(path, KIND, VERSION, header, arrays)
 
 
@@ -51,11 +55,36 @@ def load(path: str | os.PathLike[str]) -> Draws:
         fields |= {"thinning": header.get("thinning", 1), "other_measures": tuple(header.get("other_measures", ()))}
         if "units_shift" in arrays:
             fields["units"] = Units(arrays["units_shift"], arrays["units_scale"], _labels(header, "columns"))
+        fields["params"] = _nested(header.get("params"), arrays)
         return Draws(**fields, group_labels=_labels(header, "group_labels"))
     except KeyError as error:
         raise ValueError(
             f"{os.fspath(path)!r} is damaged: it lacks {error}. Copy it again, or write it anew."
         ) from None
+
+
+def _nesting(tree: Any, arrays: dict[str, Any]) -> Any:
+    """Describe a pytree for the header, and add its leaves to `arrays`, where the description names them."""
+    if tree is None:
+        return None
+    if isinstance(tree, np.ndarray | np.generic | int | float):
+        arrays[name := f"param_{len(arrays)}"] = tree
+        return name
+    if type(tree) is dict:
+        return {"dict": [[_encode(key, exact=True), _nesting(part, arrays)] for key, part in tree.items()]}
+    if type(tree) not in (list, tuple):
+        inputs.warn(f"A file cannot hold a {type(tree).__name__}: such a param is saved as the list of its arrays.")
+        tree = jax.tree.leaves(tree)
+    return {type(tree).__name__: [_nesting(part, arrays) for part in tree]}
+
+
+def _nested(nesting: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if not isinstance(nesting, dict):
+        return None if nesting is None else arrays[nesting]
+    ((kind, parts),) = nesting.items()
+    if kind == "dict":
+        return {_decode(key): _nested(part, arrays) for key, part in parts}
+    return (tuple if kind == "tuple" else list)(_nested(part, arrays) for part in parts)
 
 
 def _entries(name: str, labels: tuple[Hashable, ...] | None) -> dict[str, Any]:

@@ -4,13 +4,13 @@ Ties follow from Proposition 7. Cluster counts follow from one identity: the exp
 mean of `psi(U)`, where each group's `U` is a Gamma(rows, 1) variable over the group's total mass.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import interpolate, optimize, special
 
 from furbi_numpyro.numerics.rules import log_gamma_quantiles, log_gamma_rule, sinh_nodes, sobol
+from furbi_numpyro.numerics.tracing import jit_by_formula
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
 from furbi_numpyro.weights.levy import LevyIntensity
 
@@ -99,6 +99,6 @@ class Normalized:
         return np.exp(self._spline(np.clip(np.arcsinh(log_u), self._positions[0], self._positions[-1])))
 
 
-@jax.jit
+@jit_by_formula
 def _tabulate(levy: LevyIntensity, log_u: Array) -> tuple[Array, Array]:
     return jnp.log(levy.laplace_exponent(log_u)), levy.log_scaled_tau(2.0, log_u)

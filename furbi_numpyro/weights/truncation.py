@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from furbi_numpyro.numerics.special import cumsum
+from furbi_numpyro.numerics.tracing import jit_by_formula
 
 if TYPE_CHECKING:
     from furbi_numpyro.weights.law import WeightLaw
@@ -66,9 +67,9 @@ def truncation_error(
 def default_truncation(law: "WeightLaw", num_rows: int, num_groups: int) -> int:
     """For a law whose parameters are concrete, whether or not the caller is being traced."""
     with jax.core.eval_context():
-        return truncation_for(_growth(law, num_rows, num_groups), num_rows)
+        return truncation_for(_growth(num_rows, num_groups, law), num_rows)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _growth(law: "WeightLaw", num_rows: int, num_groups: int) -> Growth:
+@partial(jit_by_formula, static_argnums=(0, 1))
+def _growth(num_rows: int, num_groups: int, law: "WeightLaw") -> Growth:
     return law.growth(num_rows, num_groups)

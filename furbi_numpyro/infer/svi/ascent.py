@@ -142,7 +142,7 @@ class Ascent:
             value, gradient = jax.value_and_grad(loss)(guide)
             updates, moved = self.optimizer.update(gradient, state, guide, value=value, grad=gradient, value_fn=loss)
             # The scales can widen only as the others settle, so their steps shrink more slowly.
-            rates = Guide(rate, jnp.sqrt(rate), rate)  # type: ignore[arg-type]
+            rates = Guide(rate, jnp.sqrt(rate), rate, rate)  # type: ignore[arg-type]
             moved = jax.tree.map(lambda x, rate, update: x + rate * update, guide, rates, updates), moved
             # A draw from far in the tails may overflow; its step is skipped.
             finite = jnp.array([jnp.isfinite(x).all() for x in (value, *gradient, *moved[0])]).all()
@@ -165,7 +165,7 @@ class Ascent:
         return both.mean() + guide.entropy()
 
     def _recentred(self, guide: Guide, data: list[Any], centred: Centred) -> tuple[Guide, Centred]:
-        point, scales = map(self.layout.unflatten, (guide.loc, jnp.exp(guide.log_scale)))
+        point, scales = map(self.layout.unflatten, (jnp.append(guide.loc, guide.params), jnp.exp(guide.log_scale)))
         point, centred = self.density.recentre(data, point, scales, centred)
         return guide._replace(loc=self.layout.flatten(point)), centred
 

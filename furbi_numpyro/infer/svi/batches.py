@@ -61,7 +61,7 @@ class Batches:
             return values[name]
 
         try:
-            trace = self.density.trace([self._take(array, rows) for array in data], value_of)
+            trace = self.density.trace([self._take(array, rows) for array in data], point, value_of)
             if labels is not None:
                 labels = {
                     name: each[rows] if len(trace[name]["value"]) != len(each) else each

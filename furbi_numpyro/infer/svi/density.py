@@ -10,21 +10,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihoods import log_likelihoods
 from furbi_numpyro.atoms.rows import impossible_if_nan
 from furbi_numpyro.handlers import unwrap
-from furbi_numpyro.infer.model import Values, central_value, site_log_prob
+from furbi_numpyro.infer.model import Trace, Values, central_value, site_log_prob
 from furbi_numpyro.infer.plan import Inspection
+from furbi_numpyro.infer.svi.guide import PARAMS
 from furbi_numpyro.numerics.noncentered import NonCentered
+from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.rows import take_by_group
 from furbi_numpyro.numerics.special import Terms, select
 
-Trace = dict[str, dict[str, Any]]
 # By FuRBI site.
 Centred = dict[str, Bool[Array, " atoms"]]
 # By FuRBI site: the atom that each row is held on; or `CENTRED`, for any centred atom; or `FREE`.
@@ -56,20 +58,26 @@ class Density:
                 raise ValueError(f"fit_svi: site {name!r} is discrete and has no gradient. Sum it out, or use `fit`.")
         self.call, self.own = found.call, tuple(found.run.values)
         self.references: dict[str, AtomLaw] = {name: site.base for name, site in found.run.sites.items()}
+        self._transforms = {
+            name: biject_to(found.run.trace[name]["kwargs"].get("constraint", constraints.real))
+            for name in found.run.params()
+        }
+        free = {
+            name: jax.tree.map(lambda x, name=name: self._transforms[name].inv(as_floats(x)), value)
+            for name, value in found.run.params().items()
+        }
+        self._initial_params, self._unravel = ravel_pytree(free)
 
-    def trace(self, data: list[Any], value_of: Callable[[dict[str, Any]], Array]) -> Trace:
-        def substitute(site: dict[str, Any]) -> Array | None:
-            return value_of(site) if site["type"] == "sample" and site["value"] is None else None
+    def params(self, point: Values) -> dict[str, Any]:
+        """The model's `numpyro.param` sites, which have one value each and no prior."""
+        return {name: jax.tree.map(self._transforms[name], x) for name, x in self._unravel(point[PARAMS]).items()}
 
-        args, kwargs = self.call.arguments(data)
-        with numpyro.handlers.block(), numpyro.handlers.trace() as trace:  # noqa: SIM117
-            with numpyro.handlers.substitute(substitute_fn=substitute):
-                self.call.model(*args, **kwargs)
-        return trace
+    def trace(self, data: list[Any], point: Values, value_of: Callable[[dict[str, Any]], Array]) -> Trace:
+        return self.call.with_params(self.params(point)).trace(data, value_of)
 
     def centre(self, data: list[Any]) -> tuple[Values, dict[str, Float[Array, "#groups atoms"]]]:
         """A point in the middle of the prior, and each FuRBI site's log weights there."""
-        point = {}
+        point = {PARAMS: as_floats(self._initial_params)}
 
         def value_of(site: dict[str, Any]) -> Array:
             name, transform = site["name"], biject_to(site["fn"].support)
@@ -77,7 +85,7 @@ class Density:
             point[name] = transform.inv(central_value(site)) if name in self.own else origin
             return transform(point[name])
 
-        trace = self.trace(data, value_of)
+        trace = self.trace(data, point, value_of)
         return point, {name: unwrap(trace[name]["fn"])[0].log_weights for name in self.references}
 
     def execute(self, data: list[Any], point: Values, centred: Centred) -> Execution:
@@ -97,7 +105,7 @@ class Density:
             log_priors.append(log_prior.sum())
             return value
 
-        trace = self.trace(data, value_of)
+        trace = self.trace(data, point, value_of)
         return Execution(trace, values, sum(log_priors, jnp.zeros(())))
 
     def observed_terms(self, trace: Trace, latent: Values, centred: Centred, labels: Labels | None) -> Terms:

@@ -14,7 +14,7 @@ from furbi_numpyro.infer.plan import inspect
 from furbi_numpyro.infer.svi.ascent import Ascent, Summit
 from furbi_numpyro.infer.svi.batches import Batches
 from furbi_numpyro.infer.svi.density import Density
-from furbi_numpyro.infer.svi.guide import Layout
+from furbi_numpyro.infer.svi.guide import PARAMS, Layout
 from furbi_numpyro.infer.svi.starts import Links, possible_links, starting_labels
 from furbi_numpyro.numerics.parameters import require_count, require_positive
 from furbi_numpyro.posterior import collect
@@ -44,6 +44,7 @@ def fit_svi(
 
     The guide is normal, over the model's own sites and the truncated measure, with the labels summed out. It describes
     one mode: densities come out well, while intervals, hyper-ties and the weights' parameters can be far off.
+    The model's `numpyro.param` sites and modules are trained along with it, and end up in `Posterior.params`.
 
     Args:
         model: A NumPyro model whose FuRBI sites all have a likelihood, and whose other latent sites are continuous.
@@ -122,6 +123,9 @@ def fit_svi(
     num_samples = num_samples or int(np.clip(LABEL_BUDGET // num_rows, 100, 1000))
     draws = ascent.draw(summit, data, rng.standard_normal((num_samples, len(summit.guide.loc))))
     samples = {name: np.asarray(value)[None] for name, value in draws.items()}
+    if found.run.params():
+        found = inspect(model, args, kwargs, density.params({PARAMS: summit.guide.params}))
+        chosen = found.run.sites[chosen.name]
     return Posterior(collect.warn_if_pressed(collect.from_samples(found, chosen, "SVI", samples)))
 
 

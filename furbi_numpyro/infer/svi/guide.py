@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from furbi_numpyro.infer.model import Values
 
+# The key, in a point, of all the `numpyro.param` sites as one unconstrained vector.
+PARAMS = "_furbi_params"
 MOST_LEADERS = 32
 # A coefficient is this times the sinh of its parameter. An optimizer's steps then barely disturb one that should be
 # zero, which would otherwise force its leader's scale down to that of the best determined atom.
@@ -25,12 +27,13 @@ class Guide(NamedTuple):
     loc: Float[Array, " entries"]
     log_scale: Float[Array, " entries"]
     lean: Float[Array, "leaders entries"]
+    params: Float[Array, " params"]
 
-    def draw(self, normal: Float[Array, " entries"]) -> Float[Array, " entries"]:
+    def draw(self, normal: Float[Array, " entries"]) -> Float[Array, " entries+params"]:
         deviation = jnp.exp(self.log_scale) * normal
         coefficients = LEAN_UNIT * jnp.sinh(jnp.triu(self.lean, 1))
         # The map is unit triangular, so it leaves the entropy alone.
-        return self.loc + deviation + (deviation[: len(self.lean), None] * coefficients).sum(0)
+        return jnp.append(self.loc + deviation + (deviation[: len(self.lean), None] * coefficients).sum(0), self.params)
 
     def entropy(self) -> Float[Array, ""]:
         return (self.log_scale + 0.5 * math.log(2 * math.pi * math.e)).sum()
@@ -40,7 +43,7 @@ class Layout:
     """The sites in one vector: the model's own first, and of those the smallest first."""
 
     def __init__(self, point: Values, own: Sequence[str]) -> None:
-        names = sorted(point, key=lambda name: (name not in own, point[name].size))
+        names = sorted(point.keys() - {PARAMS}, key=lambda name: (name not in own, point[name].size, name))
         self.shapes = {name: point[name].shape for name in names}
         self.ends = np.cumsum([point[name].size for name in names])
         self.num_leaders = min(sum(point[name].size for name in own), MOST_LEADERS)
@@ -49,9 +52,12 @@ class Layout:
         return jnp.concatenate([jnp.ravel(point[name]) for name in self.shapes])
 
     def unflatten(self, vector: Float[Array, " entries"]) -> Values:
-        parts = jnp.split(vector, self.ends[:-1])
-        return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+        """Whatever follows the sites' entries is the params."""
+        *parts, params = jnp.split(vector, self.ends)
+        sites = {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+        return sites | {PARAMS: params}
 
     def guide_at(self, point: Values, scale: float) -> Guide:
         loc = self.flatten(point)
-        return Guide(loc, jnp.full_like(loc, math.log(scale)), jnp.zeros((self.num_leaders, len(loc)), loc.dtype))
+        lean = jnp.zeros((self.num_leaders, len(loc)), loc.dtype)
+        return Guide(loc, jnp.full_like(loc, math.log(scale)), lean, point[PARAMS])

@@ -1,0 +1,66 @@
+"""Telling traced programs apart by what they compute, where JAX would go by the identity of a function or a class."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+
+from furbi_numpyro.numerics.noise import key_as_data
+from furbi_numpyro.numerics.parameters import is_traced
+
+
+def program_digest(function: Callable[..., Any], *args: Any) -> str:
+    """A hash of all that a function computes from arguments of these shapes, and of the constants that it uses."""
+    # JAX would reuse an earlier trace of the function itself, with the values that it closed over then.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    digest = hashlib.sha256(f"{closed.jaxpr} {jax.tree.structure(shapes)}".encode())
+    for constant in (*closed.consts, *_literals(closed.jaxpr)):
+        digest.update(bytes_of(constant))
+    return digest.hexdigest()
+
+
+def jit_by_formula(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit` for a function of parts that users may write, whose methods can read values that change.
+
+    The static arguments must come first.
+    """
+    compiled = jax.jit(lambda _, *args: function(*args), static_argnums=(0, *(i + 1 for i in static_argnums)))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        static, traced = args[: len(static_argnums)], args[len(static_argnums) :]
+        formula = program_digest(functools.partial(function, *static), *traced) if has_users_code(traced) else None
+        return compiled(formula, *args)
+
+    return call
+
+
+def has_users_code(tree: Any) -> bool:
+    """Whether a pytree holds an object of a class from outside this package and NumPyro."""
+
+    def is_foreign(structure: Any) -> bool:
+        node = structure.node_data()
+        library = "builtins" if node is None else node[0].__module__.partition(".")[0]
+        return library not in ("builtins", "furbi_numpyro", "numpyro") or any(map(is_foreign, structure.children()))
+
+    return is_foreign(jax.tree.structure(tree))
+
+
+def bytes_of(constant: Any) -> bytes:
+    """The bytes of an array or a key, to be hashed; all traced values count as alike."""
+    return b"traced" if is_traced(constant) else np.asarray(key_as_data(constant)).tobytes()
+
+
+def _literals(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The constants inside a program, which its printed form abbreviates."""
+    for variables in (*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars):
+        yield from (variable.val for variable in variables if isinstance(variable, Literal))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from getattr(inner, "consts", ())
+                yield from _literals(inner if isinstance(inner, Jaxpr) else inner.jaxpr)
