@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.pairs import Interval
-from furbi_numpyro.inputs._labels import find_label
-from furbi_numpyro.numerics.parameters import is_traced, require
-from furbi_numpyro.numerics.tracing import jit_by_formula
+from furbi_numpyro.inputs.group_labels import find_label
+from furbi_numpyro.internals.jaxprs import is_traced, jit_by_formula, outside_any_trace
+from furbi_numpyro.numerics.parameters import require
 from furbi_numpyro.weights.jumps import NO_ROWS
 from furbi_numpyro.weights.law import WeightLaw
 
@@ -28,7 +28,7 @@ def in_float64(part: PartT) -> Iterator[PartT]:
         return np.asarray(leaf, np.float64) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
     require_concrete(part)
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with outside_any_trace(), jax.enable_x64(True):
         yield jax.tree.map(widen, part)
 
 

@@ -11,10 +11,11 @@ from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihoods import Likelihood, log_likelihoods, of_groups, of_rows
-from furbi_numpyro.numerics.noise import Noise, seed_of
+from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.noncentered import NonCentered
-from furbi_numpyro.numerics.parameters import Part, is_traced
-from furbi_numpyro.numerics.rows import draw_labels, take_by_group
+from furbi_numpyro.numerics.parameters import Part
+from furbi_numpyro.numerics.passes import draw_labels, take_by_group
+from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.weights.series import FergusonKlass
 from furbi_numpyro.weights.sticks import StickBreaking
@@ -51,7 +52,7 @@ class Atoms(NonCentered):
         return self.law.free_shape
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.law.project(self.law.draw(Noise(seed_of(key)), sample_shape + self.batch_shape))
+        return self.law.project(self.law.draw(RandomStream(seed_of(key)), sample_shape + self.batch_shape))
 
     def log_prob(self, value: Any) -> Array:
         log_prob = self.law.log_prob(jnp.asarray(value))

@@ -1,44 +1,27 @@
 """The effect handler through which a Gibbs kernel takes over a model's FuRBI sites."""
 
-import functools
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float
-from numpyro.primitives import _PYRO_STACK, Messenger
+from jaxtyping import Array, Float
+from numpyro.primitives import Messenger
 
 from furbi_numpyro.atoms.likelihoods import Likelihood
-from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.internals.numpyro_stack import active_handlers, suspended, unwrap
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.sites import Site, make_site
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-# NumPyro has one stack of handlers for all threads, so whoever runs or traces a model holds this meanwhile.
-HANDLER_LOCK = threading.RLock()
 _REQUEST = "furbi_take_over"
 
 
 class ScaledRows(ValueError):
     """A `scale` handler raises a site's density to a power, which leaves its rows no labels to draw."""
-
-
-def with_handler_lock(function: Callable[P, T]) -> Callable[P, T]:
-    """Makes a function hold `HANDLER_LOCK` while it runs."""
-
-    @functools.wraps(function)
-    def locked(*args: P.args, **kwargs: P.kwargs) -> T:
-        with HANDLER_LOCK:
-            return function(*args, **kwargs)
-
-    return locked
 
 
 class Request(dist.Distribution):
@@ -80,26 +63,24 @@ class take_over(Messenger):
 
 def is_taken_over(name: str) -> bool:
     """Whether a site of this name would reach a `take_over`. No message is sent, for handlers to trip on."""
-    takers = [place for place, handler in enumerate(_PYRO_STACK) if isinstance(handler, take_over)]
-    if not takers:
-        return False
     site = {"type": "sample", "name": name, "fn": dist.Delta(), "args": (), "kwargs": {}, "value": 0.0, "scale": None}
     site |= {"is_observed": True, "intermediates": [], "cond_indep_stack": [], "infer": {}}
-    for handler in _PYRO_STACK[: takers[-1] : -1]:
+    handlers = active_handlers()
+    place = next((place for place, handler in enumerate(handlers) if isinstance(handler, take_over)), None)
+    for handler in handlers[: place or 0]:
         if isinstance(handler, numpyro.handlers.block | numpyro.handlers.scope):
             handler.process_message(site)
-    return not site.get("stop")
+    return place is not None and not site.get("stop")
 
 
 def hand_over(name: str, request: Request, obs: Any) -> Array:
     return numpyro.sample(name, request, obs=obs, infer={_REQUEST: True})  # type: ignore[return-value]
 
 
-@contextmanager
-def outside_rows() -> Iterator[None]:
+def outside_rows() -> AbstractContextManager[None]:
     """Suspends the plates, masks and scales around a site: they are about its rows, and the measure is not by row.
 
-    A scalar mask or scale that wraps the whole model stays. NumPyro has no public way to pass over some handlers only.
+    A scalar mask or scale that wraps the whole model stays.
     """
 
     def is_about_rows(handler: Any) -> bool:
@@ -107,22 +88,7 @@ def outside_rows() -> Iterator[None]:
             return handler.fn is None or np.ndim(getattr(handler, "mask", getattr(handler, "scale", 1.0))) > 0
         return isinstance(handler, numpyro.plate)
 
-    stack = list(_PYRO_STACK)
-    _PYRO_STACK[:] = [handler for handler in stack if not is_about_rows(handler)]
-    try:
-        yield
-    finally:
-        _PYRO_STACK[:] = stack
-
-
-def unwrap(law: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
-    """A site's own distribution, from inside what plates, masks and `to_event` made of it, and the masks' product."""
-    observed = None
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
-        if isinstance(law, dist.MaskedDistribution):
-            observed = law._mask if observed is None else observed & law._mask
-        law = law.base_dist
-    return law, observed  # type: ignore[return-value]
+    return suspended(is_about_rows)
 
 
 def _read(msg: dict[str, Any]) -> Site:

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
@@ -11,7 +10,8 @@ from jaxtyping import ArrayLike, Float
 from furbi_numpyro import closed_forms
 from furbi_numpyro.atoms.base import AtomLaw, Base
 from furbi_numpyro.atoms.shared import as_base
-from furbi_numpyro.inputs._labels import as_labels, listed_key
+from furbi_numpyro.inputs.group_labels import as_labels, listed_key
+from furbi_numpyro.internals.jaxprs import outside_any_trace
 from furbi_numpyro.numerics.parameters import Part, require_count
 from furbi_numpyro.weights.law import WeightLaw
 
@@ -167,7 +167,7 @@ class NFuRBI(Part):
     def _concrete_atom_law(self) -> AtomLaw:
         """Bound in the parameters' own precision, in which a rounded singular `corr` still counts as singular."""
         closed_forms.require_concrete(self.base)
-        with jax.core.eval_context():
+        with outside_any_trace():
             return self._atom_law()
 
     def _atom_law(self, columns: int | None = None) -> AtomLaw:

@@ -11,7 +11,8 @@ from furbi_numpyro import inputs
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
 from furbi_numpyro.atoms.rows import Rows
-from furbi_numpyro.numerics.parameters import as_floats, is_traced
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.prior import NFuRBI
 
 Form = Literal["mixture", "latent", "direct"]
@@ -92,7 +93,7 @@ def _columns(likelihood: Likelihood | None, obs: Array | None) -> int | None:
 def _takes_scalars(prior: NFuRBI, likelihood: Likelihood | None, group: Array) -> bool:
     base = prior._atom_law()
     if likelihood is None or isinstance(likelihood, NormalKernel):
-        return len(base.shape) == 1 + base.has_spread
+        return len(base.shape) == 1 + base.has_covariance
     shapes = []
     jax.eval_shape(lambda: shapes.append(likelihood(jnp.ones(group.shape + base.shape[1:])).shape()))
     return len(shapes[0]) == 1
@@ -100,14 +101,14 @@ def _takes_scalars(prior: NFuRBI, likelihood: Likelihood | None, group: Array) -
 
 def _check_normal(site: Site, likelihood: NormalKernel) -> None:
     where, base = f"Site {site.name!r}", site.base
-    if likelihood.scale is None and not base.has_spread:
+    if likelihood.scale is None and not base.has_covariance:
         raise ValueError(
             f"{where}: NormalKernel() takes its variance from the atom, but this base has none. Give it a `scale`, or "
             "use NormalInverseGammaBase or NormalInverseWishartBase."
         )
-    if likelihood.scale is not None and base.has_spread:
+    if likelihood.scale is not None and base.has_covariance:
         raise ValueError(f"{where}: the base's atoms carry their own variance, so NormalKernel takes no `scale`.")
-    shape = site.group.shape + (base.shape[1:-1] if base.has_spread else base.shape[1:])
+    shape = site.group.shape + (base.shape[1:-1] if base.has_covariance else base.shape[1:])
     if site.obs is not None and site.obs.shape != shape:
         raise ValueError(
             f"{where}: `obs` has shape {site.obs.shape}, but the base gives rows of shape {shape}. NormalBase is for "

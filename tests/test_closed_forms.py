@@ -180,7 +180,7 @@ def test_bases_against_the_truncated_prior(base, column):
     # With one component the two rows are always on one atom, so nothing dilutes the base's part.
     prior = prior_of(furbi.FiniteWeights(np.zeros(1)), base)
     values = simulate(prior, [0, 1], 40_000)["x"].astype(float)
-    values = values[..., 0] if prior._atom_law().has_spread else values
+    values = values[..., 0] if prior._atom_law().has_covariance else values
     by_batch = [stats.pearsonr(batch[:, 0], batch[:, 1]).statistic for batch in np.split(values, 20)]
     assert_mean(by_batch, prior.correlation())
     first, second = (values if column is None else values[..., column]).T

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
-from furbi_numpyro.numerics.dependence import Span, unit_dependence
+from furbi_numpyro.internals.dependence import Span, unit_dependence
 
 UNITS = 4
 SCHOOL = np.array([2, 0, 3, 3, 1, 0, 2])

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.distributions import Atoms, DiscreteMeasure, FergusonKlass, Mixture, StickBreaking
-from furbi_numpyro.numerics.noise import Noise, seed_of
+from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from tests.closed_form_tools import OwnGeneralizedGamma, assert_mean, run
 
 KEY = jax.random.key(0)
@@ -390,7 +390,7 @@ def test_default_quadratures_against_the_generalized_gamma():
 
 def test_default_draws_of_occupied_jumps_are_gamma():
     def compute():
-        return OwnGeneralizedGamma(1.0, 0.9, 1.0).log_jumps(Noise(seed_of(KEY)), size, jnp.log(jnp.array([3.0])))
+        return OwnGeneralizedGamma(1.0, 0.9, 1.0).log_jumps(RandomStream(seed_of(KEY)), size, jnp.log(jnp.array([3.0])))
 
     size = np.tile(np.array([1.0, 2.0, 500.0], np.float32), 1000)
     scaled = run(compute).astype(float) + np.log(4)

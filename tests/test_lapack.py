@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from furbi_numpyro.internals.dependence import unit_dependence
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.dependence import unit_dependence
 
 
 def problem(batch, size, columns):

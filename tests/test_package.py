@@ -8,6 +8,7 @@ from pathlib import Path
 import furbi_numpyro as furbi
 
 LAYERS = [
+    {"internals"},
     {"numerics", "inputs", "archive"},
     {"weights", "atoms"},
     {"prior", "closed_forms", "calibration"},

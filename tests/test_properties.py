@@ -14,7 +14,7 @@ from numpyro import handlers
 import furbi_numpyro as furbi
 from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.distributions import Mixture
-from furbi_numpyro.numerics.noise import Noise, seed_of
+from furbi_numpyro.numerics.streams import RandomStream, seed_of
 
 quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 compiled = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -108,7 +108,7 @@ def cluster_log_weights(name, loc, corr, variances, obs, group, labels):
     law = make_base(loc, corr).bind(3, 2)
     model = law.conjugate(Rows(likelihood, obs, group, most_missing=0))
     atoms = jnp.zeros((2, *law.shape))
-    if law.has_spread:
+    if law.has_covariance:
         atoms = atoms.at[..., 1:].set(variances[..., None] * (np.eye(2) if law.width == 2 else 1))
     return model.log_weight(model.given(model.moments(labels, model.means(atoms)), atoms))
 
@@ -134,7 +134,7 @@ GRID = np.linspace(-60, 60, 2401)
 def mixture_densities(theta, rho, seed):
     log_weights = draw_log_weights.__wrapped__("additive gamma", theta, 0.5, seed)[:2]
     atoms = furbi.NormalInverseGammaBase(0.0, 1.0, 6.0, 5.0, rho).bind(2, None)
-    atoms = atoms.project(atoms.draw(Noise(seed_of(jax.random.key(seed + 1))), log_weights.shape[1:]))
+    atoms = atoms.project(atoms.draw(RandomStream(seed_of(jax.random.key(seed + 1))), log_weights.shape[1:]))
     return jnp.exp(Mixture(log_weights, atoms, furbi.NormalKernel(), np.arange(2)).log_prob(GRID[:, None]))
 
 

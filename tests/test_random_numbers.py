@@ -9,14 +9,14 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.numerics import rows
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics import passes
+from furbi_numpyro.numerics.streams import RandomStream
 
 
 def tickets_of(label, logits, as_list):
     """How many of the 2^32 values of the bits give a label, by bisection: the labels rise with the bits."""
     column = jnp.asarray(logits, jnp.float32)[:, None]
-    draw = jax.jit(lambda bits: rows.draw_labels(list(column) if as_list else column, bits))
+    draw = jax.jit(lambda bits: passes.draw_labels(list(column) if as_list else column, bits))
 
     def first_beyond(label):
         low, high = 0, 2**32
@@ -42,8 +42,8 @@ def test_a_rare_atom_is_drawn_at_its_odds_wherever_it_stands(num_atoms, as_list,
 
 def test_the_gumbel_tail_reaches_odds_of_one_in_a_billion(monkeypatch):
     bits = np.array([0, 4, 430, 2**22 - 1, 2**22, 2**31], np.uint32)
-    monkeypatch.setattr(Noise, "bits", lambda self, shape: jnp.asarray(bits))
-    tail = stats.gumbel_r.sf(np.asarray(Noise(None).gumbel(bits.shape), float))
+    monkeypatch.setattr(RandomStream, "bits", lambda self, shape: jnp.asarray(bits))
+    tail = stats.gumbel_r.sf(np.asarray(RandomStream(None).gumbel(bits.shape), float))
     np.testing.assert_allclose(tail, (bits + 0.5) / 2**32, rtol=1e-4)
 
 
@@ -51,7 +51,7 @@ def test_the_gumbel_tail_reaches_odds_of_one_in_a_billion(monkeypatch):
 def test_a_shuffle_is_uniform_and_moves_only_what_may_move(size):
     movable = np.isin(np.arange(size), [0, 2, size - 1])
     seeds = np.random.default_rng(0).integers(2**32, size=(60_000, 2), dtype=np.uint32)
-    orders = np.asarray(jax.vmap(lambda seed: Noise(seed).shuffle(jnp.asarray(movable)))(seeds))
+    orders = np.asarray(jax.vmap(lambda seed: RandomStream(seed).shuffle(jnp.asarray(movable)))(seeds))
     assert (orders[:, ~movable] == np.flatnonzero(~movable)).all()
     counts = [(orders[:, movable] == each).all(1).sum() for each in itertools.permutations(np.flatnonzero(movable))]
     assert sum(counts) == len(seeds) and stats.chisquare(counts).pvalue > 1e-4
@@ -77,9 +77,11 @@ def test_chunks_of_rows_give_the_labels_of_one_pass(monkeypatch):
     logits, bits = rng.normal(size=(1000, 5)), rng.integers(2**32, size=1000, dtype=np.uint32)
 
     def labels(kind=None):
-        return rows.map_rows(lambda chunk: rows.draw_labels(chunk[0].T, chunk[1]), (jnp.array(logits), bits), 5, kind)
+        return passes.map_rows(
+            lambda chunk: passes.draw_labels(chunk[0].T, chunk[1]), (jnp.array(logits), bits), 5, kind
+        )
 
     whole = labels()
-    monkeypatch.setattr(rows, "CPU_CHUNK", 1)
+    monkeypatch.setattr(passes, "CPU_CHUNK", 1)
     np.testing.assert_array_equal(labels(), whole)
     np.testing.assert_array_equal(labels(jnp.arange(1000) % 3), whole)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from furbi_numpyro.atoms import pairs
+from furbi_numpyro.internals.jaxprs import is_traced, jit_by_formula
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.parameters import Part, WrongKind, as_floats, is_constant, is_traced, require
-from furbi_numpyro.numerics.tracing import jit_by_formula
+from furbi_numpyro.numerics.parameters import Part, WrongKind, as_floats, is_constant, require
+from furbi_numpyro.numerics.streams import RandomStream
 
 if TYPE_CHECKING:
     from furbi_numpyro.atoms.conjugate import Conjugate
@@ -44,21 +44,21 @@ class AtomLaw(Part):
         return self.shape
 
     @property
-    def has_spread(self) -> bool:
+    def has_covariance(self) -> bool:
         """Whether an atom carries a variance or covariance beside its mean."""
         return False
 
     @property
     def value_shape(self) -> tuple[int, ...]:
         """The shape of one group's latent value; of its mean, where it carries a spread."""
-        return self.shape[1:-1] if self.has_spread else self.shape[1:]
+        return self.shape[1:-1] if self.has_covariance else self.shape[1:]
 
     @property
     def is_singular(self) -> ArrayLike:
         return False
 
-    def draw_free(self, noise: Noise, batch: tuple[int, ...]) -> Array:
-        return noise.normal(batch + self.free_shape)
+    def draw_free(self, stream: RandomStream, batch: tuple[int, ...]) -> Array:
+        return stream.normal(batch + self.free_shape)
 
     def free_log_prob(self, free: Array) -> Float[Array, "*batch"]:
         return jax.scipy.stats.norm.logpdf(free).sum(tuple(range(-len(self.free_shape), 0)))
@@ -75,11 +75,11 @@ class AtomLaw(Part):
     def project(self, atoms: Atoms) -> Atoms:
         return atoms
 
-    def draw(self, noise: Noise, batch: tuple[int, ...]) -> Atoms:
+    def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:
         """Completed atoms."""
-        return self.from_free(self.draw_free(noise, batch))
+        return self.from_free(self.draw_free(stream, batch))
 
-    def directions(self, noise: Noise) -> Float[Array, "directions ..."]:
+    def directions(self, stream: RandomStream) -> Float[Array, "directions ..."]:
         """Lines in the free space along which to update an atom, each about as long as the prior is wide."""
         return jnp.eye(np.prod(self.free_shape, dtype=int)).reshape(-1, *self.free_shape)
 
@@ -98,7 +98,7 @@ class AtomLaw(Part):
 
     def _seeded_values(self, first: int, second: int) -> Float[np.ndarray, "2 draws columns"]:
         atoms = np.asarray(_seeded_atoms(self))[:, [first, second]]
-        return (atoms[..., 0] if self.has_spread else atoms).reshape(len(atoms), 2, -1).swapaxes(0, 1)
+        return (atoms[..., 0] if self.has_covariance else atoms).reshape(len(atoms), 2, -1).swapaxes(0, 1)
 
     def location(self) -> tuple[Float[Array, "#groups *columns"], Float[Array, "#groups *columns"]] | None:
         """Where a normal likelihood's means lie and how widely, if that is known."""
@@ -112,7 +112,7 @@ class AtomLaw(Part):
 @jit_by_formula
 def _seeded_atoms(law: AtomLaw) -> Atoms:
     """Enough draws for a standard error of 0.001 in a probability and 0.002 in a correlation."""
-    return law.project(law.draw(Noise(jnp.zeros(2, jnp.uint32)), (2**18,)))
+    return law.project(law.draw(RandomStream(jnp.zeros(2, jnp.uint32)), (2**18,)))
 
 
 class Coupling(NamedTuple):

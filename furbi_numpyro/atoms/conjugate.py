@@ -8,8 +8,8 @@ from furbi_numpyro.atoms.base import Atoms
 from furbi_numpyro.atoms.moments import Means, Moments, summarize
 from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.atoms.tallies import Tally
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.streams import RandomStream
 
 
 class Clusters(NamedTuple):
@@ -34,7 +34,7 @@ class Conjugate:
     def moments(self, labels: Int[Array, " rows"], centre: Means) -> Moments:
         return summarize(self.blocks, self.row_weight, labels, self.rows.group, centre)
 
-    def fill(self, noise: Noise, atoms: Atoms, labels: Int[Array, " rows"]) -> Array | None:
+    def fill(self, stream: RandomStream, atoms: Atoms, labels: Int[Array, " rows"]) -> Array | None:
         """The rows with their missing entries drawn, where the moments need whole rows; otherwise None."""
         return None
 
@@ -45,7 +45,7 @@ class Conjugate:
         """The clusters, with what the atoms hold that cannot be integrated out."""
         return Clusters(moments, None)
 
-    def propose(self, noise: Noise, moments: Moments) -> Clusters:
+    def propose(self, stream: RandomStream, moments: Moments) -> Clusters:
         """The clusters, with a fresh proposal of what cannot be integrated out."""
         return Clusters(moments, None)
 
@@ -69,6 +69,6 @@ class Conjugate:
         """Rough atoms that suit the moments."""
         raise NotImplementedError
 
-    def draw_atoms(self, noise: Noise, clusters: Clusters) -> Atoms:
+    def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
         """All atoms given the partition; the empty ones come from the prior."""
         raise NotImplementedError

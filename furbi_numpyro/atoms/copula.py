@@ -13,7 +13,7 @@ from scipy import special
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, require_corr
 from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.streams import RandomStream
 
 
 class CopulaBase(Base):
@@ -78,7 +78,7 @@ class CopulaAtoms(AtomLaw):
         scores = self._scores(atoms)
         return jnp.where(self.coupling.null, self._quantiles(scores - self.coupling.completion(scores)), atoms)
 
-    def directions(self, noise: Noise) -> Array:
+    def directions(self, stream: RandomStream) -> Array:
         return self.coupling.directions(1)
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:

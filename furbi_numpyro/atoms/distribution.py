@@ -6,7 +6,7 @@ from jaxtyping import Array
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.base import AtomLaw, Atoms
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.streams import RandomStream
 
 
 class DistributionAtoms(AtomLaw):
@@ -25,11 +25,11 @@ class DistributionAtoms(AtomLaw):
     def free_shape(self) -> tuple[int, ...]:
         return biject_to(self.law.support).inverse_shape(self.law.event_shape)
 
-    def draw(self, noise: Noise, batch: tuple[int, ...]) -> Atoms:
-        return self.law.sample(noise.rng_key(), batch).reshape(batch + self.shape)
+    def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:
+        return self.law.sample(stream.rng_key(), batch).reshape(batch + self.shape)
 
-    def draw_free(self, noise: Noise, batch: tuple[int, ...]) -> Array:
-        return self.to_free(self.draw(noise, batch))
+    def draw_free(self, stream: RandomStream, batch: tuple[int, ...]) -> Array:
+        return self.to_free(self.draw(stream, batch))
 
     def free_log_prob(self, free: Array) -> Array:
         transform = biject_to(self.law.support)
@@ -46,10 +46,10 @@ class DistributionAtoms(AtomLaw):
         value = self._value(atoms)
         return jnp.where(self.law.support(value), self.law.log_prob(value), -jnp.inf)
 
-    def directions(self, noise: Noise) -> Array:
+    def directions(self, stream: RandomStream) -> Array:
         """The difference of two prior draws, whole and axis by axis, which gives the prior's scale and shape."""
-        first, second = self.draw_free(noise, (2,))
-        return jnp.concatenate([super().directions(noise) * (first - second), (first - second)[None]])
+        first, second = self.draw_free(stream, (2,))
+        return jnp.concatenate([super().directions(stream) * (first - second), (first - second)[None]])
 
     def location(self) -> tuple[Array, Array] | None:
         return mean_and_deviation(self.law, self.shape)

@@ -21,8 +21,8 @@ from furbi_numpyro.atoms.unknown_spread import UnknownSpread
 from furbi_numpyro.atoms.wishart import Spread, bartlett_shapes, draw_bartlett, log_inverse_wishart, spread_from
 from furbi_numpyro.atoms.wishart_roots import mean_root, quasi_random_roots
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require, require_finite, require_positive
+from furbi_numpyro.numerics.streams import RandomStream
 
 
 class NormalInverseGammaBase(Base):
@@ -134,7 +134,7 @@ class LocationScaleAtoms(AtomLaw):
         return (*self.kappa.shape, self.width * (self.width + 3) // 2)
 
     @property
-    def has_spread(self) -> bool:
+    def has_covariance(self) -> bool:
         return True
 
     @property
@@ -160,9 +160,9 @@ class LocationScaleAtoms(AtomLaw):
         standard = standard.reshape(spread.shape[:-1]) / jnp.sqrt(self.kappa)[..., None]
         return linalg.matmul(spread, standard[..., None])[..., 0]
 
-    def draw_free(self, noise: Noise, batch: tuple[int, ...]) -> Array:
-        bartlett = draw_bartlett(noise, jnp.broadcast_to(self.df, batch + self.df.shape), self.width)
-        return jnp.concatenate([noise.normal(batch + self.loc.shape), bartlett], -1)
+    def draw_free(self, stream: RandomStream, batch: tuple[int, ...]) -> Array:
+        bartlett = draw_bartlett(stream, jnp.broadcast_to(self.df, batch + self.df.shape), self.width)
+        return jnp.concatenate([stream.normal(batch + self.loc.shape), bartlett], -1)
 
     def free_log_prob(self, free: Array) -> Array:
         shapes, log_gammas = bartlett_shapes(self.df, self.width), free[..., self.width : 2 * self.width]
@@ -195,8 +195,8 @@ class LocationScaleAtoms(AtomLaw):
         completion = self.scale_up(self.coupling.completion(self.standardize(mean, spread)), spread)
         return atoms.at[..., 0].add(-completion.reshape(atoms.shape[:-1]))
 
-    def directions(self, noise: Noise) -> Array:
-        axes = super().directions(noise)
+    def directions(self, stream: RandomStream) -> Array:
+        axes = super().directions(stream)
         means = self.coupling.directions(self.loc[0].size).reshape(-1, *self.loc.shape)
         spreads = axes.reshape(-1, self.free_shape[-1], *self.free_shape)[:, self.width :].reshape(-1, *self.free_shape)
         return jnp.concatenate([jnp.pad(means, [(0, 0)] * 3 + [(0, self.free_shape[-1] - self.width)]), spreads])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.numerics.rows import sum_rows
+from furbi_numpyro.numerics.passes import sum_rows
 
 Means = Float[Array, "*atoms groups blocks width"]
 

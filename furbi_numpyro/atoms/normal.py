@@ -13,9 +13,9 @@ from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.atoms.tallies import MeansTally, Tally
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.gaussian import condition, log_evidence
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require_finite, require_positive
 from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.streams import RandomStream
 
 # The marginal sampler factors a matrix of this size for every row and atom; beyond it, it keeps the atoms instead.
 LARGEST_COLLAPSED = 8
@@ -103,7 +103,7 @@ class NormalAtoms(AtomLaw):
             return atoms
         return atoms - self.scale_up(self.coupling.completion(self._standardize(atoms)))
 
-    def directions(self, noise: Noise) -> Array:
+    def directions(self, stream: RandomStream) -> Array:
         return self.coupling.directions(self.free_shape[1])
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
@@ -178,9 +178,9 @@ class KnownNoise(Conjugate):
     def estimate(self, moments: Moments) -> Atoms:
         return moments.mean.reshape(-1, *self.base.shape)
 
-    def draw_atoms(self, noise: Noise, clusters: Clusters) -> Atoms:
+    def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
         size = len(clusters.moments.count)
-        free, normal = noise.normal((2, size, *self.base.free_shape))
+        free, normal = stream.normal((2, size, *self.base.free_shape))
         prior_draw = self.base.scale_up(linalg.matmul(self.base.coupling.root, free))
         offset = condition(*self._measurement(clusters.moments), prior_draw.reshape(size, -1), normal.reshape(size, -1))
         return self.base.loc + offset.reshape(prior_draw.shape)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.rows import take_by_group
+from furbi_numpyro.numerics.passes import take_by_group
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihood, log_likelihoods
-from furbi_numpyro.numerics.rows import FEW_GROUPS, draw_labels, map_rows, take_by_group, thin_rows
+from furbi_numpyro.numerics.passes import FEW_GROUPS, draw_labels, map_rows, take_by_group, thin_rows
 
 LogWeights = Float[Array, "atoms #groups"]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.moments import Means, Moments
-from furbi_numpyro.numerics.special import materialize
+from furbi_numpyro.internals.xla import materialize
 
 
 class Tally:

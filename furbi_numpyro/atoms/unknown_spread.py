@@ -20,9 +20,9 @@ from furbi_numpyro.atoms.tallies import MomentsTally, Tally
 from furbi_numpyro.atoms.wishart import Spread, draw_bartlett, log_inverse_wishart, log_normalizer, spread_from
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.gaussian import condition, log_evidence
-from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.rows import map_rows
+from furbi_numpyro.numerics.passes import map_rows
 from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, select
+from furbi_numpyro.numerics.streams import RandomStream
 
 if TYPE_CHECKING:
     from furbi_numpyro.atoms.location_scale import LocationScaleAtoms
@@ -40,7 +40,7 @@ class UnknownSpread(Conjugate):
         self.collapses = not self._coupled and not self._incomplete and base.width <= linalg.UNROLLED_SIZE
         self.needs_splits = base.loc[0].size > 1
 
-    def fill(self, noise: Noise, atoms: Atoms, labels: Array) -> Array | None:
+    def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:
         if not self._incomplete:
             return None
         mean, spread = (x[:, :, 0] for x in self.base.unpack(atoms))
@@ -53,7 +53,7 @@ class UnknownSpread(Conjugate):
 
             return lax.cond(jnp.isnan(obs).any(), filled, lambda: obs)
 
-        rows = self.rows.obs, labels, self.rows.group, noise.normal(self.rows.obs.shape)
+        rows = self.rows.obs, labels, self.rows.group, stream.normal(self.rows.obs.shape)
         return map_rows(of_chunk, rows, 8 * self.base.width**2, jnp.isnan(self.rows.obs).any(1))
 
     def means(self, atoms: Atoms) -> Means:
@@ -62,8 +62,8 @@ class UnknownSpread(Conjugate):
     def given(self, moments: Moments, atoms: Atoms) -> Clusters:
         return Clusters(moments, self.base.unpack(atoms)[1])
 
-    def propose(self, noise: Noise, moments: Moments) -> Clusters:
-        return Clusters(moments, self._draw_spread(noise, moments) if self._coupled else None)
+    def propose(self, stream: RandomStream, moments: Moments) -> Clusters:
+        return Clusters(moments, self._draw_spread(stream, moments) if self._coupled else None)
 
     def log_terms(self, clusters: Clusters) -> Terms:
         count, _, scatter = clusters.moments
@@ -103,13 +103,13 @@ class UnknownSpread(Conjugate):
         df, factor = self._posterior(moments)
         return self.base.pack(moments.mean, factor / jnp.sqrt(df - self.base.width + 1)[..., None, None])
 
-    def draw_atoms(self, noise: Noise, clusters: Clusters) -> Atoms:
+    def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
         base, moments = self.base, clusters.moments
-        spread = self._draw_spread(noise, moments)
+        spread = self._draw_spread(stream, moments)
         if self._coupled:
-            spread = self._metropolis(noise, clusters, spread)
+            spread = self._metropolis(stream, clusters, spread)
         covariance, precision, gap = self._measurement(moments, spread)
-        free, normal = noise.normal((2, *gap.shape))
+        free, normal = stream.normal((2, *gap.shape))
         standard = condition(covariance, precision, gap, linalg.matmul(free, base.coupling.root.T), normal)
         return base.pack(base.loc + base.scale_up(standard.mT, spread), spread)
 
@@ -124,18 +124,18 @@ class UnknownSpread(Conjugate):
             scale *= 1 + 2 * base.width * jnp.finfo(scale.dtype).eps * jnp.eye(base.width)
         return base.df + count, linalg.cholesky(scale)
 
-    def _draw_spread(self, noise: Noise, moments: Moments) -> Spread:
+    def _draw_spread(self, stream: RandomStream, moments: Moments) -> Spread:
         df, factor = self._posterior(moments)
-        return spread_from(factor, draw_bartlett(noise, df, self.base.width))
+        return spread_from(factor, draw_bartlett(stream, df, self.base.width))
 
-    def _metropolis(self, noise: Noise, clusters: Clusters, proposal: Spread) -> Spread:
+    def _metropolis(self, stream: RandomStream, clusters: Clusters, proposal: Spread) -> Spread:
         occupied = clusters.moments.count > 0
         current = select(occupied, clusters.spread, proposal)
         if occupied.shape[1] > GROUPS_PER_STEP:
-            chosen = noise.uniform(occupied.shape) * occupied.sum(1, keepdims=True) < GROUPS_PER_STEP
+            chosen = stream.uniform(occupied.shape) * occupied.sum(1, keepdims=True) < GROUPS_PER_STEP
             proposal = select(chosen, proposal, current)
         new, old = (self._log_coupling(Clusters(clusters.moments, spread)) for spread in (proposal, current))
-        accepted = new - old > -noise.exponential(new.shape)
+        accepted = new - old > -stream.exponential(new.shape)
         return jnp.where(accepted[:, None, :, None, None], proposal, current)
 
     def _measurement(self, moments: Moments, spread: Spread) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.streams import RandomStream
 
 Spread = Float[Array, "*batch width width"]
 # The log gamma variates of a Bartlett factor's diagonal, and then the normal ones below it.
@@ -19,10 +19,10 @@ def bartlett_shapes(df: Float[Array, "*batch"], width: int) -> Float[Array, "*ba
     return 0.5 * (df[..., None] - np.arange(width - 1, -1, -1, dtype=np.float32))
 
 
-def draw_bartlett(noise: Noise, df: Float[Array, "*batch"], width: int) -> Bartlett:
+def draw_bartlett(stream: RandomStream, df: Float[Array, "*batch"], width: int) -> Bartlett:
     # A vague prior's variance can overflow; one held at this bound is already far too wide to explain any row.
-    log_gammas = jnp.maximum(noise.log_gamma(bartlett_shapes(df, width)), -0.55 * math.log(jnp.finfo(df.dtype).max))
-    return jnp.concatenate([log_gammas, noise.normal((*df.shape, width * (width - 1) // 2))], -1)
+    log_gammas = jnp.maximum(stream.log_gamma(bartlett_shapes(df, width)), -0.55 * math.log(jnp.finfo(df.dtype).max))
+    return jnp.concatenate([log_gammas, stream.normal((*df.shape, width * (width - 1) // 2))], -1)
 
 
 def spread_from(scale_factor: Spread, variates: Bartlett) -> Spread:

@@ -13,7 +13,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
 from furbi_numpyro.atoms.likelihoods import of_rows
-from furbi_numpyro.handlers import take_over, with_handler_lock
+from furbi_numpyro.handlers import take_over
 from furbi_numpyro.infer import own_sites, target
 from furbi_numpyro.infer.cluster_models import ClusterModel, Kept
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value
@@ -24,8 +24,9 @@ from furbi_numpyro.infer.state import Clock, Measure, SiteState, Table, count_bl
 from furbi_numpyro.infer.sweeps import Sweep
 from furbi_numpyro.infer.target import Given
 from furbi_numpyro.infer.units import UnitLikelihood
-from furbi_numpyro.numerics.noise import Noise, split_seed
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.special import Terms, select
+from furbi_numpyro.numerics.streams import RandomStream, split_seed
 from furbi_numpyro.weights.law import Counts
 
 InnerKernel: TypeAlias = MCMCKernel | Callable[[Callable[..., Any]], MCMCKernel]
@@ -70,38 +71,38 @@ class Chain:
     def init(self, rng_key: Array, data: Data, num_warmup: int, free: Values | None = None) -> ChainState:
         """`free` gives starting values of continuous sites, in the unconstrained space."""
         rng_key, seed = split_seed(rng_key)
-        noise = Noise(seed, block=256)
-        run = self._starting_run(noise, data, free)
+        stream = RandomStream(seed, block=256)
+        run = self._starting_run(stream, data, free)
         sites = {
-            site.name: initial_state(noise, run.sites[site.name], site.num_atoms, self.init_clusters)
+            site.name: initial_state(stream, run.sites[site.name], site.num_atoms, self.init_clusters)
             for site in self.plan.sites
         }
         counts = self._count(run, sites)
         free = {name: biject_to(run.trace[name]["fn"].support).inv(run.values[name]) for name in self.continuous}
-        given = self._given(noise, run, sites, counts, summarize=False)
+        given = self._given(stream, run, sites, counts, summarize=False)
         self._reach = find_reach(self.call, self.plan, data, run.values, given)
         if self.inner is None:
             tuning = own_sites.Slices.start(free)
         else:
-            tuning = self.inner.init(noise.rng_key(), num_warmup, free, (data, self._discrete(run.values), given), {})
+            tuning = self.inner.init(stream.rng_key(), num_warmup, free, (data, self._discrete(run.values), given), {})
         state = ChainState(rng_key, run.values, tuning, sites, counts, {}, jnp.array(False), jnp.array(-1, jnp.int32))
         # Placeholders, which the first sweep replaces; and strong types, so that all sweeps have the same signature.
-        measures = {site.name: self._placeholder(noise, run, site, state) for site in self.plan.sites}
+        measures = {site.name: self._placeholder(stream, run, site, state) for site in self.plan.sites}
         return jax.tree.map(lambda x: jnp.array(x, jnp.asarray(x).dtype), state._replace(measures=measures))
 
     @with_handler_lock
     def step(self, state: ChainState, data: Data, clock: Clock) -> ChainState:
         rng_key, seed = split_seed(state.rng_key)
-        noise = Noise(seed)
+        stream = RandomStream(seed)
         run = self.run(data, state.values, state.sites)
-        given = self._given(noise, run, state.sites, state.counts, summarize=True)
-        values, tuning, diverging = self._update_continuous(noise, state, data, given, clock)
+        given = self._given(stream, run, state.sites, state.counts, summarize=True)
+        values, tuning, diverging = self._update_continuous(stream, state, data, given, clock)
         for name in self.plan.discrete:
-            values = values | {name: self._update_discrete(noise, name, data, values, given)}
+            values = values | {name: self._update_discrete(stream, name, data, values, given)}
 
         measures, sound = {}, _is_finite(values)
         for plan in self.plan.sites:
-            given[plan.name], measures[plan.name], finite = self._update_site(noise, plan, data, values, given, clock)
+            given[plan.name], measures[plan.name], finite = self._update_site(stream, plan, data, values, given, clock)
             sound &= finite
         # From a point with no density every proposal may be refused, and the sites would stay finite but never move.
         sound &= (clock.iteration <= clock.num_warmup) | _is_finite([term.sum() for term in run.log_terms().values()])
@@ -114,23 +115,25 @@ class Chain:
         return self.call.run(data, target.latent_values(sites), values, free)
 
     def _update_continuous(
-        self, noise: Noise, state: ChainState, data: Data, given: dict[str, Given], clock: Clock
+        self, stream: RandomStream, state: ChainState, data: Data, given: dict[str, Given], clock: Clock
     ) -> tuple[Values, Any, Bool[Array, ""]]:
         if self.inner is not None:
             args = data, self._discrete(state.values), given
             field = self.inner.sample_field
             tuning = state.tuning._replace(**{field: self._realigned(data, state, getattr(state.tuning, field))})
-            tuning, values, diverging = own_sites.step_inner(self.inner, tuning, noise.rng_key(), args)
+            tuning, values, diverging = own_sites.step_inner(self.inner, tuning, stream.rng_key(), args)
             return state.values | {name: values[name] for name in self.continuous}, tuning, diverging
         tuning = state.tuning._replace(free=self._realigned(data, state, state.tuning.free)).update(
-            noise, lambda name, free: self._terms(data, given, state.values, free, name), clock
+            stream, lambda name, free: self._terms(data, given, state.values, free, name), clock
         )
         return self.run(data, state.values, state.sites, tuning.free).values, tuning, jnp.array(False)
 
-    def _update_discrete(self, noise: Noise, name: str, data: Data, values: Values, given: dict[str, Given]) -> Array:
+    def _update_discrete(
+        self, stream: RandomStream, name: str, data: Data, values: Values, given: dict[str, Given]
+    ) -> Array:
         law = self.run(data, values, {key: each.state for key, each in given.items()}).trace[name]["fn"]
         return own_sites.update_discrete(
-            noise, law, values[name], lambda value: self._terms(data, given, values | {name: value}, None, name)
+            stream, law, values[name], lambda value: self._terms(data, given, values | {name: value}, None, name)
         )
 
     def _realigned(self, data: Data, state: ChainState, free: Values) -> Values:
@@ -145,7 +148,7 @@ class Chain:
         return free
 
     def _update_site(
-        self, noise: Noise, plan: SitePlan, data: Data, values: Values, given: dict[str, Given], clock: Clock
+        self, stream: RandomStream, plan: SitePlan, data: Data, values: Values, given: dict[str, Given], clock: Clock
     ) -> tuple[Given, Measure, Bool[Array, ""]]:
         states = {name: each.state for name, each in given.items()}
         site, (state, counts, filled, moments) = self.run(data, values, states).sites[plan.name], given[plan.name]
@@ -161,7 +164,7 @@ class Chain:
             likelihood = UnitLikelihood(downstream, any_atom(site))
             model, sound = Kept(site.base, model.group, likelihood), likelihood.is_separable
         table = Table(state.labels, counts, state.latent, model.clusters(state, moments))
-        state, counts, measure = self.sweep(noise.seeds(), site.prior.weights, model, table, clock)
+        state, counts, measure = self.sweep(stream.seeds(), site.prior.weights, model, table, clock)
 
         # A row that no atom explains has a negative label, and is then missing from the counts.
         occupied = counts.sum(1) > 0
@@ -175,12 +178,12 @@ class Chain:
         return Given(state, counts), measure, sound
 
     def _given(
-        self, noise: Noise, run: Run, sites: dict[str, SiteState], counts: dict[str, Counts], *, summarize: bool
+        self, stream: RandomStream, run: Run, sites: dict[str, SiteState], counts: dict[str, Counts], *, summarize: bool
     ) -> dict[str, Given]:
         given = {}
         for plan in self.plan.sites:
             site, state = run.sites[plan.name], sites[plan.name]
-            filled = target.cluster_model(site, plan.most_missing).fill(noise, state)
+            filled = target.cluster_model(site, plan.most_missing).fill(stream, state)
             fixed_rows = summarize and not self._reach[rows_of(plan.name)]
             moments = target.cluster_model(site, 0, filled).moments(state) if fixed_rows else None
             given[plan.name] = Given(state, counts[plan.name], filled, moments)
@@ -193,9 +196,9 @@ class Chain:
         )
         return {key: term for key, term in terms.items() if name in self._reach.get(key, (name,))}
 
-    def _starting_run(self, noise: Noise, data: Data, free: Values | None) -> Run:
+    def _starting_run(self, stream: RandomStream, data: Data, free: Values | None) -> Run:
         """Near the prior means, apart for each chain; at them if that has no density."""
-        offsets = {name: noise.uniform(shape) - 0.5 for name, shape in self.continuous.items()}
+        offsets = {name: stream.uniform(shape) - 0.5 for name, shape in self.continuous.items()}
 
         def run_at(jitter: Array | float) -> Run:
             return self.call.run(
@@ -234,11 +237,11 @@ class Chain:
                 f"`inner_kernel` must have wrap_model and refresh, as NUTS has; {type(kernel).__name__} does not."
             ) from None
 
-    def _placeholder(self, noise: Noise, run: Run, plan: SitePlan, state: ChainState) -> Measure:
+    def _placeholder(self, stream: RandomStream, run: Run, plan: SitePlan, state: ChainState) -> Measure:
         law, site = run.sites[plan.name].prior.weights, state.sites[plan.name]
         draw = partial(law.posterior_weights, counts=state.counts[plan.name], latent=site.latent)
         like = jax.eval_shape(
-            lambda seed: draw(Noise(seed), representation=law.cheapest_representation).log_jumps, noise.seeds()
+            lambda seed: draw(RandomStream(seed), representation=law.cheapest_representation).log_jumps, stream.seeds()
         )
         values = any_atom(run.sites[plan.name]) if plan.form == "latent" else None
         zero = jnp.zeros(())

@@ -13,7 +13,7 @@ from furbi_numpyro.infer import identity
 from furbi_numpyro.infer.model import any_atom
 from furbi_numpyro.infer.plan import Inspection
 from furbi_numpyro.infer.runs import Progress, Schedule
-from furbi_numpyro.numerics.noise import key_as_data
+from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.posterior.collect import Output
 
 KIND, VERSION = "checkpoint", 1

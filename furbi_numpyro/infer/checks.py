@@ -12,7 +12,7 @@ from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihoods import NormalKernel, without_events
 from furbi_numpyro.infer.model import Call, Run, any_atom
 from furbi_numpyro.infer.units import UnitLikelihood
-from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.internals.jaxprs import is_traced, outside_any_trace
 from furbi_numpyro.sites import Site
 
 # The paper's own simulation puts a group 11 standard deviations from the base.
@@ -79,7 +79,7 @@ def _check_latent(call: Call, data: list[Any], run: Run, site: Site) -> None:
         }
         return other.log_terms() | priors | {each.name: each.rows().log_prob(any_atom(each)) for each in mixtures}
 
-    with jax.core.eval_context():
+    with outside_any_trace():
         UnitLikelihood(downstream, any_atom(site)).require_separable(site.name)
 
 
@@ -132,7 +132,7 @@ def _check_callable(site: Site, obs: np.ndarray) -> None:
             f"{where}: row {row} of `obs` is {obs[row]}, which a {type(law).__name__} cannot give. Correct the row, "
             "mark it missing with NaN, or choose another likelihood."
         )
-    with jax.core.eval_context():
+    with outside_any_trace():
         UnitLikelihood(lambda values: {"likelihood": site.rows().log_prob(values)}, values).require_separable(site.name)
 
 

@@ -15,10 +15,10 @@ from furbi_numpyro.atoms.moments import Moments
 from furbi_numpyro.atoms.rows import LogWeights, Rows, impossible_if_nan, labels_from
 from furbi_numpyro.infer import splits
 from furbi_numpyro.infer.state import SiteState, Table
-from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.rows import sum_by, take_by_group
+from furbi_numpyro.numerics.passes import sum_by, take_by_group
 from furbi_numpyro.numerics.slices import lazy_slice_step
 from furbi_numpyro.numerics.special import Terms, select
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts
 
 RowLogProb = Callable[[Float[Array, "rows *atom"]], Float[Array, " rows"]]
@@ -39,7 +39,7 @@ class ClusterModel:
     # Split-merge proposals for each sweep.
     split_rate: float = 0.25
 
-    def fill(self, noise: Noise, state: SiteState) -> Float[Array, "rows columns"] | None:
+    def fill(self, stream: RandomStream, state: SiteState) -> Float[Array, "rows columns"] | None:
         """The rows with their missing entries drawn, where the clusters need whole rows."""
         return None
 
@@ -55,7 +55,7 @@ class ClusterModel:
         """The log density of the rows and the occupied atoms, as far as it depends on the parameters."""
         raise NotImplementedError
 
-    def refresh(self, noise: Noise, clusters: Any, counts: Counts) -> Any:
+    def refresh(self, stream: RandomStream, clusters: Any, counts: Counts) -> Any:
         """Redraws what `log_terms` integrated out and the block moves condition on."""
         return clusters
 
@@ -63,10 +63,10 @@ class ClusterModel:
         """What changes when groups swap their parts of some atoms."""
         raise NotImplementedError
 
-    def split(self, noise: Noise, table: Table, pair: splits.Pair) -> splits.Proposal:
+    def split(self, stream: RandomStream, table: Table, pair: splits.Pair) -> splits.Proposal:
         raise NotImplementedError
 
-    def draw_atoms(self, noise: Noise, table: Table) -> Atoms:
+    def draw_atoms(self, stream: RandomStream, table: Table) -> Atoms:
         """Updates the occupied atoms, and draws the empty ones afresh, so that their slots say nothing of them."""
         raise NotImplementedError
 
@@ -93,8 +93,8 @@ class Integrated(ClusterModel):
         self.collapsed = conjugate if conjugate.collapses and conjugate.rows is rows else None
         self.split_rate = 2.0 if conjugate.needs_splits else 0.25
 
-    def fill(self, noise: Noise, state: SiteState) -> Array | None:
-        return self.conjugate.fill(noise, state.atoms, state.labels)
+    def fill(self, stream: RandomStream, state: SiteState) -> Array | None:
+        return self.conjugate.fill(stream, state.atoms, state.labels)
 
     def moments(self, state: SiteState) -> Moments:
         return self.conjugate.moments(state.labels, self.conjugate.means(state.atoms))
@@ -108,11 +108,11 @@ class Integrated(ClusterModel):
     def log_coupling(self, clusters: Clusters) -> Array:
         return self.conjugate.log_coupling(clusters)
 
-    def split(self, noise: Noise, table: Table, pair: splits.Pair) -> splits.Proposal:
-        return splits.integrated(noise, self.conjugate, table, pair)
+    def split(self, stream: RandomStream, table: Table, pair: splits.Pair) -> splits.Proposal:
+        return splits.integrated(stream, self.conjugate, table, pair)
 
-    def draw_atoms(self, noise: Noise, table: Table) -> Atoms:
-        return self.conjugate.draw_atoms(noise, table.clusters)
+    def draw_atoms(self, stream: RandomStream, table: Table) -> Atoms:
+        return self.conjugate.draw_atoms(stream, table.clusters)
 
     def log_likelihoods(self, atoms: Atoms) -> Array:
         return self.rows.log_probs(atoms)
@@ -146,17 +146,17 @@ class Kept(ClusterModel):
         terms = {"atoms": jnp.where(occupied, self.base.log_prob(atoms), 0.0)}
         return terms if self.log_prob is None else terms | {"rows": self._own_log_prob(atoms, labels)}
 
-    def refresh(self, noise: Noise, clusters: Atoms, counts: Counts) -> Atoms:
-        return select(counts.sum(1) > 0, clusters, self.base.draw(noise, (len(counts),)))
+    def refresh(self, stream: RandomStream, clusters: Atoms, counts: Counts) -> Atoms:
+        return select(counts.sum(1) > 0, clusters, self.base.draw(stream, (len(counts),)))
 
     def log_coupling(self, clusters: Atoms) -> Array:
         # Under a singular correlation a swap would change what the rows see. Merges and splits link blocks then.
         return jnp.where(self.base.is_singular, jnp.nan, self.base.log_prob(clusters))
 
-    def split(self, noise: Noise, table: Table, pair: splits.Pair) -> splits.Proposal:
-        return splits.kept(noise, self.log_likelihoods, table, pair)
+    def split(self, stream: RandomStream, table: Table, pair: splits.Pair) -> splits.Proposal:
+        return splits.kept(stream, self.log_likelihoods, table, pair)
 
-    def draw_atoms(self, noise: Noise, table: Table) -> Atoms:
+    def draw_atoms(self, stream: RandomStream, table: Table) -> Atoms:
         def log_density(free: Array) -> Terms:
             rows = self._own_log_prob(self.base.from_free(free), table.labels)
             return {"atoms": self.base.free_log_prob(free), "rows": rows}
@@ -167,9 +167,9 @@ class Kept(ClusterModel):
             return new["atoms"] - old["atoms"] + sum_by(rows, table.labels, len(table.counts))
 
         occupied = table.counts.sum(1) > 0
-        directions = self.base.directions(noise)[:, None]
-        free = _slice_along(noise, self.base.to_free(table.clusters), directions, occupied, log_density, gain)
-        return self.refresh(noise, self.base.from_free(free), table.counts)
+        directions = self.base.directions(stream)[:, None]
+        free = _slice_along(stream, self.base.to_free(table.clusters), directions, occupied, log_density, gain)
+        return self.refresh(stream, self.base.from_free(free), table.counts)
 
     def log_likelihoods(self, atoms: Atoms) -> Array:
         log_prob = self.log_prob
@@ -189,26 +189,26 @@ class Pinned(Kept):
     def __init__(self, base: AtomLaw, group: Int[Array, " rows"]) -> None:
         super().__init__(base, group, None)
 
-    def draw_atoms(self, noise: Noise, table: Table) -> Atoms:
+    def draw_atoms(self, stream: RandomStream, table: Table) -> Atoms:
         atoms, num_groups = table.clusters, self.base.shape[0]
         if num_groups == 1:
-            return self.refresh(noise, atoms, table.counts)
+            return self.refresh(stream, atoms, table.counts)
         latent = (table.counts == 0).reshape(*table.counts.shape, *[1] * (atoms.ndim - 2))
-        first, second = self.base.draw(noise, (2, 1))
+        first, second = self.base.draw(stream, (2, 1))
         axes = jnp.eye(first.size).reshape(-1, *first.shape)
         atoms = _slice_along(
-            noise,
+            stream,
             atoms,
             axes * (first - second) * latent,
             table.counts.sum(1) > 0,
             lambda atoms: {"atoms": self.base.log_prob(atoms)},
             lambda new, old: new["atoms"] - old["atoms"],
         )
-        return self.refresh(noise, atoms, table.counts)
+        return self.refresh(stream, atoms, table.counts)
 
 
 def _slice_along(
-    noise: Noise,
+    stream: RandomStream,
     points: Float[Array, "atoms *free"],
     directions: Float[Array, "lines #atoms *free"],
     active: Bool[Array, " atoms"],
@@ -217,7 +217,7 @@ def _slice_along(
 ) -> Float[Array, "atoms *free"]:
     """Slice steps for all the active atoms at once, along some of the lines in turn."""
     if len(directions) > LINES_PER_SWEEP:
-        directions = directions[jnp.argsort(noise.uniform(directions.shape[:1]))[:LINES_PER_SWEEP]]
+        directions = directions[jnp.argsort(stream.uniform(directions.shape[:1]))[:LINES_PER_SWEEP]]
 
     def along(points: Array, line: tuple[Array, Array]) -> tuple[Array, None]:
         seed, direction = line
@@ -226,6 +226,8 @@ def _slice_along(
         def moved(step: Float[Array, " atoms"]) -> Array:
             return points + step.reshape(-1, *[1] * (points.ndim - 1)) * direction
 
-        return moved(lazy_slice_step(Noise(seed), lambda step: gain(log_density(moved(step)), current), active)), None
+        return moved(
+            lazy_slice_step(RandomStream(seed), lambda step: gain(log_density(moved(step)), current), active)
+        ), None
 
-    return lax.scan(along, points, (noise.seeds(len(directions)), directions))[0]
+    return lax.scan(along, points, (stream.seeds(len(directions)), directions))[0]

@@ -11,11 +11,11 @@ import numpyro
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from furbi_numpyro.handlers import HANDLER_LOCK
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.jobs import Job, chain_keys, choose_kernel, make_schedule
 from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs
 from furbi_numpyro.infer.plan import inspect
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import collect
 from furbi_numpyro.posterior.posterior import Posterior

@@ -16,11 +16,11 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.base import Atoms
 from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows
-from furbi_numpyro.handlers import unwrap
 from furbi_numpyro.infer.model import Call, Run, central_value
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.internals.jaxprs import has_users_code, program_digest
+from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.tracing import has_users_code, program_digest
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
 
 # Enough atoms to reach both tails of a base.
@@ -37,7 +37,7 @@ def fingerprint(call: Call, data: list[Any]) -> str:
             f"{name} {site.form} {isinstance(site.likelihood, NormalKernel)}": (
                 jax.tree.leaves((site.prior, site.obs, site.observed, getattr(site.likelihood, "scale", None))),
                 # The package's own draws follow from the classes and the parameters, and would be slow to trace.
-                _draws(Noise(seed), site) if has_users_code(site.prior) else None,
+                _draws(RandomStream(seed), site) if has_users_code(site.prior) else None,
             )
             for name, site in run.sites.items()
         }
@@ -82,10 +82,10 @@ def _joint_density(call: Call, data: list[Any], side: Int[Array, ""]) -> tuple[R
     return run, terms
 
 
-def _draws(noise: Noise, site: Site) -> list[Any]:
+def _draws(stream: RandomStream, site: Site) -> list[Any]:
     law, counts = site.prior.weights, _counts(site)
-    weights = law.posterior_weights(noise, counts, law.initial_latent(counts), law.cheapest_representation)
-    return jax.tree.leaves((weights, site.base.draw(noise, (1,))))
+    weights = law.posterior_weights(stream, counts, law.initial_latent(counts), law.cheapest_representation)
+    return jax.tree.leaves((weights, site.base.draw(stream, (1,))))
 
 
 def _value_beside_centre(side: Int[Array, ""], site: dict[str, Any]) -> Array:

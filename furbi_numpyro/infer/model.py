@@ -14,8 +14,9 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from furbi_numpyro import inputs
-from furbi_numpyro.handlers import HANDLER_LOCK, take_over
-from furbi_numpyro.numerics.parameters import is_traced
+from furbi_numpyro.handlers import take_over
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.sites import Site
 

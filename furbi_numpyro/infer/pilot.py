@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.noise import Noise, Seed
-from furbi_numpyro.numerics.rows import heaviest_row, map_rows, read_row
+from furbi_numpyro.numerics.passes import heaviest_row, map_rows, read_row
 from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.streams import RandomStream, Seed
 
 Points = Float[Array, "rows columns"]
 Members = Bool[Array, " rows"]
@@ -38,13 +38,15 @@ def standardize(points: Points, members: Members | None = None) -> Points:
     return (points - jnp.nanmean(own, 0)) / jnp.where(spread > 0, spread, 1.0)
 
 
-def nearest_seed(noise: Noise, points: Points, size: Int[Array, ""] | int, capacity: int) -> Int[Array, " rows"]:
+def nearest_seed(
+    stream: RandomStream, points: Points, size: Int[Array, ""] | int, capacity: int
+) -> Int[Array, " rows"]:
     """Labels by the nearest of `size` rows, chosen as in k-means++. A missing entry adds no distance."""
-    seeds = noise.seeds(capacity)
+    seeds = stream.seeds(capacity)
 
     def add(label: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         labels, nearest = carry
-        chosen = heaviest_row(nearest / Noise(seeds[label]).exponential(labels.shape))
+        chosen = heaviest_row(nearest / RandomStream(seeds[label]).exponential(labels.shape))
         distance = jnp.nansum((points - jnp.nan_to_num(read_row(chosen, points))) ** 2, 1)
         return select(distance < nearest, (jnp.full_like(labels, label), distance), carry)
 
@@ -54,16 +56,16 @@ def nearest_seed(noise: Noise, points: Points, size: Int[Array, ""] | int, capac
 @partial(jax.jit, static_argnames="capacity")
 def ranked_clusters(seed: Seed, points: Points, members: Members, factor: float, capacity: int) -> Int[Array, " rows"]:
     """The members' clusters, numbered from the largest: `factor` times as many as BIC chooses, up to `capacity`."""
-    noise, count = Noise(seed), members.sum()
+    stream, count = RandomStream(seed), members.sum()
     points = jnp.nan_to_num(standardize(points, members))
-    evenly_spaced = (jnp.arange(FITTED_ROWS) + noise.uniform()) / FITTED_ROWS * count
+    evenly_spaced = (jnp.arange(FITTED_ROWS) + stream.uniform()) / FITTED_ROWS * count
     some, sizes = points[jnp.searchsorted(members.cumsum(), evenly_spaced, side="right")], jnp.arange(1, capacity + 1)
 
     def best_fit(task: tuple[Array, Array]) -> tuple[_Mixture, Array]:
-        fits, scores = jax.vmap(lambda seed: _fit(Noise(seed), some, task[1], capacity))(task[0])
+        fits, scores = jax.vmap(lambda seed: _fit(RandomStream(seed), some, task[1], capacity))(task[0])
         return jax.tree.map(lambda x: x[scores.argmax()], fits), scores.max()
 
-    fits, scores = lax.map(best_fit, (noise.seeds(capacity, NUM_FITS), sizes))
+    fits, scores = lax.map(best_fit, (stream.seeds(capacity, NUM_FITS), sizes))
     rows = jnp.clip(count, 1, FITTED_ROWS)
     chosen = sizes[jnp.argmax(rows * scores - sizes * (points.shape[1] + 0.5) * jnp.log(rows + 1))]
     fit = jax.tree.map(lambda x: x[jnp.clip(jnp.round(factor * chosen).astype(int), 1, capacity) - 1], fits)
@@ -71,7 +73,9 @@ def ranked_clusters(seed: Seed, points: Points, members: Members, factor: float,
     return map_rows(lambda chunk: ranked.log_joint(chunk).argmax(0).astype(jnp.int32), points, capacity)
 
 
-def _fit(noise: Noise, points: Points, size: Int[Array, ""], capacity: int) -> tuple[_Mixture, Float[Array, ""]]:
+def _fit(
+    stream: RandomStream, points: Points, size: Int[Array, ""], capacity: int
+) -> tuple[_Mixture, Float[Array, ""]]:
     """The mixture and its mean log likelihood."""
 
     def maximize(shares: Float[Array, "clusters rows"]) -> _Mixture:
@@ -79,6 +83,6 @@ def _fit(noise: Noise, points: Points, size: Int[Array, ""], capacity: int) -> t
         means, squares = (linalg.matmul(shares, x) / total for x in (points, points**2))
         return _Mixture(jnp.log(shares.mean(1)), means, jnp.maximum(squares - means**2, LEAST_VARIANCE))
 
-    start = maximize(jax.nn.one_hot(nearest_seed(noise, points, size, capacity), capacity, axis=0))
+    start = maximize(jax.nn.one_hot(nearest_seed(stream, points, size, capacity), capacity, axis=0))
     fit = lax.fori_loop(0, EM_ROUNDS, lambda _, fit: maximize(jax.nn.softmax(fit.log_joint(points), 0)), start)
     return fit, jax.nn.logsumexp(fit.log_joint(points), 0).mean()

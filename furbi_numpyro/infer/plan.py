@@ -13,13 +13,13 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 from numpyro.ops.provenance import eval_provenance
 
-from furbi_numpyro.handlers import with_handler_lock
 from furbi_numpyro.infer import checks
 from furbi_numpyro.infer.identity import fingerprint
 from furbi_numpyro.infer.model import Call, Run, Values, any_atom, central_value, random_params
 from furbi_numpyro.infer.precision import needs_64_bits
-from furbi_numpyro.numerics.parameters import WrongKind, is_traced
-from furbi_numpyro.numerics.tracing import bytes_of
+from furbi_numpyro.internals.jaxprs import bytes_of, is_traced
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.numerics.parameters import WrongKind
 from furbi_numpyro.sites import Form, Site
 from furbi_numpyro.weights.truncation import default_truncation
 
@@ -196,7 +196,7 @@ def _most_missing(site: Site) -> int | None:
     """Only full covariances use it; any other site keeps one plan whatever is missing."""
     if site.obs is None or is_traced(site.obs) or site.observed is not None:
         return None
-    if not (site.base.has_spread and site.base.shape[-1] > 2):
+    if not (site.base.has_covariance and site.base.shape[-1] > 2):
         return None
     missing = np.isnan(site.obs).sum(1)
     most = int(missing[missing < site.obs.shape[1]].max(initial=1))

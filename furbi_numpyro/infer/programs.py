@@ -1,7 +1,6 @@
 """A chain compiled into two programs, one to start it and one to advance it, and kept for later fits."""
 
 import contextlib
-import functools
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,11 +15,12 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from furbi_numpyro.handlers import with_handler_lock
 from furbi_numpyro.infer.chain import Chain, ChainState, Data
 from furbi_numpyro.infer.kernels import compact
 from furbi_numpyro.infer.state import Clock
-from furbi_numpyro.numerics.tracing import bytes_of
+from furbi_numpyro.internals.jaxprs import bytes_of
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.posterior.collect import Output
 
 # One call returns at most this many draws, or bytes of them.
@@ -139,17 +139,6 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         first = pool.submit(started.lower().compile, tuning)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
         return Programs(first.result(), second, second.out_info[1].diverging.shape[-1])
-
-
-@functools.cache
-def compiler_options(threaded: bool) -> dict[str, Any]:
-    """The CPU options that this version of XLA knows. Other devices ignore them."""
-    trivial, known = jax.jit(jnp.negative).lower(0.0), {}
-    for name, value in (CPU_OPTIONS if threaded else CPU_OPTIONS | ONE_THREAD_OPTIONS).items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            trivial.compile({name: value})
-            known[name] = value
-    return known
 
 
 def _settings(kernel: MCMCKernel) -> Any:

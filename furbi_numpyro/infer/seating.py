@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Int
 
 from furbi_numpyro.atoms.tallies import Tally
 from furbi_numpyro.infer.state import Table
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import WeightLaw
 
 
 def seat_rows(
-    noise: Noise, law: WeightLaw, tally: Tally, table: Table, group: Int[Array, " rows"]
+    stream: RandomStream, law: WeightLaw, tally: Tally, table: Table, group: Int[Array, " rows"]
 ) -> tuple[Int[Array, " rows"], Bool[Array, ""]]:
     """New labels, -1 where no atom can explain a row, and whether some row found no empty atom to consider."""
-    urn, (num_atoms, num_groups) = law.urn(noise, table.counts, table.latent, group), table.counts.shape
+    urn, (num_atoms, num_groups) = law.urn(stream, table.counts, table.latent, group), table.counts.shape
     atom = jnp.arange(num_atoms, dtype=jnp.int32)
 
     def seat(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
@@ -36,7 +36,7 @@ def seat_rows(
         carry = size + chosen, by_group + (in_group & chosen), jnp.where(empty, new_mark, marks)
         return (*carry, tally.move(held, chosen.astype(size.dtype), row), jnp.minimum(fewest, num_empty)), label
 
-    gumbel = noise.gumbel((len(group), num_atoms))
+    gumbel = stream.gumbel((len(group), num_atoms))
     start = table.counts.sum(1), table.counts.T, urn.marks, tally.start, jnp.array(num_atoms)
     inputs = table.labels, group, urn.new_marks, tally.rows, gumbel + tally.log_likelihoods
     # Unrolled, the loop's own bookkeeping is a smaller part of so short a step.

@@ -15,9 +15,10 @@ from furbi_numpyro.atoms.likelihoods import of_groups
 from furbi_numpyro.atoms.moments import Moments, summarize
 from furbi_numpyro.atoms.rows import Rows
 from furbi_numpyro.infer.state import Table, count_blocks
-from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.rows import heaviest_row, read_row, take_by_group, thin_rows
-from furbi_numpyro.numerics.special import materialize, select
+from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.passes import heaviest_row, read_row, take_by_group, thin_rows
+from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.streams import RandomStream
 
 # The launch fits two components in this many rounds.
 LAUNCH_ROUNDS = 3
@@ -56,35 +57,35 @@ class Proposal(NamedTuple):
     clusters: Any
 
 
-def kept(noise: Noise, log_likelihoods: Callable[[Atoms], Array], table: Table, pair: Pair) -> Proposal:
+def kept(stream: RandomStream, log_likelihoods: Callable[[Atoms], Array], table: Table, pair: Pair) -> Proposal:
     """The atoms stay as they are, the new one being a draw from the base, and the rows choose between the two."""
     present, atoms = _present_side(table, pair), _both(table.clusters, pair)
     sizes, inside = _both(table.counts, pair).sum(1), present < OUTSIDE
-    first, second = noise.log_gamma(sizes + 1)
-    log_odds = jnp.where(pair.splitting, logit(noise.uniform()), second - first)
+    first, second = stream.log_gamma(sizes + 1)
+    log_odds = jnp.where(pair.splitting, logit(stream.uniform()), second - first)
     share = jnp.where(pair.greedy & ~pair.splitting, jax.nn.sigmoid(log_odds), 0.0)
     merged = jnp.where(share > 0, atoms[0] + share * (atoms[1] - atoms[0]), atoms[0])
     stay, leave, together = log_likelihoods(jnp.concatenate([atoms, merged[None]]))
-    side = _draw_side(noise, pair, present, log_odds + leave - stay)
+    side = _draw_side(stream, pair, present, log_odds + leave - stay)
     mixture = jnp.logaddexp(jax.nn.log_sigmoid(-log_odds) + stay, jax.nn.log_sigmoid(log_odds) + leave)
     # The share is auxiliary: uniform for a split, and Beta for a merge, whose powers cancel those of the sides.
     log_gain = jnp.where(inside, mixture - together, 0.0).sum() - _log_random_division(side)
     return Proposal(side, log_gain, atoms.at[0].set(merged))
 
 
-def integrated(noise: Noise, model: Conjugate, table: Table, pair: Pair) -> Proposal:
+def integrated(stream: RandomStream, model: Conjugate, table: Table, pair: Pair) -> Proposal:
     """The rows choose by a launch, by their group or at random, and the atoms are integrated out."""
     present, clusters = _present_side(table, pair), _both(table.clusters, pair)
     merged = Moments.combine(*(jax.tree.map(lambda x, i=i: x[i], clusters.moments) for i in (0, 1)))
-    kind, share, flip = noise.uniform((3,))
+    kind, share, flip = stream.uniform((3,))
     launched = (kind < LAUNCH_SHARE) | (pair.greedy & ~pair.splitting)
     by_group = ~launched & (kind < LAUNCH_SHARE + GROUP_SHARE) & (table.counts.shape[1] > 1)
 
-    atoms, log_odds = _launch(noise, model, merged, present, pair, table.counts.shape[1])
+    atoms, log_odds = _launch(stream, model, merged, present, pair, table.counts.shape[1])
     logits = _logits(model.rows, atoms, log_odds)
     logits = jnp.where(by_group, jnp.where(model.rows.group == pair.group, 30.0, -30.0), logits)
     logits = materialize(jnp.where(launched | by_group, logits, logit(share)) * jnp.where(flip < 0.5, 1.0, -1.0))
-    side = _draw_side(noise, pair, present, logits)
+    side = _draw_side(stream, pair, present, logits)
     # The two log sigmoids share their costly part.
     signed = jnp.where(side == OUTSIDE, 0.0, jnp.where(side == 1, logits, -logits))
     common = jnp.where(present < OUTSIDE, jnp.log(1 + jnp.exp(-jnp.minimum(jnp.abs(logits), 30.0))), 0.0).sum()
@@ -95,7 +96,7 @@ def integrated(noise: Noise, model: Conjugate, table: Table, pair: Pair) -> Prop
 
     centre = jnp.where(flip < 0.5, model.means(atoms), model.means(atoms)[::-1])
     divided = select(pair.splitting, model.moments(side, centre), clusters.moments)
-    three = model.propose(noise, jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged))
+    three = model.propose(stream, jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged))
     if three.spread is not None:
         is_present = jnp.array([False, False, True]) == pair.splitting
         three = three._replace(
@@ -112,7 +113,7 @@ def integrated(noise: Noise, model: Conjugate, table: Table, pair: Pair) -> Prop
 
 
 def _launch(
-    noise: Noise, model: Conjugate, merged: Moments, present: Int[Array, " rows"], pair: Pair, num_groups: int
+    stream: RandomStream, model: Conjugate, merged: Moments, present: Int[Array, " rows"], pair: Pair, num_groups: int
 ) -> tuple[Atoms, Float[Array, " groups"]]:
     """Two atoms and each group's log odds for them. Unless greedy, they depend on the pair's rows only as a whole."""
     rows, blocks, present = model.rows.thinned(), thin_rows(model.blocks), thin_rows(present)
@@ -122,7 +123,7 @@ def _launch(
     variance = jnp.diagonal(merged.scatter, 0, -2, -1).sum(0) / jnp.maximum(merged.count.sum(0), 1.0)[:, None]
     points = (blocks - of_groups(merged.mean, rows.group)) * lax.rsqrt(jnp.where(variance > 0, variance, 1.0))
     points = jnp.where(jnp.isnan(points), 0.0, points).reshape(len(points), -1)
-    uniform = noise.uniform((2, len(points)))
+    uniform = stream.uniform((2, len(points)))
     first = ((points - read_row(heaviest_row(inside * uniform[0]), points)) ** 2).sum(1)
     second = ((points - read_row(heaviest_row(inside * first / -jnp.log(uniform[1])), points)) ** 2).sum(1)
     start = jnp.where(inside & ~(pair.greedy & ~pair.splitting), second < first, present)
@@ -142,7 +143,7 @@ def _launch(
 
     like = jax.eval_shape(model.estimate, jax.tree.map(lambda x: jnp.stack([x, x]), merged))
     carry = start, jnp.zeros(like.shape, like.dtype), jnp.zeros(num_groups)
-    return lax.scan(refit, carry, logit(noise.uniform((LAUNCH_ROUNDS, len(points)))))[0][1:]
+    return lax.scan(refit, carry, logit(stream.uniform((LAUNCH_ROUNDS, len(points)))))[0][1:]
 
 
 def _logits(rows: Rows, atoms: Atoms, log_odds: Float[Array, " groups"]) -> Float[Array, " rows"]:
@@ -156,8 +157,8 @@ def _present_side(table: Table, pair: Pair) -> Int[Array, " rows"]:
     )
 
 
-def _draw_side(noise: Noise, pair: Pair, present: Int[Array, " rows"], logits: Array) -> Int[Array, " rows"]:
-    leaves = noise.uniform(present.shape) < jax.nn.sigmoid(logits)
+def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], logits: Array) -> Int[Array, " rows"]:
+    leaves = stream.uniform(present.shape) < jax.nn.sigmoid(logits)
     return jnp.where(pair.splitting & (present < OUTSIDE), leaves, present)
 
 

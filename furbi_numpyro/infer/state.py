@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from furbi_numpyro.numerics.rows import count_rows
+from furbi_numpyro.numerics.passes import count_rows
 from furbi_numpyro.weights.law import Counts
 
 

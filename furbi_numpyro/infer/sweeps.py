@@ -13,9 +13,9 @@ from furbi_numpyro.infer.cluster_models import ClusterModel
 from furbi_numpyro.infer.moves import relink, split_merge
 from furbi_numpyro.infer.seating import seat_rows
 from furbi_numpyro.infer.state import Clock, Measure, SiteState, Table, count_blocks
-from furbi_numpyro.numerics.noise import Noise, Seed
-from furbi_numpyro.numerics.rows import take_by_group
-from furbi_numpyro.numerics.special import materialize
+from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.passes import take_by_group
+from furbi_numpyro.numerics.streams import RandomStream, Seed
 from furbi_numpyro.weights.law import Counts, Representation, WeightLaw, Weights
 from furbi_numpyro.weights.truncation import truncation_error
 
@@ -30,23 +30,23 @@ def conditional(
     representation: Representation, seed: Seed, law: WeightLaw, model: ClusterModel, table: Table, clock: Clock
 ) -> tuple[SiteState, Counts, Measure]:
     """Draws the measure given the partition, and then all the labels at once given the measure (S4.2 and S4.3)."""
-    noise = Noise(seed, block=256)
-    table = _move_blocks(noise, law, model, table, clock)
-    atoms = model.draw_atoms(noise, table)
+    stream = RandomStream(seed, block=256)
+    table = _move_blocks(stream, law, model, table, clock)
+    atoms = model.draw_atoms(stream, table)
     if not model.relabels:
-        weights = law.posterior_weights(noise, table.counts, table.latent, representation)
+        weights = law.posterior_weights(stream, table.counts, table.latent, representation)
         return SiteState(table.labels, atoms, weights.latent), table.counts, _measure(atoms, weights, table.counts)
 
-    def relabel(noise: Noise, table: Table, log_likelihoods: Array | None) -> tuple[Table, Weights]:
-        weights = law.posterior_weights(noise, table.counts, table.latent, representation)
-        labels = _draw_labels(noise, model, atoms, log_likelihoods, weights, table.labels)
+    def relabel(stream: RandomStream, table: Table, log_likelihoods: Array | None) -> tuple[Table, Weights]:
+        weights = law.posterior_weights(stream, table.counts, table.latent, representation)
+        labels = _draw_labels(stream, model, atoms, log_likelihoods, weights, table.labels)
         return Table(labels, count_blocks(labels, model.group, *table.counts.shape), weights.latent, None), weights
 
     if len(table.labels) * len(atoms) <= SMALL_PASS:
-        table, weights, order = _repeat(noise, relabel, table._replace(clusters=None), model.log_likelihoods(atoms))
+        table, weights, order = _repeat(stream, relabel, table._replace(clusters=None), model.log_likelihoods(atoms))
         atoms = atoms[order]
     else:
-        table, weights = relabel(noise, table, None)
+        table, weights = relabel(stream, table, None)
     measure = _measure(model.project(atoms), weights, table.counts, truncated=law.num_atoms is None)
     return SiteState(table.labels, atoms, table.latent), table.counts, measure
 
@@ -55,41 +55,41 @@ def marginal(
     seed: Seed, law: WeightLaw, model: ClusterModel, table: Table, clock: Clock
 ) -> tuple[SiteState, Counts, Measure]:
     """Seats the rows one by one with the weights integrated out, and then draws a measure to report (Theorem 1)."""
-    noise = Noise(seed, block=256)
-    table = _move_blocks(noise, law, model, table, clock)
+    stream = RandomStream(seed, block=256)
+    table = _move_blocks(stream, law, model, table, clock)
     overflowed = (table.counts.sum(1) > 0).all()
     if model.collapsed is not None:
         before = table.clusters.moments
         centre = jnp.where(before.count[..., None] > 0, before.mean, 0.0)
-        table, overflowed = _reseat(noise, law, model, model.collapsed.tally(before, centre), table)
+        table, overflowed = _reseat(stream, law, model, model.collapsed.tally(before, centre), table)
         clusters = table.clusters._replace(moments=model.collapsed.moments(table.labels, centre))
-        atoms = model.draw_atoms(noise, table._replace(clusters=clusters))
+        atoms = model.draw_atoms(stream, table._replace(clusters=clusters))
     else:
-        atoms = model.draw_atoms(noise, table)
+        atoms = model.draw_atoms(stream, table)
         if model.relabels:
-            table, overflowed = _reseat(noise, law, model, Tally(model.log_likelihoods(atoms)), table)
-    weights = law.posterior_weights(noise, table.counts, table.latent, law.cheapest_representation)
+            table, overflowed = _reseat(stream, law, model, Tally(model.log_likelihoods(atoms)), table)
+    weights = law.posterior_weights(stream, table.counts, table.latent, law.cheapest_representation)
     measure = _measure(model.project(atoms), weights, table.counts)
     measure = measure._replace(truncation_error=overflowed.astype(measure.truncation_error.dtype))
     return SiteState(table.labels, atoms, weights.latent), table.counts, measure
 
 
-def _move_blocks(noise: Noise, law: WeightLaw, model: ClusterModel, table: Table, clock: Clock) -> Table:
+def _move_blocks(stream: RandomStream, law: WeightLaw, model: ClusterModel, table: Table, clock: Clock) -> Table:
     num_rows, (num_atoms, num_groups) = len(table.labels), table.counts.shape
-    latent = law.update_latent(noise, table.counts, table.latent, num_rows)
-    table = table._replace(latent=latent, clusters=model.refresh(noise, table.clusters, table.counts))
+    latent = law.update_latent(stream, table.counts, table.latent, num_rows)
+    table = table._replace(latent=latent, clusters=model.refresh(stream, table.clusters, table.counts))
     if model.relabels and num_atoms > 1:
-        table = split_merge(noise, law, model, table, clock)
+        table = split_merge(stream, law, model, table, clock)
     # Shared atoms have no part that one group could take along; a split by group and a merge do this work for them.
     if model.base.shape[0] > 1 and num_groups > 1 and num_atoms > 1:
         attempts = min(max(num_rows // 100, 1), 16) if model.relabels else num_atoms
-        table = relink(noise, law, model, table, attempts)
+        table = relink(stream, law, model, table, attempts)
     return table
 
 
 def _repeat(
-    noise: Noise,
-    relabel: Callable[[Noise, Table, Array], tuple[Table, Weights]],
+    stream: RandomStream,
+    relabel: Callable[[RandomStream, Table, Array], tuple[Table, Weights]],
     table: Table,
     log_likelihoods: Float[Array, "atoms rows"],
 ) -> tuple[Table, Weights, Int[Array, " atoms"]]:
@@ -98,12 +98,12 @@ def _repeat(
     The empty slots get their weights in order, and after a draw of the labels an empty slot's place says something of
     its atom: one that rows have just left is near them. So the empty atoms are shuffled before each pass.
     """
-    seeds = noise.seeds(PASSES_OF_FEW_ROWS)
+    seeds = stream.seeds(PASSES_OF_FEW_ROWS)
 
     def one_pass(index: Array | int, carry: tuple) -> tuple[Table, Weights, Array]:
-        (table, _, order), noise = carry, Noise(seeds[index], block=256)
-        order = order[noise.shuffle(table.counts.sum(1) == 0)]
-        return *relabel(noise, table, log_likelihoods[order]), order
+        (table, _, order), stream = carry, RandomStream(seeds[index], block=256)
+        order = order[stream.shuffle(table.counts.sum(1) == 0)]
+        return *relabel(stream, table, log_likelihoods[order]), order
 
     order = jnp.arange(len(log_likelihoods), dtype=jnp.int32)
     like = jax.eval_shape(lambda: one_pass(0, (table, None, order))[1])
@@ -112,14 +112,14 @@ def _repeat(
 
 
 def _draw_labels(
-    noise: Noise,
+    stream: RandomStream,
     model: ClusterModel,
     atoms: Atoms,
     log_likelihoods: Float[Array, "atoms rows"] | None,
     weights: Weights,
     labels: Int[Array, " rows"],
 ) -> Int[Array, " rows"]:
-    usable, bits = materialize(jnp.where(_held(weights), -jnp.inf, weights.log_jumps).T), noise.bits(labels.shape)
+    usable, bits = materialize(jnp.where(_held(weights), -jnp.inf, weights.log_jumps).T), stream.bits(labels.shape)
     if log_likelihoods is None:
         drawn = model.draw_labels(atoms, usable, bits)
     else:
@@ -128,9 +128,9 @@ def _draw_labels(
 
 
 def _reseat(
-    noise: Noise, law: WeightLaw, model: ClusterModel, tally: Tally, table: Table
+    stream: RandomStream, law: WeightLaw, model: ClusterModel, tally: Tally, table: Table
 ) -> tuple[Table, Bool[Array, ""]]:
-    labels, overflowed = seat_rows(noise, law, tally, table, model.group)
+    labels, overflowed = seat_rows(stream, law, tally, table, model.group)
     return table._replace(labels=labels, counts=count_blocks(labels, model.group, *table.counts.shape)), overflowed
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from furbi_numpyro.numerics.dependence import Span, unit_dependence
-from furbi_numpyro.numerics.rows import sum_by
+from furbi_numpyro.internals.dependence import Span, unit_dependence
+from furbi_numpyro.numerics.passes import sum_by
 from furbi_numpyro.numerics.special import Terms
 
 Downstream = Callable[[Float[Array, "rows *atom"]], Terms]

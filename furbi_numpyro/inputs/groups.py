@@ -8,8 +8,8 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import Bool, Int, Int32, Shaped
 
-from furbi_numpyro.inputs._labels import TIME_TYPES, as_label, find_labels, label_key, listed_key, series_labels
 from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing
+from furbi_numpyro.inputs.group_labels import TIME_TYPES, as_label, find_labels, label_key, listed_key, series_labels
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.inputs.rows import as_rows
 

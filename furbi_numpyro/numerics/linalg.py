@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from furbi_numpyro.numerics import lapack
+from furbi_numpyro.internals import lapack
 from furbi_numpyro.numerics.parameters import as_floats
 
 UNROLLED_SIZE = 4

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from furbi_numpyro.internals.jaxprs import is_traced
+
 
 class WrongKind(ValueError):
     """A parameter that is another kind of thing than was asked for, as opposed to one that strays from its domain."""
@@ -39,10 +41,6 @@ class Part:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def is_constant(*values: Any) -> bool:

@@ -34,10 +34,10 @@ def log_integral(log_f: LogFunction, shape: tuple[int, ...]) -> Float[Array, "*s
 def tabulate(log_f: LogFunction, shape: tuple[int, ...]) -> "Table":
     nodes, _ = _around_mode(log_f, shape, 160)
     values = log_f(nodes)
-    return Table(nodes, jnp.maximum(values - values.max(0), -80.0))
+    return Tabulated(nodes, jnp.maximum(values - values.max(0), -80.0))
 
 
-class Table(NamedTuple):
+class Tabulated(NamedTuple):
     """A function whose log is linear between increasing nodes, and so exact for powers of `exp(x)`."""
 
     nodes: Float[Array, "nodes *batch"]

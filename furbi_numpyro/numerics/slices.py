@@ -13,44 +13,49 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from furbi_numpyro.numerics.noise import Noise, to_uniform
 from furbi_numpyro.numerics.special import Terms, log_ratio
+from furbi_numpyro.numerics.streams import RandomStream, to_uniform
 
 # How often each candidate's cell has been halved. Fifteen candidates and the current point fill a vector register.
 WIDE = (0, 1, 2, 2, 3, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)
 TUNED = (0, 0, 0, 0, 0, 1, 1, 1, 2, 2, 3, 4, 6, 8, 11)
 
 
-def candidates(noise: Noise, width: ArrayLike, levels: tuple[int, ...]) -> Float[Array, "candidates *batch"]:
+def candidates(stream: RandomStream, width: ArrayLike, levels: tuple[int, ...]) -> Float[Array, "candidates *batch"]:
     """Steps away from the current point."""
     batch = jnp.shape(width)
     level = np.array(levels, np.uint32).reshape(-1, *[1] * len(batch))
-    position = to_uniform(noise.bits(batch) << level)
-    return (noise.uniform((len(levels), *batch)) - position) * width * 0.5 ** level.astype(np.float32)
+    position = to_uniform(stream.bits(batch) << level)
+    return (stream.uniform((len(levels), *batch)) - position) * width * 0.5 ** level.astype(np.float32)
 
 
 def slice_step(
-    noise: Noise, log_density: Callable[[Float[Array, "*batch"]], Terms], width: ArrayLike, levels: tuple[int, ...]
+    stream: RandomStream,
+    log_density: Callable[[Float[Array, "*batch"]], Terms],
+    width: ArrayLike,
+    levels: tuple[int, ...],
 ) -> Float[Array, "*batch"]:
     """The step of independent slice updates, zero where no candidate is inside the slice.
 
     `log_density` maps a step to terms whose leading axes are the batch's.
     """
-    steps = candidates(noise, width, levels)
+    steps = candidates(stream, width, levels)
     steps = jnp.concatenate([steps, jnp.zeros_like(steps[:1])])
     terms = jax.vmap(log_density)(steps)
     gain = log_ratio(terms, {name: term[-1] for name, term in terms.items()}, keep_axes=steps.ndim)
     index = np.arange(len(steps)).reshape(-1, *[1] * (steps.ndim - 1))
-    first = jnp.where(gain > -noise.exponential(steps.shape[1:]), index, len(steps)).min(0)
+    first = jnp.where(gain > -stream.exponential(steps.shape[1:]), index, len(steps)).min(0)
     return jnp.where(index == first, steps, 0.0).sum(0)
 
 
 def lazy_slice_step(
-    noise: Noise, gain: Callable[[Float[Array, " batch"]], Float[Array, " batch"]], active: Bool[Array, " batch"]
+    stream: RandomStream,
+    gain: Callable[[Float[Array, " batch"]], Float[Array, " batch"]],
+    active: Bool[Array, " batch"],
 ) -> Float[Array, " batch"]:
     """As `slice_step` for a costly density: candidates are tried in turn, until every active line has its step."""
-    steps = candidates(noise, jnp.full(active.shape, 4.0), tuple(range(22)))
-    height = -noise.exponential(active.shape)
+    steps = candidates(stream, jnp.full(active.shape, 4.0), tuple(range(22)))
+    height = -stream.exponential(active.shape)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, searching, step = carry

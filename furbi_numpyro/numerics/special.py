@@ -33,17 +33,6 @@ def safe_log(x: ArrayLike) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1.0, x)))
 
 
-def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """`x` itself, computed once.
-
-    XLA copies a chain of cheap operations into each of its consumers, however long it is, and drops optimisation
-    barriers before it does so. It never copies a division, so this divides by a one that it cannot see through.
-    """
-    if jnp.issubdtype(x.dtype, jnp.integer):
-        return jax.lax.div(x, jnp.where(x == 0, 2, 1).astype(x.dtype))
-    return x / jnp.where(jnp.isnan(x), x, 1.0)
-
-
 def cumsum(x: Shaped[Array, "n *batch"]) -> Shaped[Array, "n *batch"]:
     """Along the first axis. A short one is a masked sum, which fuses with its neighbours."""
     if len(x) * x.size > 4096:

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihoods import without_events
-from furbi_numpyro.inputs._labels import as_label, find_label
 from furbi_numpyro.inputs.containers import as_frame_or_series, is_missing
+from furbi_numpyro.inputs.group_labels import as_label, find_label
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import availability, units
 from furbi_numpyro.posterior.draws import Draws

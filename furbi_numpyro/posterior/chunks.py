@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
 
 # All three count array entries: those worked on together, those handed to or from one call, and those of one chunk of
 # rows over all draws.
@@ -21,7 +21,7 @@ MOST_ROWS = 4096
 
 
 def row_chunks(
-    function: Callable[..., Array], mixtures: Mixtures, rows: Rows
+    function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk
 ) -> Iterator[tuple[slice, Shaped[np.ndarray, "draws chunk"]]]:
     """Each chunk of rows, and its values under all the draws; see `blocks`."""
     pieces = []
@@ -35,7 +35,7 @@ def row_chunks(
 def blocks(
     function: Callable[..., Array],
     mixtures: Mixtures,
-    rows: Rows,
+    rows: RowChunk,
     *per_draw: np.ndarray,
     draws: Int[np.ndarray, " kept"] | None = None,
     outputs: int = 1,
@@ -85,17 +85,17 @@ def draw_keys(seed: int, num_draws: int) -> UInt32[np.ndarray, "draws words"]:
     return np.asarray(jax.random.key_data(jax.random.split(rng_key, num_draws)))
 
 
-def row_keys(key_data: UInt32[Array, " words"], rows: Rows) -> Array:
+def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
     """A key for each row under one draw, the same however the rows are cut."""
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.wrap_key_data(key_data), rows.index)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: Rows, per_draw: list) -> Array:
+def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: RowChunk, per_draw: list) -> Array:
     return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), (mixtures, per_draw), batch_size=batch)
 
 
-def _work_per_row(mixtures: Mixtures, rows: Rows) -> int:
+def _work_per_row(mixtures: Mixtures, rows: RowChunk) -> int:
     if mixtures.labels is not None:
         return math.prod(mixtures.atoms.shape[3:])
     columns = math.prod(mixtures.atoms.shape[3:4] if rows.values is None else rows.values.shape[1:])

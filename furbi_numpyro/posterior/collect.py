@@ -14,9 +14,10 @@ from numpyro.infer import MCMC
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
-from furbi_numpyro.handlers import HANDLER_LOCK, ScaledRows, unwrap
+from furbi_numpyro.handlers import ScaledRows
 from furbi_numpyro.infer.model import Call, Values, any_atom
 from furbi_numpyro.infer.plan import Inspection, inspect
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
 from furbi_numpyro.posterior.draws import Draws, truncation_warning
 from furbi_numpyro.posterior.labels import count_clusters
 from furbi_numpyro.sites import Site

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from furbi_numpyro.atoms.likelihoods import without_events
 from furbi_numpyro.posterior import arguments, availability, chunks, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, log_mixture_density
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def _summarise(
 ) -> Float[np.ndarray, "3 points"]:
     tails = arguments.tails(prob)
     result = np.empty((3, len(points)))
-    for where, values in chunks.row_chunks(function, mixtures, Rows.of(points, np.zeros(len(points), int))):
+    for where, values in chunks.row_chunks(function, mixtures, RowChunk.of(points, np.zeros(len(points), int))):
         availability.require_defined(values, np.arange(where.start, where.stop), what)
         # A vectorised sort of contiguous rows is several times quicker than the selection in `np.quantile`.
         ordered = np.array(values.T, order="C")
@@ -96,11 +96,11 @@ def _on_margin(
     return replace(mixtures, atoms=atoms, scale=None if mixtures.scale is None else mixtures.scale[..., index]), points
 
 
-def _measure_cdf(mixture: Mixtures, rows: Rows) -> Float[Array, " rows"]:
+def _measure_cdf(mixture: Mixtures, rows: RowChunk) -> Float[Array, " rows"]:
     return _weigh(mixture, jnp.asarray(mixture.atoms)[:, 0] <= jnp.asarray(rows.values)[:, None])
 
 
-def _mixture_cdf(mixture: Mixtures, rows: Rows) -> Float[Array, " rows"]:
+def _mixture_cdf(mixture: Mixtures, rows: RowChunk) -> Float[Array, " rows"]:
     # The atoms stand in for rows, so that one law holds all the components.
     law = without_events(mixture.likelihood()(jnp.asarray(mixture.atoms)[:, 0]))
     points = jnp.asarray(rows.values)[:, None]

@@ -18,7 +18,7 @@ from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, evenly_spaced
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, evenly_spaced
 
 # The intervals come from at least this many values per entry. A posterior draw can give several, which share the
 # cost of conditioning on the row.
@@ -84,7 +84,7 @@ def _fill(
         constant = draws.noise_scale is not None and draws.noise_scale.shape[:2] == (1, 1)
         scale = mixtures.scale[: 1 if constant else None, where]
         mixtures = replace(mixtures, scale=np.broadcast_to(scale, (len(mixtures), *scale.shape[1:])))
-    rows = Rows.of(obs[where], draws.group[where], divisible=draws.replay is None)
+    rows = RowChunk.of(obs[where], draws.group[where], divisible=draws.replay is None)
     keys = chunks.draw_keys(seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
     spaced = evenly_spaced(len(kept) * repeats, num_imputations)
 
@@ -106,7 +106,7 @@ def _fill(
 
 
 def _complete(
-    mixture: Mixtures, rows: Rows, keys: UInt32[Array, "repeats words"]
+    mixture: Mixtures, rows: RowChunk, keys: UInt32[Array, "repeats words"]
 ) -> Float[Array, "rows columns 1+repeats"]:
     """Each entry's mean given the draw, and then values of it."""
     atom = of_rows(jnp.asarray(mixture.atoms), jnp.asarray(mixture.labels), jnp.asarray(rows.group))

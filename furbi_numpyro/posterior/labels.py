@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from furbi_numpyro import inputs
-from furbi_numpyro.numerics.rows import draw_labels
+from furbi_numpyro.numerics.passes import draw_labels
 from furbi_numpyro.posterior import availability, chunks
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, evenly_spaced, log_joint, row_log_weights
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, evenly_spaced, log_joint, row_log_weights
 
 # A seed of their own keeps redrawn labels apart from the noise of `predict` and `impute` at any likely seed.
 LABEL_SEED = 1_904_317_263
@@ -62,7 +62,7 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
     alternative = "`partition`, `cluster_table` and `num_clusters` need only some: use those, or lower `max_draws`."
     inputs.require_memory(shape, dtype, "The labels", alternative)
 
-    labels, mixtures, rows = np.empty(shape, dtype), Mixtures.of(draws), Rows.fitted(draws)
+    labels, mixtures, rows = np.empty(shape, dtype), Mixtures.of(draws), RowChunk.fitted(draws)
     keys = chunks.draw_keys(LABEL_SEED, len(mixtures))[kept]
     function = _given_rows if draws.form == "mixture" else _given_values
     for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=kept):
@@ -70,7 +70,7 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
     if draws.observed is not None and not draws.observed.all():
         masked = np.flatnonzero(~draws.observed)
         weights_only = Mixtures(mixtures.log_weights, mixtures.atoms, None, None, {}, normal=False, replay=None)
-        rows = Rows(None, rows.group[masked], rows.index[masked], None, divisible=True)
+        rows = RowChunk(None, rows.group[masked], rows.index[masked], None, divisible=True)
         for some_draws, some_rows, values in chunks.blocks(from_weights, weights_only, rows, keys, draws=kept):
             labels[some_draws, masked[some_rows]] = values
     if labels.min() < 0:
@@ -83,16 +83,16 @@ def _choose(log_odds: Float[Array, "atoms rows"], keys: Array) -> Int[Array, " r
     return draw_labels(log_odds, jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(keys))
 
 
-def _given_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
+def _given_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
     return _choose(log_joint(mixture, rows), chunks.row_keys(key, rows))
 
 
-def from_weights(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
+def from_weights(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
     """The labels of rows of which nothing is known but the group."""
     return _choose(row_log_weights(mixture, rows), chunks.row_keys(key, rows))
 
 
-def _given_values(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
+def _given_values(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
     """A row that is a draw of the measure itself sits on an atom of its own value."""
     atoms, log_weights = jnp.asarray(mixture.atoms), row_log_weights(mixture, rows)
     gaps = jnp.abs(atoms[:, rows.group if atoms.shape[1] > 1 else slice(None)] - jnp.asarray(rows.values))

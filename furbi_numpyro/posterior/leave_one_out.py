@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.rows import impossible_if_nan
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, join_chains, log_components, row_log_weights
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, join_chains, log_components, row_log_weights
 
 NOBODY, SEVERAL = -1, -2
 
@@ -30,7 +30,7 @@ def tenants(draws: Draws) -> Int[np.ndarray, "draws atoms"]:
     return np.concatenate(parts).reshape(-1, num_atoms)
 
 
-def log_density(mixture: Mixtures, rows: Rows, tenant: Int[Array, " atoms"]) -> Float[Array, " rows"]:
+def log_density(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, " rows"]:
     """Each row's log density given the weights, the other rows' atoms, and the remaining atoms as a set."""
     terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
     free = (tenant[:, None] == NOBODY) | (tenant[:, None] == rows.index)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihoods
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.numerics.rows import take_by_group
+from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.posterior.draws import Draws, Replay
 
 
@@ -73,7 +73,7 @@ class Mixtures:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rows:
+class RowChunk:
     """Rows in the model's units, as a pytree.
 
     Attributes:
@@ -116,12 +116,12 @@ def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
     return (2 * np.arange(kept) + 1) * total // (2 * kept)
 
 
-def row_log_weights(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     log_weights = take_by_group(jnp.asarray(mixture.log_weights).T, jnp.asarray(rows.group))
     return jnp.broadcast_to(log_weights, (len(log_weights), len(rows)))
 
 
-def log_components(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     """Each row's log likelihood under each atom of one draw."""
     if rows.values is None and mixture.replay is not None:
         values, likelihood = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
@@ -131,12 +131,12 @@ def log_components(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
     return log_likelihoods(likelihood, atoms, jnp.asarray(values), group, rows.most_missing)
 
 
-def log_joint(mixture: Mixtures, rows: Rows) -> Float[Array, "atoms rows"]:
+def log_joint(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     """The log of weight times likelihood under one draw."""
     terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
     # An atom that a group cannot use may hold anything.
     return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)
 
 
-def log_mixture_density(mixture: Mixtures, rows: Rows) -> Float[Array, " rows"]:
+def log_mixture_density(mixture: Mixtures, rows: RowChunk) -> Float[Array, " rows"]:
     return jax.nn.logsumexp(log_joint(mixture, rows), 0)

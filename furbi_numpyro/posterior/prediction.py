@@ -14,7 +14,7 @@ from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, join_chains, log_joint, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, join_chains, log_joint, log_mixture_density
 from furbi_numpyro.posterior.scores import log_sum_exp
 
 
@@ -37,7 +37,7 @@ def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.nd
     single = group is None or arguments.is_one_label(draws, group)
     if single:
         mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
-    rows = Rows.of(None, np.zeros(1, int) if single else arguments.group_codes(draws, group))
+    rows = RowChunk.of(None, np.zeros(1, int) if single else arguments.group_codes(draws, group))
     shape = (num_draws, len(rows), *availability.row_shape(draws))
     inputs.require_memory(shape, float, "The predictive draws", "Lower `num_draws`, or predict fewer rows at a time.")
 
@@ -87,18 +87,18 @@ def classify(
 
 def _read(
     draws: Draws, y: Any, group: Any, what: str
-) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, Mixtures, Rows]]]:
+) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, Mixtures, RowChunk]]]:
     """The rows, and those of known groups apart from those that take the pooled mixture."""
     mixtures = availability.for_new_rows(draws, what)
     y = arguments.new_rows(draws, y, "y")
     codes = arguments.codes_of_rows(draws, y, group)
     values = arguments.for_likelihood(draws, mixtures, units.to_model(draws, y), "y")
 
-    def parts() -> Iterator[tuple[np.ndarray, Mixtures, Rows]]:
+    def parts() -> Iterator[tuple[np.ndarray, Mixtures, RowChunk]]:
         if len(where := np.flatnonzero(codes != arguments.POOLED)):
-            yield where, mixtures, Rows.of(values[where], codes[where])
+            yield where, mixtures, RowChunk.of(values[where], codes[where])
         if len(where := np.flatnonzero(codes == arguments.POOLED)):
-            yield where, arguments.of_code(draws, mixtures, arguments.POOLED), Rows.of(values[where], 0 * where)
+            yield where, arguments.of_code(draws, mixtures, arguments.POOLED), RowChunk.of(values[where], 0 * where)
 
     return y, parts()
 
@@ -117,7 +117,9 @@ def _overlap(
     return table / table.sum(-1, keepdims=True)
 
 
-def _log_mass(mixture: Mixtures, rows: Rows, overlap: Float[Array, "atoms columns"]) -> Float[Array, "rows columns"]:
+def _log_mass(
+    mixture: Mixtures, rows: RowChunk, overlap: Float[Array, "atoms columns"]
+) -> Float[Array, "rows columns"]:
     joint = log_joint(mixture, rows)
     top = jnp.maximum(joint.max(0), jnp.finfo(joint.dtype).min)
     # A pooled mixture may have several components for each atom.
@@ -125,11 +127,11 @@ def _log_mass(mixture: Mixtures, rows: Rows, overlap: Float[Array, "atoms column
     return top[:, None] + jnp.log(linalg.matmul(mass.T, overlap))
 
 
-def _new_values(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Float[Array, "rows *atom"]:
+def _new_values(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Float[Array, "rows *atom"]:
     return of_rows(jnp.asarray(mixture.atoms), labels.from_weights(mixture, rows, key), jnp.asarray(rows.group))
 
 
-def _new_rows(mixture: Mixtures, rows: Rows, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+def _new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
     label_key, noise_key = jax.random.key_data(jax.random.split(jax.random.wrap_key_data(key)))
     likelihood = mixture.likelihood()
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import availability, chunks, leave_one_out, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, Rows, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, log_mixture_density
 from furbi_numpyro.posterior.tables import Printable, Table, format_number
 
 
@@ -78,7 +78,7 @@ def log_density_blocks(
     function, *per_draw = (
         (leave_one_out.log_density, leave_one_out.tenants(draws)) if left_out else (log_mixture_density,)
     )
-    for some_draws, some_rows, values in chunks.blocks(function, Mixtures.of(draws), Rows.fitted(draws), *per_draw):
+    for some_draws, some_rows, values in chunks.blocks(function, Mixtures.of(draws), RowChunk.fitted(draws), *per_draw):
         values = np.where(scored[some_rows], values + jacobian[some_rows], 0.0)
         if not np.isfinite(values).all():
             availability.require_defined(values, np.arange(some_rows.start, some_rows.stop), what)

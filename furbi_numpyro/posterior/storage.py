@@ -21,7 +21,7 @@ import numpy as np
 
 from furbi_numpyro import inputs
 from furbi_numpyro.archive import read_archive, write_archive
-from furbi_numpyro.inputs._labels import as_label
+from furbi_numpyro.inputs.group_labels import as_label
 from furbi_numpyro.posterior.draws import Draws, Units
 
 KIND = "posterior"

@@ -9,16 +9,15 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require
-from furbi_numpyro.numerics.rows import sum_by, take_by_group
+from furbi_numpyro.numerics.passes import sum_by, take_by_group
 from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms, safe_log
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
-from furbi_numpyro.weights.law import Counts, DrawSite, Move, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.normalized import Normalized
-from furbi_numpyro.weights.truncation import Growth
 
 # Up to this many groups, every group's own measure has empty atoms in every sweep.
 ALWAYS_OPEN = 4
@@ -111,18 +110,18 @@ class Additive(WeightLaw):
             **self._scaled_terms(clusters, latent, log_total),
         }
 
-    def update_latent(self, noise: Noise, counts: Counts, latent: LogU, num_rows: int) -> LogU:
+    def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
         clusters, has_rows = _Clusters.of(counts), counts.sum(0) > 0
         log_total = jax.nn.logsumexp(latent)
 
         def rescaled(step: Array) -> Terms:
             return self._scaled_terms(clusters, jnp.where(has_rows, latent + step, latent), log_total + step)
 
-        step = slice_step(noise, rescaled, jumps.latent_width(noise), WIDE)
+        step = slice_step(stream, rescaled, jumps.latent_width(stream), WIDE)
         latent = jnp.where(has_rows, latent + step, latent)
-        return self._rebalance(noise, clusters, has_rows, latent, log_total + step) if len(latent) > 1 else latent
+        return self._rebalance(stream, clusters, has_rows, latent, log_total + step) if len(latent) > 1 else latent
 
-    def follow(self, noise: Noise, move: Move, latent: LogU) -> tuple[LogU, Array]:
+    def propose_latent(self, stream: RandomStream, move: Reallocation, latent: LogU) -> tuple[LogU, Array]:
         """A hyper-tie pins its group's share of the total `u` to its share of the rows, so that `u` must move too."""
         moved = jnp.arange(len(latent)) == move.group
         others = jax.nn.logsumexp(jnp.where(moved, jumps.NO_ROWS, latent))
@@ -138,23 +137,25 @@ class Additive(WeightLaw):
             return linked, others + jnp.log(ours / theirs), scale
 
         (was_linked, *backward), (is_linked, *forward) = proposal(move.before), proposal(move.after)
-        coin, uniform = noise.uniform((2,))
+        coin, uniform = stream.uniform((2,))
         redraw = (was_linked != is_linked) | (is_linked & (coin < 0.5))
         old, new = jnp.where(moved, latent, 0.0).sum(), forward[0] + forward[1] * jax.scipy.special.logit(uniform)
         hastings = jax.scipy.stats.logistic.logpdf(old, *backward) - jnp.log(uniform * (1 - uniform) / forward[1])
         return jnp.where(redraw & moved, new, latent), jnp.where(redraw, hastings, 0.0)
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: LogU, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: LogU, representation: Representation
+    ) -> Weights:
         num_groups, size = len(latent), counts.sum(1)
         log_u, log_mass = jnp.append(latent, jax.nn.logsumexp(latent)), safe_log(self._mass(num_groups))
-        source = self._draw_sources(noise, counts, latent)
-        closed = self._draw_closed(noise, counts, latent) if num_groups > ALWAYS_OPEN else None
+        source = self._draw_sources(stream, counts, latent)
+        closed = self._draw_closed(stream, counts, latent) if num_groups > ALWAYS_OPEN else None
         if closed is not None:
             log_mass = jnp.where(jnp.append(closed, False), -jnp.inf, log_mass)
             # With z = 1 and every group closed, the shared source is a placeholder of no weight.
             log_mass = log_mass.at[-1].max(-50.0 + jnp.where(log_mass.max() > -jnp.inf, -jnp.inf, 0.0))
         log_jumps, source, lumped = jumps.posterior_jumps(
-            noise, self.levy, size, source, log_mass, log_u, representation
+            stream, self.levy, size, source, log_mass, log_u, representation
         )
         # A group with no rows may be dealt no atom. All its mass is then beyond the truncation, so it takes a lump.
         sees, index = _sees(source, num_groups), jnp.arange(len(source))
@@ -162,21 +163,21 @@ class Additive(WeightLaw):
         log_jumps = jnp.where(sees, log_jumps, -jnp.inf)
         if closed is None:
             return Weights(log_jumps, lumped, latent)
-        return self._with_closed_remainders(noise, Weights(log_jumps, lumped, latent), closed, source)
+        return self._with_closed_remainders(stream, Weights(log_jumps, lumped, latent), closed, source)
 
-    def urn(self, noise: Noise, counts: Counts, latent: LogU, group: Array) -> Urn:
+    def urn(self, stream: RandomStream, counts: Counts, latent: LogU, group: Array) -> Urn:
         shared, log_total = len(latent), jax.nn.logsumexp(latent)
         growth, log_share = self.levy.log_growth(jnp.append(latent, log_total)), latent - log_total
         open_own = safe_log(self.z) + self.levy.log_scaled_tau(1.0, latent)
         open_shared = safe_log(1 - self.z) + log_share + self.levy.log_scaled_tau(1.0, log_total)
-        opens_own = noise.uniform(group.shape) < take_by_group(jax.nn.sigmoid(open_own - open_shared), group)
+        opens_own = stream.uniform(group.shape) < take_by_group(jax.nn.sigmoid(open_own - open_shared), group)
         log_open = jnp.logaddexp(open_own, open_shared)
 
         def log_join(size: Array, _: Array, source: Array, g: Array) -> Array:
             own = jnp.where(source == g, growth(size, g), -jnp.inf)
             return jnp.where(source == shared, log_share[g] + growth(size, jnp.array(shared)), own)
 
-        sources = self._draw_sources(noise, counts, latent)
+        sources = self._draw_sources(stream, counts, latent)
         return Urn(
             sources, jnp.where(opens_own, group, shared).astype(sources.dtype), log_join, lambda _, g: log_open[g]
         )
@@ -208,11 +209,11 @@ class Additive(WeightLaw):
         }
 
     def _rebalance(
-        self, noise: Noise, clusters: _Clusters, has_rows: Bool[Array, " groups"], log_u: LogU, log_total: Array
+        self, stream: RandomStream, clusters: _Clusters, has_rows: Bool[Array, " groups"], log_u: LogU, log_total: Array
     ) -> LogU:
         """Moves `u` within random pairs of groups. The total stays, so all the pairs are independent."""
         num_groups, pairs = len(log_u), len(log_u) // 2
-        order = np.arange(2) if num_groups == 2 else jnp.argsort(noise.uniform(log_u.shape) + ~has_rows)
+        order = np.arange(2) if num_groups == 2 else jnp.argsort(stream.uniform(log_u.shape) + ~has_rows)
         position = order if num_groups == 2 else jnp.argsort(order)
         first, second = order[0 : 2 * pairs : 2], order[1 : 2 * pairs : 2]
         pair_total, log_odds = jnp.logaddexp(log_u[first], log_u[second]), log_u[first] - log_u[second]
@@ -230,29 +231,29 @@ class Additive(WeightLaw):
             by_group = clusters.linked_rows * (new - log_total) + terms["own"] + alone
             return {"first": by_group[first], "second": by_group[second]}
 
-        return moved(slice_step(noise, log_density, jumps.latent_width(noise, (pairs,)), WIDE))
+        return moved(slice_step(stream, log_density, jumps.latent_width(stream, (pairs,)), WIDE))
 
-    def _draw_sources(self, noise: Noise, counts: Counts, log_u: LogU) -> Int[Array, " atoms"]:
+    def _draw_sources(self, stream: RandomStream, counts: Counts, log_u: LogU) -> Int[Array, " atoms"]:
         clusters = _Clusters.of(counts)
         own, shared = self._by_source(clusters, log_u, jax.nn.logsumexp(log_u))
-        return jnp.where(noise.uniform(own.shape) < jax.nn.sigmoid(own - shared), clusters.home, len(log_u))
+        return jnp.where(stream.uniform(own.shape) < jax.nn.sigmoid(own - shared), clusters.home, len(log_u))
 
-    def _draw_closed(self, noise: Noise, counts: Counts, log_u: LogU) -> Bool[Array, " groups"]:
+    def _draw_closed(self, stream: RandomStream, counts: Counts, log_u: LogU) -> Bool[Array, " groups"]:
         """The groups whose own measures sit this sweep out. The choice ignores the partition, so the sweep is exact."""
         rows = counts.sum(0)
         singletons = self.z * jnp.exp(self.levy.log_scaled_tau(1.0, jnp.where(rows > 0, log_u, 30.0)))
         priority = 0.5 * (rows / rows.sum() + 1 / len(rows))
-        closed = noise.uniform(rows.shape) * singletons > OPEN_SINGLETONS * priority
+        closed = stream.uniform(rows.shape) * singletons > OPEN_SINGLETONS * priority
         return closed if self.levy.gamma_mass is not None else closed & (rows > 0)
 
-    def _with_closed_remainders(self, noise: Noise, weights: Weights, closed: Array, source: Array) -> Weights:
+    def _with_closed_remainders(self, stream: RandomStream, weights: Weights, closed: Array, source: Array) -> Weights:
         """Gives each closed group the total of its own unoccupied jumps, on one lump that its rows cannot enter.
 
         The total is a gamma variable of the right mean and variance, which is exact for the gamma process.
         """
         log_u = jnp.maximum(weights.latent, -20.0)
         first, second = (self.levy.log_scaled_tau(n, log_u) for n in (1.0, 2.0))
-        total = noise.log_gamma(jnp.maximum(self.z * jnp.exp(2 * first - second), 1e-20)) + second - first - log_u
+        total = stream.log_gamma(jnp.maximum(self.z * jnp.exp(2 * first - second), 1e-20)) + second - first - log_u
         index = jnp.arange(len(source))
         carrier = closed[:, None] & (index == jnp.where(weights.lumped, index, -1).max())
         held = carrier | (closed[:, None] & (source == jnp.arange(len(closed))[:, None]))

@@ -8,15 +8,14 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics import quadrature
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import compound_forms, jumps
-from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import GammaProcess, LevyIntensity
 from furbi_numpyro.weights.series import TailIntegral, draw_series
-from furbi_numpyro.weights.truncation import Growth
 
 LogU = Float[Array, " groups"]
 
@@ -64,10 +63,12 @@ class Compound(WeightLaw):
         return 1 / (1 + float(self.theta))
 
     def hyper_tie_probability(self, first: int, second: int) -> float:
-        return compound_forms.hyper_tie_probability(self)
+        return compound_forms.hyper_tie_probability(self, float(self.theta), float(self.shape))
 
     def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
-        return compound_forms.expected_num_clusters(self, np.sort(sizes[sizes > 0]))
+        return compound_forms.expected_num_clusters(
+            self, float(self.theta), float(self.shape), np.sort(sizes[sizes > 0])
+        )
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return jumps.prior_distribution(self._directing, jnp.ones(()), truncation)
@@ -109,10 +110,10 @@ class Compound(WeightLaw):
             "empty": -self.laplace_exponent(latent),
         }
 
-    def update_latent(self, noise: Noise, counts: Counts, latent: LogU, num_rows: int) -> LogU:
+    def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
         """Given the marks: first all the `u` against all the marks, then single groups' `u`."""
         occupied, has_rows, num_groups = counts.sum(1) > 0, counts.sum(0) > 0, len(latent)
-        chosen = jnp.argsort(noise.uniform(latent.shape) + ~has_rows)[:GROUPS_PER_SWEEP]
+        chosen = jnp.argsort(stream.uniform(latent.shape) + ~has_rows)[:GROUPS_PER_SWEEP]
         directions = has_rows * jnp.concatenate([jnp.ones((1, num_groups)), jax.nn.one_hot(chosen, num_groups)])
 
         def update(carry: tuple[Array, Array], line: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
@@ -123,31 +124,33 @@ class Compound(WeightLaw):
                 empty = -self.laplace_exponent(log_u + step * direction)
                 return {"clusters": jnp.where(occupied, clusters, 0.0), "empty": empty}
 
-            inner = Noise(seed)
+            inner = RandomStream(seed)
             step = slice_step(inner, log_density, jumps.latent_width(inner), WIDE)
             return (log_u + step * direction, marks - step * moves_marks), None
 
-        lines = noise.seeds(len(directions)), directions, jnp.arange(len(directions)) == 0
-        return jax.lax.scan(update, (latent, self._draw_marks(noise, counts, latent)), lines)[0][0]
+        lines = stream.seeds(len(directions)), directions, jnp.arange(len(directions)) == 0
+        return jax.lax.scan(update, (latent, self._draw_marks(stream, counts, latent)), lines)[0][0]
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: LogU, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: LogU, representation: Representation
+    ) -> Weights:
         empty, log_rate = counts.sum(1) == 0, jax.nn.softplus(jax.nn.logsumexp(latent))
         tail = TailIntegral(lambda scaled: self._log_cluster(scaled - log_rate, jnp.zeros_like(latent), latent))
-        scaled, _, lumped = draw_series(noise, tail, empty, False)
-        log_x = jax.nn.log_sigmoid(jnp.where(empty, scaled - log_rate, self._draw_marks(noise, counts, latent)))
-        scores = noise.log_gamma(self.shape + counts.T) - jax.nn.softplus(latent[:, None] + log_x)
+        scaled, _, lumped = draw_series(stream, tail, empty, False)
+        log_x = jax.nn.log_sigmoid(jnp.where(empty, scaled - log_rate, self._draw_marks(stream, counts, latent)))
+        scores = stream.log_gamma(self.shape + counts.T) - jax.nn.softplus(latent[:, None] + log_x)
         return Weights(log_x + scores, lumped, latent)
 
-    def urn(self, noise: Noise, counts: Counts, latent: LogU, group: Array) -> Urn:
+    def urn(self, stream: RandomStream, counts: Counts, latent: LogU, group: Array) -> Urn:
         one_row = jnp.eye(len(latent))
         log_open = self.log_scaled_tau(one_row, latent)
         table = quadrature.tabulate(lambda logit: self._log_cluster(logit, one_row, latent), latent.shape)
-        by_row = quadrature.Table(table.nodes[:, group], table.log_values[:, group])
+        by_row = quadrature.Tabulated(table.nodes[:, group], table.log_values[:, group])
 
         def log_join(_: Array, in_group: Array, marks: Array, g: Array) -> Array:
             return jnp.log(self.shape + in_group) + jax.nn.log_sigmoid(latent[g] + jax.nn.log_sigmoid(marks))
 
-        marks, new_marks = self._draw_marks(noise, counts, latent), by_row.draw(noise.uniform((2, len(group))))
+        marks, new_marks = self._draw_marks(stream, counts, latent), by_row.draw(stream.uniform((2, len(group))))
         return Urn(marks, new_marks, log_join, lambda _, g: log_open[g])
 
     @property
@@ -162,10 +165,10 @@ class Compound(WeightLaw):
         groups = counts * (jnp.minimum(log_ux, 0.0) - bend) - self.shape * (jnp.maximum(log_ux, 0.0) + bend)
         return self._directing.log_intensity(logit) + groups.sum(-1)
 
-    def _draw_marks(self, noise: Noise, counts: Counts, log_u: LogU) -> Float[Array, " atoms"]:
+    def _draw_marks(self, stream: RandomStream, counts: Counts, log_u: LogU) -> Float[Array, " atoms"]:
         counts = _never_empty(counts)
         table = quadrature.tabulate(lambda logit: self._log_cluster(logit, counts, log_u), counts.shape[:1])
-        return table.draw(noise.uniform((2, len(counts))))
+        return table.draw(stream.uniform((2, len(counts))))
 
 
 def _never_empty(counts: Counts) -> Counts:

@@ -1,6 +1,6 @@
 """The hyper-tie probability and the expected number of clusters under compound weights, in float64."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,13 @@ from scipy import integrate, special
 
 from furbi_numpyro.numerics.rules import log_gamma_quantiles, sinh_nodes, sobol
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
-
-if TYPE_CHECKING:
-    from furbi_numpyro.weights.compound import Compound
+from furbi_numpyro.weights.law import WeightLaw
 
 _NUM_JUMPS = 48
 
 
-def hyper_tie_probability(law: "Compound") -> float:
+def hyper_tie_probability(law: WeightLaw, theta: float, shape: float) -> float:
     """Proposition 7, over the smaller `log u` and the log of its distance to the larger."""
-    theta, shape = float(law.theta), float(law.shape)
     position, step = np.linspace(-4.2, np.arcsinh(40 + 40 / theta), 140, retstep=True)
     # With a large theta the integrand peaks near u = 1 / theta.
     centre = np.sinh(position) - np.log1p(theta)
@@ -28,14 +25,14 @@ def hyper_tie_probability(law: "Compound") -> float:
     return float(4 * step * np.cosh(position) @ np.asarray(_pair_density(law, log_u)) @ weights)
 
 
-def expected_num_clusters(law: "Compound", sizes: Int[np.ndarray, " groups"]) -> float:
+def expected_num_clusters(law: WeightLaw, theta: float, shape: float, sizes: Int[np.ndarray, " groups"]) -> float:
     """The mean of `psi(U)`, where each group's `U` is a Gamma(rows, 1) variable over the group's total mass."""
-    theta, num_groups = float(law.theta), len(sizes)
+    num_groups = len(sizes)
     largest = float(pitman_yor_clusters(theta, 0.0, sizes).max())
     if num_groups == 1:
         return largest
     points = sobol(num_groups + _NUM_JUMPS, cost=_NUM_JUMPS * num_groups)
-    log_totals = _draw_log_totals(theta, float(law.shape), points[:, num_groups:], num_groups)
+    log_totals = _draw_log_totals(theta, shape, points[:, num_groups:], num_groups)
     log_u = log_gamma_quantiles(sizes, points[:, :num_groups]) - log_totals
     # Each group alone has a Dirichlet process, so only the others' addition to the largest is left to sample.
     added = np.asarray(_exponent(law, log_u)) - theta * np.logaddexp(0.0, log_u[:, sizes == sizes.max()]).mean(1)
@@ -68,10 +65,10 @@ def _draw_log_totals(
 
 
 @jax.jit
-def _pair_density(law: "Compound", log_u: Float[Array, "*batch 2"]) -> Float[Array, "*batch"]:
+def _pair_density(law: Any, log_u: Float[Array, "*batch 2"]) -> Float[Array, "*batch"]:
     return jnp.exp(law.log_scaled_tau(jnp.ones(2), log_u) - law.laplace_exponent(log_u))
 
 
 @jax.jit
-def _exponent(law: "Compound", log_u: Float[Array, "points groups"]) -> Float[Array, " points"]:
+def _exponent(law: WeightLaw, log_u: Float[Array, "points groups"]) -> Float[Array, " points"]:
     return law.laplace_exponent(log_u)

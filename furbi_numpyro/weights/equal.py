@@ -7,14 +7,13 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
-from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.normalized import Normalized
-from furbi_numpyro.weights.truncation import Growth
 
 
 class EqualJumps(WeightLaw):
@@ -66,21 +65,23 @@ class EqualJumps(WeightLaw):
             "empty": -self.levy.laplace_exponent(latent),
         }
 
-    def update_latent(self, noise: Noise, counts: Counts, latent: Array, num_rows: int) -> Array:
+    def update_latent(self, stream: RandomStream, counts: Counts, latent: Array, num_rows: int) -> Array:
         def log_density(step: Array) -> Terms:
             terms = self.log_prob(counts, latent + step)
             return {name: terms[name] for name in ("clusters", "empty")}
 
-        return latent + slice_step(noise, log_density, jumps.latent_width(noise), WIDE)
+        return latent + slice_step(stream, log_density, jumps.latent_width(stream), WIDE)
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: Array, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: Array, representation: Representation
+    ) -> Weights:
         size, source = counts.sum(1), jnp.zeros(len(counts), int)
         log_jumps, _, lumped = jumps.posterior_jumps(
-            noise, self.levy, size, source, jnp.zeros(1), latent[None], representation
+            stream, self.levy, size, source, jnp.zeros(1), latent[None], representation
         )
         return Weights(log_jumps[None], lumped, latent)
 
-    def urn(self, noise: Noise, counts: Counts, latent: Array, group: Array) -> Urn:
+    def urn(self, stream: RandomStream, counts: Counts, latent: Array, group: Array) -> Urn:
         growth, log_open = self.levy.log_growth(latent[None]), self.levy.log_scaled_tau(1.0, latent)
         return Urn(
             jnp.zeros(len(counts)),

@@ -7,9 +7,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import special
 
-from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.parameters import as_floats, is_traced
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts, DrawSite, Representation, WeightLaw, Weights
 
 
@@ -66,7 +67,9 @@ class FiniteWeights(WeightLaw):
             "choices": -gammaln(1.0 + (counts.sum(1) == 0).sum()),
         }
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: None, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: None, representation: Representation
+    ) -> Weights:
         return Weights(self.log_weights, jnp.zeros(self.num_atoms, bool), None)
 
     def _weights(self, num_groups: int) -> Float[np.ndarray, "groups atoms"]:

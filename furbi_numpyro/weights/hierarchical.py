@@ -9,14 +9,13 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import require_positive
-from furbi_numpyro.numerics.rows import sum_by
+from furbi_numpyro.numerics.passes import sum_by
 from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.cluster_counts import hierarchical_clusters
-from furbi_numpyro.weights.law import Counts, DrawSite, Move, Representation, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, WeightLaw, Weights
 from furbi_numpyro.weights.sticks import StickBreaking, dirichlet_sticks
-from furbi_numpyro.weights.truncation import Growth
 
 # Keeps the reciprocal of a Dirichlet parameter finite in float32.
 _SMALLEST_LOG_SHAPE = -40.0
@@ -92,34 +91,36 @@ class Hierarchical(WeightLaw):
             "rest": (self.theta0 - 1) * latent.log_unoccupied(counts),
         }
 
-    def update_latent(self, noise: Noise, counts: Counts, latent: Root, num_rows: int) -> Root:
+    def update_latent(self, stream: RandomStream, counts: Counts, latent: Root, num_rows: int) -> Root:
         """Seats each block's rows at tables, and draws the root's weights from their counts."""
         blocks, row = counts.astype(jnp.int32).ravel(), jnp.arange(num_rows)
         block = jnp.searchsorted(blocks.cumsum(), row, side="right")
         seated, atom = row - (blocks.cumsum() - blocks)[block], block // counts.shape[1]
         shape = self._shape(latent.log_weights)[atom]
-        opens = (seated == 0) | (noise.uniform(row.shape) * (shape + seated) < shape)
+        opens = (seated == 0) | (stream.uniform(row.shape) * (shape + seated) < shape)
         tables = sum_by(opens.astype(counts.dtype), atom, len(counts))
-        gammas = noise.log_gamma(jnp.append(jnp.maximum(tables, 1.0), self.theta0))
+        gammas = stream.log_gamma(jnp.append(jnp.maximum(tables, 1.0), self.theta0))
         log_root = jax.nn.log_softmax(jnp.where(jnp.append(tables > 0, True), gammas, -jnp.inf))
         return Root(log_root[:-1], log_root[-1])
 
-    def follow(self, noise: Noise, move: Move, latent: Root) -> tuple[Root, Array]:
+    def propose_latent(self, stream: RandomStream, move: Reallocation, latent: Root) -> tuple[Root, Array]:
         """The two atoms keep their total weight at the root, and where both are occupied they divide it uniformly."""
         index = jnp.arange(len(move.before))
         pair = (index == move.source) | (index == move.target)
         before, after = (pair & (counts.sum(1) > 0) for counts in (move.before, move.after))
-        log_total, share = jax.nn.logsumexp(latent.log_weights, where=before), noise.uniform()
+        log_total, share = jax.nn.logsumexp(latent.log_weights, where=before), stream.uniform()
         log_share = jnp.where(after.sum() == 2, jnp.log(jnp.where(index == move.source, share, 1 - share)), 0.0)
         kept = jnp.where(~pair & (move.before.sum(1) > 0), latent.log_weights, -jnp.inf)
         root = Root(jnp.where(after, log_total + log_share, kept), latent.log_unoccupied(move.before))
         return root, (after.sum() - before.sum()) * log_total
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: Root, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: Root, representation: Representation
+    ) -> Weights:
         empty, log_rest = counts.sum(1) == 0, latent.log_unoccupied(counts)
-        sticks, lumped = dirichlet_sticks(noise, self.theta0, empty)
+        sticks, lumped = dirichlet_sticks(stream, self.theta0, empty)
         root = Root(jnp.where(empty, log_rest + sticks, latent.log_weights), jnp.where(empty.any(), -jnp.inf, log_rest))
-        return Weights(noise.log_gamma(self._shape(root.log_weights) + counts.T), lumped, root)
+        return Weights(stream.log_gamma(self._shape(root.log_weights) + counts.T), lumped, root)
 
     def _shape(self, log_root: Array) -> Array:
         return jnp.exp(jnp.maximum(jnp.log(self.theta) + log_root, _SMALLEST_LOG_SHAPE))

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import cumsum, pick
-from furbi_numpyro.weights.law import Representation
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.weights.law import Growth, Representation
 from furbi_numpyro.weights.levy import LevyIntensity
 from furbi_numpyro.weights.series import FergusonKlass, TailIntegral, draw_series
 from furbi_numpyro.weights.sticks import StickBreaking, dirichlet_sticks
-from furbi_numpyro.weights.truncation import Growth
 
 # Stands for log(0), the `log u` of a group with no rows, and keeps infinities out of the arithmetic.
 NO_ROWS = -1e6
@@ -39,9 +38,9 @@ def typical_growth(levy: LevyIntensity, num_rows: float) -> Growth:
     return Growth(levy.laplace_exponent(log_u), jnp.exp(levy.log_scaled_tau(1.0, log_u)), discount(log_u))
 
 
-def latent_width(noise: Noise, shape: tuple[int, ...] = ()) -> Array:
+def latent_width(stream: RandomStream, shape: tuple[int, ...] = ()) -> Array:
     """A slice width for `log u`, at times very wide, because its spread grows as `1 / theta`."""
-    return 24.0 * jnp.exp(noise.exponential(shape))
+    return 24.0 * jnp.exp(stream.exponential(shape))
 
 
 def prior_distribution(levy: LevyIntensity, mass: Float[Array, "*sources"], truncation: int) -> dist.Distribution:
@@ -64,7 +63,7 @@ def with_lumps(
 
 
 def posterior_jumps(
-    noise: Noise,
+    stream: RandomStream,
     levy: LevyIntensity,
     size: Float[Array, " atoms"],
     source: Int[Array, " atoms"],
@@ -79,13 +78,13 @@ def posterior_jumps(
     """
     empty = size == 0
     log_rate = jnp.where(log_u == NO_ROWS, 0.0, levy.log_rate(log_u))
-    uniform = noise.uniform(size.shape)
+    uniform = stream.uniform(size.shape)
     if representation == "sticks":
         assert levy.gamma_mass is not None
         mass = jnp.exp(log_mass)
         concentration = jnp.maximum(levy.gamma_mass * mass.sum(), 1e-20)
-        gammas = noise.log_gamma(jnp.append(jnp.maximum(size, 1.0), concentration))
-        sticks, lumped = dirichlet_sticks(noise, concentration, empty)
+        gammas = stream.log_gamma(jnp.append(jnp.maximum(size, 1.0), concentration))
+        sticks, lumped = dirichlet_sticks(stream, concentration, empty)
         source = jnp.where(empty, pick(mass[:, None], uniform), source)
         return jnp.where(empty, gammas[-1] + sticks, gammas[:-1]) - log_rate[source], source, lumped
 
@@ -94,9 +93,9 @@ def posterior_jumps(
         return log_mass[:, None] + levy.safe_log_intensity(scaled - log_rate[:, None]) - tilt
 
     tail = TailIntegral(lambda scaled: jax.nn.logsumexp(by_source(scaled), 0))
-    scaled, marked_at, lumped = draw_series(noise, tail, empty, levy.gamma_mass is None)
+    scaled, marked_at, lumped = draw_series(stream, tail, empty, levy.gamma_mass is None)
     # Stratified marks give each source close to its share of the lumps.
-    uniform = jnp.where(lumped, (cumsum(lumped) - noise.uniform()) / jnp.maximum(lumped.sum(), 1), uniform)
+    uniform = jnp.where(lumped, (cumsum(lumped) - stream.uniform()) / jnp.maximum(lumped.sum(), 1), uniform)
     source = jnp.where(empty, pick(jax.nn.softmax(by_source(marked_at), 0), uniform), source)
-    occupied = levy.log_jumps(noise, jnp.maximum(size, 1.0), jnp.where(empty, 0.0, log_u[source]))
+    occupied = levy.log_jumps(stream, jnp.maximum(size, 1.0), jnp.where(empty, 0.0, log_u[source]))
     return jnp.where(empty, scaled - log_rate[source], occupied), source, lumped

@@ -6,17 +6,30 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import Part
 from furbi_numpyro.numerics.special import Terms
-from furbi_numpyro.weights.truncation import Growth
+from furbi_numpyro.numerics.streams import RandomStream
 
 Representation = Literal["sticks", "series", "urn"]
 Counts = Float[Array, "atoms groups"]
 # Declares one more site of the truncated prior, from a suffix for its name and its distribution.
 DrawSite = Callable[[str, dist.Distribution], Array]
+
+
+class Growth(NamedTuple):
+    """A sample's size as a Pitman-Yor process would see it.
+
+    Attributes:
+        clusters: The typical number of clusters.
+        singletons: The concentration of the unoccupied atoms' weights, about the rows that they attract in a sweep.
+        discount: How slowly those weights decay.
+    """
+
+    clusters: ArrayLike
+    singletons: ArrayLike
+    discount: ArrayLike
 
 
 class Weights(NamedTuple):
@@ -53,7 +66,7 @@ class Urn(NamedTuple):
     log_open: Callable[[Array, Array], Float[Array, ""]]
 
 
-class Move(NamedTuple):
+class Reallocation(NamedTuple):
     """A proposal that moves rows between two atoms, among them rows of `group`."""
 
     before: Counts
@@ -129,15 +142,17 @@ class WeightLaw(Part):
         """The log density of the partition and the latent variables, up to a function of the groups' sizes."""
         raise NotImplementedError
 
-    def update_latent(self, noise: Noise, counts: Counts, latent: Any, num_rows: int) -> Any:
+    def update_latent(self, stream: RandomStream, counts: Counts, latent: Any, num_rows: int) -> Any:
         return latent
 
-    def follow(self, noise: Noise, move: Move, latent: Any) -> tuple[Any, Array]:
+    def propose_latent(self, stream: RandomStream, move: Reallocation, latent: Any) -> tuple[Any, Array]:
         """Latent variables to go with a proposed partition, and their part of the log Hastings ratio."""
         return latent, jnp.zeros(())
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: Any, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: Any, representation: Representation
+    ) -> Weights:
         raise NotImplementedError
 
-    def urn(self, noise: Noise, counts: Counts, latent: Any, group: Int[Array, " rows"]) -> Urn:
+    def urn(self, stream: RandomStream, counts: Counts, latent: Any, group: Int[Array, " rows"]) -> Urn:
         raise NotImplementedError

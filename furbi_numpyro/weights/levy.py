@@ -10,9 +10,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics import quadrature
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.parameters import Part, as_floats, require, require_positive
 from furbi_numpyro.numerics.special import log_gamma_ratio, log_one_minus_exp, safe_log, stirling
+from furbi_numpyro.numerics.streams import RandomStream
 
 # From clusters' sizes and the index of the `u` that they see.
 LogGrowth = Callable[[Float[Array, " atoms"], Int[Array, "*#atoms"]], Float[Array, " atoms"]]
@@ -76,10 +76,10 @@ class LevyIntensity(Part):
 
         return growth
 
-    def log_jumps(self, noise: Noise, size: Float[Array, " atoms"], log_u: Float[Array, " #atoms"]) -> Array:
+    def log_jumps(self, stream: RandomStream, size: Float[Array, " atoms"], log_u: Float[Array, " #atoms"]) -> Array:
         """Draws of occupied atoms' log jumps, of density proportional to `s^n exp(-u s) rho(s)` (Theorem 1)."""
         table = quadrature.tabulate(*self._occupied(size, log_u))
-        return table.draw(noise.uniform((2, *size.shape))) + jnp.log(size) - log_u
+        return table.draw(stream.uniform((2, *size.shape))) + jnp.log(size) - log_u
 
     def log_rate(self, log_u: Array) -> Array:
         """Minus the log of the largest likely jump under the tilt `exp(-u s)`; only efficiency depends on it."""
@@ -139,8 +139,8 @@ class GeneralizedGammaProcess(LevyIntensity):
         log_share = self._log_share(log_u)
         return lambda size, source: jnp.log(size - self.sigma) + log_share[source]
 
-    def log_jumps(self, noise: Noise, size: Array, log_u: Array) -> Array:
-        return noise.log_gamma(size - self.sigma) - self.log_rate(log_u)
+    def log_jumps(self, stream: RandomStream, size: Array, log_u: Array) -> Array:
+        return stream.log_gamma(size - self.sigma) - self.log_rate(log_u)
 
     def log_rate(self, log_u: Array) -> Array:
         return jnp.logaddexp(safe_log(self.tilt), log_u)

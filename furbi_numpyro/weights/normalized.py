@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import interpolate, optimize, special
 
+from furbi_numpyro.internals.jaxprs import jit_by_formula
 from furbi_numpyro.numerics.rules import log_gamma_quantiles, log_gamma_rule, sinh_nodes, sobol
-from furbi_numpyro.numerics.tracing import jit_by_formula
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
 from furbi_numpyro.weights.levy import LevyIntensity
 

@@ -7,13 +7,14 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Int
 
-from furbi_numpyro.numerics.noise import Noise
-from furbi_numpyro.numerics.parameters import is_traced, require
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics.parameters import require
 from furbi_numpyro.numerics.special import Terms, cumsum, log_gamma_ratio
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
-from furbi_numpyro.weights.law import Counts, DrawSite, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.sticks import StickBreaking, fill_sticks
-from furbi_numpyro.weights.truncation import Growth, last_empty
+from furbi_numpyro.weights.truncation import last_empty
 
 
 class PitmanYor(WeightLaw):
@@ -73,18 +74,20 @@ class PitmanYor(WeightLaw):
             "total": jnp.where(valid, gammaln(self.theta + 1) - log_gamma_ratio(counts.sum(), self.theta), -jnp.inf),
         }
 
-    def posterior_weights(self, noise: Noise, counts: Counts, latent: None, representation: Representation) -> Weights:
+    def posterior_weights(
+        self, stream: RandomStream, counts: Counts, latent: None, representation: Representation
+    ) -> Weights:
         size = counts.sum(1)
         empty = size == 0
         concentration = self.theta + self.discount * (~empty).sum()
         shapes = [jnp.maximum(size, 1.0) - self.discount, concentration + self.discount * cumsum(empty)]
-        gammas = noise.log_gamma(jnp.concatenate([*shapes, concentration[None]]))
+        gammas = stream.log_gamma(jnp.concatenate([*shapes, concentration[None]]))
         taken, left = gammas[:-1].reshape(2, -1)
         lumped = last_empty(empty, self.discount > 0.01)
         sticks = fill_sticks(jax.nn.log_sigmoid(taken - left), jax.nn.log_sigmoid(left - taken), empty, lumped)
         return Weights(jnp.where(empty, gammas[-1] + sticks, taken)[None], lumped, None)
 
-    def urn(self, noise: Noise, counts: Counts, latent: None, group: Array) -> Urn:
+    def urn(self, stream: RandomStream, counts: Counts, latent: None, group: Array) -> Urn:
         return Urn(
             jnp.zeros(len(counts)),
             jnp.zeros(group.shape),

@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.noncentered import NonCentered
 from furbi_numpyro.numerics.parameters import as_floats, require_count, require_positive
-from furbi_numpyro.numerics.quadrature import Table, exponential_area, exponential_reach
+from furbi_numpyro.numerics.quadrature import Tabulated, exponential_area, exponential_reach
 from furbi_numpyro.numerics.special import cumsum
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.truncation import last_empty
 
@@ -29,7 +29,7 @@ class TailIntegral:
     def __init__(self, log_intensity: Callable[[Float[Array, " nodes"]], Float[Array, " nodes"]]) -> None:
         depths = as_floats(_DEPTHS)
         self._log_intensity = log_intensity(-depths)
-        self._table = Table(depths, jnp.clip(self._log_intensity, -_LOG_RANGE, _LOG_RANGE))
+        self._table = Tabulated(depths, jnp.clip(self._log_intensity, -_LOG_RANGE, _LOG_RANGE))
         self._above = jnp.pad(jnp.cumsum(self._table.masses), (1, 0))
 
     def __call__(self, log_jump: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ class TailIntegral:
     def log_mass_below(self, log_jump: Float[Array, ""]) -> Float[Array, ""]:
         """The log of the expected sum of the jumps below a size."""
         nodes = self._table.nodes
-        table = Table(nodes, jnp.maximum(self._log_intensity, -_LOG_RANGE) - nodes)
+        table = Tabulated(nodes, jnp.maximum(self._log_intensity, -_LOG_RANGE) - nodes)
         start = jnp.maximum(nodes[:-1], -log_jump)
         # The last cell has no end.
         width = jnp.maximum(nodes[1:].at[-1].set(1e3 + jnp.maximum(nodes[-1], -log_jump)) - start, 0.0)
@@ -61,11 +61,11 @@ class TailIntegral:
 
 
 def draw_series(
-    noise: Noise, tail: TailIntegral, empty: Bool[Array, " atoms"], slow_decay: ArrayLike
+    stream: RandomStream, tail: TailIntegral, empty: Bool[Array, " atoms"], slow_decay: ArrayLike
 ) -> tuple[Float[Array, " atoms"], Float[Array, " atoms"], Bool[Array, " atoms"]]:
     """The log jumps of the empty atoms, the same with the smallest true jump in place of the lumps, and the lumps."""
     lumped = last_empty(empty, slow_decay)
-    arrivals = cumsum(jnp.where(empty & ~lumped, noise.exponential(empty.shape), 0.0))
+    arrivals = cumsum(jnp.where(empty & ~lumped, stream.exponential(empty.shape), 0.0))
     log_jumps = tail.inverse(jnp.maximum(arrivals, 1e-7))
     lump = tail.log_mass_below(log_jumps[-1]) - jnp.log(jnp.maximum(lumped.sum(), 1))
     return jnp.where(lumped, lump, log_jumps), log_jumps, lumped

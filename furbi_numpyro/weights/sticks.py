@@ -11,19 +11,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from furbi_numpyro.numerics.noise import Noise, seed_of
+from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.noncentered import NonCentered
-from furbi_numpyro.numerics.parameters import as_floats, is_traced, require, require_count
+from furbi_numpyro.numerics.parameters import as_floats, require, require_count
 from furbi_numpyro.numerics.special import cumsum, log_one_minus_exp
+from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from furbi_numpyro.weights.truncation import last_empty
 
 
 def dirichlet_sticks(
-    noise: Noise, concentration: ArrayLike, empty: Bool[Array, " atoms"]
+    stream: RandomStream, concentration: ArrayLike, empty: Bool[Array, " atoms"]
 ) -> tuple[Float[Array, " atoms"], Bool[Array, " atoms"]]:
     """A Dirichlet process's log weights on the empty atoms, and the lump among them."""
     lumped = last_empty(empty, False)
-    breaks = noise.exponential(empty.shape) / concentration
+    breaks = stream.exponential(empty.shape) / concentration
     return fill_sticks(jnp.log(-jnp.expm1(-breaks)), -breaks, empty, lumped), lumped
 
 
@@ -68,7 +69,9 @@ class StickBreaking(NonCentered):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape + self.free_event_shape
-        taken, left = Noise(seed_of(key)).log_gamma(jnp.stack([jnp.broadcast_to(x, shape) for x in self._beta()]))
+        taken, left = RandomStream(seed_of(key)).log_gamma(
+            jnp.stack([jnp.broadcast_to(x, shape) for x in self._beta()])
+        )
         return self._assemble(jax.nn.log_sigmoid(taken - left), jax.nn.log_sigmoid(left - taken))
 
     @validate_sample

@@ -5,36 +5,18 @@ One row on a lump then behaves as it would on a true small jump, and the error s
 """
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from furbi_numpyro.internals.jaxprs import jit_by_formula, outside_any_trace
 from furbi_numpyro.numerics.special import cumsum
-from furbi_numpyro.numerics.tracing import jit_by_formula
-
-if TYPE_CHECKING:
-    from furbi_numpyro.weights.law import WeightLaw
+from furbi_numpyro.weights.law import Growth, WeightLaw
 
 # The default truncation keeps the prior's expected `truncation_error` below this.
 TARGET_ERROR = 1e-3
 LARGEST_REMAINDER = 256
-
-
-class Growth(NamedTuple):
-    """A sample's size as a Pitman-Yor process would see it.
-
-    Attributes:
-        clusters: The typical number of clusters.
-        singletons: The concentration of the unoccupied atoms' weights, about the rows that they attract in a sweep.
-        discount: How slowly those weights decay.
-    """
-
-    clusters: ArrayLike
-    singletons: ArrayLike
-    discount: ArrayLike
 
 
 def truncation_for(growth: Growth, num_rows: int) -> int:
@@ -64,12 +46,12 @@ def truncation_error(
     return jnp.where(lumped.any(), jnp.minimum(rows**2 / (2 * lumped.sum() * (counts.sum(1) > 0).sum()), 1.0), 1.0)
 
 
-def default_truncation(law: "WeightLaw", num_rows: int, num_groups: int) -> int:
+def default_truncation(law: WeightLaw, num_rows: int, num_groups: int) -> int:
     """For a law whose parameters are concrete, whether or not the caller is being traced."""
-    with jax.core.eval_context():
+    with outside_any_trace():
         return truncation_for(_growth(num_rows, num_groups, law), num_rows)
 
 
 @partial(jit_by_formula, static_argnums=(0, 1))
-def _growth(num_rows: int, num_groups: int, law: "WeightLaw") -> Growth:
+def _growth(num_rows: int, num_groups: int, law: WeightLaw) -> Growth:
     return law.growth(num_rows, num_groups)

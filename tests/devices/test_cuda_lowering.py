@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.numerics.rows import CPU_CHUNK
+from furbi_numpyro.numerics.passes import CPU_CHUNK
 
 ROWS, ATOMS = 20_000, 16
 

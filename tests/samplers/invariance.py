@@ -17,8 +17,8 @@ from numpyro.distributions.transforms import biject_to
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.chain import Chain
 from furbi_numpyro.infer.plan import inspect
-from furbi_numpyro.infer.programs import compiler_options
 from furbi_numpyro.infer.state import Clock, SiteState, count_blocks
+from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.weights.hierarchical import Root
 from furbi_numpyro.weights.jumps import NO_ROWS
 from tests.exact import joint_draws

@@ -11,7 +11,7 @@ from scipy import special, stats
 import furbi_numpyro as furbi
 from furbi_numpyro.infer import moves, sweeps
 from furbi_numpyro.infer.state import SiteState
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.streams import RandomStream
 from tests.exact import joint_draws as exact
 from tests.samplers.cases import COVARIANCE, LOGITS, HandWritten, Hyperprior, Piece, gamma, uniform
 from tests.samplers.invariance import MOST_ERRORS, Joint, largest_change
@@ -27,7 +27,7 @@ def alone(move):
     """A sweep of one move, after which the atoms and the weights are drawn so that there is a state to compare."""
 
     def sweep(seed, law, model, table, clock):
-        noise = Noise(seed)
+        noise = RandomStream(seed)
         table = move(noise, law, model, table, clock)
         atoms = model.draw_atoms(noise, table)
         weights = law.posterior_weights(noise, table.counts, table.latent, law.cheapest_representation)
@@ -130,7 +130,7 @@ HOLES = np.array([[False, False], [False, True], [True, False]])
 # Each of these lets three rows take a path that is meant for other sizes.
 ONE_PASS = {"infer.sweeps.SMALL_PASS": 0}
 UNROLLED = ONE_PASS | {"atoms.rows.FEWEST_UNROLLED_ROWS": 0}
-PARTIAL_SUMS = ONE_PASS | {"numerics.rows.SUM_CHUNK": 1, "numerics.rows.FEW_GROUPS": 1}
+PARTIAL_SUMS = ONE_PASS | {"numerics.passes.SUM_CHUNK": 1, "numerics.passes.FEW_GROUPS": 1}
 THINNED = {f"{module}.thin_rows": lambda x: x[::2] for module in ("infer.splits", "atoms.rows")}
 SOME_SPREADS = {"atoms.unknown_spread.GROUPS_PER_STEP": 1}
 SOME_LINES = {"infer.cluster_models.LINES_PER_SWEEP": 2}

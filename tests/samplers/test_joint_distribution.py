@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.programs import compiler_options
+from furbi_numpyro.internals.xla import compiler_options
 from tests.exact import enumeration as exact
 from tests.samplers import monte_carlo
 from tests.samplers.cases import GROUP, SCALARS, Case, gamma, piece, uniform

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.numerics.noise import Noise
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import default_truncation
 from tests.exact import enumeration as exact
 from tests.samplers import monte_carlo
@@ -95,7 +95,7 @@ def test_an_independent_group_with_no_rows_always_has_an_atom(representation):
     law, counts = furbi.Additive(furbi.GammaProcess(1.0), 1.0), jnp.zeros((4, 3)).at[0, 0].set(2).at[1, 1].set(3)
 
     def draw(seed):
-        return law.posterior_weights(Noise(seed), counts, law.initial_latent(counts), representation).log_jumps
+        return law.posterior_weights(RandomStream(seed), counts, law.initial_latent(counts), representation).log_jumps
 
     log_jumps = np.asarray(jax.jit(jax.vmap(draw))(jax.random.bits(jax.random.key(0), (200, 2))))
     assert np.isfinite(log_jumps.max(-1)).all()

@@ -15,8 +15,8 @@ from furbi_numpyro.infer.model import Values
 from furbi_numpyro.infer.svi.batches import Batches
 from furbi_numpyro.infer.svi.density import CENTRED, FREE, Centred, Density, Labels
 from furbi_numpyro.infer.svi.guide import Guide, Layout
-from furbi_numpyro.numerics.noise import Noise
 from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.streams import RandomStream
 
 WINDOW = 200
 # The rows stay on their starting atoms for this many windows.
@@ -123,13 +123,13 @@ class Ascent:
         rate: float,
     ) -> tuple[Guide, Any, Guide]:
         """The last guide and the optimizer's state, and the average guide, which has less of the steps' noise."""
-        seeds = Noise(seed).seeds(WINDOW * MOST_AVERAGED_WINDOWS)
+        seeds = RandomStream(seed).seeds(WINDOW * MOST_AVERAGED_WINDOWS)
 
         def step(index: Array, carry: tuple[Guide, Any, Guide]) -> tuple[Guide, Any, Guide]:
             guide, state, average = carry
-            noise = Noise(seeds[index])
-            normal, batches = noise.normal(guide.loc.shape), self.batches
-            rows = None if batches is None else noise.bits((batches.size,)) % batches.num_rows
+            stream = RandomStream(seeds[index])
+            normal, batches = stream.normal(guide.loc.shape), self.batches
+            rows = None if batches is None else stream.bits((batches.size,)) % batches.num_rows
 
             def log_joint(point: Values) -> Array:
                 if batches is None or rows is None:

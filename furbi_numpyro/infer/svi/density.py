@@ -18,13 +18,13 @@ from numpyro.distributions.transforms import biject_to
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihoods import log_likelihoods
 from furbi_numpyro.atoms.rows import impossible_if_nan
-from furbi_numpyro.handlers import unwrap
 from furbi_numpyro.infer.model import Trace, Values, central_value, site_log_prob
 from furbi_numpyro.infer.plan import Inspection
 from furbi_numpyro.infer.svi.guide import PARAMS
+from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.numerics.noncentered import NonCentered
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.rows import take_by_group
+from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.numerics.special import Terms, select
 
 # By FuRBI site.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Int
 
-from furbi_numpyro.posterior.partitions.labels import check_partition, number_by_size
 from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition
+from furbi_numpyro.posterior.partitions.numbering import check_partition, number_by_size
 
 _ROUNDING = 1e-12
 

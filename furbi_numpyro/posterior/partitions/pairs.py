@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.posterior.partitions.labels import check_labels, slices
+from furbi_numpyro.posterior.partitions.numbering import check_labels, slices
 
 # Matches are summed in single bytes, which is several times faster, over tiles that fit a core's cache.
 _DRAWS_PER_TILE = 255

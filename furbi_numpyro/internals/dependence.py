@@ -2,7 +2,8 @@
 
 The jaxpr is interpreted with two kinds of variable. One that is independent of the units holds its value, since it may
 be an index, a mask or a design matrix. Any other holds a `Span` per element, and its value is never computed.
-A primitive with no rule here makes each output element depend on everything its inputs depend on.
+A primitive with no rule here makes each output element depend on everything its inputs depend on, so a new
+version of JAX can make a model be refused, but not be sampled wrongly. Random effects need this in every version.
 """
 
 import functools

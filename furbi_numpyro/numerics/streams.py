@@ -1,12 +1,11 @@
 """Random variates, drawn in bulk.
 
 Every call of a JAX generator costs compilation time and a kernel of its own, and `jax.random.gamma` loops over its
-elements. A sweep needs dozens of small draws, so `Noise` cuts them from a few blocks of JAX's Philox bits.
+elements. A sweep needs dozens of small draws, so `RandomStream` cuts them from a few blocks of JAX's Philox bits.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from furbi_numpyro.internals.xla import bit_generator, materialize
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.special import cumsum, materialize
+from furbi_numpyro.numerics.special import cumsum
 
 Seed = UInt32[Array, "2"]
 
@@ -35,13 +35,7 @@ def split_seed(rng_key: Array) -> tuple[Array, Seed]:
     return rng_key, jax.random.key_data(other)[-2:]
 
 
-def key_as_data(value: Any) -> Any:
-    """The words of a JAX key, which NumPy can hold; anything else as it is."""
-    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(value) if is_key else value
-
-
-class Noise:
+class RandomStream:
     """A stream of independent variates that is a pure function of its seed and of the order of the requests.
 
     A stream belongs to one trace. The body of a loop, a branch or a `vmap` makes its own, from `seeds`.
@@ -122,9 +116,7 @@ class Noise:
 
     def _new_bits(self, size: int) -> UInt32[Array, " size"]:
         self._num_blocks += 1
-        # Philox is several times quicker to run and to compile, but JAX 0.10 cannot partition it over devices.
-        generator = "philox4x32" if jax.sharding.get_abstract_mesh().empty else "threefry2x32"
-        key = jax.random.wrap_key_data(self._seed + np.array([0, self._num_blocks], np.uint32), impl=generator)
+        key = jax.random.wrap_key_data(self._seed + np.array([0, self._num_blocks], np.uint32), impl=bit_generator())
         return jax.random.bits(key, (size,), jnp.uint32)
 
 

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from furbi_numpyro.numerics.rows import num_shards
+from furbi_numpyro.internals.xla import num_shards
 
 Square = Float[Array, "*batch n n"]
 Columns = Float[Array, "*batch n k"]

@@ -12,6 +12,8 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
+from furbi_numpyro.internals.xla import num_shards
+
 # How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
 CPU_CHUNK = 2**15
 ACCELERATOR_CHUNK = 2**26
@@ -172,12 +174,6 @@ def _num_rows(rows: Any) -> int:
 
 def _chunk(rows: Any, start: Array | int, size: int) -> Any:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
-
-
-def num_shards() -> int:
-    """Under `pmap` the mesh's axes are manual: its devices hold chains, each with all the rows."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return 1 if mesh.manual_axes else max(mesh.size, 1)
 
 
 def _by_shard(rows: Any, fill: int) -> Any:

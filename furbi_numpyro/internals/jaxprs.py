@@ -1,4 +1,8 @@
-"""Telling traced programs apart by what they compute, where JAX would go by the identity of a function or a class."""
+"""Reading JAX's traces: what is traced, and which traced programs compute the same.
+
+JAX knows a function by its identity, and would miss a change in a value that it reads. This is needed for correct
+results, until JAX offers a hash of a program.
+"""
 
 import functools
 import hashlib
@@ -6,11 +10,23 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from furbi_numpyro.numerics.noise import key_as_data
-from furbi_numpyro.numerics.parameters import is_traced
+# A context in which concrete arrays give concrete results, even inside a caller's `jit`.
+outside_any_trace = jax.core.eval_context
+
+
+def is_traced(*values: Any) -> bool:
+    """Tells whether any of the values is known only when a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def key_as_data(value: Any) -> Any:
+    """Returns the words of a JAX key, which NumPy can hold, and anything else as it is."""
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(value) if is_key else value
 
 
 def program_digest(function: Callable[..., Any], *args: Any) -> str:

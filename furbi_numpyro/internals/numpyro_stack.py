@@ -1,0 +1,57 @@
+"""NumPyro's stack of handlers, and what its handlers wrap a distribution in, for which it has no public interface.
+
+These are needed for correct results, until NumPyro offers such an interface and keeps a stack for each thread.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool
+from numpyro.primitives import _PYRO_STACK, Messenger
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# All threads share the one stack, so whoever runs or traces a model holds this meanwhile.
+HANDLER_LOCK = threading.RLock()
+
+
+def with_handler_lock(function: Callable[P, T]) -> Callable[P, T]:
+    """Makes a function hold `HANDLER_LOCK` while it runs."""
+
+    @functools.wraps(function)
+    def locked(*args: P.args, **kwargs: P.kwargs) -> T:
+        with HANDLER_LOCK:
+            return function(*args, **kwargs)
+
+    return locked
+
+
+def active_handlers() -> list[Messenger]:
+    """Lists the handlers that a site would meet, from the innermost."""
+    return _PYRO_STACK[::-1]
+
+
+@contextmanager
+def suspended(should_suspend: Callable[[Messenger], bool]) -> Iterator[None]:
+    """Takes some of the active handlers off the stack for a while."""
+    stack = list(_PYRO_STACK)
+    _PYRO_STACK[:] = [handler for handler in stack if not should_suspend(handler)]
+    try:
+        yield
+    finally:
+        _PYRO_STACK[:] = stack
+
+
+def unwrap(law: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
+    """Returns a site's own distribution, from inside what plates, masks and `to_event` made of it, and its mask."""
+    observed = None
+    while isinstance(law, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
+        if isinstance(law, dist.MaskedDistribution):
+            observed = law._mask if observed is None else observed & law._mask
+        law = law.base_dist
+    return law, observed  # type: ignore[return-value]

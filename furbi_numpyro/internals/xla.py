@@ -1,0 +1,47 @@
+"""Hints to XLA. None changes a distribution, and each can go once `benchmarks.internals` shows no gain from it."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Shaped
+
+# A sweep is hundreds of small kernels, which the older emitter compiles sooner, and which fill the widest registers.
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# With few rows, handing those kernels from thread to thread costs more than it gains.
+ONE_THREAD_OPTIONS = {"xla_cpu_enable_concurrency_optimized_scheduler": False, "xla_cpu_multi_thread_eigen": False}
+
+
+@functools.cache
+def compiler_options(threaded: bool) -> dict[str, Any]:
+    """Returns those of the CPU options that this version of XLA knows. Other devices ignore them."""
+    trivial, known = jax.jit(jnp.negative).lower(0.0), {}
+    for name, value in (CPU_OPTIONS if threaded else CPU_OPTIONS | ONE_THREAD_OPTIONS).items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
+def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """Returns `x` itself, computed once.
+
+    XLA copies a chain of cheap operations into each of its consumers, however long it is, and drops optimisation
+    barriers before it does so. It never copies a division, so this divides by a one that it cannot see through.
+    """
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return jax.lax.div(x, jnp.where(x == 0, 2, 1).astype(x.dtype))
+    return x / jnp.where(jnp.isnan(x), x, 1.0)
+
+
+def bit_generator() -> str:
+    """Names the quickest generator that will do: JAX 0.10 cannot partition Philox over devices."""
+    return "philox4x32" if jax.sharding.get_abstract_mesh().empty else "threefry2x32"
+
+
+def num_shards() -> int:
+    """Counts the devices that share the rows. Under `pmap` the mesh's devices hold chains, each with all the rows."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return 1 if mesh.manual_axes else max(mesh.size, 1)
