@@ -2,9 +2,10 @@
 
 from furbi_numpyro import datasets, distributions, plots
 from furbi_numpyro.atoms.copula import CopulaBase
-from furbi_numpyro.atoms.likelihoods import NormalKernel
-from furbi_numpyro.atoms.location_scale import NormalInverseGammaBase, NormalInverseWishartBase
-from furbi_numpyro.atoms.normal import MultivariateNormalBase, NormalBase
+from furbi_numpyro.atoms.normal.inverse_gamma import NormalInverseGammaBase
+from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
+from furbi_numpyro.atoms.normal.kernel import NormalKernel
+from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase, NormalBase
 from furbi_numpyro.atoms.shared import SharedBase
 from furbi_numpyro.calibration import calibrate
 from furbi_numpyro.infer.fit import fit, fit_many

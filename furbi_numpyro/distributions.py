@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, Int
 from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms.base import AtomLaw
-from furbi_numpyro.atoms.likelihoods import Likelihood, log_likelihoods, of_groups, of_rows
+from furbi_numpyro.atoms.likelihood import LikelihoodFunction, as_likelihood, of_groups, of_rows
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.noncentered import NonCentered
-from furbi_numpyro.numerics.parameters import Part
 from furbi_numpyro.numerics.passes import draw_labels, take_by_group
 from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from furbi_numpyro.prior import NFuRBI
@@ -134,12 +133,12 @@ class Mixture(_OfMeasure):
         self,
         log_weights: Float[Array, "*batch #groups atoms"],
         atoms: Float[Array, "*batch_atoms_groups_atom"],
-        likelihood: Likelihood,
+        likelihood: LikelihoodFunction,
         group: Int[Array, " rows"],
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.likelihood = likelihood if isinstance(likelihood, Part) else jax.tree_util.Partial(likelihood)
+        self.likelihood = as_likelihood(likelihood)
         super().__init__(log_weights, atoms, group, validate_args)
 
     @property
@@ -158,10 +157,10 @@ class Mixture(_OfMeasure):
         return self._component().shape()[1:]
 
     def _emit(self, key: Array, values: Array) -> Array:
-        return self.likelihood(values).sample(key)
+        return self.likelihood.sample(key, values)
 
     def _log_probs(self, atoms: Array, rows: Array) -> Array:
-        return log_likelihoods(self.likelihood, atoms, rows, self.group)
+        return self.likelihood.log_probs(atoms, rows, self.group)
 
 
 class DiscreteMeasure(_OfMeasure):

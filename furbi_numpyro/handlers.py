@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.primitives import Messenger
 
-from furbi_numpyro.atoms.likelihoods import Likelihood
+from furbi_numpyro.atoms.likelihood import Likelihood
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.numpyro_stack import active_handlers, suspended, unwrap
 from furbi_numpyro.prior import NFuRBI
@@ -104,10 +104,10 @@ def _read(msg: dict[str, Any]) -> Site:
             "Use MCMC(NUTS(model)), and read its get_samples()."
         )
     site = make_site(msg["name"], request.prior, request.likelihood, request.group, msg["value"])
-    if site.form == "mixture" and site.obs is None:
+    if site.has_likelihood and site.obs is None:
         raise ValueError(f"{where}: `obs` is None, so there is nothing to fit. To draw from the prior, use Predictive.")
-    if observed is None or site.form == "latent":
+    if observed is None or site.is_latent:
         return site
-    if site.form == "direct":
+    if site.pins_atoms:
         raise ValueError(f"{where}: rows that are observed directly cannot be masked; leave them out instead.")
     return site._replace(observed=jnp.broadcast_to(observed, site.group.shape))

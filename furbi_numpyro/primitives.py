@@ -8,7 +8,8 @@ import numpyro
 from jaxtyping import Array, Float, Shaped
 
 from furbi_numpyro import handlers
-from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
+from furbi_numpyro.atoms.likelihood import LikelihoodFunction, as_likelihood
+from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.distributions import Atoms, DiscreteMeasure, Mixture
 from furbi_numpyro.numerics.parameters import is_constant, require_count
 from furbi_numpyro.prior import NFuRBI
@@ -23,7 +24,7 @@ TRUNCATION_UNDER_LATENT_WEIGHTS = 24
 def sample(
     name: str,
     prior: NFuRBI,
-    likelihood: Likelihood | None = None,
+    likelihood: LikelihoodFunction | None = None,
     *,
     group: Any,
     obs: Any = None,
@@ -50,6 +51,9 @@ def sample(
             default comes from an error bound if the weights' parameters are constants, and is 24 otherwise. Set it
             if a parameter is a constant in some calls and traced in others, as under `jit_model_args=True`.
 
+    Returns:
+        One entry for each row, as the table above says.
+
     Example:
         ```python
         def model(y, group):
@@ -66,7 +70,7 @@ def sample(
         raise ValueError(f"Site {name!r}: `likelihood` must be a function from atoms to a NumPyro distribution.")
     if likelihood is NormalKernel:
         raise ValueError(f"Site {name!r}: `likelihood` is the class NormalKernel. Call it: NormalKernel(scale).")
-    codes = group_codes(prior, group)
+    codes, likelihood = group_codes(prior, group), None if likelihood is None else as_likelihood(likelihood)
     if handlers.is_taken_over(name):
         return handlers.hand_over(name, handlers.Request(prior, likelihood, codes), obs)
     site = make_site(name, prior, likelihood, codes, obs)

@@ -2,15 +2,13 @@
 
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.base import AtomLaw
-from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel
-from furbi_numpyro.atoms.rows import Rows
+from furbi_numpyro.atoms.likelihood import Likelihood, Rows
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.prior import NFuRBI
@@ -19,7 +17,13 @@ Form = Literal["mixture", "latent", "direct"]
 
 
 class Site(NamedTuple):
-    """A FuRBI site. Concrete rows stay in NumPy and in float64, so that the checks see what the user gave."""
+    """A FuRBI site. Concrete rows stay in NumPy and in float64, so that the checks see what the user gave.
+
+    It is a mixture, a random effect, or directly observed. The properties say what follows from that.
+
+    Attributes:
+        observed: False for the rows that a `mask` handler leaves out.
+    """
 
     name: str
     prior: NFuRBI
@@ -30,19 +34,35 @@ class Site(NamedTuple):
     observed: Bool[Array, " rows"] | None = None
 
     @property
+    def has_likelihood(self) -> bool:
+        """Whether the rows have a density given the measure, so that their labels can be summed out or redrawn."""
+        return self.likelihood is not None
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether the rest of the model computes with the rows' values, and so serves as their likelihood."""
+        return self.likelihood is None and self.obs is None
+
+    @property
+    def pins_atoms(self) -> bool:
+        """Whether the rows are atoms themselves, and so fix those atoms' values and which rows go together."""
+        return self.likelihood is None and self.obs is not None
+
+    @property
     def form(self) -> Form:
-        if self.likelihood is not None:
-            return "mixture"
-        return "latent" if self.obs is None else "direct"
+        """The name under which draws and files record those properties."""
+        return "mixture" if self.has_likelihood else "latent" if self.is_latent else "direct"
 
     @property
     def columns(self) -> int | None:
+        """The number of columns that the base takes from the rows, if it takes any."""
         return _columns(self.likelihood, self.obs)
 
     def rows(self, most_missing: int | None = None) -> Rows:
+        """Returns a mixture's rows as JAX arrays."""
         assert self.likelihood is not None and self.obs is not None
         group, obs = jnp.asarray(self.group), jnp.asarray(self.obs)
-        if not isinstance(self.likelihood, NormalKernel):
+        if not self.likelihood.takes_any_rows:
             return Rows(self.likelihood, obs, group, self.observed)
         obs = as_floats(obs)
         if self.observed is not None:
@@ -51,7 +71,7 @@ class Site(NamedTuple):
 
 
 def group_codes(prior: NFuRBI, group: Any) -> Int[Array, " rows"]:
-    """Traced codes cannot be refused; `fit` and the kernels check them before they trace, and report -1 afterwards."""
+    """Codes each row's group. Traced labels cannot be refused, so the kernels check them before they trace."""
     if not is_traced(group):
         return inputs.encode_groups(group, prior.groups)  # type: ignore[return-value]
     group = jnp.asarray(group)
@@ -65,15 +85,16 @@ def group_codes(prior: NFuRBI, group: Any) -> Int[Array, " rows"]:
 
 
 def make_site(name: str, prior: NFuRBI, likelihood: Likelihood | None, group: Array, obs: Any) -> Site:
+    """Binds the base to the rows, and raises if their shapes do not suit each other."""
     if obs is not None:
         obs = _as_rows(obs)
         inputs.require_same_length(obs=obs, group=group)
-        if obs.shape[1:] == (1,) and _takes_scalars(prior, likelihood, group):
+        if obs.shape[1:] == (1,) and _takes_scalars(prior._atom_law(), likelihood, len(group)):
             obs = obs[:, 0]
     site = Site(name, prior, prior._atom_law(_columns(likelihood, obs)), likelihood, group, obs)
-    if isinstance(likelihood, NormalKernel):
-        _check_normal(site, likelihood)
-    elif site.form == "direct" and obs.shape[1:] != site.base.shape[1:]:
+    if likelihood is not None:
+        likelihood.check_shapes(f"Site {name!r}", group.shape + site.base.value_shape, site.base.has_covariance, obs)
+    elif obs is not None and obs.shape[1:] != site.base.shape[1:]:
         raise ValueError(f"Site {name!r}: a row of `obs` has shape {obs.shape[1:]}, but an atom {site.base.shape[1:]}.")
     return site
 
@@ -87,36 +108,10 @@ def _as_rows(obs: Any) -> Array:
 
 
 def _columns(likelihood: Likelihood | None, obs: Array | None) -> int | None:
-    return obs.shape[1] if isinstance(likelihood, NormalKernel) and obs is not None and obs.ndim == 2 else None
+    return None if likelihood is None or obs is None else likelihood.num_columns(obs)
 
 
-def _takes_scalars(prior: NFuRBI, likelihood: Likelihood | None, group: Array) -> bool:
-    base = prior._atom_law()
-    if likelihood is None or isinstance(likelihood, NormalKernel):
-        return len(base.shape) == 1 + base.has_covariance
-    shapes = []
-    jax.eval_shape(lambda: shapes.append(likelihood(jnp.ones(group.shape + base.shape[1:])).shape()))
-    return len(shapes[0]) == 1
-
-
-def _check_normal(site: Site, likelihood: NormalKernel) -> None:
-    where, base = f"Site {site.name!r}", site.base
-    if likelihood.scale is None and not base.has_covariance:
-        raise ValueError(
-            f"{where}: NormalKernel() takes its variance from the atom, but this base has none. Give it a `scale`, or "
-            "use NormalInverseGammaBase or NormalInverseWishartBase."
-        )
-    if likelihood.scale is not None and base.has_covariance:
-        raise ValueError(f"{where}: the base's atoms carry their own variance, so NormalKernel takes no `scale`.")
-    shape = site.group.shape + (base.shape[1:-1] if base.has_covariance else base.shape[1:])
-    if site.obs is not None and site.obs.shape != shape:
-        raise ValueError(
-            f"{where}: `obs` has shape {site.obs.shape}, but the base gives rows of shape {shape}. NormalBase is for "
-            "one column; MultivariateNormalBase, NormalInverseGammaBase and NormalInverseWishartBase take several."
-        )
-    given = () if likelihood.scale is None else likelihood.scale.shape
-    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
-        raise ValueError(
-            f"{where}: `scale` has shape {given}, which does not fit rows of shape {shape}. For a scale by group, "
-            "pass scale[group]."
-        )
+def _takes_scalars(base: AtomLaw, likelihood: Likelihood | None, num_rows: int) -> bool:
+    if likelihood is None:
+        return not base.value_shape
+    return likelihood.gives_scalars(num_rows, base.shape[1:], base.value_shape)

@@ -1,30 +1,29 @@
-"""What a base measure tells the samplers."""
+"""What a base measure tells the samplers: `Base` binds to an `AtomLaw`, which may offer a `Conjugate`."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from furbi_numpyro.atoms import pairs
-from furbi_numpyro.internals.jaxprs import is_traced, jit_by_formula
-from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.parameters import Part, WrongKind, as_floats, is_constant, require
+from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows
+from furbi_numpyro.internals.jaxprs import jit_by_formula
+from furbi_numpyro.numerics.parameters import Part
+from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
 
-if TYPE_CHECKING:
-    from furbi_numpyro.atoms.conjugate import Conjugate
-    from furbi_numpyro.atoms.rows import Rows
-
-Atoms = Float[Array, "*batch_groups_atom"]
+# Any pytree of arrays that have the atoms and then the groups as their leading axes, and are zero for an empty block.
+Statistics = Any
 
 
 class Base(Part):
     """The law of an atom as the user states it, before the number of groups and of columns is known."""
 
     def bind(self, num_groups: int | None, columns: int | None) -> "AtomLaw":
-        """For so many groups, None meaning one draw that all share, and for vector rows of so many columns."""
+        """Returns the law for so many groups, None meaning one draw that all share, and for so many columns."""
         raise NotImplementedError
 
 
@@ -37,10 +36,12 @@ class AtomLaw(Part):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of one atom, over all the groups."""
         raise NotImplementedError
 
     @property
     def free_shape(self) -> tuple[int, ...]:
+        """The shape of one atom's free variates, which by default are standard normal."""
         return self.shape
 
     @property
@@ -50,7 +51,7 @@ class AtomLaw(Part):
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        """The shape of one group's latent value; of its mean, where it carries a spread."""
+        """The shape of one group's latent value; of its mean, where it carries a covariance."""
         return self.shape[1:-1] if self.has_covariance else self.shape[1:]
 
     @property
@@ -76,20 +77,20 @@ class AtomLaw(Part):
         return atoms
 
     def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:
-        """Completed atoms."""
+        """Draws completed atoms from the base."""
         return self.from_free(self.draw_free(stream, batch))
 
     def directions(self, stream: RandomStream) -> Float[Array, "directions ..."]:
-        """Lines in the free space along which to update an atom, each about as long as the prior is wide."""
+        """Lists lines in the free space along which to update an atom, each about as long as the prior is wide."""
         return jnp.eye(np.prod(self.free_shape, dtype=int)).reshape(-1, *self.free_shape)
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
-        """Pearson's, between two groups' latent values. This and `pair` are called in float64."""
+        """Returns Pearson's correlation of two groups' values. This and `pair` are called in float64."""
         self.require_variance(first, second)
         return pairs.pearson(self._seeded_values(first, second), None).reshape(self.value_shape)
 
     def pair(self, first: int, second: int, column: int) -> pairs.Pair:
-        """The joint law of one column of two groups' latent values."""
+        """Returns the joint law of one column of two groups' latent values."""
         return pairs.empirical_pair(self._seeded_values(first, second)[..., column])
 
     def require_variance(self, first: int, second: int) -> None:
@@ -101,117 +102,122 @@ class AtomLaw(Part):
         return (atoms[..., 0] if self.has_covariance else atoms).reshape(len(atoms), 2, -1).swapaxes(0, 1)
 
     def location(self) -> tuple[Float[Array, "#groups *columns"], Float[Array, "#groups *columns"]] | None:
-        """Where a normal likelihood's means lie and how widely, if that is known."""
+        """Returns the mean and the standard deviation of each group's values, if they are known."""
         return None
 
-    def conjugate(self, rows: "Rows") -> "Conjugate | None":
-        """The clusters' model, if the atoms can be integrated out under the rows' likelihood."""
+    def conjugate(self, rows: Rows) -> "Conjugate | None":
+        """Returns the conjugate pair of this law and the rows' likelihood, if they are one."""
         return None
+
+
+class Clusters(NamedTuple):
+    """What a conjugate pair holds of each atom.
+
+    Attributes:
+        explicit: The part of the atoms that cannot be integrated out, such as covariances that correlated means tie
+            together; None if there is none. Its leading axes are those of the statistics.
+    """
+
+    statistics: Statistics
+    explicit: Any = None
+
+
+class Tally(NamedTuple):
+    """What the marginal sampler keeps of the clusters while the rows leave and join them, one at a time.
+
+    Attributes:
+        start: What the scan carries, as it is with all the rows in place.
+        rows: What the scan reads of each row.
+        move: From what is carried, a change of 1 or -1 on one atom, and a row, what is carried once it joins or leaves.
+        log_predictive: From what is carried and a row that is on no atom, its log density given each cluster's rows.
+        near: Atoms near the clusters, for `Conjugate.summarize` after the scan.
+    """
+
+    start: Any
+    rows: Any
+    move: Callable[[Any, Float[Array, " atoms"], Any], Any]
+    log_predictive: Callable[[Any, Any], Float[Array, " atoms"]]
+    near: Atoms | None = None
+
+
+class Conjugate:
+    """A base and a likelihood under which the atoms integrate out, at given parameters and with the rows.
+
+    The samplers never look inside the statistics. A pair writes `summarize`, `log_evidence`, `estimate`, `features` and
+    `draw_atoms`, and `tally` if the marginal sampler is to integrate its atoms out; `atoms/categorical.py` does so.
+    """
+
+    # Whether an atom from the prior is so unlikely to suit a row that new clusters depend on split-merge moves.
+    needs_splits: bool = False
+    # Whether `tally` exists and is cheap enough to update for every row.
+    has_tally: bool = False
+
+    def __init__(self, base: Any, rows: Rows) -> None:
+        self.base, self.rows = base, rows
+
+    def summarize(self, labels: Int[Array, " rows"], near: Atoms) -> Statistics:
+        """Returns the statistics on as many atoms as `near` has, which may centre them. Higher labels are left out."""
+        raise NotImplementedError
+
+    def combine(self, first: Statistics, second: Statistics) -> Statistics:
+        """Returns the statistics of the union of two clusters."""
+        return jax.tree.map(jnp.add, first, second)
+
+    def log_evidence(self, clusters: Clusters) -> Float[Array, " atoms"]:
+        """Returns each cluster's log marginal likelihood, up to a factor for each row that no partition changes.
+
+        With an explicit part, this is the joint density of the rows and that part over the density of `propose`.
+        """
+        raise NotImplementedError
+
+    def log_terms(self, clusters: Clusters) -> Terms:
+        """Returns the log density of the rows and of the explicit part, as far as it depends on the parameters."""
+        return {"evidence": self.log_evidence(clusters)}
+
+    def log_coupling(self, clusters: Clusters) -> Float[Array, " atoms"]:
+        """Returns the part of that density which depends on which groups' rows share an atom."""
+        return self.log_evidence(clusters)
+
+    def estimate(self, statistics: Statistics) -> Atoms:
+        """Returns rough atoms that suit the statistics."""
+        raise NotImplementedError
+
+    def features(self, statistics: Statistics) -> Float[Array, "rows features"]:
+        """Places the rows so that distances say how a cluster with these statistics might be split."""
+        raise NotImplementedError
+
+    def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
+        """Draws all the atoms given the clusters, and so the empty ones from the base."""
+        raise NotImplementedError
+
+    def tally(self, statistics: Statistics) -> Tally:
+        """Prepares a scan over the rows with the atoms integrated out."""
+        raise NotImplementedError
+
+    def initial_atoms(self, labels: Int[Array, " rows"], num_atoms: int) -> Atoms:
+        """Returns atoms from which a chain with these labels can start."""
+        return self.estimate(self.summarize(labels, jnp.zeros((num_atoms, *self.base.shape))))
+
+    def fill(self, stream: RandomStream, atoms: Atoms, labels: Int[Array, " rows"]) -> Obs | None:
+        """Draws the missing entries given the atoms, if the statistics need whole rows."""
+        return None
+
+    def explicit_part(self, atoms: Atoms) -> Any:
+        """Reads from the atoms what cannot be integrated out."""
+        return None
+
+    def propose(self, stream: RandomStream, statistics: Statistics) -> Any:
+        """Proposes the explicit part of new clusters, unless `log_evidence` integrates it out."""
+        return None
+
+    def update_explicit(
+        self, stream: RandomStream, clusters: Clusters
+    ) -> tuple[Any, Bool[Array, "atoms steps"] | None]:
+        """Updates the explicit part given the statistics, and says which of any Metropolis steps succeeded."""
+        return None, None
 
 
 @jit_by_formula
 def _seeded_atoms(law: AtomLaw) -> Atoms:
-    """Enough draws for a standard error of 0.001 in a probability and 0.002 in a correlation."""
+    """Draws enough atoms for a standard error of 0.001 in a probability and 0.002 in a correlation."""
     return law.project(law.draw(RandomStream(jnp.zeros(2, jnp.uint32)), (2**18,)))
-
-
-class Coupling(NamedTuple):
-    """Standard normal variates correlated across the groups, which are on the second last axis."""
-
-    root: Float[Array, "groups groups"]
-    null: Bool[Array, " groups"] | None
-
-    @classmethod
-    def of(cls, owner: str, corr: ArrayLike, num_groups: int | None) -> "Coupling":
-        if num_groups is None:
-            return cls(np.ones((1, 1), jnp.result_type(float)), None)  # type: ignore[arg-type]
-        if np.ndim(corr) and np.shape(corr) != (num_groups, num_groups):
-            raise ValueError(f"{owner}: `corr` has shape {np.shape(corr)}, but the prior has {num_groups} groups.")
-        if not np.ndim(corr) and not is_traced(corr) and np.asarray(corr) * (num_groups - 1) < -1 - 1e-6:
-            raise ValueError(
-                f"{owner}: `corr` = {np.asarray(corr):g} for every pair of {num_groups} groups is not positive "
-                f"semi-definite; it must be at least {-1 / (num_groups - 1):.3g}."
-            )
-        identity = np.eye(num_groups, dtype=bool)
-        if is_constant(corr) and np.linalg.eigvalsh(matrix := np.where(identity, 1.0, corr))[0] > 1e-4:
-            return cls(np.linalg.cholesky(matrix).astype(jnp.result_type(float)), None)  # type: ignore[arg-type]
-        return cls(*_factor(jnp.where(identity, 1.0, as_floats(corr))))
-
-    @property
-    def corr(self) -> Float[Array, "groups groups"]:
-        return linalg.outer_square(self.root)
-
-    @property
-    def is_singular(self) -> ArrayLike:
-        return False if self.null is None else self.null.any()
-
-    @property
-    def completed_root(self) -> Float[Array, "groups groups"]:
-        return self.root if self.null is None else self.root + jnp.diag(self.null)
-
-    def between(self, first: int, second: int) -> float:
-        """One entry of `corr`, for concrete parameters, kept within -1 and 1 whatever the rounding."""
-        a, b = np.asarray(self.root, float)[[first, second]]
-        return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1.0, 1.0))
-
-    def correlate(self, free: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
-        return linalg.matmul(self.completed_root, free)
-
-    def whiten(self, value: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
-        return linalg.solve_lower(self.completed_root, value)
-
-    def log_prob(self, value: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch"]:
-        log_det = value.shape[-1] * linalg.half_log_det(self.completed_root)
-        return jax.scipy.stats.norm.logpdf(self.whiten(value)).sum((-2, -1)) - log_det
-
-    def completion(self, value: Float[Array, "*batch groups columns"]) -> Float[Array, "*batch groups columns"]:
-        """The noise that completed a value: exactly zero unless the correlation is singular."""
-        assert self.null is not None
-        return jnp.where(self.null[:, None], self.whiten(value), 0.0)
-
-    def directions(self, columns: int) -> Float[Array, "directions groups columns"]:
-        """Free directions that move one group and the later ones with it, and those that move one group alone."""
-        num_groups = len(self.root)
-        by_group = jnp.concatenate([jnp.eye(num_groups), self.whiten(jnp.eye(num_groups)).T[:-1]])
-        return (by_group[:, None, :, None] * jnp.eye(columns)[:, None, :]).reshape(-1, num_groups, columns)
-
-
-_factor = jax.jit(linalg.semidefinite_cholesky)
-
-
-def require_corr(owner: str, corr: Any) -> Any:
-    corr = require(owner, "corr", corr, lambda x: np.abs(x) <= 1 + 1e-5, "between -1 and 1")
-    if corr.ndim not in (0, 2) or corr.shape[::-1] != corr.shape:
-        raise ValueError(f"{owner}: `corr` must be a scalar or a square matrix, got shape {corr.shape}.")
-    if corr.ndim and not is_traced(corr):
-        matrix = np.asarray(corr, float)
-        if not np.allclose(matrix, matrix.T, atol=1e-4) or not np.allclose(np.diag(matrix), 1, atol=1e-4):
-            raise WrongKind(
-                f"{owner}: `corr` must be symmetric with ones on its diagonal. For a Cholesky factor L, pass L @ L.T."
-            )
-        if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-5:
-            raise ValueError(f"{owner}: `corr` is not positive semi-definite; its least eigenvalue is {least:.3g}.")
-    return corr
-
-
-def require_covariance(owner: str, name: str, value: Any) -> Any:
-    value = require(owner, name, value, np.isfinite, "finite")
-    if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
-        raise ValueError(f"{owner}: `{name}` must be a square matrix, got shape {value.shape}.")
-    if not is_traced(value):
-        matrix = np.asarray(value, float)
-        wanted = f"{owner}: `{name}` must be symmetric and positive definite."
-        if not np.allclose(matrix, matrix.mT, atol=1e-5 * np.abs(matrix).max()):
-            raise WrongKind(f"{wanted} For a Cholesky factor L, pass L @ L.T.")
-        if np.linalg.eigvalsh(matrix).min() <= 0:
-            raise ValueError(wanted)
-    return value
-
-
-def broadcast(owner: str, name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array:
-    try:
-        return (np if is_constant(value) else jnp).broadcast_to(value, shape)
-    except ValueError:
-        raise ValueError(
-            f"{owner}: `{name}` has shape {np.shape(value)}, which does not fit {meaning} {shape}."
-        ) from None

@@ -11,8 +11,10 @@ from numpyro.distributions.transforms import biject_to
 from scipy import special
 
 from furbi_numpyro.atoms import pairs
-from furbi_numpyro.atoms.base import AtomLaw, Atoms, Base, Coupling, require_corr
+from furbi_numpyro.atoms.base import AtomLaw, Base
+from furbi_numpyro.atoms.coupling import Coupling, require_corr
 from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
+from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.numerics.streams import RandomStream
 
 
@@ -25,6 +27,11 @@ class CopulaBase(Base):
         marginal: A continuous scalar NumPyro distribution with a `cdf`; a batch gives one for each group. Without an
             `icdf` that works, its quantiles are found by bisection, which is slower.
         corr: The copula's correlation for every pair of groups, or a matrix. It may be singular.
+
+    Example:
+        ```python
+        positive = furbi.CopulaBase(dist.LogNormal(0.0, 1.0), corr=-0.5)
+        ```
     """
 
     def __init__(self, marginal: dist.Distribution, corr: ArrayLike = 0.0) -> None:
@@ -47,6 +54,8 @@ class CopulaBase(Base):
 
 
 class CopulaAtoms(AtomLaw):
+    """Each group's value is the marginal's quantile at a normal score, and `coupling` correlates the scores."""
+
     def __init__(self, marginal: dist.Distribution, coupling: Coupling) -> None:
         self.marginal, self.coupling = marginal, coupling
 
@@ -82,7 +91,7 @@ class CopulaAtoms(AtomLaw):
         return self.coupling.directions(1)
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
-        """By the trapezoidal rule over two independent normal scores."""
+        """Integrates by the trapezoidal rule over two independent normal scores."""
         self.require_variance(first, second)
         corr, nodes = self.coupling.between(first, second), np.linspace(-8.0, 8.0, 129)
         x, y = (grid.ravel() for grid in np.meshgrid(nodes, nodes))

@@ -5,7 +5,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions.transforms import biject_to
 
-from furbi_numpyro.atoms.base import AtomLaw, Atoms
+from furbi_numpyro.atoms.base import AtomLaw
+from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.numerics.streams import RandomStream
 
 
@@ -47,7 +48,7 @@ class DistributionAtoms(AtomLaw):
         return jnp.where(self.law.support(value), self.law.log_prob(value), -jnp.inf)
 
     def directions(self, stream: RandomStream) -> Array:
-        """The difference of two prior draws, whole and axis by axis, which gives the prior's scale and shape."""
+        """Takes the difference of two prior draws, whole and axis by axis, which has the prior's scale and shape."""
         first, second = self.draw_free(stream, (2,))
         return jnp.concatenate([super().directions(stream) * (first - second), (first - second)[None]])
 

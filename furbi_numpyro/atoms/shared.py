@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 
 from furbi_numpyro.atoms.base import AtomLaw, Base
 from furbi_numpyro.atoms.distribution import DistributionAtoms, require_continuous
-from furbi_numpyro.atoms.normal import MultivariateNormalBase, NormalBase
+from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase, NormalBase
 
 
 class SharedBase(Base):
@@ -13,6 +13,11 @@ class SharedBase(Base):
 
     Args:
         base: A continuous NumPyro distribution, or another base, whose `corr` then plays no part.
+
+    Example:
+        ```python
+        common = furbi.SharedBase(dist.Normal(0.0, 2.0))
+        ```
     """
 
     def __init__(self, base: Base | dist.Distribution) -> None:

@@ -1,6 +1,12 @@
-"""Saving a run between chunks, and resuming it."""
+"""Saving a run between chunks, and resuming it.
+
+A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run's "settings", a digest of its "data",
+the signature of its "density", its "iteration" and its "truncation". Its arrays are the leaves of each `ChainState`
+under "state/", and those of the `Record` under "draws/", named by their paths.
+"""
 
 import os
+import re
 import time
 from typing import Any
 
@@ -9,43 +15,57 @@ import jax.numpy as jnp
 import numpy as np
 
 from furbi_numpyro.archive import read_archive, write_archive
-from furbi_numpyro.infer import identity
-from furbi_numpyro.infer.model import any_atom
-from furbi_numpyro.infer.plan import Inspection
-from furbi_numpyro.infer.runs import Progress, Schedule
+from furbi_numpyro.infer.gibbs.state import ChainState, Record
+from furbi_numpyro.infer.model import identity
+from furbi_numpyro.infer.model.call import any_atom
+from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.internals.jaxprs import key_as_data
-from furbi_numpyro.posterior.collect import Output
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
 # The file holds all the draws so far, so it is rewritten only as often as takes this share of the time.
 WRITING_SHARE = 0.05
 
+Arrays = dict[str, np.ndarray]
+
 
 class Checkpoint:
-    """A file of one run. One that belongs to another run is refused when this is made, and never written."""
+    """A file of one run. One that belongs to another run is refused when this is made, and never written.
 
-    def __init__(self, path: str | os.PathLike[str], found: Inspection, settings: dict[str, Any]) -> None:
-        self.path, self._due = path, 0.0
-        self._identity: dict[str, Any] = {"settings": settings, "data": found.data_digest(), "model": _describe(found)}
-        self._identity["density"] = identity.signature(found.call, found.data)
-        self._header: dict[str, Any] = {}
-        self._arrays: dict[str, np.ndarray] = {}
+    Attributes:
+        truncation: That of the saved run, which `fit` may have raised; None if there is no file yet.
+    """
+
+    @with_handler_lock
+    def __init__(self, path: str | os.PathLike[str], info: ModelInfo, settings: dict[str, Any]) -> None:
+        self.path, self.truncation, self._due = path, None, 0.0
+        density = identity.signature(info.call, info.data)
+        self._identity = {"settings": settings, "data": info.data_digest(), "density": density}
+        self._saved: tuple[int, Arrays] | None = None
         if os.path.exists(path):
-            _, self._header, self._arrays = read_archive(path, KIND, VERSION)
-            self._require_same_run()
+            version, header, arrays = read_archive(path, KIND, VERSION)
+            for name, value in settings.items():
+                if (saved := header["settings"].get(name)) != value:
+                    raise self._refusal(f"{name}={saved!r}, not {value!r}")
+            if header["data"] != self._identity["data"]:
+                raise self._refusal("other data")
+            if not (_suits_version_1(info, header) if version == 1 else identity.agree(density, header["density"])):
+                raise self._refusal("another model or other priors")
+            self.truncation = header["truncation"]
+            self._saved = header["iteration"], _from_version_1(arrays) if version == 1 else arrays
         elif not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
             raise ValueError(f"`checkpoint`: the folder {folder} does not exist.")
 
     @property
-    def truncation(self) -> dict[str, int] | None:
-        """That of the saved run, which `fit` may have raised."""
-        return self._header.get("truncation")
+    def is_due(self) -> bool:
+        """Whether the last write was long enough ago."""
+        return time.monotonic() >= self._due
 
-    def resume(self, fresh: Progress, schedule: Schedule) -> Progress:
-        """The saved progress, once; `fresh` gives its structure, and is returned if there is none."""
-        header, arrays, self._header, self._arrays = self._header, self._arrays, {}, {}
-        if not header:
-            return fresh
+    def resume(self, fresh: list[ChainState], record: Record) -> tuple[int, list[ChainState]]:
+        """Fills in the saved draws, and returns the saved iteration and states; later, or with no file, a start."""
+        if self._saved is None:
+            return 0, fresh
+        (iteration, arrays), self._saved = self._saved, None
 
         def restore(path: Any, like: jax.Array) -> jax.Array:
             saved, plain = arrays.get(_name("state", path)), key_as_data(like)
@@ -54,35 +74,24 @@ class Checkpoint:
             array = jnp.asarray(saved, plain.dtype)
             return array if plain is like else jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
 
-        def whole(name: str) -> np.ndarray:
-            saved = arrays[name]
-            return np.pad(saved, [(0, 0), (0, schedule.num_draws - saved.shape[1])] + [(0, 0)] * (saved.ndim - 2))
+        for path, whole in jax.tree.leaves_with_path(record):
+            if (saved := arrays.get(name := _name("draws", path))) is not None:
+                whole[:, : saved.shape[1]] = saved
+            # A move that the saved sampler lacked, or did not count, has no attempts in those draws.
+            elif not name.startswith("draws/moves/"):
+                raise self._refusal(f"no {name}")
+        return iteration, jax.tree.map_with_path(restore, fresh)
 
-        samples = {name: whole(f"draws/samples/{name}") for name in header["samples"]}
-        others = (whole(f"draws/{name}") if f"draws/{name}" in arrays else None for name in Output._fields[1:])
-        return Progress(header["iteration"], jax.tree.map_with_path(restore, fresh.states), Output(samples, *others))
-
-    def save(self, progress: Progress, schedule: Schedule, truncation: dict[str, int], *, force: bool = False) -> None:
-        if progress.output is None or not (force or time.monotonic() >= self._due):
-            return
-        began, kept = time.monotonic(), schedule.draws_by(progress.iteration)
-        states = {_name("state", path): key_as_data(x) for path, x in jax.tree.leaves_with_path(progress.states)}
-        draws = {_name("draws", path): x[:, :kept] for path, x in jax.tree.leaves_with_path(progress.output)}
-        header = {"iteration": progress.iteration, "truncation": truncation, "samples": list(progress.output.samples)}
-        write_archive(self.path, KIND, VERSION, self._identity | header, states | draws)
+    def save(self, iteration: int, states: list[ChainState], record: Record, truncation: dict[str, int]) -> None:
+        """Replaces the file, atomically."""
+        began, trees = time.monotonic(), {"state": states, "draws": record}
+        arrays = {
+            _name(key, at): key_as_data(x) for key, tree in trees.items() for at, x in jax.tree.leaves_with_path(tree)
+        }
+        write_archive(
+            self.path, KIND, VERSION, self._identity | {"iteration": iteration, "truncation": truncation}, arrays
+        )
         self._due = began + (time.monotonic() - began) / WRITING_SHARE
-
-    def _require_same_run(self) -> None:
-        for name, value in self._identity["settings"].items():
-            if (saved := self._header["settings"].get(name)) != value:
-                raise self._refusal(f"{name}={saved!r}, not {value!r}")
-        if self._header["data"] != self._identity["data"]:
-            raise self._refusal("other data")
-        ours, theirs = self._identity["model"], self._header["model"]
-        if ours.keys() != theirs.keys() or not all(np.allclose(ours[key], theirs[key], 1e-5, 1e-6) for key in ours):
-            raise self._refusal("another model or other priors")
-        if not identity.agree(self._identity["density"], self._header.get("density", self._identity["density"])):
-            raise self._refusal("another model or other priors")
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
@@ -91,24 +100,27 @@ class Checkpoint:
         )
 
 
-def _describe(found: Inspection) -> dict[str, list[float]]:
-    """The model by its numbers at a few points. Unlike its program, they do not change with the version of JAX."""
-    numbers: dict[str, Any] = {}
-    for index, run in enumerate((found.run, *found.probes)):
-        numbers |= {
-            f"{index} {name}": term
-            for name, term in (run.log_terms() | {"=" + k: v for k, v in run.values.items()}).items()
-        }
-        for name, site in run.sites.items():
-            parts = site.prior.weights, getattr(site.prior.weights, "levy", None), site.prior.base
-            kinds = " ".join(type(part).__name__ for part in parts)
-            numbers |= {f"{index} {name} {kinds} {i}": leaf for i, leaf in enumerate(jax.tree.leaves(site.prior))}
-            numbers |= {f"{index} {name} rows": site.rows().log_prob(any_atom(site))} if site.form == "mixture" else {}
-    flat = {
-        name: np.nan_to_num(np.ravel(value).astype(float), posinf=0.0, neginf=0.0) for name, value in numbers.items()
-    }
-    return {name: [float(x.sum()), float(x @ np.linspace(0, 1, len(x)))] for name, x in flat.items()}
-
-
 def _name(prefix: str, path: Any) -> str:
     return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
+
+
+def _from_version_1(arrays: Arrays) -> Arrays:
+    """Version 1 kept each site's counts beside its state, and also the last measures, which are no longer needed."""
+    return {re.sub(r"^(state/\d+)/counts/(.*)", r"\1/sites/\2/counts", name): array for name, array in arrays.items()}
+
+
+def _suits_version_1(info: ModelInfo, header: dict[str, Any]) -> bool:
+    """Version 1 knew a model by its own sites' densities, its priors' classes and parameters, and its likelihood."""
+    numbers: dict[str, Any] = {}
+    for index, execution in enumerate((info.centre, *info.probes)):
+        terms = execution.log_terms() | {"=" + name: value for name, value in execution.values.items()}
+        for name, site in execution.sites.items():
+            parts = site.prior.weights, getattr(site.prior.weights, "levy", None), site.prior.base
+            kinds = " ".join(type(part).__name__ for part in parts)
+            terms |= {f"{name} {kinds} {i}": leaf for i, leaf in enumerate(jax.tree.leaves(site.prior))}
+            terms |= {f"{name} rows": site.rows().log_prob(any_atom(site))} if site.has_likelihood else {}
+        for name, term in terms.items():
+            flat = np.nan_to_num(np.ravel(term).astype(float), posinf=0.0, neginf=0.0)
+            numbers[f"{index} {name}"] = flat.sum(), flat @ np.linspace(0, 1, len(flat))
+    saved = header["model"]
+    return numbers.keys() == saved.keys() and all(np.allclose(numbers[key], saved[key], 1e-5, 1e-6) for key in saved)

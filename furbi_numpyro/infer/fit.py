@@ -8,20 +8,21 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import numpyro
+from jaxtyping import UInt32
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
-from furbi_numpyro.infer.jobs import Job, chain_keys, choose_kernel, make_schedule
-from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs
-from furbi_numpyro.infer.plan import inspect
+from furbi_numpyro.infer.driver import Job, Schedule
+from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs, default_kernel
+from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior import collect
 from furbi_numpyro.posterior.posterior import Posterior
 
 Model = Callable[..., Any]
-Sampler = Callable[[Model], MCMCKernel]
+MakeKernel = Callable[[Model], MCMCKernel]
 
 # On a CPU, `fit_many` advances this many chains together; more would leave the cache.
 CPU_LANES = 16
@@ -34,7 +35,7 @@ _BELONGS = {"rng_key": "Give an integer `seed`."} | {
 def fit(
     model: Model,
     *args: Any,
-    sampler: Sampler | None = None,
+    sampler: MakeKernel | None = None,
     num_warmup: int = 1000,
     num_samples: int = 2000,
     num_chains: int = 2,
@@ -70,39 +71,44 @@ def fit(
         devices: Shards the rows over these, such as `jax.devices()`. Every host makes the same call.
         **kwargs: The model's keyword arguments.
 
+    Returns:
+        The draws, and all that can be asked of them.
+
     Raises:
         ValueError: For bad input, before the sampler is compiled.
         FloatingPointError: If a chain reaches a state that is not finite.
+
+    Example:
+        ```python
+        post = furbi.fit(model, y, group, num_warmup=500, num_samples=1000)
+        ```
     """
-    schedule, num_chains = (
-        make_schedule(num_warmup, num_samples, thinning),
-        require_count("fit", "num_chains", num_chains),
-    )
+    schedule, num_chains = _schedule(num_warmup, num_samples, thinning), require_count("fit", "num_chains", num_chains)
     if chain_method not in (None, "threads", "sequential", "vectorized"):
         raise ValueError(f'fit: `chain_method` must be "threads", "sequential" or "vectorized", got {chain_method!r}.')
-    keys, kernel = chain_keys(seed, num_chains), None if sampler is None else _make_kernel(sampler, model)
+    keys, kernel = _chain_keys(seed, num_chains), None if sampler is None else _make_kernel(sampler, model)
     _require_own_keywords(model, kwargs)
-    found = inspect(getattr(kernel, "model", model), args, kwargs)
-    chosen, kernel = collect.choose_site(found, site), kernel or choose_kernel(found, devices is not None)(model)
+    info = inspect_model(getattr(kernel, "model", model), args, kwargs)
+    chosen, kernel = info.site(site), kernel or default_kernel(info, devices is not None)(model)
     if not isinstance(kernel, GibbsKernel):
         if checkpoint is not None or devices is not None:
             raise ValueError("fit: `checkpoint` and `devices` need one of the Gibbs kernels.")
         method = "vectorized" if chain_method == "vectorized" else "sequential"
         options = {"num_chains": num_chains, "thinning": thinning, "chain_method": method, "progress_bar": progress_bar}
-        if found.call.params and sampler is not None:
+        if info.call.params and sampler is not None:
             # Left to itself, each chain would draw other values for them.
-            kernel = sampler(numpyro.handlers.substitute(model, found.call.params))
+            kernel = sampler(numpyro.handlers.substitute(model, info.call.params))
         mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, **options)
         with HANDLER_LOCK:
             mcmc.run(jax.random.key(seed), *args, **kwargs)
-        return Posterior(collect.from_mcmc(mcmc, args, kwargs, site))
+        return Posterior(results.from_mcmc(mcmc, args, kwargs, site))
     if devices is not None and (checkpoint is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
     vectorized = chain_method == "vectorized" or (chain_method is None and not _on_cpu())
     lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
-    job = Job(kernel, [found], chosen.name, schedule, keys[None], lanes, chain_method != "sequential", devices)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, found, job.settings() | {"seed": int(seed)})
+    job = Job(kernel, [info], chosen.name, schedule, keys[None], lanes, chain_method != "sequential", devices)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, info, job.settings() | {"seed": int(seed)})
     return Posterior(job.run(progress_bar, saved)[0])
 
 
@@ -110,7 +116,7 @@ def fit_many(
     model: Model,
     datasets: Sequence[tuple],
     *,
-    sampler: Sampler | None = None,
+    sampler: MakeKernel | None = None,
     num_warmup: int = 1000,
     num_samples: int = 2000,
     num_chains: int = 1,
@@ -132,29 +138,48 @@ def fit_many(
         seed: See `fit`.
         progress_bar: See `fit`.
         site: See `fit`.
+
+    Returns:
+        One posterior for each data set.
+
+    Example:
+        ```python
+        as_given, mirrored = furbi.fit_many(model, [(y, group), (-y, group)], num_samples=500)
+        ```
     """
-    schedule = make_schedule(num_warmup, num_samples, thinning)
+    schedule = _schedule(num_warmup, num_samples, thinning)
     num_chains = require_count("fit_many", "num_chains", num_chains)
     if not len(datasets) or not all(isinstance(args, tuple) for args in datasets):
         raise ValueError("fit_many: `datasets` must be a list with one tuple of the model's arguments for each fit.")
     kernel = None if sampler is None else _make_kernel(sampler, model)
-    found = [inspect(getattr(kernel, "model", model), datasets[0], {})]
+    info = [inspect_model(getattr(kernel, "model", model), datasets[0], {})]
     for index, args in enumerate(datasets[1:], 1):
         try:
-            found.append(found[0].with_arguments(args))
+            info.append(info[0].with_arguments(args))
         except ValueError as error:
             raise ValueError(f"fit_many: data set {index}: {error}") from error
-    kernel = kernel or choose_kernel(found[0], False)(model)
+    kernel = kernel or default_kernel(info[0], False)(model)
     if not isinstance(kernel, GibbsKernel):
         raise ValueError("fit_many: `sampler` must give one of the Gibbs kernels.")
-    total = len(found) * num_chains
+    total = len(info) * num_chains
     lanes = min(total, CPU_LANES) if _on_cpu() else total
-    keys = chain_keys(seed, total).reshape(len(found), num_chains, -1)
-    job = Job(kernel, found, collect.choose_site(found[0], site).name, schedule, keys, lanes, True, None)
-    return [Posterior(draws) for draws in job.run(progress_bar, None)]
+    keys = _chain_keys(seed, total).reshape(len(info), num_chains, -1)
+    job = Job(kernel, info, info[0].site(site).name, schedule, keys, lanes)
+    return [Posterior(draws) for draws in job.run(progress_bar)]
 
 
-def _make_kernel(sampler: Sampler, model: Model) -> MCMCKernel:
+def _schedule(num_warmup: int, num_samples: int, thinning: int) -> Schedule:
+    thinning = require_count("fit", "thinning", thinning)
+    num_draws = require_count("fit", "num_samples", num_samples, least=thinning) // thinning
+    return Schedule(require_count("fit", "num_warmup", num_warmup, least=0), num_draws, thinning)
+
+
+def _chain_keys(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:
+    """Makes the data of independent keys. A chain's key does not depend on how many others there are."""
+    return np.random.SeedSequence(require_count("fit", "seed", seed, least=0)).generate_state(2 * count).reshape(-1, 2)
+
+
+def _make_kernel(sampler: MakeKernel, model: Model) -> MCMCKernel:
     kernel = sampler(model) if callable(sampler) else None
     if not isinstance(kernel, MCMCKernel):
         raise ValueError(f"`sampler` must map a model to a kernel, as the class BlockedGibbs does; got {sampler!r}.")

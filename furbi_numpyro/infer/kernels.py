@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,23 +11,29 @@ from jaxtyping import Array, Bool, Int
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from furbi_numpyro.infer import sweeps
-from furbi_numpyro.infer.chain import Chain, ChainState, InnerKernel
-from furbi_numpyro.infer.model import Values
-from furbi_numpyro.infer.plan import Inspection, Plan, inspect
-from furbi_numpyro.infer.state import Clock
+from furbi_numpyro.infer.gibbs import conditional, marginal
+from furbi_numpyro.infer.gibbs.parameters import InnerKernel
+from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record
+from furbi_numpyro.infer.gibbs.step import Chain, Sampler
+from furbi_numpyro.infer.gibbs.sweep import Update
+from furbi_numpyro.infer.model.call import Values
+from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
+from furbi_numpyro.infer.model.structure import Structure, structure_of
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.weights.law import Representation
 
 # Under `MCMC`, whose number of draws a kernel cannot know, labels are kept up to this many rows and redrawn beyond.
 MOST_LABELLED_ROWS = 20_000
-_MEASURES = "_furbi_measures"
+# Up to this many rows, a law that prefers the urn gets the marginal kernel, whose scan of the rows is then affordable.
+MOST_MARGINAL_ROWS = 20_000
+# The key in `z` of what `postprocess_fn` adds to the draws, and `print_summary` therefore leaves out.
+_DERIVED = "_furbi_derived"
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Digest:
-    """Of the data. `MCMC` caches its compiled loop by the arrays' identity, and would miss an edit in place."""
+    """A hash of the model and the data, which makes `MCMC` recompile after an array is edited in place."""
 
     value: str
 
@@ -47,10 +52,10 @@ class GibbsState(NamedTuple):
 
 
 class GibbsKernel(MCMCKernel):
-    """What the three samplers have in common: all but the sweep."""
+    """What the three samplers have in common. Its `sampler` and `bind` serve `fit`, and are not public."""
 
-    _representation: ClassVar[Representation]
-    _sweep: ClassVar[sweeps.Sweep]
+    representation: ClassVar[Representation]
+    updates: ClassVar[tuple[Update, ...]]
 
     def __init__(
         self,
@@ -73,10 +78,11 @@ class GibbsKernel(MCMCKernel):
         owner = type(self).__name__
         if not callable(model):
             raise ValueError(f"{owner}: `model` must be a function, got {model!r}.")
-        self._model, self._inner_kernel = model, inner_kernel
-        self._truncation = None if truncation is None else require_count(owner, "truncation", truncation, least=2)
-        self._init_clusters = None if init_clusters is None else require_count(owner, "init_clusters", init_clusters)
-        self._sample_fn: Callable[..., Any] | None = None
+        truncation = None if truncation is None else require_count(owner, "truncation", truncation, least=2)
+        init_clusters = None if init_clusters is None else require_count(owner, "init_clusters", init_clusters)
+        self.sampler = Sampler(owner, self.updates, self.representation, truncation, inner_kernel, init_clusters)
+        # `MCMC` looks at `_sample_fn` to see whether a kernel has been initialised.
+        self._model, self._sample_fn = model, None
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -98,81 +104,66 @@ class GibbsKernel(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict[str, Any] | None = None,
     ) -> GibbsState:
-        found = inspect(self._model, model_args, model_kwargs or {})
-        chain = self._chain = self._make_chain(found, found.plan(self._truncation))
-        self._sample_fn, digest = jax.jit(chain.step), _Digest(found.fingerprint + found.data_digest())
+        info = inspect_model(self._model, model_args, model_kwargs or {})
+        chain, digest = (
+            self.bind(info, structure_of([info], self.sampler.truncation)),
+            info.fingerprint + info.data_digest(),
+        )
+        sites = info.centre.sites.values()
+        labelled = [site.name for site in sites if len(site.group) <= MOST_LABELLED_ROWS or not site.has_likelihood]
+
+        @jax.jit
+        def step(state: ChainState, data: list[Any], clock: Clock) -> tuple[ChainState, dict[str, Record]]:
+            state, report = chain.step(state, data, clock)
+            return state, chain.record(state, report, data, labelled)
 
         def start(rng_key: Array, free: Values | None, data: list[Any]) -> GibbsState:
-            state = chain.init(rng_key, data, num_warmup, free)
-            return self._wrap(state, jnp.zeros((), jnp.int32), jnp.array(num_warmup, jnp.int32), digest)
+            state, clock = chain.init(rng_key, data, num_warmup, free), Clock(jnp.int32(0), jnp.int32(num_warmup))
+            return _expose(
+                state, jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, clock)[1]), clock, _Digest(digest)
+            )
 
+        self._call, self._sample_fn = info.call, step  # type: ignore[assignment]
         return jax.jit(start if is_prng_key(rng_key) else jax.vmap(start, (0, 0, None)))(
-            rng_key, init_params, found.data
+            rng_key, init_params, info.data
         )
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> GibbsState:
         assert self._sample_fn is not None, "`init` must be called before `sample`."
-        step, data = self._sample_fn, self._chain.call.data_of(model_args, model_kwargs or {})
+        step, data = self._sample_fn, self._call.data_of(model_args, model_kwargs or {})
 
         def advance(state: GibbsState, clock: Clock) -> GibbsState:
-            chain = step(state.chain._replace(rng_key=state.rng_key), data, clock)
-            return self._wrap(chain, state.i + 1, state.num_warmup, state.digest)
+            chain, records = step(state.chain._replace(rng_key=state.rng_key), data, clock)
+            for name, record in records.items():
+                # `MCMC` may thin, so the counts of the moves run on from the end of the warm-up.
+                totals = jax.tree.map(jnp.add, record.moves, state.report["sites"][name].moves)
+                records[name] = record._replace(moves=jax.tree.map(lambda x: x * ~clock.warming_up, totals))
+            return _expose(chain, records, Clock(state.i + 1, state.num_warmup), state.digest)
 
         # One clock for all the chains keeps the moves that only some sweeps make behind a real branch.
         clock = Clock(state.i.ravel()[0], state.num_warmup.ravel()[0])
         return (jax.vmap(advance, (0, None)) if state.i.ndim else advance)(state, clock)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable[[dict], Values]:
-        """Names the measure as the model's own sites do, so that `Predictive` can take the draws."""
-
-        call = self._chain.call
-
-        def expand(data: list[Any], z: dict[str, Any]) -> Values:
-            samples = {name: value for name, value in z.items() if name != _MEASURES}
-            for name, parts in z[_MEASURES].items():
-                samples |= {name + suffix: value for suffix, value in parts.items()}
-            run = call.run(data, lambda site: samples[site.name], z)
-            for name, site in run.sites.items():
-                shape = site.prior.num_groups, len(samples[f"{name}_atoms"])
-                samples[f"{name}_weights"] = jnp.broadcast_to(samples[f"{name}_weights"], shape)
-            return samples | run.deterministic()
-
-        return partial(jax.jit(expand), call.data_of(model_args, model_kwargs or {}))
+        """Adds the measure, named as the model's own sites name it, so that `Predictive` can take the draws."""
+        return lambda z: {name: value for name, value in z.items() if name != _DERIVED} | z[_DERIVED]
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
-        return ", ".join(f"{np.ravel(each.num_clusters)[0]} clusters" for each in state.chain.measures.values())
+        return ", ".join(f"{np.ravel(each.num_clusters)[0]} clusters" for each in state.report["sites"].values())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_chain"} | {"_sample_fn": None}
-
-    def _make_chain(self, found: Inspection, plan: Plan) -> Chain:
-        for name, site in found.run.sites.items():
+    def bind(self, info: ModelInfo, structure: Structure) -> Chain:
+        """Returns this kernel's chain for a model, if it can represent the model's weights."""
+        for name, site in info.centre.sites.items():
             law = site.prior.weights
-            if self._representation not in law.representations:
+            if self.representation not in law.representations:
                 able = " or ".join(
-                    kernel.__name__ for kernel in KERNELS if kernel._representation in law.representations
+                    kernel.__name__ for kernel in KERNELS if kernel.representation in law.representations
                 )
                 raise ValueError(f"{type(self).__name__} cannot take the weights of site {name!r}, {law}. Use {able}.")
-        return Chain(found.call, plan, type(self)._sweep, self._inner_kernel, self._init_clusters)
+        return Chain(self.sampler, info, structure)
 
-    def _wrap(self, state: ChainState, iteration: Array, num_warmup: Array, digest: _Digest) -> GibbsState:
-        z: dict[str, Any] = {**state.values, _MEASURES: {}}
-        report: dict[str, Any] = {"failed_at": state.failed_at, "sites": {}}
-        for plan in self._chain.plan.sites:
-            measure, labels = state.measures[plan.name], state.sites[plan.name].labels
-            z[f"{plan.name}_num_clusters"] = measure.num_clusters
-            z[_MEASURES][plan.name] = {"_weights": measure.log_weights, "_atoms": measure.atoms}
-            if plan.form == "latent":
-                z[_MEASURES][plan.name][""] = measure.values
-            kept = (
-                compact(labels, plan.num_atoms)
-                if keeps_labels(plan.form, plan.num_rows <= MOST_LABELLED_ROWS)
-                else None
-            )
-            report["sites"][plan.name] = measure.truncated_mass, measure.truncation_error, kept
-        # `MCMC` cannot raise from its loop, so a failed chain at least gives nothing that looks like a draw.
-        z = jax.tree.map(lambda x: jnp.where(state.failed_at < 0, x, jnp.nan if x.dtype.kind == "f" else x), z)
-        return GibbsState(z, iteration, state.diverging, state.rng_key, report, num_warmup, state, digest)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_call"} | {"_sample_fn": None}
 
 
 class BlockedGibbs(GibbsKernel):
@@ -180,10 +171,14 @@ class BlockedGibbs(GibbsKernel):
 
     The fastest kernel, and the one for large data. It takes `EqualJumps` and `Additive` of a `GammaProcess`,
     `PitmanYor`, `Hierarchical` and `FiniteWeights`.
+
+    Example:
+        ```python
+        kernel = furbi.BlockedGibbs(model, truncation=64)  # for numpyro.infer.MCMC
+        ```
     """
 
-    _representation = "sticks"
-    _sweep = partial(sweeps.conditional, "sticks")
+    representation, updates = "sticks", conditional.updates()
 
 
 class MarginalGibbs(GibbsKernel):
@@ -191,29 +186,54 @@ class MarginalGibbs(GibbsKernel):
 
     The partition has no truncation error as long as its clusters fit in the table, whose size is `truncation`; a sweep
     that fills the table is counted and reported. It takes every Lévy-based law and `PitmanYor`.
+
+    Example:
+        ```python
+        kernel = furbi.MarginalGibbs(model)  # for numpyro.infer.MCMC
+        ```
     """
 
-    _representation = "urn"
-    _sweep = sweeps.marginal
+    representation, updates = "urn", marginal.updates()
 
 
 class FergusonKlassGibbs(GibbsKernel):
     """Draws the occupied atoms' jumps, the largest of the others, and then all the labels (Theorem 1 and S4.2).
 
     The mass of the jumps beyond the truncation is kept and reported. It takes every Lévy-based law.
+
+    Example:
+        ```python
+        kernel = furbi.FergusonKlassGibbs(model)  # for numpyro.infer.MCMC
+        ```
     """
 
-    _representation = "series"
-    _sweep = partial(sweeps.conditional, "series")
+    representation, updates = "series", conditional.updates()
 
 
 KERNELS = (BlockedGibbs, MarginalGibbs, FergusonKlassGibbs)
 
 
-def keeps_labels(form: str, affordable: bool) -> bool:
-    """Only a mixture's labels can be redrawn from its measure."""
-    return affordable or form != "mixture"
+def default_kernel(info: ModelInfo, sharded: bool) -> type[GibbsKernel]:
+    """Chooses the kernel that suits the weights of all the model's FuRBI sites and its number of rows."""
+    laws = [site.prior.weights for site in info.centre.sites.values()]
+    few_rows = all(len(site.group) <= MOST_MARGINAL_ROWS for site in info.centre.sites.values())
+    first = (MarginalGibbs,) if few_rows and not sharded and any(law.prefers_urn for law in laws) else ()
+    for kernel in (*first, BlockedGibbs, FergusonKlassGibbs, MarginalGibbs):
+        if all(kernel.representation in law.representations for law in laws):
+            return kernel
+    raise ValueError("No one Gibbs kernel takes the weights of all the model's FuRBI sites. Try sampler=NUTS.")
 
 
-def compact(labels: Int[Array, " rows"], num_atoms: int) -> Int[Array, " rows"]:
-    return labels.astype(jnp.int8 if num_atoms <= 128 else jnp.int16 if num_atoms <= 2**15 else jnp.int32)
+def _expose(state: ChainState, records: dict[str, Record], clock: Clock, digest: _Digest) -> GibbsState:
+    """Lays the records out for `MCMC`: the draws in `z`, and what only `Posterior.from_mcmc` reads in `report`."""
+    first = next(iter(records.values()))
+    z: dict[str, Any] = state.values | {f"{name}_num_clusters": each.num_clusters for name, each in records.items()}
+    z[_DERIVED] = {name: value for name, value in first.samples.items() if name not in state.values}
+    for name, record in records.items():
+        log_weights = jnp.broadcast_to(record.log_weights, state.sites[name].counts.T.shape)
+        z[_DERIVED] |= {f"{name}_weights": log_weights, f"{name}_atoms": record.atoms}
+    # `MCMC` cannot raise from its loop, so a failed chain at least gives nothing that looks like a draw.
+    z = jax.tree.map(lambda x: jnp.where(state.failed_at < 0, x, jnp.nan if x.dtype.kind == "f" else x), z)
+    sites = {name: each._replace(samples=None, log_weights=None, atoms=None) for name, each in records.items()}
+    report = {"failed_at": state.failed_at, "sites": sites}
+    return GibbsState(z, clock.iteration, first.diverging, state.rng_key, report, clock.num_warmup, state, digest)

@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from furbi_numpyro.atoms.likelihoods import NormalKernel
-from furbi_numpyro.atoms.location_scale import NormalInverseWishartBase
-from furbi_numpyro.atoms.normal import MultivariateNormalBase
+from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
+from furbi_numpyro.atoms.normal.kernel import NormalKernel
+from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase
 from furbi_numpyro.atoms.shared import SharedBase
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.primitives import sample

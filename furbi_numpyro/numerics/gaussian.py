@@ -7,7 +7,7 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from furbi_numpyro.numerics import linalg
 
@@ -17,6 +17,8 @@ Vector = Float[Array, "*#batch n"]
 LARGEST_EXPANDED = 3
 # Each factor of the expanded determinant is scaled by this, to centre its range in that of float32.
 _SHRINK = 2.0**-16
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 def log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
@@ -72,3 +74,39 @@ def _innovation_factor(covariance: Matrix, precision: Vector) -> tuple[Vector, M
     # A few units in the last place keep a singular covariance factorable under millions of rows.
     inflated = covariance * (1 + 2 * (len(identity) - 1) * jnp.finfo(precision.dtype).eps * identity)
     return root, linalg.cholesky(identity + root[..., :, None] * inflated * root[..., None, :])
+
+
+def masked_log_density(
+    mean: Float[Array, "#rows columns"],
+    covariance: Float[Array, "#rows columns columns"],
+    obs: Float[Array, "rows columns"],
+    missing: Bool[Array, "rows columns"],
+) -> Float[Array, " rows"]:
+    """Returns the log density of each row's observed entries under a covariance of its own."""
+    factor = linalg.cholesky(_identity_where(missing, covariance))
+    residual = jnp.where(missing, 0.0, jnp.where(missing, 0.0, obs) - mean)
+    white = linalg.solve_lower(factor, residual[..., None])[..., 0]
+    return -0.5 * (white**2).sum(-1) - linalg.half_log_det(factor) - HALF_LOG_TWO_PI * (~missing).sum(-1)
+
+
+def fill_missing(
+    mean: Float[Array, "rows columns"],
+    factor: Float[Array, "rows columns columns"],
+    obs: Float[Array, "rows columns"],
+    normal: Float[Array, "rows columns"],
+) -> Float[Array, "rows columns"]:
+    """Fills missing entries given the observed ones: with a draw for a standard `normal`, and their mean for zeros.
+
+    An unconditional draw is corrected by the regression on its error at the observed entries (Matheron's rule).
+    `factor` is the Cholesky factor of the covariance.
+    """
+    missing, covariance = jnp.isnan(obs), linalg.outer_square(factor)
+    free = mean + linalg.matmul(factor, normal[..., None])[..., 0]
+    seen = linalg.cholesky(_identity_where(missing, covariance))
+    error = jnp.where(missing, 0.0, obs - free)[..., None]
+    correction = linalg.matmul(covariance, linalg.solve_upper(seen, linalg.solve_lower(seen, error)))[..., 0]
+    return jnp.where(missing, free + correction, obs)
+
+
+def _identity_where(dropped: Bool[Array, "*batch n"], matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return jnp.where(dropped[..., :, None] | dropped[..., None, :], jnp.eye(matrix.shape[-1]), matrix)

@@ -31,7 +31,7 @@ def log_integral(log_f: LogFunction, shape: tuple[int, ...]) -> Float[Array, "*s
     return jax.nn.logsumexp(log_f(nodes) + log_weights, 0)
 
 
-def tabulate(log_f: LogFunction, shape: tuple[int, ...]) -> "Table":
+def tabulate(log_f: LogFunction, shape: tuple[int, ...]) -> "Tabulated":
     nodes, _ = _around_mode(log_f, shape, 160)
     values = log_f(nodes)
     return Tabulated(nodes, jnp.maximum(values - values.max(0), -80.0))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 Terms = dict[str, Array]
 
@@ -51,6 +51,11 @@ def log_ratio(new: Terms, old: Terms, keep_axes: int = 0) -> Array:
     """The change of a log density. Terms are subtracted before they are summed, so large ones that stay cancel."""
     changes = (jnp.where(new[name] == old[name], 0.0, new[name] - old[name]) for name in new)
     return sum((change.sum(tuple(range(keep_axes, change.ndim))) for change in changes), jnp.zeros(()))
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Tells whether every entry of every array in a pytree is finite."""
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.inputs.group_labels import as_labels
 from furbi_numpyro.plots.columns import column_names, column_title, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.inputs.containers import as_frame_or_series, is_missing
 from furbi_numpyro.inputs.group_labels import as_label, find_label
 from furbi_numpyro.inputs.messages import show_labels

@@ -25,6 +25,9 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
 
     scored, group_names = scores.scored_rows(draws), np.array([str(label) for label in draws.group_labels])
     statistics = {"diverging": draws.diverging, "truncated_mass": draws.truncated_mass}
+    for move, counts in (draws.moves or {}).items():
+        name = move.replace("/", ".")
+        statistics |= {f"{name}_accepted": counts[..., 0], f"{name}_attempted": counts[..., 1]}
     groups: dict[str, Variables] = {
         "posterior": _posterior(draws),
         "sample_stats": {name: (DRAW, values) for name, values in statistics.items()},
@@ -34,7 +37,7 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
         groups["observed_data"] = {
             draws.site: (("row", "column")[: draws.obs.ndim], units.to_user(draws, draws.obs[scored]))
         }
-    if log_likelihood and draws.form == "mixture":
+    if log_likelihood and draws.has_likelihood:
         groups["log_likelihood"] = {draws.site: ((*DRAW, "row"), _log_likelihood(draws))}
 
     coordinates = {"row": np.flatnonzero(scored), "group": group_names}

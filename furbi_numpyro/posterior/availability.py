@@ -11,7 +11,7 @@ from furbi_numpyro.posterior.mixtures import Mixtures
 
 
 def require_likelihood(draws: Draws, what: str) -> None:
-    if draws.form != "mixture":
+    if not draws.has_likelihood:
         raise ValueError(
             f"{what} needs a likelihood, and site {draws.site!r} has none: its measure is discrete and has no density. "
             "`cdf` and `predict` describe it, and `numpyro.infer.log_likelihood(model, post.get_samples(), ...)` "
@@ -40,7 +40,7 @@ def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures
         discrete: Whether a measure with no likelihood will do.
     """
     mixtures = Mixtures.of(draws)
-    if discrete and draws.form != "mixture":
+    if discrete and not draws.has_likelihood:
         return mixtures
     require_likelihood(draws, what)
     if mixtures.scale is not None and mixtures.scale.shape[1] > 1:
@@ -61,7 +61,7 @@ def row_shape(draws: Draws) -> tuple[int, ...]:
     """The shape of one row; for a callable likelihood, only after `for_new_rows`."""
     if draws.obs is not None:
         return draws.obs.shape[1:]
-    if draws.form != "mixture" or draws.noise_scale is not None:
+    if not draws.has_likelihood or draws.noise_scale is not None:
         return draws.atoms.shape[4:]
     if draws.normal_likelihood:
         return draws.atoms.shape[4:-1]

@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from furbi_numpyro.atoms.likelihoods import without_events
+from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.posterior import arguments, availability, chunks, units
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, log_mixture_density
@@ -50,7 +50,7 @@ def cdf(draws: Draws, grid: Any, group: Any, prob: float, columns: Any) -> Band:
     mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
     grid, chosen = arguments.grid_points(draws, grid, columns)
     mixtures, points = _on_margin(draws, mixtures, units.to_model(draws, grid, chosen), chosen)
-    function = _mixture_cdf if draws.form == "mixture" else _measure_cdf
+    function = _mixture_cdf if draws.has_likelihood else _measure_cdf
     return Band(grid, *np.clip(_summarise(function, mixtures, points, prob, "`cdf`", logarithm=False), 0, 1))
 
 
@@ -84,12 +84,12 @@ def _on_margin(
     if chosen is None:
         return mixtures, points
     points = points.reshape(len(points), len(chosen))
-    if draws.form == "mixture" and not draws.normal_likelihood:
+    if draws.has_likelihood and not draws.normal_likelihood:
         padded = np.full((len(points), *availability.row_shape(draws)), np.nan)
         padded[:, chosen] = points
         return mixtures, padded
     index = np.asarray(chosen)
-    if units.carries_spread(draws) and mixtures.atoms.shape[-1] > 2:
+    if units.carries_covariance(draws) and mixtures.atoms.shape[-1] > 2:
         atoms = mixtures.atoms[:, :, :, index[:, None], np.append(0, 1 + index)]
     else:
         atoms = mixtures.atoms[:, :, :, index]

@@ -67,6 +67,8 @@ def summary(draws: Draws, prob: float) -> Summary:
         # A site of the model may have the name of one of the measure's functionals.
         name = f"{draws.site}.{quantity.name}" if quantity.name in rows else quantity.name
         rows[name] = _describe(quantity, tails, mcmc=draws.method != "SVI")
+    if rates := {move: rate for move, rate in draws.acceptance_rates.items() if not move.startswith("site_")}:
+        notes.append("Accepted: " + ", ".join(f"{move} {rate:.1%}" for move, rate in rates.items()) + ".")
     return Summary(rows, list(_warnings(draws, rows)), notes)
 
 

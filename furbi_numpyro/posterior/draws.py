@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from furbi_numpyro.atoms.likelihoods import Likelihood
+from furbi_numpyro.atoms.likelihood import LikelihoodFunction
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Units:
 
 
 # One draw of `Draws.samples` to the rows and their likelihood under that draw; traceable by JAX.
-Replay = Callable[[dict[str, Array]], tuple[Shaped[Array, "rows *columns"], Likelihood]]
+Replay = Callable[[dict[str, Array]], tuple[Shaped[Array, "rows *columns"], LikelihoodFunction]]
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,12 @@ class Draws:
         observed: False for the rows that a `mask` handler left out; None without one.
         normal_likelihood: Whether the likelihood is `NormalKernel`, whose scale is then `noise_scale`.
         noise_scale: None where the atoms carry the spread or the likelihood is a callable. Its axes are those of
-            `NormalKernel.aligned_scale`, and the first two have length one where it is constant.
+            `Likelihood.parameters`, and the first two have length one where it is constant.
         replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
         thinning: The sweeps for each draw.
         other_measures: The model's other FuRBI sites, whose measures these draws lack.
         params: The values of its `numpyro.param` sites, each a pytree of arrays; None if it has none.
+        moves: How often each move of a Gibbs kernel was accepted, and how often attempted, in the sweeps of each draw.
     """
 
     site: str
@@ -72,6 +74,29 @@ class Draws:
     thinning: int = 1
     other_measures: tuple[str, ...] = ()
     params: dict[str, Any] | None = None
+    moves: dict[str, Int[np.ndarray, "chains draws 2"]] | None = None
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the rows have a density given the measure."""
+        return self.form == "mixture"
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether the rows are random effects, whose likelihood is elsewhere in the model."""
+        return self.form == "latent"
+
+    @property
+    def acceptance_rates(self) -> dict[str, float]:
+        """The share of each move's attempts that were accepted, for the moves that were attempted."""
+        totals = {name: counts.sum((0, 1), dtype=float) for name, counts in (self.moves or {}).items()}
+        return {name: float(accepted / attempted) for name, (accepted, attempted) in totals.items() if attempted}
+
+
+@singledispatch
+def draws_of(run: Any, args: tuple, kwargs: dict[str, Any], site: str | None) -> Draws:
+    """Reads the draws of a finished run. The samplers register the kinds of run, so that none is imported here."""
+    raise ValueError(f"`mcmc` must be a numpyro.infer.MCMC that has run, got {type(run).__name__}.")
 
 
 # With k clusters, an error this large can move the probability of a partition's event by some k / 2 times as much.

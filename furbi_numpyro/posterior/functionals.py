@@ -10,14 +10,14 @@ from furbi_numpyro.posterior.mixtures import Mixtures
 
 def mean_name(draws: Draws) -> str:
     """Under a callable likelihood the mean atom need not be the mean row."""
-    return "mean" if draws.normal_likelihood or draws.form != "mixture" else "mean_atom"
+    return "mean" if draws.normal_likelihood or not draws.has_likelihood else "mean_atom"
 
 
 def group_mean(draws: Draws, code: int) -> Float[np.ndarray, "chains draws *columns"]:
     """The mean of a group's measure, in the model's units; `code` may be `POOLED`."""
     mixtures = arguments.of_code(draws, Mixtures.of(draws), code)
     weights, atoms = np.exp(mixtures.log_weights[:, 0], dtype=float), mixtures.atoms[:, :, 0]
-    locations = atoms[..., 0] if units.carries_spread(draws) else atoms
+    locations = atoms[..., 0] if units.carries_covariance(draws) else atoms
     locations = np.where((weights > 0).reshape(weights.shape + (1,) * (locations.ndim - 2)), locations, 0)
     return np.einsum("dk,dk...->d...", weights, locations).reshape(draws.num_clusters.shape + locations.shape[2:])
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, UInt32
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows, without_events
-from furbi_numpyro.atoms.normal_density import fill_missing
+from furbi_numpyro.atoms.likelihood import of_rows, without_events
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import fill_missing
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
@@ -112,23 +111,21 @@ def _complete(
     atom = of_rows(jnp.asarray(mixture.atoms), jnp.asarray(mixture.labels), jnp.asarray(rows.group))
     likelihood, obs = mixture.likelihood(), jnp.asarray(rows.values, atom.dtype).reshape(len(rows), -1)
     rng_keys = jax.vmap(jax.random.fold_in, (0, None))(jax.random.wrap_key_data(keys), rows.index[0])
-    if isinstance(likelihood, NormalKernel):
-        mean, spread = likelihood.moments(atom)
-    elif isinstance(law := without_events(likelihood(atom)), dist.MultivariateNormal):
-        mean, spread = law.mean, jnp.broadcast_to(law.covariance_matrix, obs.shape + obs.shape[1:])
-    else:
+    if (moments := likelihood.normal_moments(atom)) is None:
+        law = without_events(likelihood(atom))
         # The rows' entries are independent, or missing all together. Not every law knows its mean.
         values = jax.vmap(law.expand(rows.values.shape[: rows.values.ndim - law.event_dim]).sample)(rng_keys)  # type: ignore[union-attr]
         values = jnp.moveaxis(values.reshape(len(keys), *obs.shape), 0, -1).astype(obs.dtype)
         return jnp.concatenate([values.mean(-1, keepdims=True), values], -1)
 
+    mean, variance = moments
     noise = jax.vmap(lambda rng_key: jax.random.normal(rng_key, obs.shape, obs.dtype), out_axes=-1)(rng_keys)
     noise = jnp.concatenate([jnp.zeros_like(noise[..., :1]), noise], -1)
-    if spread.ndim == mean.ndim:
-        return mean.reshape(*obs.shape, 1) + jnp.sqrt(spread).reshape(*obs.shape, 1) * noise
-    if isinstance(likelihood, NormalKernel) and math.prod(mixture.atoms.shape[:2]) < len(rows):
+    if variance.ndim == mean.ndim:
+        return mean.reshape(*obs.shape, 1) + jnp.sqrt(variance).reshape(*obs.shape, 1) * noise
+    if likelihood.is_normal and math.prod(mixture.atoms.shape[:2]) < len(rows):
         factors = linalg.cholesky(jnp.asarray(mixture.atoms)[..., 1:])
         factor = of_rows(factors, jnp.asarray(mixture.labels), jnp.asarray(rows.group))
     else:
-        factor = linalg.cholesky(spread)
+        factor = linalg.cholesky(variance)
     return jax.vmap(fill_missing, (None, None, None, -1), -1)(mean, factor, obs, noise)

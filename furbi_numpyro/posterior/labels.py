@@ -51,12 +51,12 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
     """The labels of some draws, counted through the chains. They agree with `all_labels`."""
     if draws.labels is not None:
         return draws.labels[np.unravel_index(kept, draws.num_clusters.shape)]
-    if draws.form == "latent":
+    if draws.is_latent:
         raise ValueError(
             f"The labels of site {draws.site!r} were not kept, and cannot be redrawn because its rows' likelihood is "
             "elsewhere in the model. Fit again with fewer kept draws, by thinning."
         )
-    if draws.form == "mixture":
+    if draws.has_likelihood:
         availability.require_fitted_rows(draws, "Redrawing the labels, which were too many to keep,")
     shape, dtype = (len(kept), len(draws.group)), np.min_scalar_type(-draws.log_weights.shape[-1])
     alternative = "`partition`, `cluster_table` and `num_clusters` need only some: use those, or lower `max_draws`."
@@ -64,7 +64,7 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
 
     labels, mixtures, rows = np.empty(shape, dtype), Mixtures.of(draws), RowChunk.fitted(draws)
     keys = chunks.draw_keys(LABEL_SEED, len(mixtures))[kept]
-    function = _given_rows if draws.form == "mixture" else _given_values
+    function = _given_rows if draws.has_likelihood else _given_values
     for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=kept):
         labels[some_draws, some_rows] = values
     if draws.observed is not None and not draws.observed.all():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.atoms.rows import impossible_if_nan
+from furbi_numpyro.atoms.likelihood import impossible_if_nan
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, join_chains, log_components, row_log_weights
 

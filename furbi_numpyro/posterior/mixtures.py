@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from furbi_numpyro.atoms.likelihoods import Likelihood, NormalKernel, log_likelihoods
+from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood
+from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.posterior.draws import Draws, Replay
@@ -68,7 +69,7 @@ class Mixtures:
         """Of one draw."""
         if self.normal or self.replay is None:
             return NormalKernel(self.scale)
-        return self.replay(jax.tree.map(jnp.asarray, self.samples))[1]
+        return as_likelihood(self.replay(jax.tree.map(jnp.asarray, self.samples))[1])
 
 
 @jax.tree_util.register_dataclass
@@ -79,7 +80,7 @@ class RowChunk:
     Attributes:
         values: None where they depend on the draw, or are not needed.
         index: Each row's place in the whole, which a chunk of them would otherwise lose.
-        most_missing: See `log_likelihoods`.
+        most_missing: See `Likelihood.log_probs`.
         divisible: False where the model's own function must be given all the rows at once.
     """
 
@@ -124,11 +125,12 @@ def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms ro
 def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     """Each row's log likelihood under each atom of one draw."""
     if rows.values is None and mixture.replay is not None:
-        values, likelihood = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
+        values, function = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
+        likelihood = as_likelihood(function)
     else:
         values, likelihood = jnp.asarray(rows.values), mixture.likelihood()
     atoms, group = jnp.asarray(mixture.atoms), jnp.asarray(rows.group)
-    return log_likelihoods(likelihood, atoms, jnp.asarray(values), group, rows.most_missing)
+    return likelihood.log_probs(atoms, jnp.asarray(values), group, rows.most_missing)
 
 
 def log_joint(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:

@@ -13,7 +13,6 @@ from furbi_numpyro.posterior import (
     arviz_export,
     availability,
     clusters,
-    collect,
     densities,
     diagnostics,
     imputation,
@@ -24,7 +23,7 @@ from furbi_numpyro.posterior import (
     storage,
     units,
 )
-from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.draws import Draws, draws_of
 from furbi_numpyro.posterior.scores import Pointwise, Scores
 from furbi_numpyro.posterior.tables import Table
 
@@ -66,7 +65,7 @@ class Posterior:
             site: The name of the FuRBI site; needed only where the model has several.
             **model_kwargs: Those given to `mcmc.run`.
         """
-        return cls(collect.from_mcmc(mcmc, model_args, model_kwargs, site))
+        return cls(draws_of(mcmc, model_args, model_kwargs, site))
 
     def __repr__(self) -> str:
         draws, (num_chains, num_draws) = self._draws, self._draws.num_clusters.shape
@@ -131,6 +130,16 @@ class Posterior:
     def truncated_mass(self) -> Float[np.ndarray, "chains draws"]:
         """The largest share of a group's weight that stands in for the jumps beyond the truncation."""
         return _read_only(self._draws.truncated_mass)
+
+    @property
+    def acceptance_rates(self) -> dict[str, float]:
+        """The share of each move's attempts that changed the state, after the warm-up and over all the chains.
+
+        The moves are "split", "merge", "relink" for hyper-ties, "latent" for the weights' latent variables, "atoms"
+        where those are not drawn exactly, and "site_rho" for a site "rho" of the model's own. It is empty unless a
+        Gibbs kernel made the draws.
+        """
+        return self._draws.acceptance_rates
 
     def get_samples(self) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
         """The draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measure, the chains joined.
@@ -293,7 +302,8 @@ class Posterior:
         """An `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; needs the extra `arviz`.
 
         Beside the model's own sites, the posterior group of a site "y" has "y_num_clusters" and "y_mean". The
-        dimension "row" numbers the rows that `scores` counts.
+        dimension "row" numbers the rows that `scores` counts. The sample statistics count each move's successes and
+        attempts, as in "split_accepted" and "split_attempted".
 
         Args:
             log_likelihood: Whether to include each row's log mixture density in each draw, which `arviz.loo` needs. A

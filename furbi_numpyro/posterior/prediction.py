@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped, UInt32
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihoods import NormalKernel, of_rows
+from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
@@ -43,7 +43,7 @@ def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.nd
 
     keys = chunks.draw_keys(seed, num_draws)
     chosen = np.random.default_rng(seed).integers(len(mixtures), size=num_draws)
-    function = _new_rows if draws.form == "mixture" else _new_values
+    function = _new_rows if draws.has_likelihood else _new_values
     result = None
     for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=chosen):
         result = np.empty(shape, values.dtype) if result is None else result
@@ -136,12 +136,6 @@ def _new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -
     likelihood = mixture.likelihood()
 
     def one_row(rng_key: Array, atom: Array) -> Array:
-        if not isinstance(likelihood, NormalKernel):
-            return jnp.asarray(likelihood(atom[None]).sample(rng_key))[0]
-        mean, spread = (moment[0] for moment in likelihood.moments(atom[None]))
-        noise = jax.random.normal(rng_key, mean.shape, mean.dtype)
-        if spread.ndim > mean.ndim:
-            return mean + linalg.matmul(linalg.cholesky(spread), noise[:, None])[:, 0]
-        return mean + jnp.sqrt(spread) * noise
+        return likelihood.sample(rng_key, atom[None])[0]
 
     return jax.vmap(one_row)(chunks.row_keys(noise_key, rows), _new_values(mixture, rows, label_key))

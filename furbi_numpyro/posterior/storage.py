@@ -4,8 +4,8 @@ Version 1 is an archive (see `furbi_numpyro.archive`) with an array for each arr
 the attribute's name, and with "units_shift", "units_scale" and "sample_0", "sample_1", ... The header has the other
 attributes, the names of the "samples" in that order, and the "columns"; "thinning" and "other_measures" may be absent.
 The "group_labels" and "columns" hold only the types that every release reads. Where that loses something of a date or
-a duration, "exact_group_labels" or "exact_columns" stands beside them. "params", if present, nests the
-names of their arrays. Every later release must read it.
+a duration, "exact_group_labels" or "exact_columns" stands beside them. "params" and "moves", if present, nest
+the names of their arrays. Every later release must read it.
 """
 
 import datetime
@@ -30,6 +30,7 @@ VERSION = 1
 _FACTS = ("site", "form", "method", "normal_likelihood")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
 _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale")
+_TREES = ("params", "moves")
 
 
 def save(draws: Draws, path: str | os.PathLike[str]) -> None:
@@ -41,8 +42,7 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     if draws.units is not None:
         header |= _entries("columns", draws.units.columns)
         arrays |= {"units_shift": draws.units.shift, "units_scale": draws.units.scale}
-    if draws.params is not None:
-        header["params"] = _nesting(draws.params, arrays)
+    header |= {name: _nesting(getattr(draws, name), arrays) for name in _TREES if getattr(draws, name) is not None}
     write_archive(path, KIND, VERSION, header, arrays)
 
 
@@ -55,7 +55,7 @@ def load(path: str | os.PathLike[str]) -> Draws:
         fields |= {"thinning": header.get("thinning", 1), "other_measures": tuple(header.get("other_measures", ()))}
         if "units_shift" in arrays:
             fields["units"] = Units(arrays["units_shift"], arrays["units_scale"], _labels(header, "columns"))
-        fields["params"] = _nested(header.get("params"), arrays)
+        fields |= {name: _nested(header.get(name), arrays) for name in _TREES}
         return Draws(**fields, group_labels=_labels(header, "group_labels"))
     except KeyError as error:
         raise ValueError(
@@ -68,7 +68,7 @@ def _nesting(tree: Any, arrays: dict[str, Any]) -> Any:
     if tree is None:
         return None
     if isinstance(tree, np.ndarray | np.generic | int | float):
-        arrays[name := f"param_{len(arrays)}"] = tree
+        arrays[name := f"leaf_{len(arrays)}"] = tree
         return name
     if type(tree) is dict:
         return {"dict": [[_encode(key, exact=True), _nesting(part, arrays)] for key, part in tree.items()]}

@@ -33,14 +33,14 @@ def log_jacobian(
 
 
 def atoms_to_user(draws: Draws) -> Float[np.ndarray, "chains draws atoms #groups *atom"]:
-    if draws.units is None or not carries_spread(draws):
+    if draws.units is None or not carries_covariance(draws):
         return to_user(draws, draws.atoms)
     scale = np.asarray(draws.units.scale, float)[..., None]
     squares = scale**2 if draws.atoms.shape[-1] == 2 else scale * scale.T
     return np.concatenate([to_user(draws, draws.atoms[..., 0])[..., None], squares * draws.atoms[..., 1:]], -1)
 
 
-def carries_spread(draws: Draws) -> bool:
+def carries_covariance(draws: Draws) -> bool:
     """Whether the last axis of an atom is a mean followed by a variance or a row of a covariance matrix."""
     return draws.normal_likelihood and draws.noise_scale is None
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from furbi_numpyro.atoms.likelihoods import NormalKernel
+from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.posterior import Posterior, compare
 from tests.posterior.builders import (

@@ -11,7 +11,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from furbi_numpyro.infer.model import Values
+from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.svi.batches import Batches
 from furbi_numpyro.infer.svi.density import CENTRED, FREE, Centred, Density, Labels
 from furbi_numpyro.infer.svi.guide import Guide, Layout

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.infer.model import Values
+from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.svi.density import Centred, Density, Labels
 from furbi_numpyro.numerics.special import Terms
 

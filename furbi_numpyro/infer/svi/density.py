@@ -16,10 +16,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.base import AtomLaw
-from furbi_numpyro.atoms.likelihoods import log_likelihoods
-from furbi_numpyro.atoms.rows import impossible_if_nan
-from furbi_numpyro.infer.model import Trace, Values, central_value, site_log_prob
-from furbi_numpyro.infer.plan import Inspection
+from furbi_numpyro.atoms.likelihood import impossible_if_nan
+from furbi_numpyro.infer.model.call import Trace, Values, central_value, site_log_prob
+from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.svi.guide import PARAMS
 from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.numerics.noncentered import NonCentered
@@ -37,7 +36,7 @@ FREE, CENTRED = -1, -2
 CENTRED_ROWS, CENTRED_SCALE = 2.0, 0.25
 
 
-class Execution(NamedTuple):
+class Evaluation(NamedTuple):
     trace: Trace
     values: Values
     log_prior: Float[Array, ""]
@@ -46,25 +45,25 @@ class Execution(NamedTuple):
 class Density:
     """Of a model whose FuRBI sites are all mixtures and whose own latent sites are all continuous."""
 
-    def __init__(self, found: Inspection) -> None:
-        for site in found.run.sites.values():
-            if site.form != "mixture":
+    def __init__(self, info: ModelInfo) -> None:
+        for site in info.centre.sites.values():
+            if not site.has_likelihood:
                 raise ValueError(
                     f"fit_svi: site {site.name!r} has no likelihood, so its labels cannot be summed out and it has no "
                     "gradient. Give it a likelihood, or use `fit`."
                 )
-        for name in found.run.values:
-            if found.run.trace[name]["fn"].support.is_discrete:
+        for name in info.centre.values:
+            if info.centre.trace[name]["fn"].support.is_discrete:
                 raise ValueError(f"fit_svi: site {name!r} is discrete and has no gradient. Sum it out, or use `fit`.")
-        self.call, self.own = found.call, tuple(found.run.values)
-        self.references: dict[str, AtomLaw] = {name: site.base for name, site in found.run.sites.items()}
+        self.call, self.own = info.call, tuple(info.centre.values)
+        self.references: dict[str, AtomLaw] = {name: site.base for name, site in info.centre.sites.items()}
         self._transforms = {
-            name: biject_to(found.run.trace[name]["kwargs"].get("constraint", constraints.real))
-            for name in found.run.params()
+            name: biject_to(info.centre.trace[name]["kwargs"].get("constraint", constraints.real))
+            for name in info.centre.params()
         }
         free = {
             name: jax.tree.map(lambda x, name=name: self._transforms[name].inv(as_floats(x)), value)
-            for name, value in found.run.params().items()
+            for name, value in info.centre.params().items()
         }
         self._initial_params, self._unravel = ravel_pytree(free)
 
@@ -88,7 +87,7 @@ class Density:
         trace = self.trace(data, point, value_of)
         return point, {name: unwrap(trace[name]["fn"])[0].log_weights for name in self.references}
 
-    def execute(self, data: list[Any], point: Values, centred: Centred) -> Execution:
+    def execute(self, data: list[Any], point: Values, centred: Centred) -> Evaluation:
         values, log_priors, owners = {}, [], {f"{name}_atoms": name for name in self.references}
 
         def value_of(site: dict[str, Any]) -> Array:
@@ -106,7 +105,7 @@ class Density:
             return value
 
         trace = self.trace(data, point, value_of)
-        return Execution(trace, values, sum(log_priors, jnp.zeros(())))
+        return Evaluation(trace, values, sum(log_priors, jnp.zeros(())))
 
     def observed_terms(self, trace: Trace, latent: Values, centred: Centred, labels: Labels | None) -> Terms:
         """The unsummed log densities of all the sites but the latent ones."""
@@ -153,7 +152,7 @@ def _mixture_terms(
 ) -> Float[Array, " rows"]:
     mixture, mask = unwrap(site["fn"])
     observed = True if mask is None else mask
-    joint = impossible_if_nan(log_likelihoods(mixture.likelihood, mixture.atoms, site["value"], mixture.group))
+    joint = impossible_if_nan(mixture.likelihood.log_probs(mixture.atoms, site["value"], mixture.group))
     joint += take_by_group(mixture.log_weights.T, mixture.group)
     if labels is not None:
         allowed = (labels == FREE) | ((labels == CENTRED) & centred[:, None])

@@ -10,14 +10,14 @@ import optax
 from tqdm import tqdm
 
 from furbi_numpyro import inputs
-from furbi_numpyro.infer.plan import inspect
+from furbi_numpyro.infer import results
+from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.infer.svi.ascent import Ascent, Summit
 from furbi_numpyro.infer.svi.batches import Batches
 from furbi_numpyro.infer.svi.density import Density
 from furbi_numpyro.infer.svi.guide import PARAMS, Layout
 from furbi_numpyro.infer.svi.starts import Links, possible_links, starting_labels
 from furbi_numpyro.numerics.parameters import require_count, require_positive
-from furbi_numpyro.posterior import collect
 from furbi_numpyro.posterior.posterior import Posterior
 
 # Gradients empty a surplus atom only slowly where the rows are many, so later starts vary the number of clusters.
@@ -62,6 +62,9 @@ def fit_svi(
         site: The FuRBI site to report, where the model has several.
         **kwargs: The model's keyword arguments.
 
+    Returns:
+        A posterior of one chain, whose draws are from the guide.
+
     Raises:
         ValueError: For bad input, a site with no gradient, or a model that minibatches would change.
         FloatingPointError: If no start reaches a finite ELBO.
@@ -85,8 +88,8 @@ def fit_svi(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"fit_svi: `optimizer` must be an optax one, such as optax.adam(0.05); got {optimizer!r}.")
 
-    found = inspect(model, args, kwargs)
-    chosen, density, data = collect.choose_site(found, site), Density(found), jax.device_put(found.data)
+    info = inspect_model(model, args, kwargs)
+    chosen, density, data = info.site(site), Density(info), jax.device_put(info.data)
     point, log_weights = jax.jit(density.centre)(data)
     log_weights = jax.device_get(log_weights)
     num_rows, batches = len(chosen.group), None
@@ -103,7 +106,7 @@ def fit_svi(
             factor, links = (1.0, options[index]) if index < len(options) else (next(later), _best(climbs)[1])
             labels = {
                 name: starting_labels(rng, each, log_weights[name], factor, links)
-                for name, each in found.run.sites.items()
+                for name, each in info.centre.sites.items()
             }
             least_gain = tolerance * np.sqrt(num_rows)
             summit = ascent.climb(
@@ -123,10 +126,10 @@ def fit_svi(
     num_samples = num_samples or int(np.clip(LABEL_BUDGET // num_rows, 100, 1000))
     draws = ascent.draw(summit, data, rng.standard_normal((num_samples, len(summit.guide.loc))))
     samples = {name: np.asarray(value)[None] for name, value in draws.items()}
-    if found.run.params():
-        found = inspect(model, args, kwargs, density.params({PARAMS: summit.guide.params}))
-        chosen = found.run.sites[chosen.name]
-    return Posterior(collect.warn_if_pressed(collect.from_samples(found, chosen, "SVI", samples)))
+    if info.centre.params():
+        info = inspect_model(model, args, kwargs, density.params({PARAMS: summit.guide.params}))
+        chosen = info.centre.sites[chosen.name]
+    return Posterior(results.warn_if_pressed(results.from_samples(info, chosen, "SVI", samples)))
 
 
 def _best(climbs: list[tuple[Summit, Links]]) -> tuple[Summit, Links]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from furbi_numpyro.infer.model import Values
+from furbi_numpyro.infer.model.call import Values
 
 # The key, in a point, of all the `numpyro.param` sites as one unconstrained vector.
 PARAMS = "_furbi_params"

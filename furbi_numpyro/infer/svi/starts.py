@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.infer.pilot import ranked_clusters
+from furbi_numpyro.infer.clustering import ranked_clusters
 from furbi_numpyro.sites import Site
 
 # Gradients cannot change which clusters of different groups share an atom, so the starts try three guesses: those of

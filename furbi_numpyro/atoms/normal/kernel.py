@@ -1,0 +1,92 @@
+"""The normal likelihood."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Values
+from furbi_numpyro.atoms.normal.density import log_density
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.parameters import as_floats, require_positive
+
+
+class NormalKernel(Likelihood):
+    """A normal likelihood, centred on the atom. NaN entries of a row are integrated out.
+
+    Args:
+        scale: The standard deviation: a scalar, one per column for a diagonal multivariate normal, or any array that
+            broadcasts against the rows. None takes the variance or covariance from the atom, which needs a
+            `NormalInverseGammaBase` or a `NormalInverseWishartBase`.
+
+    Example:
+        ```python
+        likelihood = furbi.NormalKernel(0.5)
+        ```
+    """
+
+    is_normal = True
+
+    def __init__(self, scale: ArrayLike | None = None) -> None:
+        self.scale = None if scale is None else require_positive("NormalKernel", "scale", scale)
+
+    def __call__(self, atom: Values) -> dist.Distribution:
+        mean, variance = self.normal_moments(atom)
+        if variance.ndim > mean.ndim:
+            return dist.MultivariateNormal(mean, variance)
+        return dist.Normal(mean, jnp.sqrt(variance)).to_event(mean.ndim - 1)
+
+    def log_probs(
+        self, atoms: Atoms, obs: Obs, group: Int[Array, " rows"], most_missing: int | None = None
+    ) -> Float[Array, "atoms rows"]:
+        return log_density(atoms, self.parameters(obs.ndim), obs, group, most_missing)
+
+    def sample(self, rng_key: Array, values: Values) -> Obs:
+        mean, variance = self.normal_moments(values)
+        normal = jax.random.normal(rng_key, mean.shape, mean.dtype)
+        if variance.ndim > mean.ndim:
+            return mean + linalg.matmul(linalg.cholesky(variance), normal[..., None])[..., 0]
+        return mean + jnp.sqrt(variance) * normal
+
+    def normal_moments(self, values: Values) -> tuple[Float[Array, "rows *columns"], Float[Array, "rows ..."]]:
+        if self.scale is not None:
+            return values, jnp.broadcast_to(jnp.square(self.scale), values.shape)
+        return values[..., 0], values[..., 1] if values.shape[-1] == 2 else values[..., 1:]
+
+    def parameters(self, obs_ndim: int) -> Float[Array, "#rows *columns"] | None:
+        scale = None if self.scale is None else as_floats(self.scale)
+        return None if scale is None else scale.reshape((1,) * (obs_ndim - scale.ndim) + scale.shape)
+
+    def with_parameters(self, parameters: Float[Array, "#rows *columns"]) -> Self:
+        return self._replace(scale=parameters)
+
+    def block_width(self, atoms: Atoms) -> int:
+        return atoms.shape[-1] - 1 if self.scale is None else 1
+
+    def num_columns(self, obs: Obs) -> int | None:
+        return obs.shape[1] if obs.ndim == 2 else None
+
+    def gives_scalars(self, num_rows: int, atom_shape: tuple[int, ...], value_shape: tuple[int, ...]) -> bool:
+        return not value_shape
+
+    def check_shapes(self, where: str, shape: tuple[int, ...], has_covariance: bool, obs: Obs | None) -> None:
+        if self.scale is None and not has_covariance:
+            raise ValueError(
+                f"{where}: NormalKernel() takes its variance from the atom, but this base has none. Give it a `scale`, "
+                "or use NormalInverseGammaBase or NormalInverseWishartBase."
+            )
+        if self.scale is not None and has_covariance:
+            raise ValueError(f"{where}: the base's atoms carry their own variance, so NormalKernel takes no `scale`.")
+        if obs is not None and obs.shape != shape:
+            raise ValueError(
+                f"{where}: `obs` has shape {obs.shape}, but the base gives rows of shape {shape}. NormalBase is for "
+                "one column; MultivariateNormalBase, NormalInverseGammaBase and NormalInverseWishartBase take several."
+            )
+        given = () if self.scale is None else self.scale.shape
+        if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+            raise ValueError(
+                f"{where}: `scale` has shape {given}, which does not fit rows of shape {shape}. For a scale by group, "
+                "pass scale[group]."
+            )

@@ -1,0 +1,100 @@
+"""Sufficient statistics of normal clusters.
+
+Columns come in blocks that are independent given the atom: one block of all the columns under a full covariance, and
+otherwise a block for each. The statistics are centred, since a raw sum of squares loses its digits far from zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from furbi_numpyro.atoms.base import Conjugate
+from furbi_numpyro.atoms.likelihood import Atoms, of_groups
+from furbi_numpyro.numerics.passes import sum_rows
+
+Means = Float[Array, "*atoms groups blocks width"]
+
+
+class Moments(NamedTuple):
+    """Each block's count or total weight of rows, their mean, and their scatter matrix around it."""
+
+    count: Float[Array, "*atoms groups blocks"]  # type: ignore[assignment]
+    mean: Means
+    scatter: Float[Array, "*atoms groups blocks width width"]
+
+    def combine(self, other: "Moments") -> "Moments":
+        """Returns the moments of the union, or with negative counts in `other` of the difference."""
+        count = self.count + other.count
+        share, gap = other.count / jnp.where(count > 0, count, 1.0), other.mean - self.mean
+        mean = jnp.where(self.count[..., None] > 0, self.mean + share[..., None] * gap, other.mean)
+        gap = jnp.where(self.count[..., None] > 0, gap, 0.0)
+        scatter = self.scatter + other.scatter + (self.count * share)[..., None, None] * outer(gap)
+        return Moments(count, mean, jnp.where(count[..., None, None] > 0, scatter, 0.0))
+
+
+class NormalConjugate(Conjugate):
+    """What the normal pairs share: their statistics are `Moments`.
+
+    Attributes:
+        blocks: The rows, cut into blocks of columns.
+        row_weight: Each entry's precision, where the likelihood has a scale for each row.
+    """
+
+    blocks: Float[Array, "rows blocks width"]
+    row_weight: Float[Array, "rows blocks"] | None = None
+
+    def summarize(self, labels: Int[Array, " rows"], near: Atoms) -> Moments:
+        means = near[..., 0] if self.base.has_covariance else near
+        centre = means.reshape(*near.shape[:2], *self.blocks.shape[1:])
+        return moments_by_atom(self.blocks, self.row_weight, labels, self.rows.group, centre)
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return first.combine(second)
+
+    def features(self, statistics: Moments) -> Float[Array, "rows features"]:
+        count, mean, scatter = statistics
+        variance = jnp.diagonal(scatter, 0, -2, -1).sum(0) / jnp.maximum(count.sum(0), 1.0)[:, None]
+        points = (self.blocks - of_groups(mean, self.rows.group)) * lax.rsqrt(jnp.where(variance > 0, variance, 1.0))
+        return jnp.where(jnp.isnan(points), 0.0, points).reshape(len(points), -1)
+
+    def initial_atoms(self, labels: Int[Array, " rows"], num_atoms: int) -> Atoms:
+        typical = jnp.nan_to_num(jnp.nanmean(self.blocks, 0))
+        blocks = jnp.where(jnp.isnan(self.blocks), typical, self.blocks)
+        centre = jnp.broadcast_to(typical, (num_atoms, self.base.shape[0], *typical.shape))
+        return self.estimate(moments_by_atom(blocks, self.row_weight, labels, self.rows.group, centre))
+
+    def centred(self, statistics: Moments) -> Moments:
+        """Gives the empty blocks a mean of zero, since an atom from a vague prior would cost new rows their digits."""
+        return statistics._replace(mean=jnp.where(statistics.count[..., None] > 0, statistics.mean, 0.0))
+
+
+def outer(x: Float[Array, "*batch width"]) -> Float[Array, "*batch width width"]:
+    return x[..., :, None] * x[..., None, :]
+
+
+def moments_by_atom(
+    rows: Float[Array, "rows blocks width"],
+    weight: Float[Array, "rows blocks"] | None,
+    labels: Int[Array, " rows"],
+    group: Int[Array, " rows"],
+    centre: Means,
+) -> Moments:
+    """Returns the moments on each atom of `centre`, which should be near the means. Higher labels are left out."""
+    num_atoms, num_groups = centre.shape[:2]
+    flat_centre = centre.reshape(-1, *centre.shape[2:])
+
+    def terms(bins: Array, chunk: tuple[Array, Array | None]) -> tuple[Array, Array, Array]:
+        rows, weight = chunk
+        seen = ~jnp.isnan(rows).any(-1)
+        weight = jnp.where(seen, 1.0 if weight is None else weight, 0.0).astype(centre.dtype)
+        residual = jnp.where(seen[..., None], jnp.where(seen[..., None], rows, 0.0) - flat_centre[bins], 0.0)
+        return weight, weight[..., None] * residual, weight[..., None, None] * outer(residual)
+
+    bins = labels if num_groups == 1 else labels * num_groups + group
+    sums = sum_rows(terms, bins, (rows, weight), len(flat_centre))
+    count, first, second = (x.reshape(num_atoms, num_groups, *x.shape[1:]) for x in sums)
+    offset = first / jnp.where(count > 0, count, 1.0)[..., None]
+    scatter = second - count[..., None, None] * outer(offset)
+    return Moments(count, centre + offset, jnp.maximum(scatter, 0.0) if rows.shape[-1] == 1 else scatter)

@@ -1,0 +1,168 @@
+"""Normal clusters that have variances or a covariance of their own.
+
+The means integrate out. So do the covariances for one group, but correlated means tie the groups' covariances together;
+each group's own inverse Wishart posterior then serves as the proposal of a Metropolis step.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from furbi_numpyro.atoms.base import Clusters, Conjugate, Tally
+from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_rows
+from furbi_numpyro.atoms.normal.location_scale import LocationScaleAtoms
+from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate, outer
+from furbi_numpyro.atoms.normal.wishart import (
+    ScaleTril,
+    draw_bartlett,
+    log_inverse_wishart,
+    log_normalizer,
+    scale_tril_from,
+)
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import condition, fill_missing, log_evidence
+from furbi_numpyro.numerics.passes import map_rows
+from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, select
+from furbi_numpyro.numerics.streams import RandomStream
+
+# About how many groups' covariances one Metropolis step proposes together; more would rarely be accepted.
+GROUPS_PER_STEP = 3
+
+
+class NormalInverseWishartAtoms(LocationScaleAtoms):
+    """The law of such atoms, joined to its conjugate pair."""
+
+    def conjugate(self, rows: Rows) -> Conjugate | None:
+        return UnknownCovariance(self, rows) if rows.likelihood.is_normal else None
+
+
+class UnknownCovariance(NormalConjugate):
+    """The explicit part of an atom is the Cholesky factor of each block's covariance."""
+
+    def __init__(self, base: LocationScaleAtoms, rows: Rows) -> None:
+        super().__init__(base, rows)
+        self.blocks = rows.obs.reshape(len(rows.obs), *base.loc.shape[1:])
+        self._coupled = len(base.loc) > 1
+        self._incomplete = base.width > 1 and rows.most_missing != 0
+        self.has_tally = not self._coupled and not self._incomplete and base.width <= linalg.UNROLLED_SIZE
+        self.needs_splits = base.loc[0].size > 1
+
+    def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:
+        if not self._incomplete:
+            return None
+        mean, scale_tril = (x[:, :, 0] for x in self.base.unpack(atoms))
+
+        def of_chunk(chunk: tuple[Array, Array, Array, Array]) -> Array:
+            obs, labels, group, normal = chunk
+
+            def filled() -> Array:
+                return fill_missing(of_rows(mean, labels, group), of_rows(scale_tril, labels, group), obs, normal)
+
+            return lax.cond(jnp.isnan(obs).any(), filled, lambda: obs)
+
+        rows = self.rows.obs, labels, self.rows.group, stream.normal(self.rows.obs.shape)
+        return map_rows(of_chunk, rows, 8 * self.base.width**2, jnp.isnan(self.rows.obs).any(1))
+
+    def explicit_part(self, atoms: Atoms) -> ScaleTril:
+        return self.base.unpack(atoms)[1]
+
+    def propose(self, stream: RandomStream, statistics: Moments) -> ScaleTril | None:
+        return self._draw_scale_tril(stream, statistics) if self._coupled else None
+
+    def log_terms(self, clusters: Clusters) -> Terms:
+        count, _, scatter = clusters.statistics
+        scale_tril = select(count > 0, clusters.explicit, jnp.eye(self.base.width))
+        half = linalg.solve_lower(scale_tril, scatter)
+        return {
+            "means": log_evidence(*self._measurement(clusters.statistics, scale_tril)),
+            "covariances": jnp.where(count > 0, log_inverse_wishart(scale_tril, self.base.df, self.base.scale), 0.0),
+            "scatter": -0.5 * linalg.diagonal(linalg.solve_lower(scale_tril, half.mT)).sum(-1),
+        }
+
+    def log_coupling(self, clusters: Clusters) -> Array:
+        return self._log_coupling(clusters).sum(-1)
+
+    def log_evidence(self, clusters: Clusters) -> Array:
+        base, count = self.base, clusters.statistics.count
+        normalizers = log_normalizer(*self._posterior(clusters.statistics))
+        normalizers -= log_normalizer(base.df, linalg.cholesky(jnp.asarray(base.scale)))
+        apart = (normalizers - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
+        return apart + self.log_coupling(clusters) if self._coupled else apart
+
+    def tally(self, statistics: Moments) -> Tally:
+        """Carries the moments, with the means as offsets from the present ones so that no digits drift away."""
+        statistics = self.centred(statistics)
+
+        def move(held: Moments, change: Array, row: Array) -> Moments:
+            seen = ~jnp.isnan(row).any(-1)
+            offset = jnp.where(seen[:, None], row - statistics.mean, 0.0)
+            return held.combine(Moments(change[:, None, None] * seen, offset, jnp.zeros_like(held.scatter)))
+
+        def log_predictive(held: Moments, row: Array) -> Array:
+            return self._log_predictive(held._replace(mean=statistics.mean + held.mean), row)
+
+        start = statistics._replace(mean=jnp.zeros_like(statistics.mean))
+        return Tally(start, self.blocks, move, log_predictive, self.estimate(statistics))
+
+    def _log_predictive(self, moments: Moments, row: Float[Array, "blocks width"]) -> Float[Array, " atoms"]:
+        """Evaluates a row under Student's predictive density of each cluster, up to a constant."""
+        base, count = self.base, moments.count
+        df, factor = self._posterior(moments)
+        kappa = base.kappa + count
+        gap = row - base.loc - (count / kappa)[..., None] * (moments.mean - base.loc)
+        distance = (linalg.solve_lower(factor, gap[..., None]) ** 2).sum((-2, -1)) / (1 + 1 / kappa)
+        constant = log_gamma_ratio(0.5 * (df + 1 - base.width), 0.5 * base.width) - linalg.half_log_det(factor)
+        student = constant - 0.5 * base.width * jnp.log1p(1 / kappa) - 0.5 * (df + 1) * jnp.log1p(distance)
+        return jnp.where(jnp.isnan(row).any(-1), 0.0, student).sum((1, 2))
+
+    def estimate(self, statistics: Moments) -> Atoms:
+        df, factor = self._posterior(statistics)
+        return self.base.pack(statistics.mean, factor / jnp.sqrt(df - self.base.width + 1)[..., None, None])
+
+    def update_explicit(
+        self, stream: RandomStream, clusters: Clusters
+    ) -> tuple[ScaleTril, Bool[Array, "atoms blocks"] | None]:
+        proposal, occupied = self._draw_scale_tril(stream, clusters.statistics), clusters.statistics.count > 0
+        if not self._coupled:
+            return proposal, None
+        current = select(occupied, clusters.explicit, proposal)
+        if occupied.shape[1] > GROUPS_PER_STEP:
+            chosen = stream.uniform(occupied.shape) * occupied.sum(1, keepdims=True) < GROUPS_PER_STEP
+            proposal = select(chosen, proposal, current)
+        new, old = (self._log_coupling(clusters._replace(explicit=each)) for each in (proposal, current))
+        accepted = new - old > -stream.exponential(new.shape)
+        return jnp.where(accepted[:, None, :, None, None], proposal, current), accepted
+
+    def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
+        base, (moments, scale_tril) = self.base, clusters
+        covariance, precision, gap = self._measurement(moments, scale_tril)
+        free, normal = stream.normal((2, *gap.shape))
+        standard = condition(covariance, precision, gap, linalg.matmul(free, base.coupling.root.T), normal)
+        return base.pack(base.loc + base.scale_up(standard.mT, scale_tril), scale_tril)
+
+    def _posterior(self, moments: Moments) -> tuple[Array, ScaleTril]:
+        """Returns the degrees of freedom and the factor of the scale of each group's own posterior."""
+        base, count = self.base, moments.count
+        gap = jnp.where(count[..., None] > 0, moments.mean - base.loc, 0.0)
+        shrinkage = (count * base.kappa / (count + base.kappa))[..., None, None]
+        scale = base.scale + moments.scatter + shrinkage * outer(gap)
+        if base.width > 1:
+            # A row far from the others dwarfs the rest of the matrix, and rounding could leave it indefinite.
+            scale *= 1 + 2 * base.width * jnp.finfo(scale.dtype).eps * jnp.eye(base.width)
+        return base.df + count, linalg.cholesky(scale)
+
+    def _draw_scale_tril(self, stream: RandomStream, moments: Moments) -> ScaleTril:
+        df, factor = self._posterior(moments)
+        return scale_tril_from(factor, draw_bartlett(stream, df, self.base.width))
+
+    def _measurement(self, moments: Moments, scale_tril: ScaleTril) -> tuple[Array, Array, Array]:
+        """States what the rows say of the standardised means, across the groups, for each atom and column."""
+        precision = jnp.repeat(moments.count / self.base.kappa, self.base.width, -1)
+        return self.base.coupling.corr, precision.mT, self.base.standardize(moments.mean, scale_tril).mT
+
+    def _log_coupling(self, clusters: Clusters) -> Float[Array, "atoms blocks"]:
+        """Returns the log evidence of the means over what it would be with no correlation."""
+        corr, precision, gap = self._measurement(clusters.statistics, clusters.explicit)
+        apart = -0.5 * jnp.where(precision > 0, jnp.log1p(precision) + gap**2 * precision / (1 + precision), 0.0)
+        by_column = log_evidence(corr, precision, gap) - apart.sum(-1)
+        return by_column.reshape(len(gap), -1, self.base.width).sum(-1)

@@ -1,0 +1,48 @@
+"""Inverse Wishart matrices, held as their Cholesky factors."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.streams import RandomStream
+
+ScaleTril = Float[Array, "*batch width width"]
+# The log gamma variates of a Bartlett factor's diagonal, and then the normal ones below it.
+Bartlett = Float[Array, "*batch width*(width+1)//2"]
+
+
+def bartlett_shapes(df: Float[Array, "*batch"], width: int) -> Float[Array, "*batch width"]:
+    """Returns the shapes of the gamma variates on a Bartlett factor's diagonal."""
+    return 0.5 * (df[..., None] - np.arange(width - 1, -1, -1, dtype=np.float32))
+
+
+def draw_bartlett(stream: RandomStream, df: Float[Array, "*batch"], width: int) -> Bartlett:
+    # A vague prior's variance can overflow; one held at this bound is already far too wide to explain any row.
+    log_gammas = jnp.maximum(stream.log_gamma(bartlett_shapes(df, width)), -0.55 * math.log(jnp.finfo(df.dtype).max))
+    return jnp.concatenate([log_gammas, stream.normal((*df.shape, width * (width - 1) // 2))], -1)
+
+
+def scale_tril_from(scale_factor: ScaleTril, variates: Bartlett) -> ScaleTril:
+    """Turns Bartlett variates into the Cholesky factor of an inverse Wishart matrix."""
+    width = scale_factor.shape[-1]
+    position = np.diag(np.arange(width))
+    position[np.tril_indices(width, -1)] = np.arange(width, variates.shape[-1])
+    entries = jnp.concatenate([math.sqrt(2) * jnp.exp(0.5 * variates[..., :width]), variates[..., width:]], -1)
+    bartlett = entries[..., None] if width == 1 else jnp.tril(entries[..., position])
+    return linalg.solve_upper(bartlett, scale_factor.mT).mT
+
+
+def log_normalizer(df: Float[Array, "*batch"], scale_factor: ScaleTril) -> Float[Array, "*batch"]:
+    width = scale_factor.shape[-1]
+    gammas = gammaln(bartlett_shapes(df, width)).sum(-1) + width * (width - 1) / 4 * math.log(math.pi)
+    return gammas + df * (0.5 * width * math.log(2) - linalg.half_log_det(scale_factor))
+
+
+def log_inverse_wishart(scale_tril: ScaleTril, df: Float[Array, "*#batch"], scale: ScaleTril) -> Float[Array, "*batch"]:
+    factor = linalg.cholesky(jnp.asarray(scale))
+    trace = (linalg.solve_lower(scale_tril, factor) ** 2).sum((-2, -1))
+    return -(df + scale_tril.shape[-1] + 1) * linalg.half_log_det(scale_tril) - 0.5 * trace - log_normalizer(df, factor)

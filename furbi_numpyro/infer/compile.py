@@ -1,0 +1,159 @@
+"""A chain compiled into two programs, one to start it and one to advance it, and kept for later fits."""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+from furbi_numpyro.infer.gibbs.log_joint import Data
+from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
+from furbi_numpyro.infer.gibbs.step import Chain
+from furbi_numpyro.internals.jaxprs import bytes_of
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.internals.xla import compiler_options
+
+# One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
+MOST_DRAWS, MOST_BYTES = 2000, 2**23
+# Below this many rows, a sweep's kernels are too short to be worth handing from thread to thread.
+FEWEST_THREADED_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What to keep of a run, and where to run it.
+
+    Attributes:
+        lanes: How many chains one call advances together under `vmap`; None for a single one.
+        data_by_lane: Whether each of those has data of its own.
+        devices: Those over which the rows are sharded.
+    """
+
+    site: str
+    keep_labels: bool
+    lanes: int | None = None
+    data_by_lane: bool = False
+    devices: tuple[jax.Device, ...] | None = None
+
+
+class Programs(NamedTuple):
+    """A compiled chain.
+
+    Attributes:
+        advance: From a state, the data and `(iteration, num_warmup, count, thinning)`, the state after `count` draws
+            and a buffer that starts with their records.
+        buffer: The shapes of that buffer.
+    """
+
+    init: Callable[[Array, Data], ChainState]
+    advance: Callable[[ChainState, Data, np.ndarray], tuple[ChainState, Record]]
+    buffer: Record
+
+
+# Enough for a notebook's models, while each program holds tens of megabytes.
+_compiled: deque[tuple[Any, Programs]] = deque(maxlen=16)
+
+
+@with_handler_lock
+def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
+    """Finds the programs, or compiles them ahead of time so that none is traced again from a changed model."""
+    # NUTS builds its schedule of adaptation into the program.
+    inner = None if chain.continuous.kernel is None else (_settings(chain.continuous.kernel), num_warmup)
+    signature = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)], dict(jax.config.values)
+    identity = chain.structure, chain.sampler._replace(truncation=None, inner_kernel=None), inner, layout, signature
+    for known, programs in _compiled:
+        if known == identity:
+            return programs
+    with contextlib.nullcontext() if layout.devices is None else jax.set_mesh(_mesh(layout.devices)):
+        programs = _compile(chain, layout, num_warmup, key, data)
+    _compiled.appendleft((identity, programs))
+    return programs
+
+
+def place(tree: Any, layout: Layout, num_rows: int) -> Any:
+    """Puts arrays on the layout's devices. Among several hosts, each takes its own shards from the whole arrays."""
+    if layout.devices is None:
+        return jax.device_put(tree)
+
+    def put(array: Any, sharding: NamedSharding) -> Array:
+        array = np.asarray(array, jnp.result_type(array))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return jax.tree.map(put, tree, _shardings(tree, layout.devices, num_rows))
+
+
+def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
+    num_rows, step = chain.structure.sites[layout.site].num_rows, jax.jit(chain.step)
+
+    def init(key: Array, data: Data) -> ChainState:
+        return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, num_warmup)
+
+    def advance(state: ChainState, data: Data, schedule: Array) -> tuple[ChainState, Record]:
+        iteration, num_warmup, count, thinning = schedule
+        blank = jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, Clock(iteration, num_warmup))[1])
+
+        def record(state: ChainState, report: Report) -> Record:
+            return chain.record(state, report, data, [layout.site] * layout.keep_labels)[layout.site]
+
+        def sweep(iteration: Array, carry: tuple[ChainState, Report]) -> tuple[ChainState, Report]:
+            state, report = step(carry[0], data, Clock(iteration, num_warmup))
+            return state, report._replace(moves=jax.tree.map(jnp.add, report.moves, carry[1].moves))
+
+        def draw(index: Array, carry: tuple[ChainState, Record]) -> tuple[ChainState, Record]:
+            first = iteration + index * thinning
+            state, report = lax.fori_loop(first, first + thinning, sweep, (carry[0], blank))
+            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record(state, report))
+
+        like = jax.eval_shape(record, state, blank)
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like)) * (layout.lanes or 1)
+        capacity = max(min(MOST_DRAWS, MOST_BYTES // size), 1)
+        empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), like)
+        return lax.fori_loop(0, count, draw, (state, empty))
+
+    functions: list[Any] = [init, advance]
+    if layout.lanes is not None:
+        data_axis = 0 if layout.data_by_lane else None
+        functions = [jax.vmap(init, (0, data_axis)), jax.vmap(advance, (0, data_axis, None))]
+    started = jax.jit(functions[0]).trace(key, data)
+    options: dict[str, Any] = {}
+    state = started.out_info
+    if layout.devices is not None:
+        sharding = _shardings(state, layout.devices, num_rows)
+        state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
+        started = jax.jit(functions[0], out_shardings=sharding).trace(key, data)
+        options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
+    tuning = compiler_options(threaded=num_rows >= FEWEST_THREADED_ROWS)
+    with ThreadPoolExecutor(1) as pool:
+        # XLA compiles the first program while Python traces the second.
+        first = pool.submit(started.lower().compile, tuning)
+        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
+        return Programs(first.result(), second, second.out_info[1])
+
+
+def _settings(kernel: MCMCKernel) -> Any:
+    """Describes a kernel by its class and its attributes, since the function that made it may read changing values."""
+    leaves, structure = jax.tree.flatten({name: value for name, value in vars(kernel).items() if name != "_model"})
+    return type(kernel), structure, [bytes_of(x) if isinstance(x, np.ndarray | jax.Array) else x for x in leaves]
+
+
+def _mesh(devices: Sequence[jax.Device]) -> Mesh:
+    return Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
+
+
+def _shardings(tree: Any, devices: Sequence[jax.Device], num_rows: int) -> Any:
+    """Arrays with an entry for each row are divided, if the rows divide evenly; all else is on every device."""
+
+    def sharding(array: Any) -> NamedSharding:
+        by_row = array.shape[:1] == (num_rows,) and num_rows % len(devices) == 0
+        return NamedSharding(_mesh(devices), PartitionSpec("rows") if by_row else PartitionSpec())
+
+    return jax.tree.map(sharding, tree)

@@ -1,0 +1,256 @@
+"""How a site's atoms take part in a sweep: integrated out if conjugate, moved by slice steps if not, or observed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics
+from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, of_groups, of_rows
+from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_conjugate, divide_given_atoms
+from furbi_numpyro.infer.gibbs.state import Partition, SiteState
+from furbi_numpyro.numerics.passes import draw_labels, sum_by, take_by_group
+from furbi_numpyro.numerics.slices import lazy_slice_step
+from furbi_numpyro.numerics.special import Terms, select
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites import Site
+from furbi_numpyro.weights.law import Counts
+
+RowLogProb = Callable[[Float[Array, "rows *atom"]], Float[Array, " rows"]]
+Accepted = Bool[Array, "atoms steps"]
+
+# Along how many lines a sweep moves each atom that is not conjugate. Every line costs a few passes over the rows.
+LINES_PER_SWEEP = 12
+
+
+class AtomModel:
+    """A site's base and likelihood at given parameters. *Clusters* are its own record of each atom within a sweep."""
+
+    base: AtomLaw
+    group: Int[Array, " rows"]
+    # Whether rows may change their atoms; not where the data fix which rows of a group go together.
+    relabels: bool = True
+    # The conjugate pair with which the marginal sampler can integrate the atoms out row by row, if there is one.
+    collapsed: Conjugate | None = None
+    # Split-merge attempts for each sweep.
+    split_rate: float = 1.0
+
+    def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
+        """Draws the rows' missing entries, if the clusters need whole rows."""
+        return None
+
+    def summarize(self, state: SiteState) -> Statistics | None:
+        """Returns the clusters' sufficient statistics, or None if the likelihood has none."""
+        return None
+
+    def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Any:
+        """Makes the clusters of a state. Known statistics spare a pass over the rows."""
+        raise NotImplementedError
+
+    def log_terms(self, clusters: Any, labels: Int[Array, " rows"], counts: Counts) -> Terms:
+        """Returns the log density of the rows and the occupied atoms, as far as it depends on the parameters."""
+        raise NotImplementedError
+
+    def log_coupling(self, clusters: Any) -> Float[Array, " atoms"]:
+        """Returns the part of that density which changes when groups exchange their parts of some atoms."""
+        raise NotImplementedError
+
+    def redraw_empty(self, stream: RandomStream, clusters: Any, counts: Counts) -> Any:
+        """Draws the empty atoms from the base, if the clusters hold them."""
+        return clusters
+
+    def propose_division(self, stream: RandomStream, partition: Partition, pair: Pair) -> Proposal:
+        """Proposes how to split a cluster, or evaluates the split that would undo a merge."""
+        raise NotImplementedError
+
+    def update(self, stream: RandomStream, partition: Partition) -> tuple[Atoms, Accepted | None]:
+        """Updates the occupied atoms and redraws the others. Unless it draws exactly, it says which steps succeeded."""
+        raise NotImplementedError
+
+    def log_likelihoods(self, atoms: Atoms) -> Float[Array, "atoms rows"]:
+        """Evaluates every row under every atom."""
+        raise NotImplementedError
+
+    def draw_labels(
+        self,
+        atoms: Atoms,
+        log_weights: Float[Array, "atoms #groups"],
+        bits: UInt32[Array, " rows"],
+        known: Array | None,
+    ) -> Int[Array, " rows"]:
+        """Draws each row's atom in proportion to weight times likelihood; `known` may hold `log_likelihoods`."""
+        known = self.log_likelihoods(atoms) if known is None else known
+        return draw_labels(impossible_if_nan(known) + take_by_group(log_weights, self.group), bits)
+
+    def project(self, atoms: Atoms) -> Atoms:
+        """Takes from the atoms the noise that completes them under a singular correlation."""
+        return self.base.project(atoms)
+
+
+def atom_model(site: Site, most_missing: int | None = None, filled: Obs | None = None) -> AtomModel:
+    """Chooses the model of a site. A random effect's has no likelihood, since the rest of the user's model is that."""
+    group = jnp.asarray(site.group)
+    if not site.has_likelihood:
+        return (ObservedAtoms if site.pins_atoms else NonConjugateAtoms)(site.base, group, None)
+    rows = site.rows(most_missing)
+    pair = site.base.conjugate(rows if filled is None else rows.completed(filled))
+    return NonConjugateAtoms(site.base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows)
+
+
+class ConjugateAtoms(AtomModel):
+    """The clusters are the pair's sufficient statistics, and the atoms are drawn exactly given them.
+
+    Args:
+        pair: The conjugate pair, whose rows have their missing entries filled in if it asked for that.
+        rows: The rows as observed, so that the labels are drawn with those entries integrated out.
+    """
+
+    def __init__(self, pair: Conjugate, rows: Rows) -> None:
+        self.base, self.pair, self.rows, self.group = pair.base, pair, rows, rows.group
+        self.collapsed = pair if pair.has_tally and pair.rows is rows else None
+        # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
+        self.split_rate = 2.0 if pair.needs_splits else 0.25
+
+    def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
+        return self.pair.fill(stream, state.atoms, state.labels)
+
+    def summarize(self, state: SiteState) -> Statistics:
+        return self.pair.summarize(state.labels, state.atoms)
+
+    def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Clusters:
+        return Clusters(
+            self.summarize(state) if statistics is None else statistics, self.pair.explicit_part(state.atoms)
+        )
+
+    def log_terms(self, clusters: Clusters, labels: Array, counts: Counts) -> Terms:
+        return self.pair.log_terms(clusters)
+
+    def log_coupling(self, clusters: Clusters) -> Array:
+        return self.pair.log_coupling(clusters)
+
+    def propose_division(self, stream: RandomStream, partition: Partition, pair: Pair) -> Proposal:
+        return divide_conjugate(stream, self.pair, partition, pair)
+
+    def update(self, stream: RandomStream, partition: Partition) -> tuple[Atoms, Accepted | None]:
+        explicit, accepted = self.pair.update_explicit(stream, partition.clusters)
+        return self.pair.draw_atoms(stream, partition.clusters._replace(explicit=explicit)), accepted
+
+    def log_likelihoods(self, atoms: Atoms) -> Array:
+        return self.rows.log_probs(atoms)
+
+    def draw_labels(self, atoms: Atoms, log_weights: Array, bits: Array, known: Array | None) -> Array:
+        if known is None:
+            return self.rows.draw_labels(atoms, log_weights, bits)
+        return super().draw_labels(atoms, log_weights, bits, known)
+
+    def project(self, atoms: Atoms) -> Atoms:
+        return atoms
+
+
+class NonConjugateAtoms(AtomModel):
+    """Any base and any likelihood: the clusters are the completed atoms themselves, and slice steps move them.
+
+    Args:
+        log_prob: The rows' log likelihood. None leaves it to the rest of the model, as for a random effect.
+    """
+
+    def __init__(self, base: AtomLaw, group: Int[Array, " rows"], log_prob: RowLogProb | None) -> None:
+        self.base, self.group, self.log_prob = base, group, log_prob
+
+    def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Atoms:
+        return state.atoms
+
+    def log_terms(self, clusters: Atoms, labels: Array, counts: Counts) -> Terms:
+        # Empty atoms are integrated out; an occupied one stands in for them, so that no gradient meets their values.
+        occupied = counts.sum(1) > 0
+        atoms = select(occupied, clusters, clusters[jnp.argmax(occupied)])
+        terms = {"atoms": jnp.where(occupied, self.base.log_prob(atoms), 0.0)}
+        return terms if self.log_prob is None else terms | {"rows": self._own_log_prob(atoms, labels)}
+
+    def log_coupling(self, clusters: Atoms) -> Array:
+        # Under a singular correlation a swap would change what the rows see. Merges and splits link blocks then.
+        return jnp.where(self.base.is_singular, jnp.nan, self.base.log_prob(clusters))
+
+    def redraw_empty(self, stream: RandomStream, clusters: Atoms, counts: Counts) -> Atoms:
+        return select(counts.sum(1) > 0, clusters, self.base.draw(stream, (len(counts),)))
+
+    def propose_division(self, stream: RandomStream, partition: Partition, pair: Pair) -> Proposal:
+        return divide_given_atoms(stream, self.log_likelihoods, partition, pair)
+
+    def update(self, stream: RandomStream, partition: Partition) -> tuple[Atoms, Accepted | None]:
+        labels, counts, _, atoms = partition
+
+        def log_density(free: Array) -> Terms:
+            return {
+                "atoms": self.base.free_log_prob(free),
+                "rows": self._own_log_prob(self.base.from_free(free), labels),
+            }
+
+        def gain(new: Terms, old: Terms) -> Float[Array, " atoms"]:
+            # A start that some row finds impossible is left for any point at all.
+            rows = jnp.where(new["rows"] == old["rows"], 0.0, new["rows"] - old["rows"])
+            return new["atoms"] - old["atoms"] + sum_by(rows, labels, len(counts))
+
+        directions = self.base.directions(stream)[:, None]
+        free, moved = _slice_along(stream, self.base.to_free(atoms), directions, counts.sum(1) > 0, log_density, gain)
+        return self.redraw_empty(stream, self.base.from_free(free), counts), moved
+
+    def log_likelihoods(self, atoms: Atoms) -> Array:
+        log_prob = self.log_prob
+        assert log_prob is not None
+        return impossible_if_nan(jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(self.base.project(atoms)))
+
+    def _own_log_prob(self, atoms: Atoms, labels: Array) -> Float[Array, " rows"]:
+        assert self.log_prob is not None
+        return self.log_prob(of_rows(self.base.project(atoms), labels, self.group))
+
+
+class ObservedAtoms(NonConjugateAtoms):
+    """Rows that are atoms themselves. They fix their group's value of an atom, and the other values are latent."""
+
+    relabels = False
+
+    def update(self, stream: RandomStream, partition: Partition) -> tuple[Atoms, Accepted | None]:
+        (_, counts, _, atoms), moved = partition, None
+        if self.base.shape[0] > 1:
+            latent = (counts == 0).reshape(*counts.shape, *[1] * (atoms.ndim - 2))
+            first, second = self.base.draw(stream, (2, 1))
+            directions = jnp.eye(first.size).reshape(-1, *first.shape) * (first - second) * latent
+            atoms, moved = _slice_along(
+                stream,
+                atoms,
+                directions,
+                counts.sum(1) > 0,
+                lambda atoms: {"atoms": self.base.log_prob(atoms)},
+                lambda new, old: new["atoms"] - old["atoms"],
+            )
+        return self.redraw_empty(stream, atoms, counts), moved
+
+
+def _slice_along(
+    stream: RandomStream,
+    points: Float[Array, "atoms *free"],
+    directions: Float[Array, "lines #atoms *free"],
+    active: Bool[Array, " atoms"],
+    log_density: Callable[[Array], Terms],
+    gain: Callable[[Terms, Terms], Float[Array, " atoms"]],
+) -> tuple[Float[Array, "atoms *free"], Accepted]:
+    """Takes slice steps (Neal 2003) for all the active atoms at once, along some of the lines in turn."""
+    if len(directions) > LINES_PER_SWEEP:
+        directions = directions[jnp.argsort(stream.uniform(directions.shape[:1]))[:LINES_PER_SWEEP]]
+
+    def along(points: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+        seed, direction = line
+        current = log_density(points)
+
+        def moved(step: Float[Array, " atoms"]) -> Array:
+            return points + step.reshape(-1, *[1] * (points.ndim - 1)) * direction
+
+        step = lazy_slice_step(RandomStream(seed), lambda step: gain(log_density(moved(step)), current), active)
+        return moved(step), step != 0
+
+    points, accepted = lax.scan(along, points, (stream.seeds(len(directions)), directions))
+    return points, accepted.T

@@ -1,0 +1,146 @@
+"""The joint density of a model's own sites and its partitions, and which of those sites each term depends on."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro.ops.provenance import eval_provenance
+
+from furbi_numpyro.atoms.base import Statistics
+from furbi_numpyro.atoms.likelihood import Obs, of_rows
+from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.state import SiteState
+from furbi_numpyro.infer.model.call import Execution, LatentValues, Values, any_atom
+from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites import Site
+
+Data = list[Any]
+
+
+class HeldSite(NamedTuple):
+    """What the updates of the model's own sites hold fixed of one FuRBI site.
+
+    Attributes:
+        filled: The rows with their missing entries drawn, if the site's atom model asks for that.
+        statistics: Those of conjugate clusters, if their rows depend on no latent site.
+    """
+
+    state: SiteState
+    filled: Obs | None = None
+    statistics: Statistics | None = None
+
+
+Held = dict[str, HeldSite]
+
+
+class LogJoint:
+    """The density, with the weights, the empty atoms and conjugate atoms integrated out. The data stay arguments."""
+
+    def __init__(self, info: ModelInfo, structure: Structure) -> None:
+        self.call, self.structure = info.call, structure
+        effects = {name: site for name, site in info.centre.sites.items() if site.is_latent}
+        self.has_effects = bool(effects)
+        self._shapes = jax.eval_shape(
+            lambda: (info.data, info.centre.values, {name: any_atom(site) for name, site in effects.items()})
+        )
+
+    def execute(self, data: Data, values: Values, held: Held, free: Values | None = None) -> Execution:
+        """Runs the model with its own sites at `free`, in the unconstrained space, or else at `values`."""
+        return self.call.execute(data, effects_of(held), values, free)
+
+    def hold(self, stream: RandomStream, execution: Execution, states: dict[str, SiteState]) -> Held:
+        """Draws any missing entries that are needed, from `p(missing | observed, atom)`, and summarises fixed rows."""
+        held = {}
+        for name, site in execution.sites.items():
+            filled = atom_model(site, self.structure.sites[name].most_missing).fill(stream, states[name])
+            statistics = (
+                None if self.dependencies[f"{name} (rows)"] else atom_model(site, 0, filled).summarize(states[name])
+            )
+            held[name] = HeldSite(states[name], filled, statistics)
+        return held
+
+    def terms_of(self, name: str, data: Data, values: Values, held: Held, free: Values | None = None) -> Terms:
+        """Returns the terms that depend on one of the model's own sites. The compiler drops the work on the others."""
+        terms = collapsed_terms(self.execute(data, values, held, free), held)
+        return {key: term for key, term in terms.items() if name in self.dependencies.get(key, (name,))}
+
+    def downstream_of(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Terms:
+        """Returns all the terms that a random effect can reach, at these values and with the other atoms fixed."""
+        others = effects_of(held)
+        execution = self.call.execute(data, lambda site: effect if site.name == name else others(site), values)
+        terms = execution.log_terms()
+        for site in execution.sites.values():
+            if site.name != name:
+                log_prob, state = site.rows().log_prob if site.has_likelihood else None, held[site.name].state
+                terms |= _site_terms(site, NonConjugateAtoms(site.base, jnp.asarray(site.group), log_prob), state)
+        return terms
+
+    @cached_property
+    def dependencies(self) -> dict[str, frozenset[str]]:
+        """The latent sites on which each term depends, and, under "y (rows)", those on which a site's statistics do."""
+        data, values, effects = self._shapes
+
+        def everything(_furbi_data: Data, **inputs: Array) -> Terms:
+            execution = self.call.execute(_furbi_data, lambda site: inputs[site.name], inputs)
+            terms = collapsed_terms(
+                execution, {name: HeldSite(self._blank(site)) for name, site in execution.sites.items()}
+            )
+            for name, site in execution.sites.items():
+                rows = site.obs, site.rows().parameters_by_row if site.has_likelihood else None
+                terms[f"{name} (rows)"] = sum(map(jnp.sum, jax.tree.leaves(rows)), jnp.zeros(()))
+                terms |= {f"{name} (group)": jnp.asarray(site.group)}
+                terms |= {f"{name} (observed atoms)": terms[f"{name} (rows)"]} if site.pins_atoms else {}
+            return terms
+
+        def constrained(_furbi_data: Data, **inputs: Array) -> Values:
+            return self.call.execute(_furbi_data, any_atom, inputs, {name: inputs[name] for name in free}).values
+
+        # A site whose support depends on another moves with that one while its unconstrained value is held fixed.
+        free = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in self.structure.continuous.items()}
+        carriers = eval_provenance(constrained, _furbi_data=data, **(values | free))
+        dependencies = {
+            key: frozenset().union(*(carriers.get(name, {name}) for name in names)) - {"_furbi_data"}
+            for key, names in eval_provenance(everything, _furbi_data=data, **values, **effects).items()
+        }
+        for name in self.structure.sites:
+            for part in ("group", "observed atoms"):
+                if causes := sorted(dependencies.get(f"{name} ({part})", ())):
+                    raise ValueError(f"Site {name!r}: its {part} cannot depend on the latent site {causes[0]!r}.")
+        return dependencies
+
+    def _blank(self, site: Site) -> SiteState:
+        """Makes a state of the right shapes, whose values do not matter."""
+        num_atoms = self.structure.sites[site.name].num_atoms
+        counts, labels = jnp.ones((num_atoms, site.prior.num_groups)), jnp.zeros(len(site.group), jnp.int32)
+        return SiteState(
+            labels, counts, jnp.ones((num_atoms, *site.base.shape)), site.prior.weights.initial_latent(counts)
+        )
+
+
+def effects_of(held: Held) -> LatentValues:
+    """Gives each random effect its rows' values."""
+    return lambda site: of_rows(
+        site.base.project(held[site.name].state.atoms), held[site.name].state.labels, site.group
+    )
+
+
+def collapsed_terms(execution: Execution, held: Held) -> Terms:
+    """Returns the terms of the model's own sites, and for each FuRBI site those of its partition and its clusters."""
+    terms = execution.log_terms()
+    for name, site in execution.sites.items():
+        state, filled, statistics = held[name]
+        terms |= _site_terms(site, atom_model(site, None, filled), state, statistics)
+    return terms
+
+
+def _site_terms(site: Site, model: AtomModel, state: SiteState, statistics: Statistics | None = None) -> Terms:
+    parts = {
+        "weights": site.prior.weights.log_prob(state.counts, state.latent),
+        "clusters": model.log_terms(model.clusters(state, statistics), state.labels, state.counts),
+    }
+    return {f"{site.name} ({part}: {name})": term for part, terms in parts.items() for name, term in terms.items()}

@@ -1,0 +1,173 @@
+"""Proposals of how to divide the rows of a cluster, each with the density that its reverse merge needs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import betaln, logit
+from jaxtyping import Array, Bool, Float, Int
+
+from furbi_numpyro.atoms.base import Clusters, Conjugate, Statistics
+from furbi_numpyro.atoms.likelihood import Atoms, Rows
+from furbi_numpyro.infer.gibbs.state import Partition, count_blocks
+from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.passes import heaviest_row, read_row, take_by_group, thin_rows
+from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.streams import RandomStream
+
+# The launch fits two components in this many rounds. Each is a pass over the rows, and a rough fit will do.
+LAUNCH_ROUNDS = 3
+# How often a split follows the launch, and how often it takes one group's rows away. The rest are at random, which
+# is the only kind whose reverse can merge two clusters that lie on top of each other.
+LAUNCH_SHARE, GROUP_SHARE = 0.6, 0.2
+# The side of a row that is in neither cluster.
+OUTSIDE = 2
+
+
+class Pair(NamedTuple):
+    """A split of `source` into itself and the empty `target`, or a merge of `target` into `source`.
+
+    Attributes:
+        group: A group with rows on the pair, drawn the same way in both directions.
+        greedy: Lets a merge skip the cost of being reversible, to clear a start with too many clusters.
+    """
+
+    source: Int[Array, ""]
+    target: Int[Array, ""]
+    splitting: Bool[Array, ""]
+    group: Int[Array, ""]
+    greedy: Bool[Array, ""]
+
+
+class Proposal(NamedTuple):
+    """The divided state, whether that is the proposed or the present one.
+
+    Attributes:
+        side: 0 for the source, 1 for the target, and `OUTSIDE`.
+        log_gain: The log density of the divided state over the merged one, less that of proposing this division.
+        clusters: The records of the source and the target if the move is accepted.
+    """
+
+    side: Int[Array, " rows"]
+    log_gain: Float[Array, ""]
+    clusters: Any
+
+
+def divide_given_atoms(
+    stream: RandomStream, log_likelihoods: Callable[[Atoms], Array], partition: Partition, pair: Pair
+) -> Proposal:
+    """Leaves the two atoms as they are, the new one being a draw from the base, and lets each row choose between them.
+
+    A row leaves with odds `share * likelihood(y | new) : (1 - share) * likelihood(y | old)`, for a uniform share.
+    """
+    present, atoms = _present_side(partition, pair), _both(partition.clusters, pair)
+    sizes, inside = _both(partition.counts, pair).sum(1), present < OUTSIDE
+    first, second = stream.log_gamma(sizes + 1)
+    log_odds = jnp.where(pair.splitting, logit(stream.uniform()), second - first)
+    share = jnp.where(pair.greedy & ~pair.splitting, jax.nn.sigmoid(log_odds), 0.0)
+    merged = jnp.where(share > 0, atoms[0] + share * (atoms[1] - atoms[0]), atoms[0])
+    stay, leave, together = log_likelihoods(jnp.concatenate([atoms, merged[None]]))
+    side = _draw_side(stream, pair, present, log_odds + leave - stay)
+    mixture = jnp.logaddexp(jax.nn.log_sigmoid(-log_odds) + stay, jax.nn.log_sigmoid(log_odds) + leave)
+    # The share is auxiliary: uniform for a split, and Beta for a merge, whose powers cancel those of the sides.
+    log_gain = jnp.where(inside, mixture - together, 0.0).sum() - _log_random_division(side)
+    return Proposal(side, log_gain, atoms.at[0].set(merged))
+
+
+def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partition, pair: Pair) -> Proposal:
+    """Divides the rows by a launch, by their group or at random, with the atoms integrated out.
+
+    A *launch* (Jain and Neal 2004) is a rough fit of two components to the pair's rows that ignores how they are now
+    divided. The rows then choose a component independently, so the density of any division is a product.
+    """
+    present, clusters = _present_side(partition, pair), _both(partition.clusters, pair)
+    merged = model.combine(*(jax.tree.map(lambda x, i=i: x[i], clusters.statistics) for i in (0, 1)))
+    kind, share, flip = stream.uniform((3,))
+    launched = (kind < LAUNCH_SHARE) | (pair.greedy & ~pair.splitting)
+    by_group = ~launched & (kind < LAUNCH_SHARE + GROUP_SHARE) & (partition.counts.shape[1] > 1)
+
+    atoms, log_odds = _launch(stream, model, merged, present, pair, partition.counts.shape[1])
+    logits = _logits(model.rows, atoms, log_odds)
+    logits = jnp.where(by_group, jnp.where(model.rows.group == pair.group, 30.0, -30.0), logits)
+    logits = materialize(jnp.where(launched | by_group, logits, logit(share)) * jnp.where(flip < 0.5, 1.0, -1.0))
+    side = _draw_side(stream, pair, present, logits)
+    # The two log sigmoids share their costly part.
+    signed = jnp.where(side == OUTSIDE, 0.0, jnp.where(side == 1, logits, -logits))
+    common = jnp.where(present < OUTSIDE, jnp.log(1 + jnp.exp(-jnp.minimum(jnp.abs(logits), 30.0))), 0.0).sum()
+    as_drawn, flipped = (jnp.minimum(x, 0.0).sum() - common for x in (signed, -signed))
+    log_division = jnp.where(
+        launched | by_group, jnp.logaddexp(as_drawn, flipped) - jnp.log(2.0), _log_random_division(side)
+    )
+
+    near = jnp.where(flip < 0.5, atoms, atoms[::-1])
+    divided = select(pair.splitting, model.summarize(side, near), clusters.statistics)
+    # The three are the two parts and their union. The present state keeps its explicit part, and the other gets one.
+    statistics = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged)
+    if (explicit := model.propose(stream, statistics)) is not None:
+        present_three = jax.tree.map(lambda x: jnp.concatenate([x, x[:1]]), clusters.explicit)
+        explicit = select(jnp.array([False, False, True]) == pair.splitting, present_three, explicit)
+    first, second, together = model.log_evidence(Clusters(statistics, explicit))
+
+    statistics, explicit = jax.tree.map(lambda x: jnp.where(pair.splitting, x[:2], x[2:0:-1]), (statistics, explicit))
+    statistics = select(
+        jnp.array([False, True]) & ~pair.splitting, jax.tree.map(jnp.zeros_like, statistics), statistics
+    )
+    result = Clusters(statistics, clusters.explicit if explicit is None else explicit)
+    return Proposal(side, first + second - together - log_division, result)
+
+
+def _launch(
+    stream: RandomStream,
+    model: Conjugate,
+    merged: Statistics,
+    present: Int[Array, " rows"],
+    pair: Pair,
+    num_groups: int,
+) -> tuple[Atoms, Float[Array, " groups"]]:
+    """Fits two atoms and each group's log odds for them, by stochastic EM from two rows that lie far apart."""
+    model, present = type(model)(model.base, model.rows.thinned()), thin_rows(present)
+    rows, inside, points = model.rows, present < OUTSIDE, model.features(merged)
+    near = model.estimate(jax.tree.map(lambda x: jnp.stack([x, x]), merged))
+    uniform = stream.uniform((2, len(points)))
+    first = ((points - read_row(heaviest_row(inside * uniform[0]), points)) ** 2).sum(1)
+    second = ((points - read_row(heaviest_row(inside * first / -jnp.log(uniform[1])), points)) ** 2).sum(1)
+    start = jnp.where(inside & ~(pair.greedy & ~pair.splitting), second < first, present)
+
+    def refit(carry: tuple[Array, Atoms, Array], threshold: Array) -> tuple[tuple[Array, Atoms, Array], None]:
+        side = carry[0]
+        atoms, counts = model.estimate(model.summarize(side, near)), count_blocks(side, rows.group, 2, num_groups)
+        # A group with few rows on the pair follows the others.
+        counts += (counts.sum(1, keepdims=True) + 0.5) / (counts.sum() + 1)
+        log_odds = jnp.log(counts[1] / counts[0])
+        side = jnp.where(inside, threshold < _logits(rows, atoms, log_odds), OUTSIDE).astype(side.dtype)
+        return (side, atoms, log_odds), None
+
+    carry = start, jnp.zeros_like(near), jnp.zeros(num_groups)
+    return lax.scan(refit, carry, logit(stream.uniform((LAUNCH_ROUNDS, len(points)))))[0][1:]
+
+
+def _logits(rows: Rows, atoms: Atoms, log_odds: Float[Array, " groups"]) -> Float[Array, " rows"]:
+    stay, leave = rows.log_probs(atoms)
+    return leave - stay + take_by_group(log_odds, rows.group)
+
+
+def _present_side(partition: Partition, pair: Pair) -> Int[Array, " rows"]:
+    return jnp.where(partition.labels == pair.source, 0, jnp.where(partition.labels == pair.target, 1, OUTSIDE)).astype(
+        jnp.int32
+    )
+
+
+def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], logits: Array) -> Int[Array, " rows"]:
+    leaves = stream.uniform(present.shape) < jax.nn.sigmoid(logits)
+    return jnp.where(pair.splitting & (present < OUTSIDE), leaves, present)
+
+
+def _log_random_division(side: Int[Array, " rows"]) -> Float[Array, ""]:
+    """Returns the log probability of the sides when a uniform share of the rows leaves."""
+    return betaln((side == 0).sum() + 1.0, (side == 1).sum() + 1.0)
+
+
+def _both(records: Any, pair: Pair) -> Any:
+    return jax.tree.map(lambda x: jnp.stack([x[pair.source], x[pair.target]]), records)

@@ -1,0 +1,141 @@
+"""One step of a chain over a whole model, and what is kept of it. Both `fit` and `MCMC` go through these."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+from numpyro.distributions.transforms import biject_to
+
+from furbi_numpyro.atoms.likelihood import of_rows
+from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.initialization import initial_execution, initial_state
+from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.parameters import InnerKernel, continuous_update, update_discrete
+from furbi_numpyro.infer.gibbs.state import (
+    ChainState,
+    Clock,
+    Measure,
+    MoveCounts,
+    Partition,
+    Record,
+    Report,
+    SiteState,
+    count_moves,
+)
+from furbi_numpyro.infer.gibbs.sweep import SiteModel, Update, run_sweep
+from furbi_numpyro.infer.model.call import Values, any_atom
+from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.numerics.passes import count_rows
+from furbi_numpyro.numerics.special import all_finite, select
+from furbi_numpyro.numerics.streams import RandomStream, split_seed
+from furbi_numpyro.weights.law import Representation
+
+
+class Sampler(NamedTuple):
+    """A choice of sampler: its name, its sweep, how it represents the weights, and the arguments of its kernel."""
+
+    name: str
+    updates: tuple[Update, ...]
+    representation: Representation
+    truncation: int | None = None
+    inner_kernel: InnerKernel | None = None
+    init_clusters: int | None = None
+
+
+class Chain:
+    """A sampler bound to a model. Its methods are functions of a state and the data, to be jitted and vectorised."""
+
+    def __init__(self, sampler: Sampler, info: ModelInfo, structure: Structure) -> None:
+        self.sampler, self.structure, self.joint = sampler, structure, LogJoint(info, structure)
+        self.continuous = continuous_update(self.joint, sampler.inner_kernel)
+
+    @with_handler_lock
+    def init(self, rng_key: Array, data: Data, num_warmup: int, free: Values | None = None) -> ChainState:
+        """Returns a first state. `free` may give starting values of continuous sites, in the unconstrained space."""
+        rng_key, seed = split_seed(rng_key)
+        stream = RandomStream(seed, block=256)
+        start = initial_execution(stream, self.joint, data, free)
+        sites = {
+            name: initial_state(stream, start.sites[name], site.num_atoms, self.sampler.init_clusters)
+            for name, site in self.structure.sites.items()
+        }
+        values, held = start.values, self.joint.hold(stream, start, sites)
+        free = {
+            name: biject_to(start.trace[name]["fn"].support).inv(values[name]) for name in self.structure.continuous
+        }
+        state = ChainState(
+            rng_key, values, self.continuous.init(stream, data, values, held, free, num_warmup), sites, jnp.int32(-1)
+        )
+        # With strong types, all the steps have one signature.
+        return jax.tree.map(lambda x: jnp.array(x, jnp.asarray(x).dtype), state)
+
+    @with_handler_lock
+    def step(self, state: ChainState, data: Data, clock: Clock) -> tuple[ChainState, Report]:
+        """Updates the model's continuous sites, then its discrete ones, and then sweeps each FuRBI site."""
+        rng_key, seed = split_seed(state.rng_key)
+        stream = RandomStream(seed)
+        before = self.joint.execute(data, state.values, {name: HeldSite(site) for name, site in state.sites.items()})
+        held = self.joint.hold(stream, before, state.sites)
+
+        values, tuning, diverging = self.continuous.update(stream, data, state.values, held, state.tuning, clock)
+        for name in self.structure.discrete:
+            values = values | {name: update_discrete(stream, self.joint, name, data, values, held)}
+        changes = {f"site_{name}": count_moves(values[name] != state.values[name]) for name in values}
+
+        measures, moves, sound = {}, {}, all_finite(values)
+        for name in self.structure.sites:
+            site, measures[name], counted, finite = self._sweep(stream, name, data, values, held, clock)
+            held[name], moves[name], sound = HeldSite(site), counted | changes, sound & finite
+
+        # From a point with no density every proposal may be refused, and the sites would stay finite but never move.
+        sound &= (clock.iteration <= clock.num_warmup) | all_finite([x.sum() for x in before.log_terms().values()])
+        failed_at = jnp.where((state.failed_at < 0) & ~sound, clock.iteration, state.failed_at).astype(jnp.int32)
+        sites = {name: each.state for name, each in held.items()}
+        return ChainState(rng_key, values, tuning, sites, failed_at), Report(measures, moves, diverging)
+
+    def record(self, state: ChainState, report: Report, data: Data, labelled: Collection[str]) -> dict[str, Record]:
+        """Returns what is kept of a draw for each FuRBI site, with the labels of the `labelled` ones."""
+        effects = {}
+
+        def effect(name: str, group: Array) -> Array:
+            effects[name] = of_rows(report.measures[name].atoms, state.sites[name].labels, group)
+            return effects[name]
+
+        execution = self.joint.call.execute(data, lambda site: effect(site.name, site.group), state.values)
+        samples = jax.tree.map(jnp.asarray, state.values | execution.deterministic() | effects)
+        # The sites affect one another, so each answers for the worst truncation.
+        error, records = jnp.stack([each.truncation_error for each in report.measures.values()]).max(), {}
+        for name, (log_weights, atoms, mass, _) in report.measures.items():
+            (labels, counts, _, _), observed, size = state.sites[name], execution.sites[name].observed, len(atoms)
+            sizes = counts.sum(1) if observed is None else count_rows(jnp.where(observed, labels, size), size)
+            kept = labels.astype(jnp.int8 if size <= 128 else jnp.int16 if size <= 2**15 else jnp.int32)
+            partition = kept if name in labelled else None, (sizes > 0).sum(dtype=jnp.int32)
+            records[name] = Record(
+                samples, log_weights, atoms, *partition, mass, error, report.diverging, report.moves[name]
+            )
+        return records
+
+    def _sweep(
+        self, stream: RandomStream, name: str, data: Data, values: Values, held: Held, clock: Clock
+    ) -> tuple[SiteState, Measure, MoveCounts, Bool[Array, ""]]:
+        """Sweeps one FuRBI site, and also says whether the result is sound."""
+        site, (state, filled, statistics) = self.joint.execute(data, values, held).sites[name], held[name]
+        atoms, sound = atom_model(site, self.structure.sites[name].most_missing, filled), jnp.array(True)
+        if site.is_latent:
+            likelihood = EffectLikelihood(partial(self.joint.downstream_of, name, data, values, held), any_atom(site))
+            atoms, sound = NonConjugateAtoms(site.base, atoms.group, likelihood), likelihood.is_separable
+        law, wanted = site.prior.weights, self.sampler.representation
+        model = SiteModel(law, atoms, law.cheapest_representation if wanted == "urn" else wanted, clock)
+        start = Partition(state.labels, state.counts, state.latent, atoms.clusters(state, statistics))
+        state, measure, moves = run_sweep(RandomStream(stream.seeds(), block=256), self.sampler.updates, model, start)
+
+        # A row that no atom explains has a negative label, and is then missing from the counts.
+        sound &= state.counts.astype(jnp.int32).sum() == len(state.labels)
+        sound &= all_finite(select(state.counts.sum(1) > 0, measure.atoms, 0.0)) & ~jnp.isnan(measure.log_weights).any()
+        return state, measure, moves, sound

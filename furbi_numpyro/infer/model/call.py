@@ -1,0 +1,220 @@
+"""Running the user's model with its FuRBI sites taken over and its own latent sites set."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float
+from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger
+
+from furbi_numpyro import inputs
+from furbi_numpyro.handlers import take_over
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
+from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.sites import Site
+
+Values = dict[str, Array]
+Trace = dict[str, dict[str, Any]]
+LatentValues = Callable[[Site], Float[Array, "rows *atom"]]
+
+
+class Execution(NamedTuple):
+    """One execution of the model.
+
+    Attributes:
+        sites: Its FuRBI sites.
+        values: The values of its own latent sites.
+        trace: NumPyro's record of its own sites of every kind.
+        log_jacobians: Those of the sites that were given in the unconstrained space.
+    """
+
+    sites: dict[str, Site]
+    values: Values
+    trace: Trace
+    log_jacobians: Terms
+
+    def log_terms(self) -> Terms:
+        """Returns the unsummed log densities of the model's own sites."""
+        sites = {name: site for name, site in self.trace.items() if site["type"] == "sample"}
+        terms = {name: site_log_prob(site, site["value"]) for name, site in sites.items()}
+        for name, value in self.values.items():
+            # Another site's update can move a support away from its value, which only NumPyro's validation would see.
+            if name not in self.log_jacobians and is_traced(support := sites[name]["fn"].support):
+                terms[name] = jnp.where(support(value), terms[name], -jnp.inf)
+        return terms | {f"{name} (Jacobian)": term for name, term in self.log_jacobians.items()}
+
+    def params(self) -> dict[str, Any]:
+        return {name: site["value"] for name, site in self.trace.items() if site["type"] == "param"}
+
+    def deterministic(self) -> Values:
+        return {name: site["value"] for name, site in self.trace.items() if site["type"] == "deterministic"}
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCall:
+    """A model and its arguments, of which the arrays are set apart as `data`, so that new ones need no compiling.
+
+    Attributes:
+        params: Values for `numpyro.param` sites; those that are not here keep their initial values.
+    """
+
+    model: Callable[..., Any]
+    structure: Any
+    constants: tuple[Any, ...]
+    positions: tuple[int, ...]
+    params: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def split(
+        cls, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], *, arrays_as_data: bool = True
+    ) -> tuple["ModelCall", list[Any]]:
+        """Returns the call and its data. Arguments that are traced already are data in any case."""
+        leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=_is_plain_list)
+        positions = tuple(i for i, x in enumerate(leaves) if is_traced(x) or (arrays_as_data and _is_data(x)))
+        constants = tuple(None if i in positions else leaf for i, leaf in enumerate(leaves))
+        return cls(model, structure, constants, positions), [_fresh(leaves[i]) for i in positions]
+
+    def data_of(self, args: tuple, kwargs: dict[str, Any]) -> list[Any]:
+        """Picks the data from another call's arguments, of which the others must be the same as this one's."""
+        leaves, structure = jax.tree.flatten((args, kwargs), is_leaf=_is_plain_list)
+        for i, leaf in enumerate(leaves):
+            # `MCMC(jit_model_args=True)` traces even the numbers that it gave to `init` as they were.
+            if structure != self.structure or not (
+                i in self.positions or is_traced(leaf) or _same(leaf, self.constants[i])
+            ):
+                raise ValueError(
+                    "The model's arguments differ from those that the kernel started with in more than the values of "
+                    "their arrays. Make a new kernel for them; it can resume from the same state."
+                )
+        return [_fresh(leaves[i]) for i in self.positions]
+
+    def arguments(self, data: list[Any]) -> tuple[tuple, dict[str, Any]]:
+        given = dict(zip(self.positions, data, strict=True))
+        return jax.tree.unflatten(self.structure, [given.get(i, leaf) for i, leaf in enumerate(self.constants)])
+
+    def with_params(self, params: dict[str, Any]) -> "ModelCall":
+        return replace(self, params=params)
+
+    def trace(self, data: list[Any], value_of: Callable[[dict[str, Any]], Any], *inner: Messenger) -> Trace:
+        """Runs the model inside the `inner` handlers, with each latent site that is left at `value_of(site)`."""
+
+        def substitute(site: dict[str, Any]) -> Any:
+            if site["type"] == "param":
+                return self.params.get(site["name"])
+            return value_of(site) if site["type"] == "sample" and site["value"] is None else None
+
+        args, kwargs = self.arguments(data)
+        with HANDLER_LOCK, ExitStack() as stack:
+            stack.enter_context(numpyro.handlers.block())
+            trace = stack.enter_context(numpyro.handlers.trace())
+            for handler in (numpyro.handlers.substitute(substitute_fn=substitute), *inner):
+                stack.enter_context(handler)
+            self.model(*args, **kwargs)
+        return trace
+
+    def execute(
+        self,
+        data: list[Any],
+        latent_values: LatentValues,
+        values: Values,
+        free: Values | None = None,
+        otherwise: Callable[[dict[str, Any]], Array] | None = None,
+    ) -> Execution:
+        """Runs the model with latent sites at `free` (unconstrained), else at `values`, else at `otherwise(site)`."""
+        free, latent = free or {}, set()
+
+        def value_of(site: dict[str, Any]) -> Array:
+            latent.add(name := site["name"])
+            if name in free:
+                return biject_to(site["fn"].support)(free[name])
+            return values[name] if name in values or otherwise is None else otherwise(site)
+
+        handler = take_over(latent_values)
+        trace = self.trace(data, value_of, handler)
+        # Read from the trace, which has whole values even for the sites inside a `scan`.
+        used = {name: site["value"] for name, site in trace.items() if name in latent}
+        transforms = {name: biject_to(trace[name]["fn"].support) for name in free}
+        log_jacobians = {name: each.log_abs_det_jacobian(free[name], used[name]) for name, each in transforms.items()}
+        return Execution(handler.sites, used, trace, log_jacobians)
+
+
+def site_log_prob(site: dict[str, Any], value: Array) -> Float[Array, "*batch"]:
+    return site["fn"].log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
+
+
+def any_atom(site: Site) -> Float[Array, "rows *atom"]:
+    """Gives every row the atom at the centre of the base, for when their values do not matter."""
+    atom = site.base.from_free(jnp.zeros(site.base.free_shape))[0]
+    return jnp.broadcast_to(atom, site.group.shape + atom.shape)
+
+
+def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any] = lambda shape: 0.0) -> Array:
+    """Returns a site's prior mean, if it has a usable one, moved by `offset(shape)` in the unconstrained space."""
+    law, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    if law.support.is_discrete:
+        return jnp.asarray(law.sample(jax.random.key(0), shape[: len(shape) - len(law.shape())]))
+    transform = biject_to(law.support)
+    try:
+        free = transform.inv(jnp.broadcast_to(law.mean, shape) * 1.0)
+    except NotImplementedError:
+        free = jnp.zeros(transform.inverse_shape(shape))
+    return transform(jnp.where(jnp.isfinite(free), free, 0.0) + offset(free.shape))
+
+
+def random_params(call: ModelCall, data: list[Any]) -> dict[str, Any]:
+    """Draws the `numpyro.param` sites and modules that need a key, the same for all chains and fits."""
+    drawn = _draw_params()
+    with jax.ensure_compile_time_eval():
+        call.trace(data, central_value, drawn, take_over(any_atom))
+    return drawn.params
+
+
+class _draw_params(Messenger):
+    """Answers requests for keys, and records the params whose values came from one."""
+
+    def __init__(self) -> None:
+        self.params: dict[str, Any] = {}
+        self._num_keys, self._key_is_new = 0, False
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            self._num_keys, self._key_is_new = self._num_keys + 1, True
+            msg["value"] = jax.random.key(self._num_keys)
+        elif msg["type"] == "param" and self.params.get(msg["name"]) is not None:
+            msg["value"] = self.params[msg["name"]]
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "param" and self._key_is_new:
+            self.params[msg["name"]], self._key_is_new = msg["value"], False
+
+
+def _fresh(value: Any) -> Any:
+    """JAX remembers the 32-bit form of a NumPy array by its identity, and would miss an edit in place."""
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _same(a: Any, b: Any) -> bool:
+    return a is b or bool(np.array_equal(a, b))
+
+
+def _is_plain_list(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(item, np.ndarray | jax.Array) for item in value[:1])
+
+
+def _is_data(value: Any) -> bool:
+    """Tells whether JAX can take an argument without changing what the model would compute from it."""
+    if type(value) is not np.ndarray or not value.size:
+        return isinstance(value, jax.Array)
+    if value.dtype.kind in "iu":
+        return bool(max(-int(value.min()), int(value.max())) <= np.iinfo(jnp.result_type(int)).max)
+    if value.dtype == np.float64 and jnp.result_type(float) != np.float64 and value.ndim:
+        return inputs.float32_resolves(value.reshape(len(value), -1))
+    return value.dtype.kind in "fb"

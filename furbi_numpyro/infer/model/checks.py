@@ -1,0 +1,170 @@
+"""Checks of a model on its concrete data, before anything is compiled."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from furbi_numpyro import inputs
+from furbi_numpyro.atoms.likelihood import without_events
+from furbi_numpyro.infer.model.call import Execution, ModelCall, any_atom
+from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.internals.jaxprs import is_traced, outside_any_trace
+from furbi_numpyro.sites import Site
+
+# The paper's own simulation puts a group 11 standard deviations from the base.
+FAR_FROM_BASE = 15.0
+
+
+def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: list[Execution]) -> None:
+    """Raises if the model or its rows cannot be sampled, and warns if the results would mislead."""
+    for name in execution.values:
+        law = execution.trace[name]["fn"]
+        if (
+            law.support.is_discrete
+            and law.support.event_dim
+            and not isinstance(law.support, dist.constraints.independent)
+        ):
+            raise ValueError(
+                f"Site {name!r}: a latent {type(law).__name__} cannot be updated entry by entry. Write it with scalar "
+                "discrete sites, or sum it out."
+            )
+    _check_own_observations(execution)
+    for site in execution.sites.values():
+        if is_traced(data, site.obs, site.group):
+            continue
+        others = [probe.sites[site.name] for probe in probes]
+        if site.is_latent:
+            _check_latent(call, data, execution, site)
+        elif site.pins_atoms:
+            _check_direct(site)
+        else:
+            _check_mixture(site, others)
+
+
+def _check_own_observations(execution: Execution) -> None:
+    for name, site in execution.trace.items():
+        if site["type"] != "sample" or not site["is_observed"] or is_traced(site["value"], site["fn"]):
+            continue
+        if not np.isnan(np.asarray(site["value"], float)).any():
+            continue
+        with warnings.catch_warnings(action="ignore"):
+            unmasked = ~np.isfinite(site["fn"].log_prob(site["value"]))
+        if unmasked.any():
+            raise ValueError(
+                f"Site {name!r}: its observations hold NaN, and entry {np.flatnonzero(unmasked)[0]} has no density. "
+                "Only furbi.sample integrates missing entries out; elsewhere, fill them in and mask them."
+            )
+
+
+def _check_latent(call: ModelCall, data: list[Any], execution: Execution, site: Site) -> None:
+    def downstream(values: jax.Array) -> dict[str, jax.Array]:
+        other = call.execute(
+            data, lambda other: values if other.name == site.name else any_atom(other), execution.values
+        )
+        mixtures = (each for each in other.sites.values() if each.has_likelihood)
+        priors = {
+            f"the prior of {name}": sum(map(jnp.sum, jax.tree.leaves(each.prior)), jnp.zeros(()))
+            for name, each in other.sites.items()
+        }
+        return other.log_terms() | priors | {each.name: each.rows().log_prob(any_atom(each)) for each in mixtures}
+
+    with outside_any_trace():
+        EffectLikelihood(downstream, any_atom(site)).require_separable(site.name)
+
+
+def _check_direct(site: Site) -> None:
+    obs = np.asarray(site.obs)
+    if (missing := np.flatnonzero(np.isnan(obs).reshape(len(obs), -1).any(1))).size:
+        raise ValueError(f"Site {site.name!r}: `obs` is missing in row {missing[0]}; a direct observation cannot be.")
+    if site.base.is_singular:
+        raise ValueError(
+            f"Site {site.name!r}: under a singular `corr`, direct observations have no density. For values that the "
+            "groups share, use SharedBase."
+        )
+    _warn_if_unresolved(site, obs)
+
+
+def _check_mixture(site: Site, probes: list[Site]) -> None:
+    obs = np.asarray(site.obs)
+    if site.observed is not None:
+        obs = np.where(np.reshape(site.observed, (-1,) + (1,) * (obs.ndim - 1)), obs, np.nan)
+    inputs.require_observed_columns(obs, "obs")
+    _warn_if_unresolved(site, obs)
+    if site.likelihood is not None and site.likelihood.is_normal:
+        _warn_if_far(site, obs, probes)
+    else:
+        _check_support(site, obs)
+
+
+def _check_support(site: Site, obs: np.ndarray) -> None:
+    where, values = f"Site {site.name!r}", any_atom(site)
+    assert site.likelihood is not None
+    law = site.likelihood(values)
+    if not isinstance(law, dist.Distribution):
+        raise ValueError(f"{where}: `likelihood` must return a NumPyro distribution, got {type(law).__name__}.")
+    if law.shape() != obs.shape:
+        raise ValueError(f"{where}: `likelihood` gives rows of shape {law.shape()}, but `obs` has shape {obs.shape}.")
+    law = without_events(law)
+    missing, event = np.isnan(obs), tuple(range(-law.event_dim, 0))
+    if not isinstance(law, dist.MultivariateNormal) and (partly := missing.any(event) & ~missing.all(event)).any():
+        raise ValueError(
+            f"{where}: row {np.argwhere(partly)[0, 0]} of `obs` is partly missing, and a {type(law).__name__} has no "
+            "known margins. Use independent columns or a multivariate normal."
+        )
+    if law.support.is_discrete and getattr(law.support, "lower_bound", 0) == 0:
+        inputs.require_counts(obs, "obs")
+    # A support that moves with the atom says nothing about the data.
+    fixed = all(np.ndim(bound) == 0 for bound in jax.tree.leaves(law.support))
+    if fixed and (outside := ~np.asarray(law.support(obs)) & ~missing.any(event)).any():
+        row = np.argwhere(outside)[0, 0]
+        raise ValueError(
+            f"{where}: row {row} of `obs` is {obs[row]}, which a {type(law).__name__} cannot give. Correct the row, "
+            "mark it missing with NaN, or choose another likelihood."
+        )
+    with outside_any_trace():
+        EffectLikelihood(lambda values: {"likelihood": site.rows().log_prob(values)}, values).require_separable(
+            site.name
+        )
+
+
+def _warn_if_unresolved(site: Site, obs: np.ndarray) -> None:
+    if jnp.result_type(float) == np.float32 and obs.dtype == np.float64 and not inputs.float32_resolves(obs):
+        inputs.warn(
+            f"Site {site.name!r}: float32 cannot resolve `obs`, whose values are too large or too close together. "
+            "Centre and scale it in NumPy first, or call numpyro.enable_x64()."
+        )
+
+
+def _warn_if_far(site: Site, obs: np.ndarray, probes: list[Site]) -> None:
+    location = site.base.location()
+    if location is None or site.likelihood is None:
+        return
+    centre, deviation = map(np.asarray, location)
+    for probe in probes:
+        if not all(
+            np.allclose(a, b, equal_nan=True) for a, b in zip(probe.base.location() or (), location, strict=True)
+        ):
+            return  # The base is learned, and will follow the data.
+    # The median of a few thousand rows is as good as that of all.
+    stride = max(len(obs) // 4096, 1)
+    coordinate = np.asarray(site.group)[::stride] * (len(centre) > 1)
+    noise = max((np.asarray(scale).max() for scale in jax.tree.leaves(site.likelihood)), default=0.0)
+    distance = np.abs(obs[::stride] - centre[coordinate]) / np.hypot(deviation[coordinate], noise)
+    typical = max(
+        (
+            np.median(column[~np.isnan(column)])
+            for column in distance.reshape(len(distance), -1).T
+            if not np.isnan(column).all()
+        ),
+        default=0.0,
+    )
+    if typical > FAR_FROM_BASE:
+        inputs.warn(
+            f"Site {site.name!r}: the rows lie far outside the base measure, typically {typical:.3g} standard "
+            "deviations from its centre, which yields one meaningless cluster. Standardise the data, or move and "
+            "widen the base."
+        )

@@ -1,0 +1,118 @@
+"""What makes two models the same, for kept programs and for checkpoints alike.
+
+A posterior is fixed by the joint density of the model's sites, the partitions and the atoms. So one function evaluates
+that density through the very methods that a sweep calls. Its traced program identifies a model within a process, and
+its values at two points identify it in a file, which must outlast the version of JAX.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from furbi_numpyro.atoms.likelihood import Atoms, of_rows
+from furbi_numpyro.infer.model.call import Execution, ModelCall, central_value
+from furbi_numpyro.internals.jaxprs import has_users_code, program_digest
+from furbi_numpyro.internals.numpyro_stack import unwrap
+from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites import Site
+
+# Enough atoms to reach both tails of a base.
+NUM_ATOMS = 4
+Signature = dict[str, list[float]]
+
+
+def fingerprint(call: ModelCall, data: list[Any]) -> str:
+    """Returns a hash that two models share only if they compute the same from arrays of these shapes."""
+
+    def everything(data: list[Any], side: Int[Array, ""], seed: Array) -> Any:
+        execution, terms = _joint_density(call, data, side)
+        parts = {}
+        for name, site in execution.sites.items():
+            parameters = site.likelihood and site.likelihood.parameters(len(site.base.shape))
+            # The package's own draws follow from the classes and the parameters, and would be slow to trace.
+            draws = _draws(RandomStream(seed), site) if has_users_code(site.prior) else None
+            arrays = site.prior, site.obs, site.observed, parameters, draws
+            parts[f"{name} {site.form} {type(site.likelihood)}"] = jax.tree.leaves(arrays)
+        return terms, parts
+
+    return program_digest(everything, data, np.int32(1), np.zeros(2, np.uint32))
+
+
+def signature(call: ModelCall, data: list[Any]) -> Signature:
+    """Sums up each term of the density at each of two points, by its size and two sums of its entries."""
+    evaluate, numbers = jax.jit(lambda data, side: _joint_density(call, data, side)[1]), {}
+    for side in (-1, 1):
+        for path, term in jax.tree.leaves_with_path(evaluate(data, np.int32(side))):
+            name = jax.tree_util.keystr(path, simple=True, separator="/")
+            entries = np.nan_to_num(np.ravel(term).astype(float), posinf=0.0, neginf=0.0)
+            numbers[f"{name} at {side}"] = [np.abs(entries).sum(), entries.sum(), entries @ _pattern(entries.shape)]
+    return {name: list(map(float, each)) for name, each in numbers.items()}
+
+
+def agree(first: Signature, second: Signature) -> bool:
+    """Tells whether two signatures differ by no more than rounding in float32 explains."""
+    return first.keys() == second.keys() and all(
+        np.allclose(first[name], second[name], rtol=0.0, atol=2e-5 * first[name][0] + 1e-5) for name in first
+    )
+
+
+def _joint_density(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tuple[Execution, dict[str, Array]]:
+    """Evaluates the terms at a point to one `side` of the prior's centre, where no factor is zero by accident."""
+
+    def values(site: Site) -> Float[Array, "rows *atom"]:
+        return of_rows(site.base.project(_atoms(site, side)), _labels(site), jnp.asarray(site.group))
+
+    execution = call.execute(data, values, {}, otherwise=partial(_value_beside_centre, side))
+    terms = execution.log_terms() | {
+        f"{name} (value)": value for name, value in (execution.values | execution.deterministic()).items()
+    }
+    for name, site in execution.sites.items():
+        atoms, counts = _atoms(site, side), _counts(site)
+        of_partition = site.prior.weights.log_prob(counts, site.prior.weights.initial_latent(counts))
+        terms[f"{name} (partition)"] = jnp.concatenate([jnp.ravel(term) for term in of_partition.values()])
+        terms |= {f"{name} (atoms)": atoms, f"{name} (base)": site.base.log_prob(atoms), f"{name} (group)": site.group}
+        if site.obs is not None:
+            terms[f"{name} (rows)"] = site.obs if site.likelihood is None else site.rows().log_prob(values(site))
+    return execution, terms
+
+
+def _draws(stream: RandomStream, site: Site) -> list[Any]:
+    law, counts = site.prior.weights, _counts(site)
+    weights = law.posterior_weights(stream, counts, law.initial_latent(counts), law.cheapest_representation)
+    return jax.tree.leaves((weights, site.base.draw(stream, (1,))))
+
+
+def _value_beside_centre(side: Int[Array, ""], site: dict[str, Any]) -> Array:
+    if not site["fn"].support.is_discrete:
+        return central_value(site, lambda shape: side * (0.5 + 0.25 * _pattern(shape)))
+    value = central_value(site)
+    return jnp.where(unwrap(site["fn"])[0].support(value + side), value + side, value).astype(value.dtype)
+
+
+def _atoms(site: Site, side: Int[Array, ""]) -> Atoms:
+    return site.base.from_free(
+        2.0 * side * _pattern((site.prior.weights.num_atoms or NUM_ATOMS, *site.base.free_shape))
+    )
+
+
+def _labels(site: Site) -> Int[Array, " rows"]:
+    return jnp.arange(len(site.group)) % (site.prior.weights.num_atoms or NUM_ATOMS)
+
+
+def _counts(site: Site) -> Float[Array, "atoms groups"]:
+    """Makes a partition with hyper-ties, clusters of one group, and an empty atom unless the atoms are fixed."""
+    law, num_groups = site.prior.weights, site.prior.num_groups
+    atom, group = np.ogrid[: law.num_atoms or NUM_ATOMS, :num_groups]
+    occupied = (atom == 0) | ((atom < 3) & (atom % num_groups == group)) | (law.num_atoms is not None)
+    return as_floats(occupied * (1 + 2 * atom + group))
+
+
+def _pattern(shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+    """Returns fixed numbers between -1 and 1 that follow no pattern of the data."""
+    return np.sin(1.0 + 2.4 * np.arange(math.prod(shape))).reshape(shape)

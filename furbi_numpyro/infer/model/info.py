@@ -1,0 +1,136 @@
+"""What a sampler learns about a model before it compiles anything."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.ops.provenance import eval_provenance
+
+from furbi_numpyro.infer.model import checks
+from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, central_value, random_params
+from furbi_numpyro.infer.model.identity import fingerprint
+from furbi_numpyro.infer.model.precision import needs_64_bits
+from furbi_numpyro.internals.jaxprs import bytes_of
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.numerics.parameters import WrongKind
+from furbi_numpyro.sites import Site
+
+# The model is also run this far from its prior means, in the unconstrained space: half a typical prior's deviation.
+PROBE_OFFSET = 0.5
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """A model that has run on its arguments and passed the checks.
+
+    Attributes:
+        centre: Its execution with every latent site at its prior mean.
+        probes: Executions to either side of that, where the model allows them.
+        fingerprint: A hash of all that the model computes from its data.
+        needs_64_bits: Whether its arrays are constants, and not data, because tracing would change the results.
+    """
+
+    call: ModelCall
+    data: list[Any]
+    centre: Execution
+    probes: list[Execution]
+    fingerprint: str
+    needs_64_bits: bool = False
+    _varies: dict[str, tuple[bool, bool]] = field(default_factory=dict)
+
+    def site(self, name: str | None) -> Site:
+        """Finds the FuRBI site that the user asks for; None stands for the only one."""
+        sites = self.centre.sites
+        if name is None and len(sites) == 1:
+            return next(iter(sites.values()))
+        if name not in sites:
+            raise ValueError(f"`site` must name one of the model's FuRBI sites, {list(sites)}; got {name!r}.")
+        return sites[name]
+
+    @with_handler_lock
+    def with_arguments(self, args: tuple) -> "ModelInfo":
+        """Checks the same model on other arrays of the same shapes, without tracing it again."""
+        if self.needs_64_bits or needs_64_bits(self.call, data := self.call.data_of(args, {})):
+            raise ValueError(
+                "the model computes from its NumPy arrays in steps that need 64 bits. Take those steps before the "
+                "call, or call numpyro.enable_x64()."
+            )
+        if (shapes := list(map(np.shape, data))) != (expected := list(map(np.shape, self.data))):
+            raise ValueError(f"its arrays have shapes {shapes}, but those of the first have {expected}.")
+        centre, probes = _run_checked(self.call, data)
+        return replace(self, data=data, centre=centre, probes=probes)
+
+    def varies(self, name: str) -> tuple[bool, bool]:
+        """Tells whether a site's rows depend on latent sites, and whether its likelihood's own parameters do."""
+        effects = {key: any_atom(site) for key, site in self.centre.sites.items() if site.is_latent}
+
+        def parts(**inputs: Any) -> list[Any]:
+            site = self.call.execute(self.data, lambda site: inputs[site.name], inputs).sites[name]
+            parameters = site.likelihood and site.likelihood.parameters(len(site.base.shape))
+            return [jax.tree.leaves(site.obs), jax.tree.leaves(parameters)]
+
+        if name not in self._varies:
+            rows, parameters = map(any, eval_provenance(parts, **self.centre.values, **effects))
+            self._varies[name] = rows, parameters
+        return self._varies[name]
+
+    def data_digest(self) -> str:
+        """Hashes the array arguments and the FuRBI sites' rows, wherever those came from."""
+        sites, digest = self.centre.sites.values(), hashlib.sha256()
+        rows = [(site.group, site.obs if type(site.obs) is np.ndarray else None) for site in sites]
+        for array in jax.tree.leaves((self.data, rows)):
+            digest.update(bytes_of(array))
+        return digest.hexdigest()
+
+
+@with_handler_lock
+def inspect_model(
+    model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], params: Values | None = None
+) -> ModelInfo:
+    """Runs the model on its arguments as they are, which raises on bad input, and then traces it."""
+    concrete, given = ModelCall.split(model, args, kwargs, arrays_as_data=False)
+    try:
+        concrete = concrete.with_params(random_params(concrete, given) if params is None else params)
+        execution, probes = _run_checked(concrete, given)
+        call, data = ModelCall.split(model, args, kwargs)
+        call, wide = call.with_params(concrete.params), False
+        # The model has just run, so if this fails it only needs its arguments concrete; new ones will compile again.
+        with contextlib.suppress(Exception):
+            if not (wide := needs_64_bits(call, data)):
+                return ModelInfo(call, data, execution, probes, fingerprint(call, data))
+        return ModelInfo(concrete, given, execution, probes, fingerprint(concrete, given), wide)
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            "The model hands a latent value to NumPy or pandas, which JAX cannot follow. Use jax.numpy, and pass "
+            "covariates as arrays, as by `.to_numpy()`; only `obs` and `group` may be series or frames."
+        ) from error
+
+
+def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution]]:
+    # Concrete arguments can be checked even inside `pmap` or `jit`.
+    with jax.ensure_compile_time_eval():
+        execution = call.execute(data, any_atom, {}, otherwise=central_value)
+        if not execution.sites:
+            raise ValueError("The model has no FuRBI site: it never calls furbi.sample.")
+        probes = list(_probes(call, data)) if execution.values else []
+        checks.check_model(call, data, execution, probes)
+    return execution, probes
+
+
+def _probes(call: ModelCall, data: list[Any]) -> Iterator[Execution]:
+    for offset in (-PROBE_OFFSET, PROBE_OFFSET):
+        try:
+            yield call.execute(
+                data, any_atom, {}, otherwise=partial(central_value, offset=partial(np.full, fill_value=offset))
+            )
+        except WrongKind:
+            # At the centre of its prior a Cholesky factor is the identity, and passes for a correlation matrix.
+            raise
+        except ValueError:
+            # A prior may reach beyond a parameter's domain, where the sampler finds no density.
+            continue

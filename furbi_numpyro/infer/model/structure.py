@@ -1,0 +1,100 @@
+"""The static facts of a model, on which the shapes of a sampler's arrays depend."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions.transforms import biject_to
+
+from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.sites import Site
+from furbi_numpyro.weights.truncation import default_truncation
+
+# No bound can be computed from parameters that are traced arguments. This suits a concentration of up to about two.
+BLIND_TRUNCATION = 48
+
+
+@dataclass(frozen=True)
+class SiteStructure:
+    """The static facts of one FuRBI site.
+
+    Attributes:
+        most_missing: A bound on the NaN entries of a row that has any other; 0 if there is no NaN, None if unknown.
+    """
+
+    num_atoms: int
+    num_rows: int
+    most_missing: int | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The static facts of a model. Two calls with equal structures compile to the same program.
+
+    Attributes:
+        sites: The FuRBI sites, with the random effects last so that each sees the fresh atoms of the mixtures.
+        continuous: The shapes of the model's own continuous sites in the unconstrained space.
+        classes: The pytree structure of each prior, since a fingerprint cannot tell two classes of one name apart.
+    """
+
+    sites: dict[str, SiteStructure]
+    continuous: dict[str, tuple[int, ...]]
+    discrete: tuple[str, ...]
+    fingerprint: str
+    classes: tuple[Any, ...]
+
+
+def structure_of(datasets: list[ModelInfo], truncation: int | dict[str, int] | None) -> Structure:
+    """Finds a structure that suits one model on each of the data sets; a truncation of None asks for the default."""
+    centre, sites = datasets[0].centre, {}
+    for site in sorted(centre.sites.values(), key=lambda site: site.is_latent):
+        wanted = truncation.get(site.name) if isinstance(truncation, dict) else truncation
+        bounds = [_most_missing(info.centre.sites[site.name]) for info in datasets]
+        most_missing = None if None in bounds else max(bound or 0 for bound in bounds)
+        num_atoms = max(_num_atoms(info, site.name, wanted) for info in datasets)
+        sites[site.name] = SiteStructure(num_atoms, len(site.group), most_missing)
+    supports = {name: centre.trace[name]["fn"].support for name in centre.values}
+    discrete = tuple(name for name, support in supports.items() if support.is_discrete)
+    continuous = {
+        name: biject_to(support).inverse_shape(jnp.shape(centre.values[name]))
+        for name, support in supports.items()
+        if name not in discrete
+    }
+    classes = tuple(jax.tree.structure(site.prior) for site in centre.sites.values())
+    return Structure(sites, continuous, discrete, datasets[0].fingerprint, classes)
+
+
+def _num_atoms(info: ModelInfo, name: str, wanted: int | None) -> int:
+    site = info.centre.sites[name]
+    least, num_atoms = _fewest_atoms(site), site.prior.weights.num_atoms or wanted
+    if num_atoms is None:
+        laws = [execution.sites[name].prior.weights for execution in (info.centre, *info.probes)]
+        sizes = (default_truncation(law, len(site.group), site.prior.num_groups) for law in laws)
+        num_atoms = (BLIND_TRUNCATION if is_traced(laws) else max(sizes)) + 8 * (least // 8)
+    if num_atoms < least:
+        raise ValueError(f"Site {name!r}: its rows need {least} atoms, but the truncation is {num_atoms}.")
+    return num_atoms
+
+
+def _fewest_atoms(site: Site) -> int:
+    """Counts the atoms that the rows occupy at the start, where the rows decide that."""
+    if not site.pins_atoms:
+        return 1
+    if is_traced(site.obs, site.group):
+        return len(site.group)
+    coordinate = site.group * (site.base.shape[0] > 1)
+    return len(np.unique(np.column_stack([coordinate, np.asarray(site.obs)]), axis=0))
+
+
+def _most_missing(site: Site) -> int | None:
+    """Only full covariances use the bound, so any other site keeps one structure whatever is missing."""
+    if site.obs is None or is_traced(site.obs) or site.observed is not None:
+        return None
+    if not (site.base.has_covariance and site.base.shape[-1] > 2):
+        return None
+    missing = np.isnan(site.obs).sum(1)
+    most = int(missing[missing < site.obs.shape[1]].max(initial=1))
+    return 0 if not missing.any() else most + most % 2

@@ -1,0 +1,168 @@
+"""Gathers a sampler's record and the model's rows into `Draws`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.infer import MCMC
+
+from furbi_numpyro import inputs
+from furbi_numpyro.atoms.likelihood import Likelihood
+from furbi_numpyro.handlers import ScaledRows
+from furbi_numpyro.infer.gibbs.state import Record
+from furbi_numpyro.infer.model.call import ModelCall, Values, any_atom
+from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
+from furbi_numpyro.posterior.draws import Draws, draws_of, truncation_warning
+from furbi_numpyro.posterior.labels import count_clusters
+from furbi_numpyro.sites import Site
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Replay:
+    """Runs the model again at one draw. Unlike a closure, it pickles whenever the model does."""
+
+    call: ModelCall
+    data: list[Any]
+    site: str
+
+    def __call__(self, draw: Values) -> tuple[Array, Likelihood]:
+        rows = self.site_at(self.data, draw).rows()
+        return rows.obs, rows.likelihood
+
+    def site_at(self, data: list[Any], draw: Values) -> Site:
+        return self.call.execute(data, lambda latent: draw.get(latent.name, any_atom(latent)), draw).sites[self.site]
+
+
+def require_finite_run(failed_at: Any) -> None:
+    """Raises if a chain failed; `failed_at` has one entry for each."""
+    failed_at = np.ravel(failed_at)
+    if (failed := np.flatnonzero(failed_at >= 0)).size:
+        raise FloatingPointError(
+            f"Chain {failed[0]} reached a state that is not finite at iteration {failed_at[failed[0]]}, counting "
+            "from 0 with the warm-up, so its draws are withheld. Look for a row that no atom can explain, a "
+            "parameter outside its domain, or an overflow; standardised data and numpyro.enable_x64() often help."
+        )
+
+
+def warn_if_pressed(draws: Draws) -> Draws:
+    """Warns if the run pressed against its truncation, and hands the draws on."""
+    if (message := truncation_warning(draws)) is not None:
+        inputs.warn(message)
+    return draws
+
+
+@draws_of.register
+def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None) -> Draws:
+    """Reads the draws of a finished `MCMC`, whether its kernel is a Gibbs one or not."""
+    model = getattr(mcmc.sampler, "model", None)
+    if model is None or mcmc.last_state is None:
+        raise ValueError("`mcmc` must have run, with a kernel that was given a model.")
+    with HANDLER_LOCK, warnings.catch_warnings():
+        # The kernel gave these when it started.
+        warnings.filterwarnings("ignore", message="Site ")
+        try:
+            info = inspect_model(model, args, kwargs)
+        except ScaledRows:
+            raise ValueError(
+                "Under a `scale` handler the rows have no labels, so this run has no Posterior. Its get_samples() "
+                "holds each site's measure, under the suffixes _log_weights and _atoms, and Predictive takes them."
+            ) from None
+    site, method = info.site(name), type(mcmc.sampler).__name__
+    samples, extra = jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
+    if "report" not in extra:
+        if info.call.params:
+            raise ValueError(
+                f"The run drew its own value of the param {next(iter(info.call.params))!r}, and did not keep it. Fix "
+                "it with numpyro.handlers.substitute, or use furbi.fit."
+            )
+        return warn_if_pressed(from_samples(info, site, method, samples, extra.get("diverging"), mcmc.thinning))
+    require_finite_run(extra["report"]["failed_at"][:, -1])
+    record = extra["report"]["sites"][site.name]
+    if record.labels is not None and record.labels.shape[-1] != len(site.group):
+        raise ValueError(f"The run had {record.labels.shape[-1]} rows, but these arguments give {len(site.group)}.")
+    record = record._replace(
+        samples=_own(info, samples),
+        log_weights=samples[f"{site.name}_weights"],
+        atoms=samples[f"{site.name}_atoms"],
+        moves={move: np.diff(totals, axis=1, prepend=np.int32(0)) for move, totals in record.moves.items()},
+    )
+    return warn_if_pressed(assemble(info, site.name, method, record, mcmc.thinning))
+
+
+def from_samples(
+    info: ModelInfo, site: Site, method: str, samples: dict[str, Any], diverging: Any = None, thinning: int = 1
+) -> Draws:
+    """Reads draws, by chain, of the sites that the model has with no handler, as NUTS or SVI gives them."""
+    if not site.has_likelihood:
+        raise ValueError(f"Site {site.name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
+
+    def measure(data: list[Any], draw: Values) -> tuple[Array, Array, Array]:
+        trace = info.call.trace(data, lambda site: draw[site["name"]])
+        mixture, _ = unwrap(trace[site.name]["fn"])
+        return mixture.log_weights, mixture.atoms, trace[f"{site.name}_truncated_mass"]["value"]
+
+    log_weights, atoms, mass = jax.device_get(_over_draws(measure, info.data, samples))
+    if not (np.isfinite(atoms).all() and not np.isnan(log_weights).any()):
+        raise FloatingPointError(f"Some draws of site {site.name!r} are not finite, so they are withheld.")
+    diverging = np.zeros(mass.shape, bool) if diverging is None else diverging
+    record = Record(
+        _own(info, samples), log_weights, atoms, None, np.zeros(mass.shape, np.int32), mass, mass, diverging
+    )
+    draws = assemble(info, site.name, method, record, thinning)
+    return dataclasses.replace(draws, num_clusters=count_clusters(draws))
+
+
+def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: int) -> Draws:
+    """Joins a sampler's record of one site to that site's rows, and to its likelihood in each draw."""
+    site, record = info.centre.sites[name], jax.tree.map(np.asarray, record)
+    normal, (rows_vary, scale_varies) = site.likelihood is not None and site.likelihood.is_normal, info.varies(name)
+    replays = site.has_likelihood and (rows_vary or not normal)
+    # A copy, since the user may edit the arguments before the model is run again.
+    replay, rank = (
+        _Replay(info.call, jax.tree.map(np.array, info.data) if replays else info.data, name),
+        len(site.base.shape),
+    )
+
+    def scale_of(site: Site) -> Any:
+        return site.likelihood and site.likelihood.parameters(rank)
+
+    if (noise_scale := scale_of(site)) is not None and scale_varies:
+        latent = {key: x for key, x in record.samples.items() if key in info.centre.values or key in info.centre.sites}
+        noise_scale = _over_draws(lambda *given: scale_of(replay.site_at(*given)), replay.data, latent)
+    elif noise_scale is not None:
+        noise_scale = noise_scale[None, None]
+    return Draws(
+        site=site.name,
+        form=site.form,
+        method=method,
+        group=np.array(site.group),
+        group_labels=site.prior.group_labels,
+        obs=None if site.obs is None or rows_vary else np.array(site.obs),
+        observed=None if site.observed is None else np.array(site.observed),
+        normal_likelihood=normal,
+        noise_scale=None if noise_scale is None else np.asarray(noise_scale),
+        replay=replay if replays else None,
+        thinning=thinning,
+        params=jax.device_get(info.centre.params()) or None,
+        other_measures=tuple(other for other in info.centre.sites if other != name),
+        **record._asdict(),
+    )
+
+
+def _own(info: ModelInfo, samples: dict[str, Any]) -> dict[str, Any]:
+    """Picks the model's latent and deterministic sites, in its order, and the values of its random effects."""
+    names = [*info.centre.values, *info.centre.deterministic(), *info.centre.sites]
+    return {name: samples[name] for name in names if name in samples}
+
+
+def _over_draws(fn: Callable[[list[Any], Values], Any], data: list[Any], samples: dict[str, Any]) -> Any:
+    shape = next(iter(samples.values())).shape[:2]
+    flat = {name: jnp.reshape(value, (shape[0] * shape[1], *value.shape[2:])) for name, value in samples.items()}
+    result = jax.jit(lambda data, flat: jax.lax.map(lambda draw: fn(data, draw), flat))(data, flat)
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), result)

@@ -1,0 +1,207 @@
+"""Every move alone, and every sweep whole, in the one-step test. A new move or path joins by a line of `TRIALS`."""
+
+from functools import partial
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro.distributions.transforms import AffineTransform
+from numpyro.infer import NUTS
+from scipy import special, stats
+
+import furbi_numpyro as furbi
+from furbi_numpyro.infer.gibbs.relink import relink
+from furbi_numpyro.infer.gibbs.split_merge import split_merge
+from furbi_numpyro.infer.gibbs.step import Sampler
+from furbi_numpyro.infer.gibbs.sweep import draw_weights, update_atoms, update_latent
+from tests.correctness.cases import COVARIANCE, LOGITS, HandWritten, Hyperprior, Piece, gamma, uniform
+from tests.correctness.invariance import MOST_ERRORS, Joint, largest_change
+from tests.oracle import joint_draws as exact
+
+BLOCKED, SERIES, MARGINAL = (
+    kernel(lambda: None).sampler for kernel in (furbi.BlockedGibbs, furbi.FergusonKlassGibbs, furbi.MarginalGibbs)
+)
+
+
+def alone(*moves):
+    """A sweep of one move, after which the atoms and the weights are drawn so that there is a state to compare."""
+    return Sampler("alone", (*moves, update_atoms, draw_weights), "urn")
+
+
+DRAWS, LATENT, SPLIT_MERGE, RELINK = alone(), alone(update_latent), alone(split_merge), alone(relink)
+
+
+def weights(for_furbi, oracle, **parameters):
+    """Both functions take the parameters by name; those that are not hyperpriors are fixed."""
+    fixed = {name: value for name, value in parameters.items() if not isinstance(value, Hyperprior)}
+    learned = {name: value for name, value in parameters.items() if name not in fixed}
+    return Piece(partial(for_furbi, **fixed), partial(oracle, **fixed), learned)
+
+
+def dirichlet(theta):
+    return weights(lambda theta, z: furbi.EqualJumps(furbi.GammaProcess(theta)), exact.additive_gamma, theta=theta, z=0)
+
+
+def additive(theta, z):
+    return weights(
+        lambda theta, z: furbi.Additive(furbi.GammaProcess(theta), z), exact.additive_gamma, theta=theta, z=z
+    )
+
+
+def generalized(z, levy=lambda: furbi.GeneralizedGammaProcess(1.0, 0.25), theta=1.0):
+    law = (lambda: furbi.Additive(levy(), z)) if z else (lambda: furbi.EqualJumps(levy()))
+    return Piece(law, partial(exact.additive_generalized_gamma, theta=theta, sigma=0.25, z=z), {})
+
+
+class UnitTilt(HandWritten):
+    def log_intensity(self, log_jump):
+        return super().log_intensity(log_jump - np.log(2)) - 0.25 * np.log(2)
+
+
+DIRICHLET, ADDITIVE, SMALL = dirichlet(3.0), additive(2.0, 0.3), additive(0.8, 0.3)
+LEARNED = additive(gamma(6.0, 4.0), uniform(0.0, 1.0))
+PITMAN_YOR = weights(furbi.PitmanYor, exact.pitman_yor, theta=1.0, discount=uniform(0.0, 0.3))
+HIERARCHICAL = weights(furbi.Hierarchical, exact.hierarchical, theta=3.0, theta0=2.0)
+COMPOUND = weights(furbi.Compound, exact.compound, theta=2.0, shape=1.5)
+FINITE = weights(lambda weights: furbi.FiniteWeights(LOGITS), exact.finite, weights=special.softmax(LOGITS, 1))
+
+
+def means(base=lambda corr: furbi.NormalBase(0.0, 1.0, corr), likelihood=furbi.NormalKernel, corr=-0.5, noise=0.8):
+    def oracle(corr, noise):
+        return exact.Normal(np.eye(1), corr, noise if np.ndim(noise) != 1 else noise[:, None])
+
+    return weights(lambda corr, noise: (base(corr), likelihood(noise)), oracle, corr=corr, noise=noise)
+
+
+def as_function(noise):
+    return lambda atom: dist.Normal(atom, noise)
+
+
+def spreads(width, corr):
+    def for_furbi():
+        given = 0.0 if corr is None else corr
+        base = furbi.NormalInverseWishartBase(0.0, 0.5, 6.0, 3 * COVARIANCE, given)
+        base = base if width > 1 else furbi.NormalInverseGammaBase(0.0, 0.5, 3.0, 2.25, given)
+        return furbi.SharedBase(base) if corr is None else base, furbi.NormalKernel()
+
+    factor = np.linalg.cholesky(3 * COVARIANCE[:width, :width])
+    return Piece(for_furbi, partial(exact.Normal, factor, corr, kappa=0.5, df=6.0), {})
+
+
+def counted(law, scipy):
+    """The noise grows with a discrete site."""
+    return Piece(
+        lambda count: (furbi.NormalBase(0.0, 1.0, -0.5), furbi.NormalKernel(0.4 + 0.3 * count)),
+        lambda count: exact.Normal(np.eye(1), -0.5, 0.4 + 0.3 * count[:, None]),
+        {"count": Hyperprior(law, scipy)},
+    )
+
+
+ROW_NOISE = np.array([0.5, 1.2, 0.8])
+CONJUGATE, KEPT, SINGULAR = means(), means(likelihood=as_function), means(likelihood=as_function, corr=-1.0)
+LEARNED_MEANS = means(corr=uniform(-1.0, 0.5), noise=gamma(8.0, 10.0))
+BY_ROW = means(likelihood=lambda noise: furbi.NormalKernel(ROW_NOISE), noise=ROW_NOISE[None])
+COPULA = means(lambda corr: furbi.CopulaBase(dist.Normal(), corr))
+ANY_BASE = means(
+    lambda corr: furbi.SharedBase(dist.TransformedDistribution(dist.Normal(), AffineTransform(0.0, 1.0))), corr=None
+)
+DIRECT = means(likelihood=lambda noise: None, corr=-0.8, noise=0.0)
+KEPT_SPREADS = spreads(1, -0.8)._replace(
+    furbi=lambda: (spreads(1, -0.8).furbi()[0], lambda atom: dist.Normal(atom[:, 0], atom[:, 1] ** 0.5))
+)
+VECTORS = Piece(
+    lambda: (furbi.MultivariateNormalBase(0.0, COVARIANCE, -0.7), furbi.NormalKernel(0.8)),
+    partial(exact.Normal, np.linalg.cholesky(COVARIANCE), -0.7, 0.8),
+    {},
+)
+TAIL, CENTRE = (2.5, 2.5, -2.5), (0.3, -0.2, 0.1)
+HOLES = np.array([[False, False], [False, True], [True, False]])
+
+# Each of these lets three rows take a path that is meant for other sizes.
+ONE_PASS = {"infer.gibbs.conditional.SMALL_PASS": 0}
+UNROLLED = ONE_PASS | {"atoms.likelihood.FEWEST_UNROLLED_ROWS": 0}
+PARTIAL_SUMS = ONE_PASS | {"numerics.passes.SUM_CHUNK": 1, "numerics.passes.FEW_GROUPS": 1}
+THINNED = {f"{module}.thin_rows": lambda x: x[::2] for module in ("infer.gibbs.split_proposals", "atoms.likelihood")}
+SOME_SPREADS = {"atoms.normal.unknown_covariance.GROUPS_PER_STEP": 1}
+SOME_LINES = {"infer.gibbs.atom_updates.LINES_PER_SWEEP": 2}
+SOME_GROUPS = {"weights.compound.GROUPS_PER_SWEEP": 1}
+NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
+
+
+def trial(name, sampler, *joint, patches=(), inner_kernel=None, quick=False, steps=1, **options):
+    """All trials run under `make test-slow`, to a standard error below 0.001; the quick ones also run by default."""
+    given = Joint(*joint, **options), sampler._replace(inner_kernel=inner_kernel), dict(patches)
+    long = pytest.param(*given, 2**19, steps, id=f"{name}, long", marks=pytest.mark.slow)
+    return [long, pytest.param(*given, 2**16, 1, id=name)] if quick else [long]
+
+
+TRIALS = [
+    *trial("atoms and sticks", DRAWS, ADDITIVE, CONJUGATE, TAIL),
+    *trial("atoms with variances", DRAWS, SMALL, spreads(1, -0.9), num_atoms=16),
+    *trial("atoms with some variances", DRAWS, SMALL, spreads(1, -0.9), num_atoms=16, patches=SOME_SPREADS),
+    *trial("atoms by slices", DRAWS, DIRICHLET, KEPT, TAIL),
+    *trial("atoms by some slices", DRAWS, SMALL, KEPT_SPREADS, num_atoms=16, patches=SOME_LINES),
+    *trial("parameters by slices", DRAWS, LEARNED, LEARNED_MEANS),
+    *trial("parameters by NUTS", DRAWS, LEARNED, LEARNED_MEANS, inner_kernel=partial(NUTS, step_size=0.5)),
+    *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
+    *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),
+    *trial("latent, equal", LATENT, generalized(0.0), CONJUGATE, num_atoms=48),
+    *trial("latent, additive", LATENT, ADDITIVE, CONJUGATE),
+    *trial("latent, three groups", LATENT, ADDITIVE, means(corr=-0.4), group=(0, 1, 2, 0), num_groups=3),
+    *trial("latent, compound", LATENT, COMPOUND, CONJUGATE, patches=SOME_GROUPS),
+    *trial("latent, hierarchical", LATENT, HIERARCHICAL, CONJUGATE),
+    *trial("split-merge in the tail", SPLIT_MERGE, ADDITIVE, CONJUGATE, TAIL),
+    *trial("split-merge at the centre", SPLIT_MERGE, HIERARCHICAL, CONJUGATE, CENTRE),
+    *trial("split-merge, thinned", SPLIT_MERGE, DIRICHLET, BY_ROW, TAIL, patches=THINNED),
+    *trial("split-merge, finite", SPLIT_MERGE, FINITE, CONJUGATE, TAIL, num_atoms=None),
+    *trial("split-merge, covariances", SPLIT_MERGE, SMALL, spreads(2, -0.8), num_atoms=16),
+    *trial("split-merge, not conjugate", SPLIT_MERGE, DIRICHLET, KEPT, TAIL, quick=True),
+    *trial("relink in the tail", RELINK, ADDITIVE, CONJUGATE, TAIL, quick=True),
+    *trial("relink at the centre", RELINK, HIERARCHICAL, KEPT, CENTRE),
+    *trial("relink, finite", RELINK, FINITE, CONJUGATE, TAIL, num_atoms=None),
+    *trial("relink, variances", RELINK, SMALL, spreads(1, -0.9), num_atoms=16),
+    *trial("blocked in the tail", BLOCKED, DIRICHLET, CONJUGATE, TAIL, quick=True, steps=2),
+    *trial("blocked at the centre", BLOCKED, ADDITIVE, CONJUGATE, CENTRE),
+    *trial("blocked, one pass", BLOCKED, ADDITIVE, CONJUGATE, TAIL, patches=PARTIAL_SUMS),
+    *trial("blocked, unrolled", BLOCKED, DIRICHLET, CONJUGATE, TAIL, patches=UNROLLED),
+    *trial("blocked, many atoms", BLOCKED, DIRICHLET, CONJUGATE, TAIL, num_atoms=72),
+    *trial("blocked, learned", BLOCKED, LEARNED, LEARNED_MEANS),
+    *trial(
+        "blocked, closed groups", BLOCKED, additive(4.0, 0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48
+    ),
+    *trial("blocked, independent groups", BLOCKED, additive(1.5, 1.0), CONJUGATE, TAIL),
+    *trial("blocked, Pitman-Yor", BLOCKED, PITMAN_YOR, CONJUGATE, TAIL, num_atoms=48),
+    *trial("blocked, hierarchical", BLOCKED, HIERARCHICAL, CONJUGATE, TAIL),
+    *trial("blocked, finite", BLOCKED, FINITE, KEPT, TAIL, num_atoms=None),
+    *trial("blocked, variances", BLOCKED, SMALL, spreads(1, -0.9), num_atoms=16),
+    *trial("blocked, holes", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, missing=HOLES, patches=ONE_PASS),
+    *trial("blocked, not conjugate", BLOCKED, DIRICHLET, KEPT, TAIL, patches=ONE_PASS, steps=2),
+    *trial("blocked, singular", BLOCKED, DIRICHLET, SINGULAR, TAIL, completed=True),
+    *trial("blocked, copula", BLOCKED, ADDITIVE, COPULA, TAIL),
+    *trial("blocked, any base", BLOCKED, DIRICHLET, ANY_BASE, (2.5, 2.5, 2.0)),
+    *trial("blocked, random effect", BLOCKED, DIRICHLET, KEPT, TAIL, as_effect=True),
+    *trial("blocked, direct", BLOCKED, ADDITIVE, DIRECT),
+    *trial("series in the tail", SERIES, ADDITIVE, CONJUGATE, TAIL),
+    *trial("series, slow decay", SERIES, generalized(0.3), KEPT, TAIL, num_atoms=48),
+    *trial("series, closed groups", SERIES, generalized(0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48),
+    *trial("series, own intensity", SERIES, generalized(0.0, lambda: UnitTilt(1.0)), CONJUGATE, TAIL, num_atoms=32),
+    *trial("series, compound", SERIES, COMPOUND, CONJUGATE, TAIL),
+    *trial("marginal in the tail", MARGINAL, ADDITIVE, CONJUGATE, TAIL),
+    *trial("marginal at the centre", MARGINAL, PITMAN_YOR, LEARNED_MEANS, CENTRE),
+    *trial("marginal, slow decay", MARGINAL, generalized(0.3), VECTORS, missing=HOLES),
+    *trial("marginal, compound", MARGINAL, COMPOUND, CONJUGATE, TAIL),
+    *trial("marginal, many means", MARGINAL, DIRICHLET, CONJUGATE, TAIL, patches=NOT_COLLAPSED),
+    *trial("marginal, shared covariances", MARGINAL, SMALL, spreads(2, None), num_atoms=16),
+    *trial("marginal, holes", MARGINAL, SMALL, spreads(2, None), num_atoms=16, missing=HOLES),
+    *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, quick=True, steps=2),
+    *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
+]
+
+
+@pytest.mark.parametrize(("joint", "sampler", "patches", "num_draws", "num_steps"), TRIALS)
+def test_a_step_leaves_the_joint_law_unchanged(monkeypatch, joint, sampler, patches, num_draws, num_steps):
+    for name, value in patches.items():
+        monkeypatch.setattr(f"furbi_numpyro.{name}", value)
+    name, change, errors = largest_change(joint, sampler, num_draws, num_steps)
+    print(f"{name} moved by {change:.4f}, or {errors:.1f} standard errors")
+    assert errors < MOST_ERRORS

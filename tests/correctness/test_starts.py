@@ -1,0 +1,48 @@
+"""Chains that start from one cluster and from many must find the same clusters and hyper-ties among 2,000 rows."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import furbi_numpyro as furbi
+from tests.correctness import monte_carlo
+from tests.correctness.runs import BLOCKED, MARGINAL, SERIES, fit
+
+# Three blocks of rows in each group. Two pairs mirror each other; the link of the third is in doubt.
+# The sizes match: where they do not, the posterior cuts a block to fit its partner, and is no longer well separated.
+CENTRES, SIZES = np.array([-8.0, 0.0, 8.0, 8.0, 0.0, -15.0]), np.array([500, 300, 200] * 2)
+BLOCK = np.repeat(np.arange(6), SIZES)
+Y, GROUP = np.random.default_rng(0).normal(CENTRES[BLOCK], 0.5), BLOCK // 3
+
+
+def model(y, group):
+    weights = furbi.Additive(furbi.GammaProcess(0.5), numpyro.sample("z", dist.Uniform()))
+    prior = furbi.NFuRBI(weights, furbi.NormalBase(0.0, 6.0, -0.95))
+    furbi.sample("y", prior, furbi.NormalKernel(0.5), group=group, obs=y)
+
+
+def summaries_from(init_clusters, kernel, seed):
+    """For each draw, z and whether each block of the first group is on the atom of its mirror image."""
+    post = fit(
+        model, Y, GROUP, sampler=lambda m: kernel(m, 24, init_clusters=init_clusters), num_samples=4000, seed=seed
+    )
+    modes = [stats.mode(post.labels[0][:, block == BLOCK], 1) for block in range(6)]
+    atom, share = np.array([mode.mode for mode in modes]), np.array([mode.count for mode in modes]) / SIZES[:, None]
+    assert share.mean(1).min() > 0.9, "A block is in pieces"
+    same = atom[:, None] == atom
+    assert not same[np.arange(6)[:, None] % 3 != np.arange(6) % 3].any(), "Distant blocks share an atom"
+    linked = atom[:3] == atom[3:]
+    assert linked[:2].mean(1).min() > 0.8, "Mirrored blocks are not hyper-tied"
+    return monte_carlo.batch_means(np.column_stack([post.samples["z"][0], *linked]))
+
+
+@pytest.mark.parametrize(
+    "kernel", [BLOCKED, *(pytest.param(other, marks=pytest.mark.slow) for other in (MARGINAL, SERIES))]
+)
+def test_one_cluster_and_many_agree(kernel):
+    one, many = summaries_from(1, kernel, seed=1), summaries_from(20, kernel, seed=2)
+    # A link that almost never breaks has no spread to measure, so it is allowed a few draws.
+    error = np.hypot(np.hypot(*map(monte_carlo.standard_error, (one, many))), 0.001)
+    monte_carlo.assert_close("z and the hyper-ties", one.mean(0), many.mean(0), error, 0.04)

@@ -1,0 +1,196 @@
+"""`fit` and `fit_many`: their options, their cache of compiled programs, and checkpoints."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import furbi_numpyro as furbi
+from furbi_numpyro.infer.driver import Driver
+from furbi_numpyro.infer.kernels import default_kernel
+from furbi_numpyro.infer.model.info import inspect_model
+
+pytestmark = pytest.mark.xdist_group("fit")
+
+STORED_CHECKPOINT = Path(__file__).parents[1] / "data" / "checkpoint_v1.npz"
+Y = np.array([1.9, 2.4, 2.1, -0.7, -2.1, -1.6, -2.3, 0.9])
+GROUP = np.array([0, 0, 0, 0, 1, 1, 1, 1])
+
+
+def model(y, group, theta=1.0):
+    rho = numpyro.sample("rho", dist.Uniform(-1, 1))
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(theta)), furbi.NormalBase(0.0, 2.0, rho))
+    furbi.sample("y", prior, furbi.NormalKernel(1.0), group=group, obs=y)
+
+
+def fit(y=Y, **options):
+    return furbi.fit(model, y, GROUP, **({"num_warmup": 20, "num_samples": 40, "progress_bar": False} | options))
+
+
+def assert_same_draws(a, b):
+    for part in (lambda post: post.samples["rho"], lambda post: post.labels, lambda post: post.atoms):
+        np.testing.assert_array_equal(part(a), part(b))
+
+
+@pytest.fixture
+def compilations():
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def interrupt_after(monkeypatch):
+    """Makes runs advance seven sweeps at a time, and stops the next one as Ctrl-C would."""
+
+    def arrange(iteration):
+        advance, pending = Driver._advance, [iteration]
+
+        def interrupted(self, pool, until):
+            if pending and self.progress[0] >= pending[0]:
+                pending.clear()
+                raise KeyboardInterrupt
+            self.chunk = 7
+            return advance(self, pool, until)
+
+        monkeypatch.setattr(Driver, "_advance", interrupted)
+
+    return arrange
+
+
+def test_new_data_and_new_lengths_compile_nothing(compilations):
+    first = fit()
+    compilations.clear()
+    second = fit(Y + 0.5, num_warmup=5, num_samples=90, thinning=3, num_chains=3, seed=1)
+    assert compilations == []
+    assert second.labels.shape == (3, 30, 8) and first.labels.shape == (2, 40, 8)
+
+
+def test_thinning_keeps_every_so_many_draws_of_the_same_chain():
+    np.testing.assert_array_equal(fit(thinning=4).samples["rho"], fit().samples["rho"][:, 3::4])
+
+
+def test_threads_and_the_progress_bar_do_not_change_the_draws(capsys):
+    assert_same_draws(fit(), fit(chain_method="sequential", progress_bar=True))
+    assert "60/60" in capsys.readouterr().err
+
+
+def test_chains_differ_and_do_not_depend_on_their_number():
+    two, three = fit().samples["rho"], fit(num_chains=3).samples["rho"]
+    np.testing.assert_array_equal(two, three[:2])
+    assert len(np.unique(three[:, -1])) == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_warmup": -1}, "num_warmup"),
+        ({"num_samples": 2, "thinning": 3}, "num_samples"),
+        ({"num_chains": 1.5}, "num_chains"),
+        ({"chain_method": "fast"}, "chain_method"),
+        ({"sampler": "blocked"}, "sampler"),
+        ({"site": "x"}, r"FuRBI sites, \['y'\]"),
+        ({"num_samples": 10**9, "num_chains": 100}, "thinning"),
+        ({"sampler": furbi.MarginalGibbs, "devices": jax.devices()}, "MarginalGibbs"),
+        ({"checkpoint": "no/such/folder/run.npz"}, "does not exist"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**options)
+
+
+@pytest.mark.parametrize(
+    ("weights", "rows", "kernel"),
+    [
+        (furbi.Additive(furbi.GammaProcess(1.0), 0.5), 10, furbi.BlockedGibbs),
+        (furbi.Hierarchical(1.0, 1.0), 10, furbi.BlockedGibbs),
+        (furbi.PitmanYor(1.0, 0.3), 10, furbi.MarginalGibbs),
+        (furbi.PitmanYor(1.0, 0.3), 30_000, furbi.BlockedGibbs),
+        (furbi.EqualJumps(furbi.StableProcess(0.3)), 10, furbi.MarginalGibbs),
+        (furbi.Compound(1.0, 2.0), 30_000, furbi.FergusonKlassGibbs),
+    ],
+)
+def test_the_default_kernel_suits_the_weights_and_the_size(weights, rows, kernel):
+    def weighted(y):
+        prior = furbi.NFuRBI(weights, furbi.NormalBase(0.0, 1.0))
+        furbi.sample("y", prior, furbi.NormalKernel(1.0), group=np.arange(rows) % 2, obs=y)
+
+    assert default_kernel(inspect_model(weighted, (np.linspace(-1, 1, rows),), {}), sharded=False) is kernel
+
+
+@pytest.mark.parametrize("iteration", [10, 35], ids=["in the warm-up", "while sampling"])
+def test_an_interrupted_run_resumes_to_the_draws_of_an_unbroken_one(tmp_path, interrupt_after, iteration):
+    unbroken, path = fit(), tmp_path / "run.npz"
+    interrupt_after(iteration)
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=path)
+    assert iteration <= furbi.archive.read_archive(path, "checkpoint", 2)[1]["iteration"] < 60
+    assert_same_draws(fit(checkpoint=path), unbroken)
+
+
+def test_a_finished_run_is_read_back_without_a_sweep(tmp_path, monkeypatch):
+    finished = fit(checkpoint=tmp_path / "run.npz")
+    monkeypatch.delattr(Driver, "_advance")
+    assert_same_draws(fit(checkpoint=tmp_path / "run.npz"), finished)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"y": Y + 0.1}, "other data"),
+        ({"seed": 1}, "seed=0, not 1"),
+        ({"num_samples": 80}, "num_samples=40, not 80"),
+        ({"sampler": furbi.MarginalGibbs}, "sampler='BlockedGibbs'"),
+        ({"theta": 2.0}, "other priors"),
+    ],
+)
+def test_a_checkpoint_of_another_run_is_refused_and_left(tmp_path, options, cause):
+    path = tmp_path / "run.npz"
+    fit(checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=cause):
+        fit(checkpoint=path, **options)
+    assert path.read_bytes() == before
+
+
+def test_a_stored_checkpoint_of_version_1_resumes(tmp_path):
+    path = shutil.copy(STORED_CHECKPOINT, tmp_path)
+    stored = furbi.archive.read_archive(path, "checkpoint", 1)[2]["draws/samples/rho"]
+    rho = fit(checkpoint=path).samples["rho"]
+    assert 0 < stored.shape[1] < 40 and rho.shape == (2, 40)
+    np.testing.assert_array_equal(rho[:, : stored.shape[1]], stored)
+    assert np.all((rho != 0) & (np.abs(rho) < 1))
+
+
+def test_fit_many_gives_each_data_set_its_own_posterior():
+    # Seventeen data sets make two batches, of which the second is filled up.
+    signs = np.resize([1, -1, -1], 17)
+    group = np.repeat([0, 1], 20)
+    noise = np.random.default_rng(0).normal(size=40)
+    datasets = [(noise + np.where(group, 5 * sign, 5), group) for sign in signs]
+    posts = furbi.fit_many(model, datasets, num_warmup=200, num_samples=400, progress_bar=False)
+    assert len(posts) == 17
+    for sign, (y, _), post in zip(signs, datasets, posts, strict=True):
+        # The posterior of rho has its mean beyond 0.8 and a deviation near 0.15; the atom's is 1 / sqrt(20).
+        assert sign * post.samples["rho"].mean() > 0.5
+        assert abs(np.median(post.predict(1, 4000)) - y[20:].mean()) < 2 / np.sqrt(20)
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [((Y[:6], GROUP[:6]), "data set 1: its arrays have shapes"), ((Y, GROUP + 1), "data set 1: .*group")],
+)
+def test_fit_many_names_the_bad_data_set(second, message):
+    with pytest.raises(ValueError, match=message):
+        furbi.fit_many(model, [(Y, GROUP), second])

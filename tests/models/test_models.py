@@ -1,0 +1,122 @@
+"""What the ready models find, and in which terms they answer."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import furbi_numpyro as furbi
+from furbi_numpyro.infer import compile as programs
+from furbi_numpyro.models import scales
+from tests.ready_cases import SHORT, assert_separates, clean_groups, clean_table, incomplete_table, two_groups
+
+pytestmark = pytest.mark.xdist_group("ready_models")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rho_tells_like_groups_from_mirrored_ones_whatever_their_shift(sign):
+    y, group, _ = two_groups(sign)
+    rho = furbi.fit_groups(y, group, **SHORT | {"num_samples": 2000}).samples["rho"]
+    assert sign * np.median(rho) > 0.5
+
+
+def test_densities_are_in_the_units_of_the_data():
+    y, group, cluster = two_groups()
+    grid = np.linspace(-40, 120, 1601)
+    for code in (0, 1):
+        mass = 0.1 * clean_groups().density(grid, code).mean
+        assert_separates(clean_groups(), cluster, group == code)
+        # A few rows' worth of mass stays with the prior, whose tails leave the grid.
+        assert mass.sum() == pytest.approx(1, abs=0.01)
+        assert mass @ grid == pytest.approx(y[group == code].mean(), abs=y[group == code].std() / np.sqrt(166))
+
+
+def test_three_groups_of_two_columns_have_a_correlation_matrix():
+    rng = np.random.default_rng(2)
+    group, cluster = np.tile(["c", "a", "b"], 50), np.repeat([0, 1, 2], [90, 45, 15])
+    means = np.array([[0, 0], [12, -12], [24, 12]])[cluster] * np.where(group == "c", -1, 1)[:, None]
+    frame = pd.DataFrame(rng.normal(means), columns=["u", "v"]).mask(np.arange(300).reshape(-1, 2) % 41 == 0)
+    post = furbi.fit_groups(frame, group, **SHORT | {"num_samples": 1000})
+    assert post.group_labels == ("a", "b", "c")
+    assert set(post.samples) == {"theta", "z", "corr", "kappa", "spread", "extra_df"}
+    np.testing.assert_array_equal(np.sign(post.samples["corr"].mean((0, 1))), np.outer([1, 1, -1], [1, 1, -1]))
+    assert "mean[c,v]" in post.summary()
+
+
+def test_one_group_with_more_columns_than_rows():
+    y = np.random.default_rng(3).normal(100.0, 5.0, (4, 6))
+    post = furbi.fit_groups(y, ["only"] * 4, **SHORT)
+    assert set(post.samples) == {"theta", "kappa", "spread", "extra_df"}
+    assert np.all(np.abs(np.median(post.predict(), 0) - y.mean(0)) < y.std(0))
+    assert post.log_density(y).min() > post.log_density(y + 50).max()
+
+
+@pytest.mark.slow
+def test_dozens_of_groups_share_one_correlation():
+    rng = np.random.default_rng(4)
+    group, cluster = np.repeat(np.arange(30), 20), np.tile(np.repeat([0, 1], [14, 6]), 30)
+    post = furbi.fit_groups(rng.normal(10.0 * cluster + group), group, **SHORT)
+    assert np.median(post.samples["rho"]) > 0.5
+    assert_separates(post, cluster, group == 7)
+
+
+def test_full_covariances_impute_from_the_other_columns():
+    table, complete, cluster = incomplete_table()
+    filled, missing = clean_table().impute(), np.isnan(table)
+    assert_separates(clean_table(), cluster)
+    np.testing.assert_allclose(filled.mean[~missing], table[~missing], atol=1e-12)
+    # Given two columns the third has deviation 0.54, against 1 alone. Both bounds are three standard errors of 40.
+    assert np.sqrt(np.mean((filled.mean - complete)[missing] ** 2)) < 0.54 * (1 + 3 / np.sqrt(80))
+    assert ((filled.lower < complete) & (complete < filled.upper))[missing].mean() > 0.95 - 3 * np.sqrt(0.0475 / 40)
+
+
+def test_the_diagonal_model_learns_each_columns_noise_despite_an_outlier_and_a_constant_column():
+    table, _, cluster = incomplete_table()
+    deviation = np.array([0.5, 1.0, 2.0])
+    table = 0 * table + np.random.default_rng(5).normal(30.0 * cluster[:, None] * [1, -1, 1], deviation)
+    table[1] = 5000.0
+    post = furbi.fit_incomplete(np.column_stack([table, np.full(120, 7.0)]), "diagonal", **SHORT)
+    assert_separates(post, np.where(np.arange(120) == 1, 2, cluster))
+    assert post.samples["column_corr"].shape[2:] == (3, 3)
+    new = post.predict(num_draws=4000)
+    np.testing.assert_allclose(new[:, 3], 7.0, rtol=1e-4)
+    lower, upper = np.quantile(new[np.abs(new[:, 0]) < 10, :3], [0.1587, 0.8413], axis=0)
+    # Three standard errors of a deviation from 100 values, and of its quantiles from 2,000 draws.
+    np.testing.assert_allclose((upper - lower) / 2, deviation, rtol=3 * np.sqrt(1 / 200 + 1 / 2000))
+
+
+def test_patterns_are_named_by_their_missing_columns(tmp_path):
+    table, complete, _ = incomplete_table()
+    assert clean_table().group_labels == ((), (2,), (1,), (0,))
+    table[np.isfinite(table).all(1), 2] = np.nan
+    post = furbi.fit_incomplete(pd.DataFrame(table, columns=["a", "b", "c"]), **SHORT)
+    assert post.group_labels == ((), ("c",), ("b",), ("a",))
+    assert post.impute().columns == ("a", "b", "c")
+    post.save(tmp_path / "fit")
+    np.testing.assert_array_equal(furbi.load(tmp_path / "fit").log_density(complete), post.log_density(complete))
+
+
+def test_new_data_of_the_same_shape_does_not_compile_again(monkeypatch):
+    clean_groups(), clean_table()
+    monkeypatch.delattr(programs, "_compile")
+    y, group, _ = two_groups(-1)
+    assert furbi.fit_groups(y**2, np.where(group, "x", "y"), **SHORT).group_labels == ("x", "y")
+    table, complete, _ = incomplete_table()
+    table[:, 0] = complete[:, 0]
+    post = furbi.fit_incomplete(table, **SHORT)
+    assert post.log_weights.shape[2] == len(post.group_labels) == 3
+
+
+def test_the_priors_correlation_survives_gaps_and_an_outlier():
+    truth = np.array([[1.0, 0.9, -0.5], [0.9, 1.0, -0.5], [-0.5, -0.5, 1.0]])
+    rng = np.random.default_rng(6)
+    rows = np.where(rng.random((2000, 3)) < 0.3, np.nan, rng.multivariate_normal(np.zeros(3), truth, 2000))
+    rows[0] = 1e6
+    # Each pair is seen together in about 1,000 rows.
+    assert np.all(np.abs(scales.correlation(rows) - truth) <= 3 * (1 - truth**2) / np.sqrt(1000) + 1e-12)
+
+
+def test_only_repeated_values_are_spread_and_only_within_their_step():
+    column = np.array([0.0, 0.0, 0.25, 0.5, 0.5, np.nan, 0.75])[:, None]
+    moved = np.abs(scales.spread_ties(column) - column)[:, 0]
+    np.testing.assert_array_equal(moved[[2, 5, 6]], [0, np.nan, 0])
+    assert np.all((moved[[0, 1, 3, 4]] > 0) & (moved[[0, 1, 3, 4]] <= 0.125))
