@@ -1,6 +1,8 @@
 """What holds of the package as a whole."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,22 +15,41 @@ LAYERS = [
     {"weights", "atoms"},
     {"prior", "closed_forms", "calibration"},
     {"sites", "distributions", "handlers", "primitives"},
-    {"infer", "posterior"},
+    {"posterior"},
+    {"infer"},
     {"models", "plots", "datasets"},
     {"__init__", "__main__"},
 ]
+ROOT = Path(furbi.__file__).parent
+PATHS = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+
+
+def imports_of(module):
+    """The package's modules that one imports anywhere, in a function or behind TYPE_CHECKING too."""
+    for node in ast.walk(ast.parse(PATHS[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{module} has a relative import"
+            for alias in node.names:
+                package, *parts = ".".join(filter(None, [getattr(node, "module", None), alias.name])).split(".")
+                options = [[*parts, "__init__"], parts, parts[:-1], [*parts[:-1], "__init__"]]
+                if package == "furbi_numpyro":
+                    yield next(name for name in map(".".join, options) if name in PATHS)
 
 
 def test_imports_run_one_way():
     level = {name: index for index, names in enumerate(LAYERS) for name in names}
-    root, upward = Path(furbi.__file__).parent, []
-    for path in root.rglob("*.py"):
-        own = level[path.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("furbi_numpyro"):
-                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                upward += [(path.name, name) for name in names if level.get(name, len(LAYERS) - 1) > own]
+    graph = {module: set(imports_of(module)) for module in PATHS}
+    upward = [(a, b) for a in graph for b in graph[a] if level[b.split(".")[0]] > level[a.split(".")[0]]]
     assert upward == []
+    assert [b for a in graph if a.startswith("infer.model") for b in graph[a] if b.startswith("infer.gibbs")] == []
+    # This raises on a cycle.
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(PATHS)
+
+
+def test_only_the_internals_lean_on_the_insides_of_jax_and_numpyro():
+    insides = re.compile(r"jax\.(_src|core|extend|interpreters)|_PYRO_STACK|xla_cpu|philox|\._mask\b")
+    outside = [name for name in PATHS if not name.startswith("internals.")]
+    assert [name for name in outside if insides.search(PATHS[name].read_text("utf-8"))] == []
 
 
 def test_importing_needs_no_extra_and_changes_no_setting():

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.atoms.categorical import CategoricalLikelihood, DirichletBase
 from tests.correctness.runs import BLOCKED, MARGINAL, SERIES, starting_with
 from tests.oracle import enumeration as exact
 
@@ -93,6 +94,8 @@ AT_SCALARS, AT_VECTORS = {0: 0.3, 1: -1.5}, {0: [0.5, 0.2], 1: [-0.9, -0.6]}
 ROW_NOISE = np.array([0.5, 1.2, 0.8, 0.6, 1.5])
 COVARIANCE = np.array([[1.5, 0.6], [0.6, 1.0]])
 THREE_GROUPS = np.array([[1.0, -0.8, 0.5], [-0.8, 1.0, -0.3], [0.5, -0.3, 1.0]])
+LEVELS = np.array([[0, 2], [0, 2], [1, NAN], [0, 2], [2, 0]])
+LEVEL_MASSES = np.array([[0.3, 0.5, 0.2], [0.4, 0.2, 0.3]])
 # One component is closed to the second group.
 LOGITS = np.array([[0.5, 0.0, -0.5, 0.0], [-1.0, 0.5, 0.0, -np.inf]])
 TILTS = np.array([[1.0, 0.0, -1.0, 0.0], [0.0, 1.0, 0.0, 0.0]])
@@ -281,6 +284,27 @@ CASES = {
         (BLOCKED,),
         SCALARS,
         AT_SCALARS,
+    ),
+    "shared_levels_of_learned_mass_with_nan": Case(
+        additive_gamma(1.5, 0.3),
+        piece(
+            lambda mass: (furbi.SharedBase(DirichletBase(mass * LEVEL_MASSES)), CategoricalLikelihood()),
+            lambda mass: exact.shared(exact.dirichlet_categorical(mass * LEVEL_MASSES)),
+            mass=uniform(0.5, 3.0),
+        ),
+        starting_with(MARGINAL),
+        LEVELS,
+        {0: [0, 2], 1: [1, 0]},
+    ),
+    "levels_by_group": Case(
+        additive_gamma(1.5, 0.2),
+        piece(
+            lambda: (DirichletBase(LEVEL_MASSES[0]), CategoricalLikelihood()),
+            lambda: exact.dirichlet_categorical(LEVEL_MASSES[0]),
+        ),
+        starting_with(BLOCKED),
+        np.array([0, 0, 1, 2, 2]),
+        {0: 0, 1: 1},
     ),
     # With more than four groups and this much mass of their own, most groups are closed in any one sweep.
     "six_groups_of_one_row": Case(

@@ -25,6 +25,9 @@ def assert_exact(mcmc):
     monte_carlo.assert_partitions(post.labels.reshape(-1, len(CASE.y)), post.num_clusters.ravel(), exact)
     for site, mean in exact.mean.items():
         monte_carlo.assert_moments(site, post.samples[site].ravel(), mean, exact.sd[site])
+    # Each sweep since the warm-up makes one attempt at each of these, whether its draw is kept or not.
+    attempts = post._draws.moves["site_rho"][:, 1:, 1]
+    assert (attempts == mcmc.thinning).all() and 0 < post.acceptance_rates["split"] < 1
     return post
 
 

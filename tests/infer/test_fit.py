@@ -1,8 +1,10 @@
 """`fit` and `fit_many`: their options, their cache of compiled programs, and checkpoints."""
 
 import shutil
+import warnings
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import numpyro
@@ -11,12 +13,13 @@ import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.driver import Driver
+from furbi_numpyro.infer.gibbs.step import Chain
 from furbi_numpyro.infer.kernels import default_kernel
 from furbi_numpyro.infer.model.info import inspect_model
 
 pytestmark = pytest.mark.xdist_group("fit")
 
-STORED_CHECKPOINT = Path(__file__).parents[1] / "data" / "checkpoint_v1.npz"
+STORED = Path(__file__).parents[1] / "data"
 Y = np.array([1.9, 2.4, 2.1, -0.7, -2.1, -1.6, -2.3, 0.9])
 GROUP = np.array([0, 0, 0, 0, 1, 1, 1, 1])
 
@@ -78,6 +81,32 @@ def test_new_data_and_new_lengths_compile_nothing(compilations):
 
 def test_thinning_keeps_every_so_many_draws_of_the_same_chain():
     np.testing.assert_array_equal(fit(thinning=4).samples["rho"], fit().samples["rho"][:, 3::4])
+
+
+def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
+    post, thinned = fit(num_samples=4000), fit(num_samples=4000, thinning=8)
+    rates, moves = post.acceptance_rates, post._draws.moves
+    assert rates == thinned.acceptance_rates and rates.keys() == {"latent", "split", "merge", "relink", "site_rho"}
+    assert all(0 < rates[move] < 1 for move in ("split", "merge", "relink"))
+    # The first draw's predecessor is not kept, so it is left out of the comparison.
+    np.testing.assert_array_equal(moves["site_rho"][:, 1:, 0], np.diff(post.samples["rho"]) != 0)
+    assert (moves["split"] + moves["merge"])[..., 1].sum() <= 2 * 4000 / 4 and (moves["latent"][..., 1] == 1).all()
+    post.save(tmp_path / "fit.npz")
+    assert furbi.load(tmp_path / "fit.npz").acceptance_rates == rates
+    assert f"relink {rates['relink']:.1%}" in repr(post.summary())
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        statistics = post.to_arviz(log_likelihood=False).sample_stats
+    assert statistics["split_accepted"].sum() / statistics["split_attempted"].sum() == rates["split"]
+
+
+def test_a_step_is_traced_once_whichever_way_it_is_run(monkeypatch):
+    chex.clear_trace_counter()
+    monkeypatch.setattr(Chain, "step", chex.assert_max_traces(Chain.step, n=1))
+    kernel = furbi.BlockedGibbs(model)
+    state = kernel.init(jax.random.key(0), 10, None, (Y, GROUP), {})
+    jax.eval_shape(lambda state: kernel.sample(state, (Y, GROUP), {}), state)
+    chex.clear_trace_counter()
+    assert fit(theta=1.5).acceptance_rates
 
 
 def test_threads_and_the_progress_bar_do_not_change_the_draws(capsys):
@@ -164,9 +193,12 @@ def test_a_checkpoint_of_another_run_is_refused_and_left(tmp_path, options, caus
     assert path.read_bytes() == before
 
 
-def test_a_stored_checkpoint_of_version_1_resumes(tmp_path):
-    path = shutil.copy(STORED_CHECKPOINT, tmp_path)
-    stored = furbi.archive.read_archive(path, "checkpoint", 1)[2]["draws/samples/rho"]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes_for_its_own_model_only(tmp_path, version):
+    path = shutil.copy(STORED / f"checkpoint_v{version}.npz", tmp_path)
+    stored = furbi.archive.read_archive(path, "checkpoint", version)[2]["draws/samples/rho"]
+    with pytest.raises(ValueError, match="other priors"):
+        fit(checkpoint=path, theta=2.0)
     rho = fit(checkpoint=path).samples["rho"]
     assert 0 < stored.shape[1] < 40 and rho.shape == (2, 40)
     np.testing.assert_array_equal(rho[:, : stored.shape[1]], stored)

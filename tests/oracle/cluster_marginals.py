@@ -51,6 +51,20 @@ def shared(marginal):
     return lambda y, group: marginal(y, np.zeros_like(group))
 
 
+def dirichlet_categorical(concentration):
+    """Levels under a Dirichlet base that is independent across groups and columns, by the Pólya urn."""
+
+    def log_marginal(y, group):
+        urns, total = np.tile(np.atleast_2d(concentration).astype(float), (group.max() + 1, 1, 1)), 0.0
+        for row, code in zip(y.reshape(len(y), -1), group, strict=True):
+            for urn, level in zip(urns[code][~np.isnan(row)], row[~np.isnan(row)].astype(int), strict=True):
+                total += math.log(urn[level] / urn.sum())
+            urns[code] += row.reshape(-1, 1) == np.arange(urns.shape[-1])
+        return total
+
+    return _remembered(log_marginal)
+
+
 def normal(loc, scale, corr=1.0, noise=1.0):
     """`NormalBase(loc, scale, corr)` under `NormalKernel(noise)`."""
 

@@ -22,7 +22,8 @@ Partition priors, `prior(counts)`, the log probability of a partition with a (cl
 Cluster marginals, `marginal(y, group)`, the log density of the rows of one cluster:
     normal(loc, scale, corr, noise), multivariate_normal(loc, covariance, corr, noise),
     normal_inverse_gamma(loc, kappa, concentration, rate, corr), normal_inverse_wishart(loc, kappa, df, scale, corr),
-    copula(log_likelihood, marginal, corr), observed_directly(y, group, loc, scale, corr), shared(marginal)
+    copula(log_likelihood, marginal, corr), observed_directly(y, group, loc, scale, corr), shared(marginal),
+    dirichlet_categorical(concentration)
 
 Hyperpriors: `grid(frozen_scipy_distribution, size)`, or any `Rule(nodes, weights)`. Several are independent.
 """
@@ -34,6 +35,7 @@ import numpy as np
 
 from tests.oracle.cluster_marginals import (
     copula,
+    dirichlet_categorical,
     multivariate_normal,
     normal,
     normal_inverse_gamma,
@@ -61,6 +63,7 @@ __all__ = [
     "additive",
     "compound",
     "copula",
+    "dirichlet_categorical",
     "equal_jumps",
     "finite",
     "gamma",

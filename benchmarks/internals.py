@@ -1,0 +1,73 @@
+"""What each shortcut gains: `python -m benchmarks.internals [PIECE ...]` times two models with one piece taken out."""
+
+import sys
+import time
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import furbi_numpyro as furbi
+from benchmarks import workloads
+from furbi_numpyro.infer import compile as programs
+from furbi_numpyro.internals import xla
+
+
+def everywhere(name, replacement):
+    modules = [
+        module for key, module in sys.modules.items() if key.startswith("furbi_numpyro") and name in vars(module)
+    ]
+    return [mock.patch.object(module, name, replacement) for module in modules]
+
+
+def without_options(*names):
+    def options(threaded, known=xla.compiler_options):
+        return {name: value for name, value in known(threaded).items() if name not in names}
+
+    return everywhere("compiler_options", options)
+
+
+PIECES = {
+    "nothing": list,
+    "materialize": lambda: everywhere("materialize", lambda x: x),
+    "philox": lambda: everywhere("bit_generator", lambda: "threefry2x32"),
+    "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters"),
+    "wide vectors": lambda: without_options("xla_cpu_prefer_vector_width"),
+    "one thread": lambda: without_options(*xla.ONE_THREAD_OPTIONS),
+    "masked cumsum": lambda: everywhere("cumsum", lambda x: jnp.cumsum(x, 0)),
+    "unrolled labels": lambda: everywhere("MOST_UNROLLED_TERMS", 0),
+}
+
+
+def timings(model, args, sweeps):
+    """The seconds of the first call, and the microseconds of a sweep."""
+
+    def seconds(num_warmup):
+        began = time.perf_counter()
+        furbi.fit(model, *args, num_warmup=num_warmup, num_samples=200, num_chains=1, progress_bar=False)
+        return time.perf_counter() - began
+
+    first = seconds(0)
+    short, long = (min(seconds(num_warmup) for _ in range(3)) for num_warmup in (0, sweeps))
+    return f"{first - short:.1f} s, {(long - short) / sweeps * 1e6:,.0f} µs"
+
+
+def two_groups(y, group):
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 3.0, -0.5))
+    furbi.sample("y", prior, furbi.NormalKernel(1.0), group=group, obs=y)
+
+
+if __name__ == "__main__":
+    rng, group = np.random.default_rng(0), np.arange(20_000) % 2
+    y = rng.normal(rng.choice([-4.0, 0.0, 4.0], len(group)) * np.where(group, -0.7, 1.0))
+    cases = [(workloads.returns, workloads.returns_data(), 4000), (two_groups, (y[1:], group[1:]), 1000)]
+    print("| Taken out | Returns, 104 rows | Two groups, 19,999 rows |\n| --- | --- | --- |")
+    for piece in sys.argv[1:] or PIECES:
+        patches = PIECES[piece]()
+        for patch in patches:
+            patch.start()
+        programs._compiled.clear()
+        jax.clear_caches()
+        print(f"| {piece} | " + " | ".join(timings(*case) for case in cases) + " |", flush=True)
+        mock.patch.stopall()
