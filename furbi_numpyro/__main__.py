@@ -6,13 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, Shaped
 
 from furbi_numpyro import datasets, plots
 from furbi_numpyro.models import fit_groups
 from furbi_numpyro.posterior.posterior import Posterior
-
-Birds = tuple[Float[np.ndarray, " birds"], Shaped[np.ndarray, " birds"]]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -24,34 +21,30 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(f"--output: {problem}")
 
     try:
-        mass, sex = _penguins()
+        birds = datasets.load_penguins()
     except ImportError:
-        mass, sex = _simulated()
+        # As many birds as the real ones: two thirds of a light species, and males heavier in both.
+        rng, sex = np.random.default_rng(0), np.repeat(["female", "male"], [165, 168])
+        mass = rng.normal(3400 + 1300 * (rng.random(len(sex)) < 1 / 3) + 700 * (sex == "male"), 300)
+        print(f"Body mass in grams of {len(sex)} simulated penguins.")
+        print("For the real ones, install the extra `data`: pip install 'furbi-numpyro[data]'.")
+    else:
+        known = birds.sex != ""
+        mass, sex, unknown = birds.body_mass_g[known], birds.sex[known], (~known).sum()
+        print(f"Body mass in grams of {len(sex)} Palmer penguins. {unknown} more, of unknown sex, are left out.")
     print("Fitting furbi.fit_groups(mass, sex), which compiles first and takes about a minute.\n", flush=True)
     # Overlapping clusters trade rows slowly, and sweeps are cheap.
     post = fit_groups(mass, sex, num_samples=50_000, thinning=25)
     print(post.summary(), _reading(post), sep="\n\n", end="\n\n")
     if can_plot:
-        _save_picture(post, output)
+        from matplotlib.figure import Figure  # Without pyplot, no display is needed.
+
+        figure = Figure(figsize=(7, 4.2), layout="constrained")
+        plots.density(post, ax=figure.subplots()).set_xlabel("body mass (g)")
+        figure.savefig(output, dpi=150)
         print(f"Saved the densities in {output}.")
     else:
         print("For a picture of the densities, install the extra `plots`: pip install 'furbi-numpyro[plots]'.")
-
-
-def _penguins() -> Birds:
-    birds = datasets.load_penguins()
-    known = birds.sex != ""
-    print(f"Body mass in grams of {known.sum()} Palmer penguins. {(~known).sum()} more, of unknown sex, are left out.")
-    return birds.body_mass_g[known], birds.sex[known]
-
-
-def _simulated() -> Birds:
-    """As many birds as the real ones: two thirds of a light species, and males heavier in both."""
-    rng, sex = np.random.default_rng(0), np.repeat(["female", "male"], [165, 168])
-    mass = rng.normal(3400 + 1300 * (rng.random(len(sex)) < 1 / 3) + 700 * (sex == "male"), 300)
-    print(f"Body mass in grams of {len(sex)} simulated penguins.")
-    print("For the real ones, install the extra `data`: pip install 'furbi-numpyro[data]'.")
-    return mass, sex
 
 
 def _reading(post: Posterior) -> str:
@@ -73,15 +66,6 @@ def _why_not_saved(output: Path) -> str | None:
     if output.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         return f"{output} must end in the suffix of a picture, such as .png, .svg or .pdf."
     return None
-
-
-def _save_picture(post: Posterior, output: Path) -> None:
-    # Without pyplot, no display is needed.
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    plots.density(post, ax=figure.subplots()).set_xlabel("body mass (g)")
-    figure.savefig(output, dpi=150)
 
 
 if __name__ == "__main__":

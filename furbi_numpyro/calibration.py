@@ -65,10 +65,18 @@ def calibrate(
         prior = make_prior(value)
         if not isinstance(prior, NFuRBI):
             raise ValueError(f"calibrate: `make_prior` must return an NFuRBI, got {prior!r}.")
-        return prior.expected_num_clusters(sizes) if correlation is None else _one_correlation(prior, groups)
+        if correlation is None:
+            return prior.expected_num_clusters(sizes)
+        by_column = np.ravel(prior.correlation(groups))
+        if np.ptp(by_column) > 1e-6:
+            raise ValueError(f"calibrate: the columns have different correlations, {by_column}, so one cannot be set.")
+        return float(by_column[0])
 
-    low, high = _domain(make_prior) if bounds is None else _checked(bounds)
-    return _solve(implied, name, float(np.asarray(wish)), low, high)
+    if bounds is None:
+        bounds = _domain(make_prior)
+    elif np.shape(require_finite("calibrate", "bounds", bounds)) != (2,) or not bounds[0] < bounds[1]:
+        raise ValueError(f"calibrate: `bounds` must be (low, high) with low < high, got {bounds!r}.")
+    return _solve(implied, name, float(np.asarray(wish)), float(bounds[0]), float(bounds[1]))
 
 
 def _solve(implied: Callable[[float], float], name: str, wish: float, low: float, high: float) -> float:
@@ -93,19 +101,6 @@ def _solve(implied: Callable[[float], float], name: str, wish: float, low: float
         f"calibrate: `{name}` = {wish:g} cannot be reached. As the parameter goes from {low:.4g} to {high:.4g}, the "
         f"reachable range is {min(reached) + 0:.6g} to {max(reached) + 0:.6g}."
     )
-
-
-def _one_correlation(prior: NFuRBI, groups: tuple[Hashable, Hashable] | None) -> float:
-    by_column = np.ravel(prior.correlation(groups))
-    if np.ptp(by_column) > 1e-6:
-        raise ValueError(f"calibrate: the columns have different correlations, {by_column}, so one cannot be set.")
-    return float(by_column[0])
-
-
-def _checked(bounds: Any) -> tuple[float, float]:
-    if np.shape(require_finite("calibrate", "bounds", bounds)) != (2,) or not bounds[0] < bounds[1]:
-        raise ValueError(f"calibrate: `bounds` must be (low, high) with low < high, got {bounds!r}.")
-    return float(bounds[0]), float(bounds[1])
 
 
 def _domain(make_prior: Callable[[float], NFuRBI]) -> tuple[float, float]:

@@ -67,8 +67,8 @@ class Overlap(NamedTuple):
 
     @property
     def correlation(self) -> np.ndarray:
-        spread = np.sqrt(self.in_a * self.out_a) * np.sqrt(self.in_b * self.out_b)
-        return np.clip(self.covariance / np.where(spread > 0, spread, np.nan), -1.0, 1.0)
+        deviations = np.sqrt(self.in_a * self.out_a) * np.sqrt(self.in_b * self.out_b)
+        return np.clip(self.covariance / np.where(deviations > 0, deviations, np.nan), -1.0, 1.0)
 
     def both(self, same_atom: float = 1.0) -> np.ndarray:
         """The probability of both sets, for two values that come from one atom with the given chance."""
@@ -78,10 +78,6 @@ class Overlap(NamedTuple):
 def coordinates(law: AtomLaw, groups: tuple[int, int]) -> tuple[int, int]:
     """Where two groups are on an atom's first axis, which has length one under a shared base."""
     return groups if law.shape[0] > 1 else (0, 0)
-
-
-def same_atom_probability(law: WeightLaw, first: int, second: int) -> float:
-    return law.tie_probability(first) if first == second else law.hyper_tie_probability(first, second)
 
 
 def laplace_functional(law: WeightLaw, sets: Overlap, rates: Any, same_group: bool) -> np.ndarray:

@@ -75,7 +75,14 @@ class _OfMeasure(dist.Distribution):
 
     pytree_data_fields: tuple[str, ...] = ("log_weights", "atoms", "group")
 
-    def __init__(self, log_weights: Array, atoms: Array, group: Array, validate_args: bool | None) -> None:
+    def __init__(
+        self,
+        log_weights: Float[Array, "*batch #groups atoms"],
+        atoms: Float[Array, "*batch_atoms_groups_atom"],
+        group: Int[Array, " rows"],
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
         _check_measure(type(self).__name__, np.shape(log_weights), np.shape(atoms), group)
         self.log_weights, self.atoms = jnp.asarray(log_weights), jnp.asarray(atoms)
         # JAX puts an axis' length in the type of its index, and int8 codes can have 128 groups.
@@ -98,6 +105,10 @@ class _OfMeasure(dist.Distribution):
 
         shape = jnp.broadcast_shapes(jnp.shape(value)[: jnp.ndim(value) - self.event_dim], self.batch_shape)
         return self._over_batch(of_measure, shape[:-1], jnp.broadcast_to(value, shape + self.event_shape))
+
+    def _validate_sample(self, value: Any) -> Any:
+        """Accepts any rows: missing entries are outside every support, and a likelihood checks the others."""
+        return True
 
     def _over_batch(self, fn: Any, batch: tuple[int, ...], values: Array) -> Array:
         rank = self.log_weights.ndim - 2
@@ -139,16 +150,12 @@ class Mixture(_OfMeasure):
         validate_args: bool | None = None,
     ) -> None:
         self.likelihood = as_likelihood(likelihood)
-        super().__init__(log_weights, atoms, group, validate_args)
+        super().__init__(log_weights, atoms, group, validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         component = self._component()
         return constraints.independent(component.support, self.event_dim - component.event_dim)
-
-    def _validate_sample(self, value: Any) -> Any:
-        """Missing entries are outside every support, and the likelihood checks the others."""
-        return True
 
     def _component(self) -> dist.Distribution:
         return self.likelihood(of_groups(self.atoms[(0,) * (self.log_weights.ndim - 1)], self.group))
@@ -169,22 +176,9 @@ class DiscreteMeasure(_OfMeasure):
     The arguments are those of `Mixture`. Gradient-based samplers cannot move such a site; the Gibbs kernels can.
     """
 
-    def __init__(
-        self,
-        log_weights: Float[Array, "*batch #groups atoms"],
-        atoms: Float[Array, "*batch_atoms_groups_atom"],
-        group: Int[Array, " rows"],
-        *,
-        validate_args: bool | None = None,
-    ) -> None:
-        super().__init__(log_weights, atoms, group, validate_args)
-
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.dependent(is_discrete=True, event_dim=self.event_dim)
-
-    def _validate_sample(self, value: Any) -> Any:
-        return True
 
     def _row_shape(self) -> tuple[int, ...]:
         return self.atoms.shape[self.log_weights.ndim :]

@@ -158,7 +158,7 @@ class NFuRBI(Part):
 
     def _same_atom(self, first: int, second: int) -> float:
         with closed_forms.in_float64(self.weights) as law:
-            return closed_forms.same_atom_probability(law, first, second)
+            return law.tie_probability(first) if first == second else law.hyper_tie_probability(first, second)
 
     def _overlap(self, a: Interval, b: Interval, pair: tuple[int, int], column: int | None) -> closed_forms.Overlap:
         with closed_forms.in_float64(self._concrete_atom_law()) as law:

@@ -114,20 +114,15 @@ def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[I
 
 
 def _label_entries(group: Any, name: str) -> Shaped[np.ndarray, " rows"]:
-    wrapped = _as_single_column(group, name)
+    wrapped = as_frame_or_series(group, name)
+    if isinstance(wrapped, nw.DataFrame):
+        _require_single_column(wrapped.shape, name)
+        wrapped = next(wrapped.iter_columns())
     entries = array_entries(group, name) if wrapped is None else series_labels(wrapped, name)
     if len(entries) == 0:
         raise ValueError(f"`{name}` has no rows. Pass at least one, and check any filter applied to the data.")
     _require_single_column(entries.shape, name)
     return entries.ravel()
-
-
-def _as_single_column(group: Any, name: str) -> nw.Series | None:
-    wrapped = as_frame_or_series(group, name)
-    if not isinstance(wrapped, nw.DataFrame):
-        return wrapped
-    _require_single_column(wrapped.shape, name)
-    return next(wrapped.iter_columns())
 
 
 def _require_single_column(shape: tuple[int, ...], name: str) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 _CGROUP_LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 _ASSUMED_MEMORY = 16 * 10**9
-_MAX_ROUNDING_PER_SPREAD = 1e-3
+_MAX_RELATIVE_ROUNDING = 1e-3
 
 
 def require_memory(shape: Sequence[int], dtype: DTypeLike, what: str, alternative: str) -> None:
@@ -49,9 +49,9 @@ def float32_resolves(rows: Real[np.ndarray, "rows *columns"]) -> bool:
             return False
         if low == high:
             continue
-        spread = observed.std()
+        deviation = observed.std()
         rounding = np.abs(observed.astype(np.float32) - observed).max()
-        if spread < math.sqrt(limits.tiny) or rounding > _MAX_ROUNDING_PER_SPREAD * spread:
+        if deviation < math.sqrt(limits.tiny) or rounding > _MAX_RELATIVE_ROUNDING * deviation:
             return False
     return True
 

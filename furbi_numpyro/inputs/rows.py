@@ -16,7 +16,6 @@ from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, i
 from furbi_numpyro.inputs.messages import describe_position
 
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d.\s]*,\d+([eE][+-]?\d+)?")
-_DATE_REMEDY = "Convert dates and durations to numbers, such as days since a starting date."
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -183,7 +182,10 @@ def _is_unreadable_text(entry: Any) -> bool:
 def _diagnose(entry: Any) -> tuple[str, str]:
     """Say what an entry is, and what to do about it."""
     if isinstance(entry, _TIME_TYPES):
-        return f"the date or time {entry}", _DATE_REMEDY
+        return (
+            f"the date or time {entry}",
+            "Convert dates and durations to numbers, such as days since a starting date.",
+        )
     if isinstance(entry, complex | np.complexfloating):
         return f"the complex number {entry}", "Pass the real and imaginary parts as two columns."
     if not isinstance(entry, str | bytes):

@@ -60,9 +60,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     rows = standard.for_model()
     centres = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - centres[codes])
-    post = fit(
-        mixtures.grouped, _as_data(rows), codes, _as_data(centres), _as_data(overall), **_with_length(options, rows)
-    )
+    arguments = _as_data(rows), codes, _as_data(centres), _as_data(overall)
+    post = fit(mixtures.grouped, *arguments, **_with_length(options, rows))
     return Posterior(standard.restore(post._draws, labels))
 
 

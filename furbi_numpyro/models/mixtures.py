@@ -22,32 +22,32 @@ from furbi_numpyro.weights.equal import EqualJumps
 from furbi_numpyro.weights.law import WeightLaw
 from furbi_numpyro.weights.levy import GammaProcess
 
-Rows = Float[Array, "rows columns"]
+Scaled = Float[Array, "rows columns"]
 Codes = Int[Array, " rows"]
 Correlation = Float[Array, "columns columns"]
 
 # A few clusters cannot inform a correlation for each pair of more groups than this, so the pairs then share one.
 MOST_PAIRED_GROUPS = 8
 # Keeps a learned standard deviation from following a heap of equal values down to zero.
-LEAST_SPREAD = 0.01
+LEAST_SCALE = 0.01
 # Part of the columns' correlation lies between the clusters, so a cluster is expected to have only this share of it.
 WITHIN_CORRELATION = 0.7
 
 
-def grouped(rows: Rows, group: Codes, centres: Float[Array, "groups columns"], overall: Correlation) -> None:
+def grouped(rows: Scaled, group: Codes, centres: Float[Array, "groups columns"], overall: Correlation) -> None:
     """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
     num_groups = len(centres)
     weights, corr = _weights(num_groups, num_groups), _group_correlation(num_groups)
     sample("y", NFuRBI(weights, _clusters(centres, overall, corr), num_groups), NormalKernel(), group=group, obs=rows)
 
 
-def full(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, overall: Correlation) -> None:
+def full(rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, overall: Correlation) -> None:
     """The patterns share normal clusters that have a covariance matrix each. Groups beyond the patterns are empty."""
     prior = NFuRBI(_weights(num_groups, num_patterns), SharedBase(_clusters(0.0, overall, 0.0)), num_groups)
     sample("y", prior, NormalKernel(), group=pattern, obs=rows)
 
 
-def diagonal(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int) -> None:
+def diagonal(rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int) -> None:
     """The paper's model (6.4): correlated normal means, and a variance for each column that all clusters share."""
     weights, columns = _weights(num_groups, num_patterns), rows.shape[1]
     # The paper fixes this at one. A heavy tail lets the means reach an outlier, which would else inflate the noise.
@@ -55,9 +55,8 @@ def diagonal(rows: Rows, pattern: Codes, num_patterns: Float[Array, ""], num_gro
     corr = _correlation_matrix("column_corr", columns) if columns > 1 else jnp.eye(1)
     noise = numpyro.sample("noise", dist.LogNormal(math.log(0.5), 1.0).expand([columns]).to_event(1))
     base = SharedBase(MultivariateNormalBase(0.0, width**2 * corr))
-    sample(
-        "y", NFuRBI(weights, base, num_groups), NormalKernel(jnp.hypot(noise, LEAST_SPREAD)), group=pattern, obs=rows
-    )
+    likelihood = NormalKernel(jnp.hypot(noise, LEAST_SCALE))
+    sample("y", NFuRBI(weights, base, num_groups), likelihood, group=pattern, obs=rows)
 
 
 def _weights(num_groups: int, num_used: ArrayLike) -> WeightLaw:
@@ -75,7 +74,7 @@ def _clusters(loc: ArrayLike, overall: Correlation, corr: ArrayLike) -> NormalIn
     kappa = numpyro.sample("kappa", dist.LogNormal(math.log(0.25), 1.0))
     spread = numpyro.sample("spread", dist.LogNormal(math.log(0.5), 0.7))
     df = columns + 1 + numpyro.sample("extra_df", dist.LogNormal(math.log(columns + 2), 0.7))
-    return NormalInverseWishartBase(loc, kappa, df, df * (spread**2 + LEAST_SPREAD**2) * shape, corr)
+    return NormalInverseWishartBase(loc, kappa, df, df * (spread**2 + LEAST_SCALE**2) * shape, corr)
 
 
 def _group_correlation(num_groups: int) -> ArrayLike:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-Table = Float[np.ndarray, "rows columns"]
+DataMatrix = Float[np.ndarray, "rows columns"]
 
 # A value is an outlier this many widths beyond the central 90% of its column; under a normal law, 11.5 deviations.
 FENCE = 3.0
@@ -13,17 +13,8 @@ CONSTANT_SCALE = 1e-6
 MOST_CORRELATED_ROWS, EM_ROUNDS = 2000, 20
 
 
-def is_constant(table: Table) -> Bool[np.ndarray, " columns"]:
-    return np.nanmin(table, 0) == np.nanmax(table, 0)
-
-
-def shift_and_scale(table: Table, group: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "2 columns"]:
-    """Each column's mean, and its standard deviation within the groups, or between them if it has none within."""
-    return np.array([_shift_and_scale(column, group) for column in table.T]).T
-
-
 def group_centres(
-    standard: Table, group: Int[np.ndarray, " rows"], num_groups: int
+    standard: DataMatrix, group: Int[np.ndarray, " rows"], num_groups: int
 ) -> Float[np.ndarray, "groups columns"]:
     """Each group's mean, shrunk toward zero as far as its rows are too few to tell it from the others'."""
     means, counts = np.stack([_means_by_group(column, group, num_groups) for column in standard.T], -1)
@@ -31,7 +22,7 @@ def group_centres(
     return means * counts * between / (counts * between + 1)
 
 
-def correlation(residuals: Table) -> Float[np.ndarray, "columns columns"]:
+def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
     """The correlation of centred columns, shrunk so that it is positive definite however few the rows are.
 
     Correlations taken pair by pair would lose the near dependences among many columns, so EM fills the gaps.
@@ -53,23 +44,24 @@ def correlation(residuals: Table) -> Float[np.ndarray, "columns columns"]:
     return covariance / np.outer(deviation, deviation)
 
 
-def spread_ties(standard: Table) -> Table:
+def spread_ties(standard: DataMatrix) -> DataMatrix:
     """Undoes rounding: moves each repeated value at random within the usual step of its column, at most one deviation.
 
     Equal values have an unbounded normal likelihood, so each would get a cluster of no variance. The noise is always
     the same, which gives every seed the same posterior.
     """
-    spread, noise = standard.copy(), np.random.default_rng(0).uniform(-0.5, 0.5, standard.shape)
-    for column, offsets in zip(spread.T, noise.T, strict=True):
+    moved, noise = standard.copy(), np.random.default_rng(0).uniform(-0.5, 0.5, standard.shape)
+    for column, offsets in zip(moved.T, noise.T, strict=True):
         seen = np.flatnonzero(~np.isnan(column))
         distinct, which, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
         step = min(np.median(np.diff(distinct)), 1.0) if len(distinct) > 1 else 1.0
         repeated = seen[counts[which] > 1]
         column[repeated] += step * offsets[repeated]
-    return spread
+    return moved
 
 
-def _shift_and_scale(column: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"]) -> tuple[float, float]:
+def shift_and_scale(column: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"]) -> tuple[float, float]:
+    """Returns a column's mean, and its standard deviation within the groups, or between them if it has none within."""
     origin = np.nanquantile(column, 0.5, method="lower")
     reach = np.nanmax(np.abs(column - origin))
     if reach == 0:

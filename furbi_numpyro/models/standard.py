@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float, Int
 from furbi_numpyro import inputs
 from furbi_numpyro.inputs.messages import describe_position
 from furbi_numpyro.models import scales
-from furbi_numpyro.models.scales import Table
+from furbi_numpyro.models.scales import DataMatrix
 from furbi_numpyro.posterior.draws import Draws, Units
 
 
-def read_table(values: Any, name: str) -> tuple[Table, tuple[Hashable, ...] | None]:
+def read_table(values: Any, name: str) -> tuple[DataMatrix, tuple[Hashable, ...] | None]:
     """The rows in float64 with two axes, and the columns' names."""
     rows, columns = inputs.as_rows(values, name).astype(np.float64), inputs.column_names(values)
     inputs.require_observed_columns(rows, name, columns)
@@ -31,13 +31,16 @@ class Standardised:
             would favour merging them, so the model does not see it.
     """
 
-    table: Table
+    table: DataMatrix
     units: Units
     modelled: Bool[np.ndarray, " columns"]
 
     @classmethod
-    def of(cls, table: Table, name: str, columns: tuple[Hashable, ...] | None, group: Int[np.ndarray, " rows"]) -> Self:
-        (shift, scale), constant = scales.shift_and_scale(table, group), scales.is_constant(table)
+    def of(
+        cls, table: DataMatrix, name: str, columns: tuple[Hashable, ...] | None, group: Int[np.ndarray, " rows"]
+    ) -> Self:
+        shift, scale = np.array([scales.shift_and_scale(column, group) for column in table.T]).T
+        constant = np.nanmin(table, 0) == np.nanmax(table, 0)
         standard = (table - shift) / scale
         # Beside a row so far out, a sum in JAX's precision keeps nothing of the others.
         if (far := np.argwhere(np.abs(standard) * jnp.finfo(jnp.result_type(float)).eps > 1)).size:
@@ -49,7 +52,7 @@ class Standardised:
             )
         return cls(standard, Units(shift, scale, columns), ~constant | constant.all())
 
-    def for_model(self) -> Table:
+    def for_model(self) -> DataMatrix:
         return scales.spread_ties(self.table[:, self.modelled])
 
     def restore(self, draws: Draws, group_labels: tuple[Hashable, ...]) -> Draws:

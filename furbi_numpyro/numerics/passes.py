@@ -111,9 +111,9 @@ def thin_rows(x: Shaped[Array, "rows *event"]) -> Shaped[Array, "kept *event"]:
     # A stride with no small factor cannot fall in step with groups that take turns.
     stride = next(step for step in itertools.count(len(x) // THINNED_ROWS) if math.gcd(step, 210) == 1)
     shards = num_shards()
-    return (
-        x[::stride] if len(x) % shards else x.reshape(shards, -1, *x.shape[1:])[:, ::stride].reshape(-1, *x.shape[1:])
-    )
+    if len(x) % shards:
+        return x[::stride]
+    return x.reshape(shards, -1, *x.shape[1:])[:, ::stride].reshape(-1, *x.shape[1:])
 
 
 def heaviest_row(score: Float[Array, " rows"]) -> Bool[Array, " rows"]:

@@ -77,10 +77,8 @@ class RandomStream:
         """Indices that put the movable entries in a uniformly random order, and leave the others in place."""
         index = jnp.arange(len(movable), dtype=jnp.int32)
         # The index in the lowest bits breaks ties, and the highest bit puts the other entries last.
-        keys = (self.bits(index.shape) >> 1) & np.uint32(2**32 - 2 ** len(index).bit_length()) | index.astype(
-            jnp.uint32
-        )
-        keys = jnp.where(movable, keys, np.uint32(2**32 - 1))
+        high_bits = (self.bits(index.shape) >> 1) & np.uint32(2**32 - 2 ** len(index).bit_length())
+        keys = jnp.where(movable, high_bits | index.astype(jnp.uint32), np.uint32(2**32 - 1))
         place = cumsum(movable.astype(jnp.int32)).astype(jnp.int32) - 1
         if len(index) > 64:
             return jnp.where(movable, jnp.argsort(keys).astype(jnp.int32)[place], index)

@@ -34,17 +34,14 @@ def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, 
     ax = axes_or_new(ax, height=max(4.2, 1 + 0.2 * len(names)))
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
     if len(names) == 1:
-        spread = max(float(np.ptp(values)), 0.02)
-        edges = np.linspace(values.min(), values.min() + spread, 2 + min(30, int(100 * spread)))
+        width = max(float(np.ptp(values)), 0.02)
+        edges = np.linspace(values.min(), values.min() + width, 2 + min(30, int(100 * width)))
         ax.stairs(*np.histogram(values, edges, density=True), fill=True, color=COLORS[0], alpha=0.6)
         ax.axvline(means[0], color="black", label=f"mean {means[0]:.2f}")
         label = f"{interval}\n{lower[0]:.2f} to {upper[0]:.2f}"
         ax.axvspan(lower[0], upper[0], color=GREY, alpha=0.2, linewidth=0, zorder=0, label=label)
-        ax.set(
-            xlabel=names[0] if post.samples[parameter].ndim == 2 else f"{parameter}: {names[0]}",
-            ylabel="posterior density",
-        )
-        ax.set_title(f"Posterior of {parameter}")
+        xlabel = names[0] if post.samples[parameter].ndim == 2 else f"{parameter}: {names[0]}"
+        ax.set(xlabel=xlabel, ylabel="posterior density", title=f"Posterior of {parameter}")
         ax.legend(frameon=False)
     else:
         heights = np.arange(len(names))

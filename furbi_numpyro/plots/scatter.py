@@ -11,7 +11,6 @@ from furbi_numpyro.plots.columns import column_names, column_title, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, MARKERS, axes_or_new, printable
 from furbi_numpyro.posterior import arguments
 from furbi_numpyro.posterior.clusters import read_partition
-from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -38,7 +37,10 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
     draws = post._draws
     if draws.obs is None:
         raise ValueError(f"`plots.clusters` needs fixed rows, and site {draws.site!r} has none. Use `co_clustering`.")
-    chosen = _chosen_columns(draws, columns)
+    known = column_names(draws)
+    chosen = list(range(len(known)))[:2] if columns is None else arguments.column_indices(known, columns)
+    if len(chosen) > 2:
+        raise ValueError(f"`columns` must name one or two columns, not {len(chosen)}.")
     names, place = read_partition(draws, post.partition() if partition is None else partition)
     sizes = np.bincount(place)
     named = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS])
@@ -74,15 +76,6 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
     fontsize = "small" if len(named) > 10 else None
     ax.legend(title="cluster (rows)", fontsize=fontsize, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
-
-
-def _chosen_columns(draws: Draws, columns: Any) -> list[int]:
-    if columns is None:
-        return list(range(len(column_names(draws))))[:2]
-    chosen = arguments.column_indices(column_names(draws), columns)
-    if len(chosen) not in (1, 2):
-        raise ValueError(f"`columns` must name one or two columns, not {len(chosen)}.")
-    return chosen
 
 
 def _strips(ax: Axes, strip: Int[np.ndarray, " rows"], names: list[str], title: str) -> Float[np.ndarray, " rows"]:

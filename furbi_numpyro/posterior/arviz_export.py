@@ -34,9 +34,8 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
         "constant_data": {f"{draws.site}_group": (("row",), group_names[draws.group[scored]])},
     }
     if draws.obs is not None:
-        groups["observed_data"] = {
-            draws.site: (("row", "column")[: draws.obs.ndim], units.to_user(draws, draws.obs[scored]))
-        }
+        axes = ("row", "column")[: draws.obs.ndim]
+        groups["observed_data"] = {draws.site: (axes, units.to_user(draws, draws.obs[scored]))}
     if log_likelihood and draws.has_likelihood:
         groups["log_likelihood"] = {draws.site: ((*DRAW, "row"), _log_likelihood(draws))}
 
@@ -46,9 +45,8 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
     datasets: dict[str, Any] = {}
     for name, variables in groups.items():
         dataset = xarray.Dataset(variables, attrs={"inference_library": "furbi_numpyro", "method": draws.method})
-        datasets[name] = dataset.assign_coords(
-            {d: coordinates.get(str(d), np.arange(n)) for d, n in dataset.sizes.items()}
-        )
+        ticks = {d: coordinates.get(str(d), np.arange(n)) for d, n in dataset.sizes.items()}
+        datasets[name] = dataset.assign_coords(ticks)
     # The two generations' `from_dict` take different arguments, but both containers are made of datasets.
     return (
         arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)

@@ -1,5 +1,7 @@
 """Which questions a fit can answer, and the reason where it cannot."""
 
+from contextlib import suppress
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,13 +50,15 @@ def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures
             f"{what} is undefined here: the NormalKernel of site {draws.site!r} has a scale for each fitted row, and "
             "none for a new one. `log_cpo` scores the fitted rows; `atoms` and `log_weights` hold the measure."
         )
-    if not draws.normal_likelihood and _single_row(mixtures) is None:
-        raise ValueError(
-            f"{what} is undefined here: the likelihood of site {draws.site!r} uses per-row values, such as covariates, "
-            "which a new row or a grid point lacks. Call `numpyro.infer.Predictive(model, post.get_samples())` with "
-            "the new covariates; `log_cpo` scores the fitted rows."
-        )
-    return mixtures
+    # Per-row values in a callable's closure either broadcast against a single atom, or fail to.
+    with suppress(TypeError, ValueError):
+        if draws.normal_likelihood or single_row_law(mixtures).shape()[:1] == (1,):
+            return mixtures
+    raise ValueError(
+        f"{what} is undefined here: the likelihood of site {draws.site!r} uses per-row values, such as covariates, "
+        "which a new row or a grid point lacks. Call `numpyro.infer.Predictive(model, post.get_samples())` with "
+        "the new covariates; `log_cpo` scores the fitted rows."
+    )
 
 
 def row_shape(draws: Draws) -> tuple[int, ...]:
@@ -81,12 +85,3 @@ def require_defined(values: Shaped[np.ndarray, "draws rows ..."], index: Int[np.
             f"{what}: the likelihood is NaN at row {index[np.argwhere(undefined)[0, 1]]}. The row may be outside "
             "its support, or only part of an event that has no marginal law (a normal one has)."
         )
-
-
-def _single_row(mixtures: Mixtures) -> dist.Distribution | None:
-    """Per-row values in the closure either broadcast against a single atom, or fail to."""
-    try:
-        law = single_row_law(mixtures)
-    except (TypeError, ValueError):
-        return None
-    return law if law.shape()[:1] == (1,) else None

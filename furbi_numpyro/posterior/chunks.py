@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -62,9 +63,9 @@ def blocks(
 
     unlabelled = replace(mixtures, labels=None, scale=None)
     for row_slice, row_index in _padded_pieces(len(rows), chunk):
-        some_rows = jax.tree.map(functools.partial(_take, row_index), rows)
+        some_rows = jax.tree.map(itemgetter(row_index), rows)
         for draw_slice, place in _padded_pieces(len(draws), block):
-            some = jax.tree.map(functools.partial(_take, draws[place]), unlabelled)
+            some = jax.tree.map(itemgetter(draws[place]), unlabelled)
             if mixtures.scale is not None:
                 scale_rows = row_index if mixtures.scale.shape[1] > 1 else [0]
                 some = replace(some, scale=mixtures.scale[np.ix_(draws[place], scale_rows)])
@@ -72,11 +73,8 @@ def blocks(
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
             values = np.asarray(_map_draws(function, batch, some, some_rows, [x[place] for x in per_draw]))
-            yield (
-                draw_slice,
-                row_slice,
-                values[: draw_slice.stop - draw_slice.start, : row_slice.stop - row_slice.start],
-            )
+            num_draws, num_rows = draw_slice.stop - draw_slice.start, row_slice.stop - row_slice.start
+            yield draw_slice, row_slice, values[:num_draws, :num_rows]
 
 
 def draw_keys(seed: int, num_draws: int) -> UInt32[np.ndarray, "draws words"]:
@@ -111,7 +109,3 @@ def _padded_pieces(total: int, size: int) -> Iterator[tuple[slice, Int[np.ndarra
     """The last piece repeats its end, so that it needs no compilation of its own."""
     for start in range(0, total, size):
         yield slice(start, min(start + size, total)), np.minimum(np.arange(start, start + size), total - 1)
-
-
-def _take(index: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values[index]

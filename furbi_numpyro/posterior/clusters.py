@@ -44,17 +44,12 @@ class ClusterTable(Printable):
         counts, means = np.column_stack([self.size, self.count]), np.empty((len(self.size), 1 + self.count.shape[1], 0))
         if self.mean is not None and self.overall_mean is not None:
             means = np.concatenate([self.overall_mean[:, None], self.mean], 1).reshape(*counts.shape, -1)
-        spreads = np.fmax.reduce(means, (0, 1)) - np.fmin.reduce(means, (0, 1))
-        names = self.columns or range(len(spreads))
+        steps = (np.fmax.reduce(means, (0, 1)) - np.fmin.reduce(means, (0, 1))) / 10
+        names = self.columns or range(len(steps))
         header = ["mean"] if names == range(1) else [f"mean {name}" for name in names]
         groups = ["all", *(map(str, self.group_labels) if 1 < len(self.group_labels) <= MOST_GROUPS_SHOWN else ())]
         return [["cluster", "group", "rows", *header]] + [
-            [
-                "" if g else str(self.clusters[c]),
-                group,
-                str(counts[c, g]),
-                *map(format_number, means[c, g], spreads / 10),
-            ]
+            ["" if g else str(self.clusters[c]), group, str(counts[c, g]), *map(format_number, means[c, g], steps)]
             for c in np.sort(np.argsort(-self.size, kind="stable")[:MOST_CLUSTERS_SHOWN])
             for g, group in enumerate(groups)
             if counts[c, g]
@@ -81,13 +76,11 @@ def co_clustering(draws: Draws, max_draws: int | None) -> Float[np.ndarray, "row
 def hyper_ties(draws: Draws, a: Any, b: Any, max_draws: int | None) -> Float[np.ndarray, "rows_a rows_b"]:
     if a is None or b is None:
         raise ValueError("`hyper_ties` needs the labels of two groups, `a` and `b`.")
-    rows_a, rows_b = (
-        np.flatnonzero(draws.group == arguments.group_code(draws, *pair)) for pair in [(a, "a"), (b, "b")]
-    )
+    rows_a = np.flatnonzero(draws.group == arguments.group_code(draws, a, "a"))
+    rows_b = np.flatnonzero(draws.group == arguments.group_code(draws, b, "b"))
     what = f"The hyper-ties of {len(rows_a):,} rows with {len(rows_b):,}"
-    inputs.require_memory(
-        (len(rows_a), len(rows_b)), float, what, "`cluster_table` counts each cluster's rows by group."
-    )
+    alternative = "`cluster_table` counts each cluster's rows by group."
+    inputs.require_memory((len(rows_a), len(rows_b)), float, what, alternative)
     if not (len(rows_a) and len(rows_b)):
         return np.zeros((len(rows_a), len(rows_b)))
     return _share_together(draws, rows_a, rows_b, max_draws)
@@ -117,9 +110,8 @@ def cluster_table(draws: Draws, partition: Any) -> ClusterTable:
         with np.errstate(invalid="ignore"):
             mean = units.to_user(draws, totals / numbers)
             overall_mean = units.to_user(draws, totals.sum(1) / numbers.sum(1))
-    return ClusterTable(
-        clusters, count.sum(1), count, mean, overall_mean, draws.group_labels, units.known_columns(draws)
-    )
+    names = units.known_columns(draws)
+    return ClusterTable(clusters, count.sum(1), count, mean, overall_mean, draws.group_labels, names)
 
 
 def _share_together(

@@ -63,7 +63,7 @@ def summary(draws: Draws, prob: float) -> Summary:
     kept = f", one in {draws.thinning} of {_num_sweeps(draws):,} sweeps" if draws.thinning > 1 else ""
     notes = [f"{draws.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."]
     rows: dict[Hashable, dict[str, Any]] = {}
-    for quantity in itertools.chain(_sites(draws, notes), _measure(draws, notes)):
+    for quantity in _quantities(draws, notes):
         # A site of the model may have the name of one of the measure's functionals.
         name = f"{draws.site}.{quantity.name}" if quantity.name in rows else quantity.name
         rows[name] = _describe(quantity, tails, mcmc=draws.method != "SVI")
@@ -72,18 +72,17 @@ def summary(draws: Draws, prob: float) -> Summary:
     return Summary(rows, list(_warnings(draws, rows)), notes)
 
 
-def _sites(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+def _quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
     for name, values in draws.samples.items():
         for index in _first_entries(name, values, notes):
             yield Quantity(_subscript(name, index), _entry(values, index), _rounding(values))
-
-
-def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
     yield Quantity("num_clusters", draws.num_clusters, 0.0)
-    labels, rounding, name = draws.group_labels, _rounding(draws.log_weights), functionals.mean_name(draws)
+    labels: tuple[Any, ...] = draws.group_labels
+    rounding, name = _rounding(draws.log_weights), functionals.mean_name(draws)
     largest = np.argsort(-arguments.group_sizes(draws), kind="stable").tolist()
     patterns = arguments.groups_are_patterns(draws)
-    labels = tuple(map(_pattern_name, labels)) if patterns else labels
+    if patterns:
+        labels = tuple("no " + "/".join(map(str, missing)) if missing else "complete" for missing in labels)
     shown = sorted(largest[: 2 if patterns else MOST_GROUPS])
     if len(shown) < len(labels):
         notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
@@ -104,9 +103,8 @@ def _measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
         yield Quantity(tie, functionals.tie_probability(draws, 0, 0), rounding)
     else:
         for a, b in itertools.combinations_with_replacement(sorted(largest[: min(len(shown), MOST_PAIRED_GROUPS)]), 2):
-            tie, pair = (
-                ("tie_probability", (labels[a],)) if a == b else ("hyper_tie_probability", (labels[a], labels[b]))
-            )
+            tie = "tie_probability" if a == b else "hyper_tie_probability"
+            pair = (labels[a],) if a == b else (labels[a], labels[b])
             yield Quantity(_subscript(tie, pair), functionals.tie_probability(draws, a, b), rounding)
     yield Quantity("truncated_mass", draws.truncated_mass, rounding)
 
@@ -116,15 +114,9 @@ def _describe(quantity: Quantity, tails: np.ndarray, *, mcmc: bool) -> dict[str,
     row: dict[str, Any] = dict.fromkeys(["mean", "sd", "lower", "upper", *(["r_hat", "n_eff"] if mcmc else [])])
     if not np.isfinite(values).all():
         return row
-    mean, lower, upper = (
-        quantity.shift + quantity.scale * np.array([values.mean(), *np.quantile(values, tails)])
-    ).tolist()
-    row |= {
-        "mean": mean,
-        "sd": quantity.scale * float(values.std(ddof=values.size > 1)),
-        "lower": lower,
-        "upper": upper,
-    }
+    estimates = quantity.shift + quantity.scale * np.array([values.mean(), *np.quantile(values, tails)])
+    row.update(zip(("mean", "lower", "upper"), estimates.tolist(), strict=True))
+    row["sd"] = quantity.scale * float(values.std(ddof=values.size > 1))
     if np.ptp(values) <= quantity.rounding * np.abs(values).max():
         return row | {"sd": 0.0}
     if mcmc and values.shape[1] >= FEWEST_DRAWS:
@@ -180,10 +172,6 @@ def _first_entries(
     if (size := wanted.sum()) > MOST_ENTRIES:
         notes.append(f"Only the first {MOST_ENTRIES} of the {size:,} entries of {name} are shown and checked.")
     return list(map(tuple, np.argwhere(wanted)[:MOST_ENTRIES].tolist()))
-
-
-def _pattern_name(missing: Any) -> str:
-    return "no " + "/".join(map(str, missing)) if missing else "complete"
 
 
 def _entry(

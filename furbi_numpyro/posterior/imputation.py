@@ -96,11 +96,8 @@ def _fill(
         filled, pieces = np.concatenate(pieces), []
         availability.require_defined(filled, where[some_rows][row], "`impute`")
         values = filled[..., 1:].transpose(1, 0, 2).reshape(len(row), -1)
-        summaries = (
-            [filled[..., 0].mean(0, dtype=float)],
-            quantiles_of_sorted(np.sort(values), tails),
-            values[:, spaced].T,
-        )
+        mean = filled[..., 0].mean(0, dtype=float)
+        summaries = [mean], quantiles_of_sorted(np.sort(values), tails), values[:, spaced].T
         tables.reshape(*tables.shape[:2], -1)[:, where[some_rows][row], column] = np.concatenate(summaries)
 
 

@@ -68,10 +68,9 @@ def classify(
     """Sums weight times likelihood over draws and atoms, each atom shared out as its own rows are by the partition."""
     y, parts = _read(draws, y, group, "`classify`")
     kept, num_columns = labels.thinned(draws, max_draws), int(partition.max()) + 2
+    alternative = "Give fewer rows at a time, or a partition with fewer clusters."
     for shape in [(len(y), num_columns), (len(kept), draws.log_weights.shape[-1], num_columns)]:
-        inputs.require_memory(
-            shape, float, "Classifying", "Give fewer rows at a time, or a partition with fewer clusters."
-        )
+        inputs.require_memory(shape, float, "Classifying", alternative)
     overlap = np.concatenate([_overlap(draws, block, partition) for block in labels.label_blocks(draws, kept)])
 
     log_mass = np.full((len(y), num_columns), -np.inf)

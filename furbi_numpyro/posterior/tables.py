@@ -44,14 +44,14 @@ class Table(Printable, dict[Hashable, dict[str, Any]]):
         return [header, *([str(name), *map(format_number, row.values())] for name, row in self.items())]
 
 
-def format_number(value: float | None, spread: float = 0.0) -> str:
-    """Four significant digits, or as many more as it takes to show differences the size of `spread`."""
+def format_number(value: float | None, resolution: float = 0.0) -> str:
+    """Four significant digits, or as many more as it takes to show differences the size of `resolution`."""
     if value is None or math.isnan(value):
         return "-"
     if isinstance(value, int) or value == 0 or math.isinf(value):
         return f"{value:g}" if isinstance(value, float) else str(value)
     magnitude = math.floor(math.log10(abs(value)))
     digits = max(4, magnitude + 1 if magnitude < 12 else 0)
-    if 0 < spread < math.inf:
-        digits = min(max(digits, magnitude - math.floor(math.log10(spread)) + 2), 15)
+    if 0 < resolution < math.inf:
+        digits = min(max(digits, magnitude - math.floor(math.log10(resolution)) + 2), 15)
     return f"{value:#.{digits}g}".rstrip(".")

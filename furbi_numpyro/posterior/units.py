@@ -15,10 +15,10 @@ def to_model(draws: Draws, values: Shaped[np.ndarray, "*batch"], columns: Sequen
     return (np.asarray(values, float) - shift) / scale
 
 
-def to_user(draws: Draws, values: Shaped[np.ndarray, "*batch"], columns: Sequence[int] | None = None) -> np.ndarray:
+def to_user(draws: Draws, values: Shaped[np.ndarray, "*batch"]) -> np.ndarray:
     if draws.units is None:
         return values
-    shift, scale = _shift_and_scale(draws, columns)
+    shift, scale = _shift_and_scale(draws, None)
     return shift + scale * np.asarray(values, float)
 
 

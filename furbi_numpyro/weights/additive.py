@@ -178,9 +178,8 @@ class Additive(WeightLaw):
             return jnp.where(source == shared, log_share[g] + growth(size, jnp.array(shared)), own)
 
         sources = self._draw_sources(stream, counts, latent)
-        return Urn(
-            sources, jnp.where(opens_own, group, shared).astype(sources.dtype), log_join, lambda _, g: log_open[g]
-        )
+        new_sources = jnp.where(opens_own, group, shared).astype(sources.dtype)
+        return Urn(sources, new_sources, log_join, lambda _, g: log_open[g])
 
     def _mass(self, num_groups: int) -> Float[Array, " sources"]:
         return jnp.append(jnp.full(num_groups, self.z), 1 - self.z)
@@ -191,10 +190,8 @@ class Additive(WeightLaw):
 
     def _by_source(self, clusters: _Clusters, log_u: LogU, log_total: Array) -> tuple[Array, Array]:
         """Each cluster's log factor were it its group's own, and were it shared."""
-        size, at_home = (
-            jnp.maximum(clusters.size, 1.0),
-            jnp.where(clusters.alone, take_by_group(log_u, clusters.home), 0),
-        )
+        size = jnp.maximum(clusters.size, 1.0)
+        at_home = jnp.where(clusters.alone, take_by_group(log_u, clusters.home), 0)
         own = jnp.where(clusters.alone, safe_log(self.z) + self.levy.log_scaled_tau(size, at_home), -jnp.inf)
         shared = safe_log(1 - self.z) + self.levy.log_scaled_tau(size, log_total)
         return own, shared + jnp.where(clusters.alone, size * (at_home - log_total), 0.0)

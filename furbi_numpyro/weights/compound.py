@@ -45,19 +45,17 @@ class Compound(WeightLaw):
 
     # The latent variables are the groups' `log u`. A cluster's mark is the logit of its directing jump.
 
+    representations = frozenset({"series", "urn"})
+
     def __init__(self, theta: ArrayLike, shape: ArrayLike) -> None:
         self.theta = require_positive("Compound", "theta", theta, scalar=True)
         self.shape = require_positive("Compound", "shape", shape, scalar=True)
 
-    @property
-    def representations(self) -> frozenset[Representation]:
-        return frozenset({"series", "urn"})
-
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         clusters, singletons, discount = jumps.typical_growth(GammaProcess(self.theta), num_rows)
         # With a small shape the groups favour different atoms.
-        spread = 1 + (min(num_groups, 8) - 1) / (1 + 4 * self.shape)
-        return Growth(clusters * spread, singletons * spread, discount)
+        factor = 1 + (min(num_groups, 8) - 1) / (1 + 4 * self.shape)
+        return Growth(clusters * factor, singletons * factor, discount)
 
     def tie_probability(self, group: int) -> float:
         return 1 / (1 + float(self.theta))
@@ -66,9 +64,8 @@ class Compound(WeightLaw):
         return compound_forms.hyper_tie_probability(self, float(self.theta), float(self.shape))
 
     def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
-        return compound_forms.expected_num_clusters(
-            self, float(self.theta), float(self.shape), np.sort(sizes[sizes > 0])
-        )
+        with_rows = np.sort(sizes[sizes > 0])
+        return compound_forms.expected_num_clusters(self, float(self.theta), float(self.shape), with_rows)
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution:
         return jumps.prior_distribution(self._directing, jnp.ones(()), truncation)
@@ -92,9 +89,8 @@ class Compound(WeightLaw):
         pooled = jax.nn.softplus(log_total[..., None] + log_x)
         apart = jax.nn.softplus(log_u[..., None] + log_x[..., None, :]).sum(-2)
         excess = -jnp.expm1(self.shape * (pooled - apart)) * jnp.exp(log_weights - self.shape * pooled)
-        return self.theta * jax.nn.softplus(log_total) + (excess * jnp.exp(self._directing.log_intensity(logit))).sum(
-            -1
-        )
+        integral = (excess * jnp.exp(self._directing.log_intensity(logit))).sum(-1)
+        return self.theta * jax.nn.softplus(log_total) + integral
 
     def log_scaled_tau(self, counts: Float[Array, "*batch groups"], log_u: Float[Array, "*#batch groups"]) -> Array:
         """`log(u^c tau_c(u))`, less the log of `Gamma(c_g)` for each group on the atom."""

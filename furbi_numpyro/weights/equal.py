@@ -83,9 +83,5 @@ class EqualJumps(WeightLaw):
 
     def urn(self, stream: RandomStream, counts: Counts, latent: Array, group: Array) -> Urn:
         growth, log_open = self.levy.log_growth(latent[None]), self.levy.log_scaled_tau(1.0, latent)
-        return Urn(
-            jnp.zeros(len(counts)),
-            jnp.zeros(group.shape),
-            lambda size, *_: growth(size, jnp.array(0)),
-            lambda *_: log_open,
-        )
+        marks, new_marks = jnp.zeros(len(counts)), jnp.zeros(group.shape)
+        return Urn(marks, new_marks, lambda size, *_: growth(size, jnp.array(0)), lambda *_: log_open)

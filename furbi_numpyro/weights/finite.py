@@ -22,16 +22,14 @@ class FiniteWeights(WeightLaw):
             shuts a group out of a component.
     """
 
+    representations = frozenset({"sticks"})
+
     def __init__(self, log_weights: ArrayLike) -> None:
         if np.ndim(log_weights) not in (1, 2) or not np.size(log_weights):
             raise ValueError(f"FiniteWeights: `log_weights` must be groups by components, got {np.shape(log_weights)}.")
         if not is_traced(log_weights) and not np.isfinite(np.max(np.asarray(log_weights), -1)).all():
             raise ValueError("FiniteWeights: each row of `log_weights` needs a finite entry, and no NaN or +inf.")
         self.log_weights = jax.nn.log_softmax(jnp.atleast_2d(as_floats(log_weights)))
-
-    @property
-    def representations(self) -> frozenset[Representation]:
-        return frozenset({"sticks"})
 
     @property
     def num_atoms(self) -> int:

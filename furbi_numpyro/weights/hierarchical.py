@@ -39,13 +39,11 @@ class Hierarchical(WeightLaw):
         theta0: The root's concentration, positive.
     """
 
+    representations = frozenset({"sticks"})
+
     def __init__(self, theta: ArrayLike, theta0: ArrayLike) -> None:
         self.theta = require_positive("Hierarchical", "theta", theta, scalar=True)
         self.theta0 = require_positive("Hierarchical", "theta0", theta0, scalar=True)
-
-    @property
-    def representations(self) -> frozenset[Representation]:
-        return frozenset({"sticks"})
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         tables = num_groups * (1 + self.theta * jnp.log1p(num_rows / num_groups / self.theta))

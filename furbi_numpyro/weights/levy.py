@@ -50,13 +50,8 @@ class LevyIntensity(Part):
         # The integrand bends at s = 1 / u and at s = 1, which may be far apart: go out from each in both directions.
         position, weight = (x.reshape(-1, *[1] * jnp.ndim(log_u)) for x in np.polynomial.legendre.leggauss(24))
         low, high = jnp.minimum(-log_u, 0.0), jnp.maximum(-log_u, 0.0)
-        total = jnp.zeros(())
-        for start, sign, length in (
-            (low, -1, 600),
-            (low, 1, abs(log_u) / 2),
-            (high, -1, abs(log_u) / 2),
-            (high, 1, 600),
-        ):
+        total, middle = jnp.zeros(()), abs(log_u) / 2
+        for start, sign, length in (low, -1, 600), (low, 1, middle), (high, -1, middle), (high, 1, 600):
             half = jnp.arcsinh(length) / 2
             log_jump = start + sign * jnp.sinh(half * (position + 1))
             height = jnp.exp(log_one_minus_exp(log_u + log_jump) + self.safe_log_intensity(log_jump))

@@ -25,21 +25,15 @@ class PitmanYor(WeightLaw):
         discount: In [0, 1). The number of clusters grows as the number of rows to this power.
     """
 
+    representations = frozenset({"sticks", "urn"})
+    prefers_urn = True  # Its sticks decay slowly.
+
     def __init__(self, theta: ArrayLike, discount: ArrayLike) -> None:
         self.discount = require(
             "PitmanYor", "discount", discount, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1", scalar=True
         )
         lowest = -1.0 if is_traced(discount) else -float(jax.device_get(self.discount))
         self.theta = require("PitmanYor", "theta", theta, lambda x: x > lowest, "above -discount", scalar=True)
-
-    @property
-    def representations(self) -> frozenset[Representation]:
-        return frozenset({"sticks", "urn"})
-
-    @property
-    def prefers_urn(self) -> bool:
-        """Its sticks decay slowly."""
-        return True
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:
         discount, theta = jnp.maximum(self.discount, 1e-3), jnp.maximum(self.theta, 0.0) + 0.5 * self.discount

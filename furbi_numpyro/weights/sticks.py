@@ -69,9 +69,8 @@ class StickBreaking(NonCentered):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape + self.free_event_shape
-        taken, left = RandomStream(seed_of(key)).log_gamma(
-            jnp.stack([jnp.broadcast_to(x, shape) for x in self._beta()])
-        )
+        concentrations = jnp.stack([jnp.broadcast_to(x, shape) for x in self._beta()])
+        taken, left = RandomStream(seed_of(key)).log_gamma(concentrations)
         return self._assemble(jax.nn.log_sigmoid(taken - left), jax.nn.log_sigmoid(left - taken))
 
     @validate_sample
@@ -88,7 +87,7 @@ class StickBreaking(NonCentered):
         return self._assemble(log_one_minus_exp(log_hazard), -jnp.exp(log_hazard))
 
     def to_free(self, value: Array) -> Array:
-        log_odds = self._log_odds(value)
+        log_odds = value[..., :-1] - lax.cumlogsumexp(value, value.ndim - 1, reverse=True)[..., 1:]
         log_hazard = jnp.where(log_odds < -30, log_odds, jnp.log(jax.nn.softplus(jnp.maximum(log_odds, -30))))
         return log_hazard + jnp.log(self._beta()[1])
 
@@ -105,7 +104,3 @@ class StickBreaking(NonCentered):
     def _assemble(log_break: Array, log_rest: Array) -> Array:
         zero = jnp.zeros_like(log_break[..., :1])
         return jnp.concatenate([log_break, zero], -1) + jnp.concatenate([zero, log_rest.cumsum(-1)], -1)
-
-    @staticmethod
-    def _log_odds(value: Array) -> Array:
-        return value[..., :-1] - lax.cumlogsumexp(value, value.ndim - 1, reverse=True)[..., 1:]

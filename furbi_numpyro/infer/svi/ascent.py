@@ -15,7 +15,7 @@ from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.svi.batches import Batches
 from furbi_numpyro.infer.svi.density import CENTRED, FREE, Centred, Density, Labels
 from furbi_numpyro.infer.svi.guide import Guide, Layout
-from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 
 WINDOW = 200
@@ -63,7 +63,7 @@ class Ascent:
         labels: Labels,
         max_steps: int,
         least_gain: float,
-        report: Callable[[float], None],
+        report: Callable[[str], None],
     ) -> Summit:
         guide, state = self._start(point)
         centred: Any = {name: np.isin(np.arange(len(point[f"{name}_atoms"])), each) for name, each in labels.items()}
@@ -72,22 +72,19 @@ class Ascent:
             if window == HELD_WINDOWS:
                 # Empty atoms would all rush in to mend a poor start, and then be slow to leave.
                 labels = _all(labels, CENTRED)
-            steps = min(WINDOW, max_steps - done)
-            guide, state, average = self._window(
-                guide, state, data, centred, labels, _seed(rng), steps, SHRINKAGE**plateaus
-            )
+            steps, rate = min(WINDOW, max_steps - done), SHRINKAGE**plateaus
+            guide, state, average = self._window(guide, state, data, centred, labels, _seed(rng), steps, rate)
             elbo = self._finite_elbo(average, data, centred)
             stalled = window > HELD_WINDOWS and not elbo > previous + least_gain
             plateaus, previous = plateaus + stalled, elbo
             summit = Summit(average, centred, elbo, plateaus == PLATEAUS)
-            report(elbo)
+            report(f"ELBO {elbo:.1f}")
             if summit.converged and self.batches is not None:
                 # One window may see each row only once, which leaves as much noise as the posterior has spread.
                 wanted = AVERAGED_PASSES * self.batches.num_rows // (WINDOW * self.batches.size)
                 steps = WINDOW * min(wanted + 1, MOST_AVERAGED_WINDOWS)
-                average = self._window(
-                    guide, state, data, centred, labels, _seed(rng), steps, SHRINKAGE ** (PLATEAUS - 1)
-                )[2]
+                rate = SHRINKAGE ** (PLATEAUS - 1)
+                _, _, average = self._window(guide, state, data, centred, labels, _seed(rng), steps, rate)
                 summit = Summit(average, centred, self._finite_elbo(average, data, centred), True)
             if summit.converged:
                 break
@@ -145,8 +142,7 @@ class Ascent:
             rates = Guide(rate, jnp.sqrt(rate), rate, rate)  # type: ignore[arg-type]
             moved = jax.tree.map(lambda x, rate, update: x + rate * update, guide, rates, updates), moved
             # A draw from far in the tails may overflow; its step is skipped.
-            finite = jnp.array([jnp.isfinite(x).all() for x in (value, *gradient, *moved[0])]).all()
-            guide, state = select(finite, moved, (guide, state))
+            guide, state = select(all_finite((value, gradient, moved[0])), moved, (guide, state))
             return guide, state, jax.tree.map(lambda mean, x: mean + (x - mean) / (index + 1), average, guide)
 
         return lax.fori_loop(0, steps, step, (guide, state, guide))

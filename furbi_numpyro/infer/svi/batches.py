@@ -61,7 +61,8 @@ class Batches:
             return values[name]
 
         try:
-            trace = self.density.trace([self._take(array, rows) for array in data], point, value_of)
+            batch = [array[rows] if jnp.shape(array)[:1] == (self.num_rows,) else array for array in data]
+            trace = self.density.trace(batch, point, value_of)
             if labels is not None:
                 labels = {
                     name: each[rows] if len(trace[name]["value"]) != len(each) else each
@@ -76,14 +77,8 @@ class Batches:
         except (TypeError, ValueError, IndexError, AssertionError) as error:
             raise ValueError(f"fit_svi: the model does not run on a minibatch ({error}). {_ADVICE}") from error
         by_row = [name for name, term in whole.items() if term.shape[:1] == (self.num_rows,)]
-        return (
-            log_prior,
-            whole,
-            {name: terms[name] for name in by_row if terms[name].shape == (self.size, *whole[name].shape[1:])},
-        )
-
-    def _take(self, array: Array, rows: Int[Array, " batch"]) -> Array:
-        return array[rows] if jnp.shape(array)[:1] == (self.num_rows,) else array
+        part = {name: terms[name] for name in by_row if terms[name].shape == (self.size, *whole[name].shape[1:])}
+        return log_prior, whole, part
 
 
 class _LatentByRow(Exception):

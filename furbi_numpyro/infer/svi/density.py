@@ -6,7 +6,7 @@ variates of the base at fixed, central parameters. The other choice would pin th
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,12 +34,6 @@ FREE, CENTRED = -1, -2
 
 # An atom is centred if its weights give it at least this many rows, and those narrow some coordinate to this scale.
 CENTRED_ROWS, CENTRED_SCALE = 2.0, 0.25
-
-
-class Evaluation(NamedTuple):
-    trace: Trace
-    values: Values
-    log_prior: Float[Array, ""]
 
 
 class Density:
@@ -87,7 +81,8 @@ class Density:
         trace = self.trace(data, point, value_of)
         return point, {name: unwrap(trace[name]["fn"])[0].log_weights for name in self.references}
 
-    def execute(self, data: list[Any], point: Values, centred: Centred) -> Evaluation:
+    def execute(self, data: list[Any], point: Values, centred: Centred) -> tuple[Trace, Values, Float[Array, ""]]:
+        """Runs the model at a point, and returns its trace, the latent values and the point's log prior density."""
         values, log_priors, owners = {}, [], {f"{name}_atoms": name for name in self.references}
 
         def value_of(site: dict[str, Any]) -> Array:
@@ -105,7 +100,7 @@ class Density:
             return value
 
         trace = self.trace(data, point, value_of)
-        return Evaluation(trace, values, sum(log_priors, jnp.zeros(())))
+        return trace, values, sum(log_priors, jnp.zeros(()))
 
     def observed_terms(self, trace: Trace, latent: Values, centred: Centred, labels: Labels | None) -> Terms:
         """The unsummed log densities of all the sites but the latent ones."""

@@ -109,20 +109,21 @@ def fit_svi(
                 for name, each in info.centre.sites.items()
             }
             least_gain = tolerance * np.sqrt(num_rows)
-            summit = ascent.climb(
-                rng,
-                data,
-                point,
-                jax.device_put(labels),
-                max_steps,
-                least_gain,
-                lambda elbo: bar.set_postfix_str(f"ELBO {elbo:.1f}"),
-            )
+            summit = ascent.climb(rng, data, point, jax.device_put(labels), max_steps, least_gain, bar.set_postfix_str)
             climbs.append((summit, links))
             bar.update()
 
     summit = _best(climbs)[0]
-    _check(summit, max_steps)
+    if not np.isfinite(summit.elbo):
+        raise FloatingPointError(
+            "fit_svi: no start reached a finite ELBO. Look for a row that no atom can explain, a parameter outside its "
+            "domain, or a learning rate that is too high; standardised data often help."
+        )
+    if not summit.converged:
+        inputs.warn(
+            f"fit_svi: the best start had not converged after {max_steps:,} steps, so the fit may be poor. Raise "
+            "`max_steps` or the learning rate, or standardise the data."
+        )
     num_samples = num_samples or int(np.clip(LABEL_BUDGET // num_rows, 100, 1000))
     draws = ascent.draw(summit, data, rng.standard_normal((num_samples, len(summit.guide.loc))))
     samples = {name: np.asarray(value)[None] for name, value in draws.items()}
@@ -134,16 +135,3 @@ def fit_svi(
 
 def _best(climbs: list[tuple[Summit, Links]]) -> tuple[Summit, Links]:
     return max(climbs, key=lambda climb: climb[0].elbo)
-
-
-def _check(summit: Summit, max_steps: int) -> None:
-    if not np.isfinite(summit.elbo):
-        raise FloatingPointError(
-            "fit_svi: no start reached a finite ELBO. Look for a row that no atom can explain, a parameter outside its "
-            "domain, or a learning rate that is too high; standardised data often help."
-        )
-    if not summit.converged:
-        inputs.warn(
-            f"fit_svi: the best start had not converged after {max_steps:,} steps, so the fit may be poor. Raise "
-            "`max_steps` or the learning rate, or standardise the data."
-        )

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition
-from furbi_numpyro.posterior.partitions.numbering import check_partition, number_by_size
+from furbi_numpyro.posterior.partitions.numbering import check_labels, number_by_size
 
 _ROUNDING = 1e-12
 
@@ -40,7 +40,10 @@ def credible_ball(
     if not 0 < prob <= 1:
         raise ValueError(f"prob must be above 0 and at most 1, not {prob!r}.")
     objective = Objective.from_draws(labels, loss)
-    center = number_by_size(check_partition(center, objective.num_rows, "center"))
+    center, num_rows = np.asarray(center), objective.num_rows
+    if center.shape != (num_rows,):
+        raise ValueError(f"center must have one label for each of {num_rows} rows, but has shape {center.shape}.")
+    center = number_by_size(check_labels(center[None], "center")[0])
     distances = objective.distances(center)
     order = np.argsort(distances)
     held = objective.repeats[order].cumsum()

@@ -29,7 +29,7 @@ from furbi_numpyro.posterior.partitions.numbering import (
 
 Loss = Literal["vi", "binder"]
 Partition = Int[np.ndarray, " rows"]
-RowChunk = Int[np.ndarray, " size"]
+RowIndex = Int[np.ndarray, " size"]
 Counts = Int[np.ndarray, " cells"]
 
 _BLOCK_SIZE = 2**17  # Labels read at once.
@@ -75,7 +75,7 @@ class Objective:
             labels = labels[distinct]
         return cls(labels.T, repeats, loss)
 
-    def restrict(self, rows: RowChunk, max_draws: int) -> "Objective":
+    def restrict(self, rows: RowIndex, max_draws: int) -> "Objective":
         """The same loss on some rows and on at most `max_draws` evenly spaced draws."""
         if self.num_draws <= max_draws:
             return Objective(self.labels[rows], self.repeats, self.loss)
@@ -87,7 +87,7 @@ class Objective:
         """One of the draws, numbered by size."""
         return number_by_size(self.labels[:, index])
 
-    def counts(self, rows: RowChunk) -> Counts:
+    def counts(self, rows: RowIndex) -> Counts:
         """How many of these rows are in each cell."""
         counts = np.zeros(self.num_cells, dtype=np.intp)
         for cells in self._cells(rows):
@@ -98,13 +98,13 @@ class Objective:
         """The cost of one cluster."""
         return float(self._f[size] - (self._cell_weight * self._f[counts]).sum())
 
-    def staying_costs(self, counts: Counts, size: int, rows: RowChunk) -> Float[np.ndarray, " size"]:
+    def staying_costs(self, counts: Counts, size: int, rows: RowIndex) -> Float[np.ndarray, " size"]:
         """What each of these rows of a cluster adds to its cost."""
         pull = self._cell_weight * self._f_step[counts - 1]  # Empty cells wrap round, but none of the rows reads them.
         return self._f_step[size - 1] - np.concatenate([pull[cells].sum(axis=1) for cells in self._cells(rows)])
 
     def joining_costs(
-        self, counts: Int[np.ndarray, "cells clusters"], sizes: Int[np.ndarray, " clusters"], rows: RowChunk
+        self, counts: Int[np.ndarray, "cells clusters"], sizes: Int[np.ndarray, " clusters"], rows: RowIndex
     ) -> Float[np.ndarray, "size clusters"]:
         """What each of these rows would add to the cost of each cluster that it is not in."""
         pull = self._cell_weight[:, None] * self._f_step[counts]
@@ -123,7 +123,7 @@ class Objective:
         total[total < self.tolerance] = 0.0
         return total / self._cost_per_loss
 
-    def _cells(self, rows: RowChunk) -> Iterator[Int[np.ndarray, "block draws"]]:
+    def _cells(self, rows: RowIndex) -> Iterator[Int[np.ndarray, "block draws"]]:
         for block in slices(len(rows), max(_BLOCK_SIZE, self.num_cells) // self.num_draws):
             yield self.labels[rows[block]] + self._first_cell
 

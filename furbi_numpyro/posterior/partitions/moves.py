@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from furbi_numpyro.posterior.partitions.loss import Counts, Objective, Partition, RowChunk
+from furbi_numpyro.posterior.partitions.loss import Counts, Objective, Partition, RowIndex
 from furbi_numpyro.posterior.partitions.numbering import members, number_by_size, slices
 from furbi_numpyro.posterior.partitions.pairs import co_clustering
 
@@ -36,7 +36,7 @@ class Clustering:
                 self._tables[cluster] = counts
         self.cost = float(self.costs.sum())
 
-    def rows(self, cluster: int) -> RowChunk:
+    def rows(self, cluster: int) -> RowIndex:
         """The rows of a cluster."""
         return self.clusters[cluster] if cluster < len(self.clusters) else np.flatnonzero(self.partition == cluster)
 
@@ -44,7 +44,7 @@ class Clustering:
         """How many rows of a cluster are in each cell."""
         return self._tables[cluster] if cluster in self._tables else self.objective.counts(self.rows(cluster))
 
-    def moved(self, rows: RowChunk, clusters: Int[np.ndarray, " size"] | int) -> "Clustering":
+    def moved(self, rows: RowIndex, clusters: Int[np.ndarray, " size"] | int) -> "Clustering":
         """The clustering with these rows put in these clusters, which may be new."""
         partition = self.partition.copy()
         partition[rows] = clusters
@@ -58,7 +58,7 @@ class Clustering:
         """Whether the expected loss is lower by enough to try another round of moves."""
         return self.cost < other.cost - self.objective.negligible
 
-    def _amended(self, rows: RowChunk, is_member: Bool[np.ndarray, " rows"]) -> Counts:
+    def _amended(self, rows: RowIndex, is_member: Bool[np.ndarray, " rows"]) -> Counts:
         """The counts of a new cluster, from those of the old cluster that gave it the most rows."""
         old = int(np.bincount(self.partition[rows]).argmax())
         if old in self._tables:
@@ -84,7 +84,7 @@ class Options(NamedTuple):
     change: Float[np.ndarray, " size"]
 
 
-def options(state: Clustering, rows: RowChunk) -> Options:
+def options(state: Clustering, rows: RowIndex) -> Options:
     """The best move of each of these rows."""
     objective, own = state.objective, state.partition[rows]
     num_hosts = min(len(state.sizes), len(state.clusters) + _MAX_LONE_HOSTS)
@@ -130,7 +130,7 @@ def reallocate(state: Clustering) -> tuple[Clustering, Options]:
             return state, options(state, all_rows)
 
 
-def _move_batch(state: Clustering, rows: RowChunk, choice: Options) -> Clustering | None:
+def _move_batch(state: Clustering, rows: RowIndex, choice: Options) -> Clustering | None:
     """Makes the moves that gain, all at once. If together they do not, tries the better half, and so on."""
     batch = np.flatnonzero(choice.change < -state.objective.tolerance)
     batch = batch[np.argsort(choice.change[batch], kind="stable")]

@@ -18,16 +18,6 @@ def check_labels(labels: Int[np.ndarray, "draws rows"], name: str = "labels") ->
     return labels
 
 
-def check_partition(partition: Int[np.ndarray, " rows"], num_rows: int, name: str) -> Int[np.ndarray, " rows"]:
-    """`partition` as an array, refused unless it holds one integer for each row."""
-    partition = np.asarray(partition)
-    if partition.shape != (num_rows,):
-        raise ValueError(f"{name} must have one label for each of {num_rows} rows, but has shape {partition.shape}.")
-    if partition.dtype.kind not in "iu":
-        raise ValueError(f"{name} must hold integers, but has dtype {partition.dtype}.")
-    return partition
-
-
 def number_by_size(partition: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """The same clusters, numbered from 0 by decreasing size and then by their first row."""
     _, first_row, cluster, sizes = np.unique(partition, return_index=True, return_inverse=True, return_counts=True)

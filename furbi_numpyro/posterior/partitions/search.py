@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition, RowChunk
+from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition, RowIndex
 from furbi_numpyro.posterior.partitions.moves import Clustering, descend, merge_changes, options
 
 # Starts, splits and shakes are explored on a sample of the rows and draws, and then judged on all of them.
@@ -45,14 +45,14 @@ def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> 
     return _split(descend(_distinct(finalists)[0])).partition
 
 
-def _sample(objective: Objective, rows: RowChunk) -> tuple[RowChunk, Objective]:
+def _sample(objective: Objective, rows: RowIndex) -> tuple[RowIndex, Objective]:
     """Positions within `rows`, and the loss on those rows and on some of the draws."""
     # Not evenly spaced, because rows often come in a repeating order.
     chosen = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE_ROWS])
     return chosen, objective.restrict(rows[chosen], _SAMPLE_LABELS // len(chosen))
 
 
-def _extend(objective: Objective, rows: RowChunk, partition: Partition) -> Clustering:
+def _extend(objective: Objective, rows: RowIndex, partition: Partition) -> Clustering:
     """A partition of some rows, with each of the other rows put where it costs least."""
     whole = len(rows) + np.arange(objective.num_rows)
     whole[rows] = partition
