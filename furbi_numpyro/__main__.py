@@ -58,7 +58,7 @@ def _reading(post: Posterior) -> str:
 
 
 def _why_not_saved(output: Path) -> str | None:
-    """Asked before the fit, so that a slip of the keyboard does not cost the wait."""
+    """Says why the picture could not be saved. It is asked before the fit, so that a typo does not cost the wait."""
     from matplotlib.backend_bases import FigureCanvasBase
 
     if not output.parent.is_dir():

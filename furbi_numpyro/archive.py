@@ -31,22 +31,17 @@ ZIP_SIGNATURE = b"PK\x03\x04"
 _ACCESS_LIST = "system.posix_acl_access"
 # Where a file system has no locks, a write that began this many seconds ago is taken to be dead.
 _LONGEST_WRITE = 24 * 3600
-_WINDOWS_RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
+_WINDOWS_RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)  # Seconds: enough for a brief reader, yet soon over.
 
 
 def write_archive(
     path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Write exactly at `path`, which holds either what it held before or the whole new file, whatever goes wrong.
+    """Writes exactly at `path`, which holds either what it held before or the whole new file, whatever goes wrong.
 
-    A file that is overwritten keeps its permissions, and its owner and group where the process may set them.
-
-    Args:
-        path: No suffix is added. Its folder must exist.
-        kind: What the file holds, such as "posterior".
-        version: That of the kind's layout.
-        header: Anything that JSON can hold.
-        arrays: Numeric or boolean arrays by name.
+    `kind` says what the file holds, such as "posterior", and `version` is that of its layout. The `header` is anything
+    that JSON can hold, and the `arrays` are numeric or boolean. The folder must exist. A file that is overwritten keeps
+    its permissions, and its owner and group where the process may set them.
     """
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -62,14 +57,7 @@ def write_archive(
 def read_archive(
     path: str | os.PathLike[str], kind: str, newest_version: int
 ) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
-    """Read a file of `write_archive`.
-
-    Returns:
-        Its version, header and arrays.
-
-    Raises:
-        ValueError: If the file is cut off or damaged, is not of this kind, or is newer than `newest_version`.
-    """
+    """Returns a file's version, header and arrays, and refuses one that is damaged, of another kind or too new."""
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:
@@ -89,7 +77,7 @@ def read_archive(
 
 
 def _read(file: IO[bytes], kind: str, newest_version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The envelope, which is empty for a foreign file, and the arrays if they are of use."""
+    """Returns the envelope, which is empty for a foreign file, and the arrays if they are of use."""
     if not ZIP_SIGNATURE.startswith(file.read(len(ZIP_SIGNATURE))):
         return {}, {}
     with zipfile.ZipFile(file) as archive:

@@ -26,7 +26,7 @@ def calibrate(
     correlation: float | None = None,
     groups: tuple[Hashable, Hashable] | None = None,
 ) -> float:
-    """The value of a parameter, such as theta, z or rho, that gives a wanted number of clusters or correlation.
+    """Finds the value of a parameter, such as theta, z or rho, that gives a wanted number of clusters or correlation.
 
     To fix both, calibrate theta or z to the clusters first and rho afterwards, since rho does not change the clusters.
 

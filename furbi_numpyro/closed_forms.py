@@ -22,7 +22,7 @@ PartT = TypeVar("PartT")
 
 @contextmanager
 def in_float64(part: PartT) -> Iterator[PartT]:
-    """The part with float64 parameters, while JAX computes eagerly in float64 in this thread."""
+    """Yields the part with float64 parameters, while JAX computes eagerly in float64 in this thread."""
 
     def widen(leaf: Any) -> Any:
         return np.asarray(leaf, np.float64) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
@@ -71,17 +71,17 @@ class Overlap(NamedTuple):
         return np.clip(self.covariance / np.where(deviations > 0, deviations, np.nan), -1.0, 1.0)
 
     def both(self, same_atom: float = 1.0) -> np.ndarray:
-        """The probability of both sets, for two values that come from one atom with the given chance."""
+        """Returns the probability of both sets, for two values that come from one atom with the given chance."""
         return np.maximum(self.in_a * self.in_b + same_atom * self.covariance, 0.0)
 
 
 def coordinates(law: AtomLaw, groups: tuple[int, int]) -> tuple[int, int]:
-    """Where two groups are on an atom's first axis, which has length one under a shared base."""
+    """Finds two groups on an atom's first axis, which has length one under a shared base."""
     return groups if law.shape[0] > 1 else (0, 0)
 
 
 def laplace_functional(law: WeightLaw, sets: Overlap, rates: Any, same_group: bool) -> np.ndarray:
-    """Proposition 6."""
+    """Evaluates the joint Laplace transform of the two sets' unnormalised masses (Proposition 6)."""
     first, second = (
         require("laplace_functional", "rates", rate, lambda x: x >= 0, "zero or more") for rate in _two("rates", rates)
     )

@@ -192,7 +192,7 @@ class DiscreteMeasure(_OfMeasure):
 
 
 def _check_measure(owner: str, weights: tuple[int, ...], atoms: tuple[int, ...], group: Array) -> None:
-    """From the two arrays' shapes. JAX would clip an index that is out of range and say nothing."""
+    """Checks the two arrays' shapes and the group codes, since JAX would silently clip an index out of range."""
     batch = len(weights) - 2
     if batch < 0 or len(atoms) < len(weights) or atoms[: batch + 1] != (*weights[:batch], weights[-1]):
         raise ValueError(

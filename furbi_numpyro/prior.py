@@ -29,6 +29,7 @@ class NFuRBI(Part):
     The methods give what the prior implies before any data, in float64, and need concrete parameters. They are good
     to about six digits unless they say otherwise. A base given as a NumPyro distribution that is not normal is
     described by seeded draws, with a standard error of 0.001 in a probability and about 0.002 in a correlation.
+    A method's `groups` is a pair of labels, by default the first two; name one twice for two rows of one group.
 
     Args:
         weights: The joint law of the weights, such as `EqualJumps(GammaProcess(theta))`.
@@ -57,32 +58,22 @@ class NFuRBI(Part):
         return tuple(range(self.groups)) if isinstance(self.groups, int) else self.groups
 
     def tie_probability(self, group: Hashable = None) -> float:
-        """The probability that two rows of one group share an atom, which is also their latent values' correlation.
+        """Returns the probability that two rows of `group` share an atom, which is their latent values' correlation.
 
-        Args:
-            group: By default the first. Only `FiniteWeights` makes the groups differ.
+        The default is the first group. Only `FiniteWeights` makes the groups differ.
         """
         index = 0 if group is None else closed_forms.group_index(self.group_labels, "group", group)
         return self._same_atom(index, index)
 
     def hyper_tie_probability(self, groups: Groups = None) -> float:
-        """The probability that two rows of different groups share an atom (Proposition 7).
-
-        Args:
-            groups: The rows' groups; by default the first two.
-        """
+        """Returns the probability that two rows, one from each of the two `groups`, share an atom (Proposition 7)."""
         return self._same_atom(*closed_forms.group_pair(self.group_labels, groups))
 
     def correlation(self, groups: Groups = None) -> Values:
-        """Pearson's correlation of two rows' latent values (Proposition 4); one for each column of a vector.
+        """Returns Pearson's correlation of the latent values of two rows from `groups` (Proposition 4).
 
-        Where an atom carries a variance or covariance, this is about its mean.
-
-        Args:
-            groups: The rows' groups; by default the first two. They may be the same.
-
-        Raises:
-            ValueError: If the latent values have no finite variance.
+        A vector has one for each column. Where an atom carries a variance or covariance, this is about its mean. Latent
+        values with no finite variance raise a `ValueError`.
         """
         pair = closed_forms.group_pair(self.group_labels, groups)
         with closed_forms.in_float64(self._concrete_atom_law()) as law:
@@ -92,31 +83,25 @@ class NFuRBI(Part):
     def measure_correlation(
         self, a: Interval, b: Interval, *, groups: Groups = None, column: int | None = None
     ) -> Values:
-        """The correlation of the masses that one group's measure gives to `a` and another's to `b` (Proposition 8).
+        """Returns the correlation of the masses that two groups' measures give to `a` and to `b` (Proposition 8).
 
         It is NaN for an interval of prior probability zero or one, whose mass is not random. Where an atom carries a
         variance or covariance, the intervals are of its mean, and quasi-Monte Carlo leaves an error of about 0.001.
 
         Args:
             a: An interval `(low, high)`. The ends may be infinite, or arrays that broadcast, to get a curve.
-            b: Likewise.
-            groups: The two measures' groups; by default the first two. They may be the same.
+            b: The second measure's interval.
+            groups: The two measures' groups.
             column: The entry of a vector that the intervals are about.
-
-        Example:
-            ```python
-            below = (-np.inf, np.linspace(-3, 3, 101))
-            curve = prior.measure_correlation(below, below)
-            ```
         """
         first, second = pair = closed_forms.group_pair(self.group_labels, groups)
         sets, ties = self._overlap(a, b, pair, column), self._same_atom(first, first) * self._same_atom(second, second)
         return closed_forms.as_result(self._same_atom(*pair) / np.sqrt(ties) * sets.correlation)
 
     def pair_probability(self, a: Interval, b: Interval, *, groups: Groups = None, column: int | None = None) -> Values:
-        """The probability that one row's latent value is in `a` and another's in `b` (Proposition 5).
+        """Returns the probability that one row's latent value is in `a` and another's in `b` (Proposition 5).
 
-        The arguments are those of `measure_correlation`. For two rows of one group, name it twice in `groups`.
+        The intervals, `groups` and `column` are as for `measure_correlation`.
         """
         pair = closed_forms.group_pair(self.group_labels, groups)
         return closed_forms.as_result(self._overlap(a, b, pair, column).both(self._same_atom(*pair)))
@@ -130,12 +115,10 @@ class NFuRBI(Part):
         groups: Groups = None,
         column: int | None = None,
     ) -> Values:
-        """The mean of `exp(-rates[0] mu(a) - rates[1] nu(b))` for two groups' unnormalised measures (Proposition 6).
+        """Returns the mean of `exp(-rates[0] mu(a) - rates[1] nu(b))` for two unnormalised measures (Proposition 6).
 
-        The rates are zero or more and may be arrays. The other arguments are those of `measure_correlation`.
-
-        Raises:
-            ValueError: If the weights are not those of completely random measures.
+        The `rates` are zero or more and may be arrays; `a`, `b`, `groups` and `column` are as for
+        `measure_correlation`. Weights that are not those of completely random measures raise a `ValueError`.
         """
         first, second = pair = closed_forms.group_pair(self.group_labels, groups)
         sets = self._overlap(a, b, pair, column)
@@ -143,7 +126,7 @@ class NFuRBI(Part):
             return closed_forms.as_result(closed_forms.laplace_functional(law, sets, rates, first == second))
 
     def expected_num_clusters(self, sizes: Any) -> float:
-        """The prior mean of the number of atoms that the rows of all the groups occupy.
+        """Returns the prior mean of the number of atoms that the rows of all the groups occupy.
 
         The relative error is below 0.0001, but for several groups under `Additive` weights (0.001) and `Compound`
         weights (0.01), which take seeded quasi-Monte Carlo. The time does not grow with the sizes.
@@ -165,7 +148,7 @@ class NFuRBI(Part):
             return closed_forms.Overlap.of(law, a, b, pair, column)
 
     def _concrete_atom_law(self) -> AtomLaw:
-        """Bound in the parameters' own precision, in which a rounded singular `corr` still counts as singular."""
+        """Binds the base in its parameters' own precision, in which a rounded singular `corr` is still singular."""
         closed_forms.require_concrete(self.base)
         with outside_any_trace():
             return self._atom_law()

@@ -15,15 +15,10 @@ from furbi_numpyro.inputs.rows import as_rows
 
 
 def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "group") -> Int32[np.ndarray, " rows"]:
-    """Give each row the code of its group in a prior.
+    """Gives each row the code of its group in a prior, and refuses a label that is missing or unknown.
 
-    Args:
-        group: One code or label per row, in any container; a single column is accepted.
-        groups: The number of groups, if rows carry the codes `0..groups-1`, or the labels in the order of their codes.
-        name: What the user calls the argument, for messages.
-
-    Raises:
-        ValueError: If a row's label is missing or is not among `groups`.
+    `group` has a code or label for each row, in any container or as a single column, and messages call it `name`.
+    `groups` is the number of groups, if rows carry codes from 0, or else the labels in the order of their codes.
     """
     indices, labels = _factorize(group, name, listed_key)
     known = range(groups) if isinstance(groups, int | np.integer) else groups
@@ -45,18 +40,10 @@ def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "g
 
 
 def discover_groups(group: Any, name: str = "group") -> tuple[Int32[np.ndarray, " rows"], tuple[Hashable, ...]]:
-    """Find the groups in a column of labels.
+    """Returns each row's code and the distinct labels, for a `group` such as `encode_groups` takes.
 
-    Args:
-        group: One label per row, in any container; a single column is accepted.
-        name: What the user calls the argument, for messages.
-
-    Returns:
-        Each row's code, and the labels, as Python scalars where those can hold them. The labels are sorted, so neither
-        the order of the rows nor that of a categorical's levels matters.
-
-    Raises:
-        ValueError: If a row's label is missing.
+    The labels are Python scalars where those can hold them. They are sorted, so neither the order of the rows nor that
+    of a categorical's levels matters.
     """
     indices, labels = _factorize(group, name, label_key)
     order = _sorted_order(labels)

@@ -11,18 +11,14 @@ from jaxtyping import Real
 from numpy.typing import DTypeLike
 
 _CGROUP_LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
-_ASSUMED_MEMORY = 16 * 10**9
-_MAX_RELATIVE_ROUNDING = 1e-3
+_ASSUMED_MEMORY = 16 * 10**9  # Where the system does not tell. Less would refuse what a usual machine can hold.
+_MAX_RELATIVE_ROUNDING = 1e-3  # In standard deviations. A lower limit would reject more data that float32 serves.
 
 
 def require_memory(shape: Sequence[int], dtype: DTypeLike, what: str, alternative: str) -> None:
-    """Refuse an array that would take more than half of the machine's memory.
+    """Refuses an array that would take more than half of the machine's memory.
 
-    Args:
-        shape: The array's shape.
-        dtype: The type of its entries.
-        what: The subject of the message, such as "The co-clustering of 1,000,000 rows".
-        alternative: A sentence saying what to do instead.
+    The message starts with `what`, such as "The labels", and ends with `alternative`, a sentence on what to do instead.
     """
     shape = tuple(map(int, shape))  # Python's integers cannot overflow.
     needed, total = math.prod(shape) * np.dtype(dtype).itemsize, _total_memory()

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Hashable, Sequence
 
-_MOST_LABELS_SHOWN = 12
+_MOST_LABELS_SHOWN = 12  # More would bury the remedy that follows them in a message.
 # The packages whose frames stand between a user's call and a warning.
 _BETWEEN = ("furbi_numpyro", "numpyro", "jax")
 
@@ -22,7 +22,7 @@ def show_labels(labels: Sequence[Hashable]) -> str:
 
 
 def warn(message: str) -> None:
-    """At the user's own line. Python shows a text once for each line, so a line of ours would hide a second fit's."""
+    """Warns at the user's own line. Python shows a text once a line, so a line of ours would hide a second fit's."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
         frame, level = frame.f_back, level + 1

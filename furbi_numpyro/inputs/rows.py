@@ -20,18 +20,10 @@ _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, 
 
 
 def as_rows(values: Any, name: str) -> Real[np.ndarray, "rows *columns"]:
-    """Copy observations into a NumPy array, with NaN for every kind of missing entry.
+    """Copies a list, array, series or frame into a fresh array, with NaN for every kind of missing entry.
 
-    Args:
-        values: A list, a nested list, a NumPy, masked or concrete JAX array, or a pandas or polars series or frame.
-        name: What the user calls the argument, for messages.
-
-    Returns:
-        A fresh array of shape `(rows,)` or `(rows, columns)`. It is int64 for integers and booleans with nothing
-        missing, and float64 otherwise.
-
-    Raises:
-        ValueError: If there are no rows or more than two axes, or an entry is neither a finite number nor missing.
+    The result is int64 for integers and booleans with nothing missing, and float64 otherwise. No rows, more than two
+    axes, or an entry that is neither a finite number nor missing raise a `ValueError`, which calls the argument `name`.
     """
     wrapped = as_frame_or_series(values, name)
     columns = None

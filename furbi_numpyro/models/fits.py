@@ -22,7 +22,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     negative one that they mirror each other, and a mere shift between groups says neither.
 
     The priors are scaled to the data, so units do not matter. Repeated values are taken to be rounded: for the fit
-    they are spread over their column's usual step. A constant column has no effect on the clusters.
+    they are jittered within their column's usual step. A constant column has no effect on the clusters.
 
     | In `samples` | Meaning |
     |---|---|
@@ -77,8 +77,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
             clusters have the same independent `noise` for each column, and their means have the standard deviation
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
-        **options: Those of `fit`, such as `num_samples` and `seed`. Unless `num_samples` or `thinning` is given,
-            a small table gets up to 20,000 sweeps, thinned to 2,000 draws; `summary()` says how many.
+        **options: Those of `fit`, with the longer default run that `fit_groups` gives a small table.
 
     Returns:
         A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a
@@ -115,14 +114,14 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
 
 
 def _require_known(owner: str, options: dict[str, Any]) -> None:
-    """`fit` would hand any other keyword to the model, whose name means nothing to the user."""
+    """Refuses an unknown option, which `fit` would hand to a model whose name means nothing to the user."""
     known = [name for name, each in inspect.signature(fit).parameters.items() if each.kind is each.KEYWORD_ONLY]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
 
 
 def _with_length(options: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
-    """Overlapping clusters change slowly and a sweep of a small table is cheap, so by default it gets more of them."""
+    """Gives a small table more sweeps by default, since they are cheap and overlapping clusters change slowly."""
     if "num_samples" in options or "thinning" in options:
         return options
     thinning = int(np.clip(5000 // rows.size, 1, 10))
@@ -130,12 +129,12 @@ def _with_length(options: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
 
 
 def _as_data(values: Any) -> Float[np.ndarray, "..."]:
-    """In JAX's precision, since `fit` would compile into the program any array that it might round too much."""
+    """Casts to JAX's precision, since `fit` would compile into the program any array that it might round too much."""
     return np.asarray(values, jnp.result_type(float))
 
 
 def _room_for(num_patterns: int) -> int:
-    """A round number of groups. Empty ones change nothing, and a table with a pattern more need not compile again."""
+    """Rounds up the number of groups. Empty ones change nothing, and one more pattern then need not compile again."""
     if num_patterns == 1:
         return 1
     return max(4, 1 << (num_patterns - 1).bit_length()) if num_patterns <= 64 else -(-num_patterns // 64) * 64

@@ -16,14 +16,14 @@ MOST_CORRELATED_ROWS, EM_ROUNDS = 2000, 20
 def group_centres(
     standard: DataMatrix, group: Int[np.ndarray, " rows"], num_groups: int
 ) -> Float[np.ndarray, "groups columns"]:
-    """Each group's mean, shrunk toward zero as far as its rows are too few to tell it from the others'."""
+    """Returns each group's mean, shrunk toward zero as far as its rows are too few to tell it from the others'."""
     means, counts = np.stack([_means_by_group(column, group, num_groups) for column in standard.T], -1)
     between = np.average(means**2, 0, counts > 0)
     return means * counts * between / (counts * between + 1)
 
 
 def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
-    """The correlation of centred columns, shrunk so that it is positive definite however few the rows are.
+    """Estimates the correlation of centred columns, shrunk so that it is positive definite however few the rows are.
 
     Correlations taken pair by pair would lose the near dependences among many columns, so EM fills the gaps.
     """
@@ -78,14 +78,14 @@ def shift_and_scale(column: Float[np.ndarray, " rows"], group: Int[np.ndarray, "
 def _means_by_group(
     column: Float[np.ndarray, " rows"], group: Int[np.ndarray, " rows"], num_groups: int
 ) -> Float[np.ndarray, "2 groups"]:
-    """The mean and the number of each group's inliers; zeros for a group with nothing observed."""
+    """Returns the mean and the number of each group's inliers, or zeros for a group with nothing observed."""
     ends = np.cumsum(np.bincount(group, minlength=num_groups))
     parts = (part[_inliers(part)] for part in np.split(column[np.argsort(group, kind="stable")], ends[:-1]))
     return np.array([(part.mean() if part.size else 0.0, part.size) for part in parts]).T
 
 
 def _inliers(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
-    """False for outliers and for NaN. Where nearly all the values are equal, the others are all the spread there is."""
+    """Marks what is neither NaN nor an outlier. If nearly all values are equal, the rest are kept to give a scale."""
     seen = np.sort(values[~np.isnan(values)])
     cut = -(-len(seen) // 20)
     if len(seen) < 6 or seen[cut] == seen[-1 - cut]:

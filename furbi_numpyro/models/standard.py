@@ -16,7 +16,7 @@ from furbi_numpyro.posterior.draws import Draws, Units
 
 
 def read_table(values: Any, name: str) -> tuple[DataMatrix, tuple[Hashable, ...] | None]:
-    """The rows in float64 with two axes, and the columns' names."""
+    """Returns the rows in float64 with two axes, and the columns' names."""
     rows, columns = inputs.as_rows(values, name).astype(np.float64), inputs.column_names(values)
     inputs.require_observed_columns(rows, name, columns)
     return rows.reshape(len(rows), -1), columns
@@ -56,7 +56,7 @@ class Standardised:
         return scales.spread_ties(self.table[:, self.modelled])
 
     def restore(self, draws: Draws, group_labels: tuple[Hashable, ...]) -> Draws:
-        """With the rows as they were given, the constant columns, and only the labelled groups."""
+        """Gives the draws the original rows, their units and the constant columns, and drops unlabelled groups."""
         atoms, noise, obs, units = draws.atoms, draws.noise_scale, self.table, self.units
         if not self.modelled.all():
             atoms, noise = self._with_constants(atoms, noise)

@@ -14,7 +14,7 @@ from furbi_numpyro.numerics import linalg
 Matrix = Float[Array, "*#batch n n"]
 Vector = Float[Array, "*#batch n"]
 
-LARGEST_EXPANDED = 3
+LARGEST_EXPANDED = 3  # The expansion avoids a Cholesky factor, but its terms double with each entry.
 # Each factor of the expanded determinant is scaled by this, to centre its range in that of float32.
 _SHRINK = 2.0**-16
 
@@ -22,7 +22,7 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 def log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
-    """The log of the mean of `exp(-sum(precision (x - gap)^2) / 2)`."""
+    """Returns the log of the mean of `exp(-sum(precision (x - gap)^2) / 2)` over `x`."""
     gap = jnp.where(precision > 0, gap, 0.0)
     if gap.shape[-1] <= LARGEST_EXPANDED:
         return _expanded_log_evidence(covariance, precision, gap)
@@ -40,7 +40,7 @@ def condition(covariance: Matrix, precision: Vector, gap: Vector, prior_draw: Ve
 
 
 def _expanded_log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
-    """With `det(I + precision covariance)` as a sum over the subsets of the entries, and the quadratic form likewise.
+    """Expands `det(I + precision covariance)`, and the quadratic form, as sums over the subsets of the entries.
 
     No term is negative and only the last step divides by anything that varies over the batch, so it is one kernel.
     """
@@ -49,7 +49,7 @@ def _expanded_log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -
     weight = [precision[..., i] * (covariance[..., i, i] * _SHRINK) for i in range(size)]
 
     def expand(j: int, errors: dict[int, Array], rest: dict[tuple[int, int], Array]) -> tuple[ArrayLike, ArrayLike]:
-        """The determinant of the entries from `j` on, and their quadratic form times it."""
+        """Returns the determinant of the entries from `j` on, and their quadratic form times it."""
         if j == size:
             return 1.0, 0.0
         pivot, later = jnp.maximum(rest[j, j], 0.0), range(j + 1, size)

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from furbi_numpyro.internals import lapack
 from furbi_numpyro.numerics.parameters import as_floats
 
-UNROLLED_SIZE = 4
+UNROLLED_SIZE = 4  # The written-out program, and so the time to compile it, grows as the cube of the size.
 
 
 def matmul(a: Float[Array, "*batch i j"], b: Float[Array, "*batch j k"]) -> Float[Array, "*batch i k"]:
-    """A product at full precision; by default a GPU would round the factors to TF32."""
+    """Multiplies at full precision; by default a GPU would round the factors to TF32."""
     if a.shape[-1] <= UNROLLED_SIZE:
         return sum((a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])), jnp.zeros((), a.dtype))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -30,7 +30,7 @@ def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
 
 
 def half_log_det(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
-    """Half the log determinant of the matrix whose Cholesky factor is given."""
+    """Returns half the log determinant of the matrix whose Cholesky factor is given."""
     return jnp.log(diagonal(factor)).sum(-1)
 
 
@@ -47,7 +47,7 @@ def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
-    """`inv(factor) @ b`."""
+    """Returns `inv(factor) @ b` for a lower triangular factor."""
     if not _is_small(factor):
         batch = jnp.broadcast_shapes(factor.shape[:-2], b.shape[:-2])
         factor, b = jnp.broadcast_to(factor, batch + factor.shape[-2:]), jnp.broadcast_to(b, batch + b.shape[-2:])
@@ -59,12 +59,12 @@ def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"
 
 
 def solve_upper(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
-    """`inv(factor.T) @ b`, for a lower triangular factor."""
+    """Returns `inv(factor.T) @ b` for a lower triangular factor."""
     return solve_lower(factor.mT[..., ::-1, ::-1], b[..., ::-1, :])[..., ::-1, :]
 
 
 def semidefinite_cholesky(corr: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
-    """The Cholesky factor of a correlation matrix that may be singular, and which of its columns are zero.
+    """Returns the Cholesky factor of a correlation matrix that may be singular, and which of its columns are zero.
 
     The factor is NaN if the matrix is not positive semi-definite.
     """

@@ -24,7 +24,7 @@ class NonCentered(dist.Distribution):
         return self.event_shape
 
     def contains(self, value: Array) -> Array:
-        """Whether each event is in the support."""
+        """Tells whether each event is in the support."""
         raise NotImplementedError
 
     def from_free(self, free: Array) -> Array:

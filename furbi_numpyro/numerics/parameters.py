@@ -44,7 +44,7 @@ class Part:
 
 
 def is_constant(*values: Any) -> bool:
-    """Whether the values are written into the model, as opposed to computed from its sites."""
+    """Tells whether the values are written into the model, as opposed to computed from its sites."""
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
 
 
@@ -55,7 +55,7 @@ def as_floats(value: Any) -> Float[Array, "..."]:
 def require(
     owner: str, name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str, *, scalar: bool = False
 ) -> Any:
-    """`value` as floats, after a check of its domain; traced values cannot be checked.
+    """Returns `value` as floats, after a check of its domain; traced values cannot be checked.
 
     JAX arrays stay JAX arrays, and all else becomes NumPy, which is how `is_constant` tells the two apart.
     """

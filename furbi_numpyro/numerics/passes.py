@@ -19,12 +19,12 @@ CPU_CHUNK = 2**15
 ACCELERATOR_CHUNK = 2**26
 # A float32 sum loses digits once it has many terms, so longer ones are made of partial sums.
 SUM_CHUNK = 2**14
-THINNED_ROWS = 2048
-FEW_GROUPS = 8
+THINNED_ROWS = 2048  # A split is planned on so many rows; more would plan it better, at more cost.
+FEW_GROUPS = 8  # Each group adds a selection to every row, where a gather costs the same for any number.
 
 
 def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " rows"]) -> Shaped[Array, "*batch #rows"]:
-    """`values[..., group]`; for a few groups as selections, which vectorise where a gather does not."""
+    """Returns `values[..., group]`; for a few groups by selections, which vectorise where a gather does not."""
     if values.shape[-1] > FEW_GROUPS:
         return jnp.moveaxis(jnp.moveaxis(values, -1, 0)[group], 0, -1)
     result = values[..., :1]
@@ -36,7 +36,7 @@ def take_by_group(values: Shaped[Array, "*batch #groups"], group: Int[Array, " r
 def map_rows(
     fn: Callable[[Any], Shaped[Array, "chunk ..."]], rows: Any, cost: int, kind: Int[Array, " rows"] | None = None
 ) -> Shaped[Array, "rows ..."]:
-    """`fn(rows)` for a function that treats each row alone and holds `cost` numbers for it.
+    """Computes `fn(rows)` in chunks, for a function that treats each row alone and holds `cost` numbers for it.
 
     Rows of one `kind` are put in the same chunks.
     """
@@ -75,7 +75,7 @@ def map_rows(
 
 
 def sum_rows(fn: Callable[[Int[Array, " chunk"], Any], Any], bins: Int[Array, " rows"], rows: Any, size: int) -> Any:
-    """The sums by bin of each array that `fn(bins, rows)` returns. Rows of bin `size` or above are left out."""
+    """Sums by bin each array that `fn(bins, rows)` returns. Rows of bin `size` or above are left out."""
 
     def scatter(bins: Array, rows: Any) -> Any:
         return jax.tree.map(lambda x: jax.ops.segment_sum(x, bins, size), fn(jnp.minimum(bins, size - 1), rows))
@@ -105,7 +105,7 @@ def count_rows(bins: Int[Array, " rows"], size: int) -> Int[Array, " size"]:
 
 
 def thin_rows(x: Shaped[Array, "rows *event"]) -> Shaped[Array, "kept *event"]:
-    """Some `THINNED_ROWS` of very many rows, counted within each shard so that none changes its device."""
+    """Keeps some `THINNED_ROWS` of very many rows, counted within each shard so that none changes its device."""
     if len(x) < 10 * THINNED_ROWS:
         return x
     # A stride with no small factor cannot fall in step with groups that take turns.
@@ -177,7 +177,7 @@ def _chunk(rows: Any, start: Array | int, size: int) -> Any:
 
 
 def _by_shard(rows: Any, fill: int) -> Any:
-    """With a leading axis over the mesh's devices, along which a vectorised pass needs no communication."""
+    """Adds a leading axis over the mesh's devices, along which a vectorised pass needs no communication."""
     mesh = jax.sharding.get_abstract_mesh()
 
     def split(x: Array) -> Array:

@@ -20,13 +20,13 @@ _REACH = 6.5
 
 
 def sinh_rule(num_nodes: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-    """Nodes around zero and their log weights."""
+    """Returns quadrature nodes around zero, and their log weights."""
     nodes, weights = sinh_nodes(_REACH, num_nodes)
     return as_floats(nodes), as_floats(np.log(weights))
 
 
 def log_integral(log_f: LogFunction, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """For a batch of unimodal functions; `log_f` is elementwise and broadcasts over leading axes."""
+    """Returns the log integrals of a batch of unimodal functions; `log_f` is elementwise and broadcasts."""
     nodes, log_weights = _around_mode(log_f, shape, 64)
     return jax.nn.logsumexp(log_f(nodes) + log_weights, 0)
 
@@ -57,7 +57,7 @@ class Tabulated(NamedTuple):
         return jnp.exp(top) * exponential_area(-jnp.abs(self.slopes), self.widths)
 
     def draw(self, uniforms: Float[Array, "2 *batch"]) -> Float[Array, "*batch"]:
-        """One draw for each function of the batch, taken as a density."""
+        """Draws once from each function of the batch, taken as a density."""
         cell = pick(self.masses, uniforms[0])[None]
         start, width, slope = (jnp.take_along_axis(x, cell, 0)[0] for x in (self.nodes, self.widths, self.slopes))
         decay = -jnp.abs(slope)
@@ -66,14 +66,14 @@ class Tabulated(NamedTuple):
 
 
 def exponential_area(slope: Array, width: Array) -> Array:
-    """The integral of `exp(slope * x)` from zero to `width`."""
+    """Integrates `exp(slope * x)` from zero to `width`."""
     rise = slope * width
     flat = jnp.abs(rise) < 1e-4
     return width * jnp.where(flat, 1 + rise / 2, jnp.expm1(rise) / jnp.where(flat, 1.0, rise))
 
 
 def exponential_reach(slope: Array, area: Array) -> Array:
-    """The inverse of `exponential_area` in the width."""
+    """Returns the width at which `exponential_area` reaches `area`."""
     rise = jnp.maximum(slope * area, jnp.finfo(area.dtype).eps - 1)
     flat = jnp.abs(rise) < 1e-4
     return area * jnp.where(flat, 1 - rise / 2, jnp.log1p(rise) / jnp.where(flat, 1.0, rise))

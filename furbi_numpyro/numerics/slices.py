@@ -18,11 +18,11 @@ from furbi_numpyro.numerics.streams import RandomStream, to_uniform
 
 # How often each candidate's cell has been halved. Fifteen candidates and the current point fill a vector register.
 WIDE = (0, 1, 2, 2, 3, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)
-TUNED = (0, 0, 0, 0, 0, 1, 1, 1, 2, 2, 3, 4, 6, 8, 11)
+TUNED = (0, 0, 0, 0, 0, 1, 1, 1, 2, 2, 3, 4, 6, 8, 11)  # For a width that is already about right.
 
 
 def candidates(stream: RandomStream, width: ArrayLike, levels: tuple[int, ...]) -> Float[Array, "candidates *batch"]:
-    """Steps away from the current point."""
+    """Draws the candidates as steps from the current point, each uniform on its cell of the grid."""
     batch = jnp.shape(width)
     level = np.array(levels, np.uint32).reshape(-1, *[1] * len(batch))
     position = to_uniform(stream.bits(batch) << level)
@@ -35,7 +35,7 @@ def slice_step(
     width: ArrayLike,
     levels: tuple[int, ...],
 ) -> Float[Array, "*batch"]:
-    """The step of independent slice updates, zero where no candidate is inside the slice.
+    """Returns the steps of independent slice updates, which are zero where no candidate is inside the slice.
 
     `log_density` maps a step to terms whose leading axes are the batch's.
     """
@@ -53,7 +53,7 @@ def lazy_slice_step(
     gain: Callable[[Float[Array, " batch"]], Float[Array, " batch"]],
     active: Bool[Array, " batch"],
 ) -> Float[Array, " batch"]:
-    """As `slice_step` for a costly density: candidates are tried in turn, until every active line has its step."""
+    """Does as `slice_step` for a costly density: it tries candidates in turn, until every active line has its step."""
     steps = candidates(stream, jnp.full(active.shape, 4.0), tuple(range(22)))
     height = -stream.exponential(active.shape)
 

@@ -12,29 +12,29 @@ Terms = dict[str, Array]
 
 
 def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
-    """`log Gamma(n + shift) - log Gamma(n)`, which keeps its digits for large `n`."""
+    """Returns `log Gamma(n + shift) - log Gamma(n)`, and keeps its digits for large `n`."""
     n, shift = jnp.asarray(n), jnp.asarray(shift)
     series = (n - 0.5) * jnp.log1p(shift / n) + shift * (jnp.log(n + shift) - 1) + stirling(n + shift) - stirling(n)
     return jnp.where(n > 16, series, gammaln(n + shift) - gammaln(n))
 
 
 def stirling(x: Array) -> Array:
-    """The error of Stirling's formula for `log Gamma(x)`, for `x` above 15."""
+    """Returns the error of Stirling's formula for `log Gamma(x)`, for `x` above 15."""
     return (1 / 12 - 1 / (360 * x**2)) / x
 
 
 def log_one_minus_exp(x: Array) -> Array:
-    """`log(1 - exp(-exp(x)))`, with finite gradients everywhere."""
+    """Returns `log(1 - exp(-exp(x)))`, with finite gradients everywhere."""
     return jnp.where(x < -30, x, jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(x, -30, 30)))))
 
 
 def safe_log(x: ArrayLike) -> Array:
-    """Minus infinity at zero, with a zero gradient there in place of NaN."""
+    """Takes the logarithm, which at zero is minus infinity with a gradient of zero in place of NaN."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1.0, x)))
 
 
 def cumsum(x: Shaped[Array, "n *batch"]) -> Shaped[Array, "n *batch"]:
-    """Along the first axis. A short one is a masked sum, which fuses with its neighbours."""
+    """Sums cumulatively along the first axis; a short one by a masked sum, which fuses with its neighbours."""
     if len(x) * x.size > 4096:
         return jnp.cumsum(x, 0)
     earlier = np.tri(len(x), dtype=bool).T.reshape(len(x), len(x), *[1] * (x.ndim - 1))
@@ -42,13 +42,13 @@ def cumsum(x: Shaped[Array, "n *batch"]) -> Shaped[Array, "n *batch"]:
 
 
 def pick(weights: Shaped[Array, "options *#batch"], uniform: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
-    """Indices drawn in proportion to the weights, by the inverse distribution function."""
+    """Draws indices in proportion to the weights, by the inverse distribution function."""
     total = cumsum(weights)
     return (total[:-1] < uniform * total[-1]).sum(0)
 
 
 def log_ratio(new: Terms, old: Terms, keep_axes: int = 0) -> Array:
-    """The change of a log density. Terms are subtracted before they are summed, so large ones that stay cancel."""
+    """Returns the change of a log density. Terms are subtracted before they are summed, so unchanged ones cancel."""
     changes = (jnp.where(new[name] == old[name], 0.0, new[name] - old[name]) for name in new)
     return sum((change.sum(tuple(range(keep_axes, change.ndim))) for change in changes), jnp.zeros(()))
 
@@ -59,7 +59,7 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`where` over pytrees, with the condition's axes leading."""
+    """Applies `where` to each leaf of two pytrees, with the condition's axes leading."""
 
     def leaf(a: Array, b: Array) -> Array:
         return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(a) - condition.ndim)), a, b)

@@ -25,12 +25,12 @@ GAMMA_TRIES = 5
 
 
 def seed_of(rng_key: Array) -> Seed:
-    """A seed from any JAX key. It is hashed, because the streams of seeds that differ by a little overlap."""
+    """Makes a seed from any JAX key. It is hashed, because the streams of seeds that differ by a little overlap."""
     return jax.random.bits(rng_key, (2,), jnp.uint32)
 
 
 def split_seed(rng_key: Array) -> tuple[Array, Seed]:
-    """The next key and a seed, for the price of one hash."""
+    """Returns the next key and a seed, for the price of one hash."""
     rng_key, other = jax.random.split(rng_key)
     return rng_key, jax.random.key_data(other)[-2:]
 
@@ -55,7 +55,7 @@ class RandomStream:
         return jax.random.wrap_key_data(self.seeds(), impl="threefry2x32")
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Never 0 or 1."""
+        """Draws uniform variates that are never exactly 0 or 1."""
         return self._take("uniform", shape, self._new_uniforms, self._block)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -68,13 +68,13 @@ class RandomStream:
         return self._take("normal", shape, generate, self._block)
 
     def gumbel(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
-        """Standard Gumbel variates, whose upper tail uses all 32 bits, so that even odds of 1e-9 can win."""
+        """Draws standard Gumbel variates, whose upper tail uses all 32 bits, so that even odds of 1e-9 can win."""
         bits = self.bits(shape)
         small = (as_floats(bits) + 0.5) * 2.0**-32
         return -jnp.log(jnp.where(small < 2.0**-10, small + 0.5 * small**2, -jnp.log(to_uniform(~bits))))
 
     def shuffle(self, movable: Bool[Array, " size"]) -> Int[Array, " size"]:
-        """Indices that put the movable entries in a uniformly random order, and leave the others in place."""
+        """Draws indices that put the movable entries in a uniformly random order, and leave the others in place."""
         index = jnp.arange(len(movable), dtype=jnp.int32)
         # The index in the lowest bits breaks ties, and the highest bit puts the other entries last.
         high_bits = (self.bits(index.shape) >> 1) & np.uint32(2**32 - 2 ** len(index).bit_length())
@@ -86,7 +86,7 @@ class RandomStream:
         return jnp.where(movable, jnp.where(rank[:, None] == place, index[:, None], 0).sum(0, dtype=jnp.int32), index)
 
     def log_gamma(self, concentration: ArrayLike) -> Float[Array, "..."]:
-        """The log of Gamma(concentration, 1) draws, finite however small the concentration is."""
+        """Draws the logs of Gamma(concentration, 1) variates, which are finite however small the concentration is."""
         # Flat, because XLA vectorises only along the last axis.
         shape, concentration = jnp.shape(concentration), materialize(as_floats(concentration).ravel())
         size = len(concentration)

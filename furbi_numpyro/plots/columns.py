@@ -21,7 +21,7 @@ def column_title(draws: Draws, index: int) -> str:
 
 
 def user_table(draws: Draws) -> Float[np.ndarray, "rows columns"]:
-    """The rows in the user's units, with NaN where they are missing or masked."""
+    """Returns the rows in the user's units, with NaN where they are missing or masked."""
     assert draws.obs is not None
     table = np.array(units.to_user(draws, draws.obs), float).reshape(len(draws.obs), -1)
     if draws.observed is not None:

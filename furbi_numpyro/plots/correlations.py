@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The posterior of a correlation: a histogram, or for a matrix the mean and credible interval of each pair.
+    """Plots the posterior of a correlation: a histogram, or for a matrix the mean and credible interval of each pair.
 
     Args:
         post: The fit.
@@ -54,7 +54,7 @@ def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, 
 
 
 def prior_correlation(priors: Any, *, grid: Any = None, ax: Axes | None = None) -> Axes:
-    """The prior correlation between the masses that two groups' measures give to `(-inf, x]`, against `x`.
+    """Plots the prior correlation of the masses that two groups' measures give to `(-inf, x]`, against `x`.
 
     Args:
         priors: An `NFuRBI`, a list of them, or a dict from the legend's names to them.
@@ -89,7 +89,7 @@ def prior_correlation(priors: Any, *, grid: Any = None, ax: Axes | None = None) 
 def _correlations(
     samples: Float[np.ndarray, "chains draws ..."], site: str, groups: tuple[Hashable, ...]
 ) -> tuple[Float[np.ndarray, "draws pairs"], list[str]]:
-    """The draws of each correlation that a site holds, and its name."""
+    """Returns the draws of each correlation that a site holds, and its name."""
     values, shape = samples.reshape(-1, *samples.shape[2:]).astype(float), samples.shape[2:]
     valid = len(shape) < 2
     if len(shape) == 2 and shape[0] == shape[1] > 1:

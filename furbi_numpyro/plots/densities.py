@@ -19,8 +19,8 @@ from furbi_numpyro.posterior.posterior import Posterior
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BINS = 60
-_GRID_POINTS = 300
+_MOST_BINS = 60  # Narrower bars would be hard to tell apart.
+_GRID_POINTS = 300  # More would give a smoother curve, but each is evaluated under every draw.
 
 
 def density(
@@ -32,7 +32,7 @@ def density(
     grid: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each group's density and its credible band, over the histogram of its rows.
+    """Plots each group's density and its credible band, over the histogram of its rows.
 
     Args:
         post: A fit with a likelihood.
@@ -95,7 +95,7 @@ def _chosen_groups(draws: Draws, group: Any) -> list[int]:
 
 
 def _grid(values: Float[np.ndarray, " values"], support: Any) -> Float[np.ndarray, " points"]:
-    """Points that cover the values and a margin, inside the likelihood's support."""
+    """Chooses points that cover the values and a margin, inside the likelihood's support."""
     margin = 0.08 * np.ptp(values)
     low = max(values.min() - margin, float(np.min(getattr(support, "lower_bound", -np.inf))))
     high = min(values.max() + margin, float(np.max(getattr(support, "upper_bound", np.inf))))
@@ -111,7 +111,7 @@ def _bins(values: Float[np.ndarray, " rows"], discrete: bool, axis_length: float
     if discrete:
         width = 1 + np.ptp(values) // _MOST_BINS
         return np.arange(values.min(), values.max() + width + 1, width) - 0.5
-    # A single value has no spread of its own, and a fixed width would suit only some units.
+    # A single value has no range of its own, and a fixed width would suit only some units.
     margin = 0.0 if np.ptp(values) else (axis_length or 1.0) / 10
     number = min(int(1.5 * np.sqrt(len(values))), _MOST_BINS) if np.ptp(values) else 1
     return np.linspace(values.min() - margin, values.max() + margin, number + 1)

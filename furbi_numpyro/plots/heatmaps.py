@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500, ax: Axes | None = None) -> Axes:
-    """The probability that two rows share an atom, from up to 1,000 draws, with the rows ordered by cluster.
+    """Plots the probability that two rows share an atom, from up to 1,000 draws, with the rows ordered by cluster.
 
     Args:
         post: The fit.
@@ -47,7 +47,7 @@ def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500
 
 
 def hyper_ties(post: Posterior, a: Hashable, b: Hashable, *, max_rows: int = 500, ax: Axes | None = None) -> Axes:
-    """The probability that a row of group `a` and one of group `b` share an atom, from up to 1,000 draws.
+    """Plots the probability that a row of group `a` and one of group `b` share an atom, from up to 1,000 draws.
 
     Rows of one column are ordered by value, so a negative correlation shows as a falling diagonal. Other rows are
     ordered by their cluster in `post.partition()`. The colours run up to the largest probability.
@@ -91,7 +91,7 @@ def _subsample_note(shown: int, total: int) -> str:
 def _shares(
     draws: Draws, rows_a: Int[np.ndarray, " rows_a"], rows_b: Int[np.ndarray, " rows_b"]
 ) -> Float[np.ndarray, "rows_a rows_b"]:
-    """The co-clustering of the rows on show; that of all the rows may not fit in memory."""
+    """Computes the co-clustering of the rows on show, since that of all the rows may not fit in memory."""
     kept = labels.labels_of(draws, labels.thinned(draws, None))
     return partitions.co_clustering(kept[:, rows_a], kept[:, rows_b])
 

@@ -16,13 +16,13 @@ from furbi_numpyro.posterior.posterior import Posterior
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CLUSTERS = 14
-_MOST_GROUP_STRIPS = 20
-_MOST_INTERVALS = 60
+_MOST_CLUSTERS = 14  # Each colour then serves twice, with different markers.
+_MOST_GROUP_STRIPS = 20  # More would leave no room for their names.
+_MOST_INTERVALS = 60  # More lines would hide the points.
 
 
 def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax: Axes | None = None) -> Axes:
-    """The rows, coloured by cluster. Beyond the fourteen largest clusters they are grey.
+    """Plots the rows, coloured by cluster. Beyond the fourteen largest clusters they are grey.
 
     A row with a missing entry is hollow and stands at its posterior mean; where such rows are few, lines give their
     95% intervals. A single column is drawn as one jittered strip for each group, or for each cluster where the groups

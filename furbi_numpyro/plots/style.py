@@ -27,6 +27,6 @@ def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
 
 
 def printable(label: Hashable) -> str:
-    """A label as matplotlib will print it: it reads dollars as mathematics, and hides what starts with `_`."""
+    """Escapes a label for matplotlib, which reads dollars as mathematics and hides what starts with `_`."""
     text = f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
     return " " * text.startswith("_") + text.replace("$", r"\$")

@@ -22,7 +22,7 @@ POOLED = -1
 
 
 def tails(prob: float) -> Float[np.ndarray, "2"]:
-    """The levels of the ends of an equal-tailed interval."""
+    """Returns the levels of the two ends of an equal-tailed interval."""
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, such as 0.95; got {prob!r}.")
     return np.array([1 - prob, 1 + prob]) / 2
@@ -45,7 +45,7 @@ def is_one_label(draws: Draws, group: Any) -> bool:
 
 
 def group_code(draws: Draws, group: Any, name: str = "group") -> int:
-    """The code of one label; without one, that of the only group, or `POOLED` for patterns of missing entries."""
+    """Returns a label's code; without a label, that of the only group, or `POOLED` for patterns of missing entries."""
     labels = draws.group_labels
     if group is None and len(labels) == 1:
         return 0
@@ -60,7 +60,7 @@ def group_code(draws: Draws, group: Any, name: str = "group") -> int:
 
 
 def group_codes(draws: Draws, group: Any) -> Int[np.ndarray, " rows"]:
-    """The codes of one label per row."""
+    """Returns each row's code, from one label for each row."""
     if isinstance(group, list | tuple) and any(isinstance(label, tuple) for label in group):
         # NumPy would read the tuples as a second axis.
         group = np.fromiter(group, object, len(group))
@@ -86,7 +86,7 @@ def column_labels(draws: Draws, num_columns: int) -> Sequence[Hashable]:
 
 
 def column_index(names: Sequence[Hashable], column: Any, name: str) -> int:
-    """By name, or else by position."""
+    """Finds a column by its name, or else by its position."""
     if column in names:
         return names.index(column)
     if isinstance(column, int | np.integer) and -len(names) <= column < len(names):
@@ -95,7 +95,7 @@ def column_index(names: Sequence[Hashable], column: Any, name: str) -> int:
 
 
 def column_indices(names: Sequence[Hashable], columns: Any) -> list[int]:
-    """Of one column or of several."""
+    """Finds one column or several, and refuses none at all or one named twice."""
     one = isinstance(columns, str | bytes) or (isinstance(columns, tuple) and columns in names)
     several = isinstance(columns, Iterable) and not one
     chosen = [column_index(names, column, "columns") for column in (columns if several else [columns])]
@@ -105,7 +105,7 @@ def column_indices(names: Sequence[Hashable], columns: Any) -> list[int]:
 
 
 def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None = None) -> np.ndarray:
-    """Rows in the user's units, shaped as the fitted ones or as their `chosen` columns."""
+    """Reads rows in the user's units, and shapes them as the fitted ones or as their `chosen` columns."""
     shape = availability.row_shape(draws) if chosen is None else (len(chosen),)
     known = units.known_columns(draws)
     wanted = known if known is None or chosen is None else [known[column] for column in chosen]
@@ -123,7 +123,7 @@ def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None 
 
 
 def grid_points(draws: Draws, grid: Any, columns: Any) -> tuple[Float[np.ndarray, "points *columns"], list[int] | None]:
-    """The points, and the indices of their columns if they are on a margin."""
+    """Returns the grid's points, and the indices of their columns if they are on a margin."""
     chosen = _margin(draws, columns)
     points = new_rows(draws, grid, "grid", chosen).astype(float)
     if np.isnan(points).any():
@@ -134,7 +134,7 @@ def grid_points(draws: Draws, grid: Any, columns: Any) -> tuple[Float[np.ndarray
 
 
 def for_likelihood(draws: Draws, mixtures: Mixtures, values: np.ndarray, name: str) -> np.ndarray:
-    """The values in the type that the likelihood takes, after a check of counts."""
+    """Casts the values to the type that the likelihood takes, after a check of counts."""
     if draws.normal_likelihood:
         return values.astype(float)
     support = without_events(availability.single_row_law(mixtures)).support

@@ -36,11 +36,7 @@ def require_fitted_rows(draws: Draws, what: str) -> None:
 
 
 def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures:
-    """The mixtures, after a check that they say something about a row that was not in the fit.
-
-    Args:
-        discrete: Whether a measure with no likelihood will do.
-    """
+    """Returns the mixtures if they describe a new row; with `discrete`, a measure with no likelihood will do."""
     mixtures = Mixtures.of(draws)
     if discrete and not draws.has_likelihood:
         return mixtures
@@ -62,7 +58,7 @@ def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures
 
 
 def row_shape(draws: Draws) -> tuple[int, ...]:
-    """The shape of one row; for a callable likelihood, only after `for_new_rows`."""
+    """Returns the shape of one row. For a callable likelihood, `for_new_rows` must have passed."""
     if draws.obs is not None:
         return draws.obs.shape[1:]
     if not draws.has_likelihood or draws.noise_scale is not None:
@@ -73,7 +69,7 @@ def row_shape(draws: Draws) -> tuple[int, ...]:
 
 
 def single_row_law(mixtures: Mixtures) -> dist.Distribution:
-    """The likelihood of one row on one atom, to read its shape and support."""
+    """Returns the likelihood of one row on one atom, from which to read its shape and support."""
     first = jax.tree.map(lambda values: values[0], mixtures)
     return first.likelihood()(jnp.asarray(first.atoms[np.argmax(first.log_weights[0]), :1]))
 

@@ -14,17 +14,17 @@ from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
 
 # All three count array entries: those worked on together, those handed to or from one call, and those of one chunk of
-# rows over all draws.
+# rows over all draws. Larger ones would take fewer calls and more memory.
 WORKING_SIZE = 2**19
 BLOCK_SIZE = 2**22
 CHUNK_SIZE = 2**23
-MOST_ROWS = 4096
+MOST_ROWS = 4096  # A cap on the rows of a chunk, which leaves room in a block for many draws.
 
 
 def row_chunks(
     function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk
 ) -> Iterator[tuple[slice, Shaped[np.ndarray, "draws chunk"]]]:
-    """Each chunk of rows, and its values under all the draws; see `blocks`."""
+    """Yields the place of each chunk of rows and its values under all the draws, by joining the pieces of `blocks`."""
     pieces = []
     for some_draws, some_rows, values in blocks(function, mixtures, rows):
         pieces.append(values)
@@ -78,13 +78,13 @@ def blocks(
 
 
 def draw_keys(seed: int, num_draws: int) -> UInt32[np.ndarray, "draws words"]:
-    """A key for each draw, as plain data that `blocks` can cut."""
+    """Makes a key for each draw, as plain data that `blocks` can cut."""
     rng_key = jax.random.key(require_count("Posterior", "seed", seed, least=0))
     return np.asarray(jax.random.key_data(jax.random.split(rng_key, num_draws)))
 
 
 def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
-    """A key for each row under one draw, the same however the rows are cut."""
+    """Makes a key for each row under one draw, the same however the rows are cut."""
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.wrap_key_data(key_data), rows.index)
 
 
@@ -101,11 +101,11 @@ def _work_per_row(mixtures: Mixtures, rows: RowChunk) -> int:
 
 
 def _even_size(total: int, most: int) -> int:
-    """The length of the fewest equal pieces, none longer than `most`, that cover `total`."""
+    """Returns the length of the fewest equal pieces, none longer than `most`, that cover `total`."""
     return math.ceil(total / math.ceil(total / max(most, 1)))
 
 
 def _padded_pieces(total: int, size: int) -> Iterator[tuple[slice, Int[np.ndarray, " size"]]]:
-    """The last piece repeats its end, so that it needs no compilation of its own."""
+    """Yields pieces of one size. The last repeats its end, so that it needs no compilation of its own."""
     for start in range(0, total, size):
         yield slice(start, min(start + size, total)), np.minimum(np.arange(start, start + size), total - 1)

@@ -13,8 +13,8 @@ from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import evenly_spaced
 from furbi_numpyro.posterior.tables import Printable, format_number
 
-MOST_GROUPS_SHOWN = 8
-MOST_CLUSTERS_SHOWN = 50
+MOST_GROUPS_SHOWN = 8  # Each adds a printed line to every cluster; the arrays have them all.
+MOST_CLUSTERS_SHOWN = 50  # More would make the printed table too long to read.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,7 +87,7 @@ def hyper_ties(draws: Draws, a: Any, b: Any, max_draws: int | None) -> Float[np.
 
 
 def read_partition(draws: Draws, partition: Any) -> tuple[Int[np.ndarray, " clusters"], Int[np.ndarray, " rows"]]:
-    """The distinct labels in increasing order, and each row's place among them."""
+    """Returns the distinct labels in increasing order, and each row's place among them."""
     given = inputs.as_rows(partition, "partition")
     if given.shape != draws.group.shape or not np.all(given % 1 == 0):
         raise ValueError(f"`partition` must have one integer label for each of the {len(draws.group)} fitted rows.")

@@ -13,12 +13,12 @@ from furbi_numpyro.posterior import arguments, functionals, units
 from furbi_numpyro.posterior.draws import Draws, truncation_warning
 from furbi_numpyro.posterior.tables import Table, format_number
 
-LARGEST_R_HAT = 1.05
-SMALLEST_EFFECTIVE_SIZE = 100
-FEWEST_DRAWS = 4
-MOST_ENTRIES = 20
+LARGEST_R_HAT = 1.05  # A lower limit would catch more stuck chains, and warn of more short but sound runs.
+SMALLEST_EFFECTIVE_SIZE = 100  # The Monte Carlo error of a mean is then a tenth of the standard deviation.
+FEWEST_DRAWS = 4  # Split R-hat needs two draws in each half of a chain.
+MOST_ENTRIES = 20  # This and the next keep the table short, and leave the rest unchecked.
 MOST_GROUPS = 6
-MOST_PAIRED_GROUPS = 4
+MOST_PAIRED_GROUPS = 4  # Their pairs already take ten lines.
 
 
 class Summary(Table):
@@ -165,7 +165,7 @@ def _num_sweeps(draws: Draws) -> int:
 def _first_entries(
     name: str, values: Shaped[np.ndarray, "chains draws ..."], notes: list[str]
 ) -> list[tuple[int, ...]]:
-    """Of a symmetric matrix only the upper triangle, and of a correlation matrix not the diagonal either."""
+    """Lists the entries to show: of a symmetric matrix the upper triangle, without the diagonal if that is one."""
     wanted = np.ones(values.shape[2:], bool)
     if wanted.ndim == 2 and 1 < len(wanted) == len(wanted.T) and np.allclose(values, values.mT, atol=0):
         wanted = np.triu(wanted, int(np.allclose(values.diagonal(0, 2, 3), 1)))

@@ -43,7 +43,7 @@ class Draws:
             latent sites.
         observed: False for the rows that a `mask` handler left out; None without one.
         normal_likelihood: Whether the likelihood is `NormalKernel`, whose scale is then `noise_scale`.
-        noise_scale: None where the atoms carry the spread or the likelihood is a callable. Its axes are those of
+        noise_scale: None where the atoms carry a (co)variance or the likelihood is a callable. Its axes are those of
             `Likelihood.parameters`, and the first two have length one where it is constant.
         replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
         thinning: The sweeps for each draw.
@@ -104,7 +104,7 @@ TRUNCATION_TOLERANCE = 0.005
 
 
 def truncation_warning(draws: Draws) -> str | None:
-    """What to tell the user if the run pressed against its truncation."""
+    """Returns what to tell the user if the run pressed against its truncation, and otherwise None."""
     error, size = float(np.mean(draws.truncation_error)), draws.log_weights.shape[-1]
     if error <= TRUNCATION_TOLERANCE:
         return None

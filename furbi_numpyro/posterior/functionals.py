@@ -9,12 +9,12 @@ from furbi_numpyro.posterior.mixtures import Mixtures
 
 
 def mean_name(draws: Draws) -> str:
-    """Under a callable likelihood the mean atom need not be the mean row."""
+    """Names the mean of the measure, which under a callable likelihood need not be the mean of the rows."""
     return "mean" if draws.normal_likelihood or not draws.has_likelihood else "mean_atom"
 
 
 def group_mean(draws: Draws, code: int) -> Float[np.ndarray, "chains draws *columns"]:
-    """The mean of a group's measure, in the model's units; `code` may be `POOLED`."""
+    """Returns each draw's mean of a group's measure, in the model's units; `code` may be `POOLED`."""
     mixtures = arguments.of_code(draws, Mixtures.of(draws), code)
     weights, atoms = np.exp(mixtures.log_weights[:, 0], dtype=float), mixtures.atoms[:, :, 0]
     locations = atoms[..., 0] if units.carries_covariance(draws) else atoms
@@ -23,6 +23,6 @@ def group_mean(draws: Draws, code: int) -> Float[np.ndarray, "chains draws *colu
 
 
 def tie_probability(draws: Draws, a: int, b: int) -> Float[np.ndarray, "chains draws"]:
-    """The chance that a new row of each of two groups, or two of one group, fall on the same atom."""
+    """Returns each draw's chance that a new row of group `a` and one of group `b` fall on the same atom."""
     first, second = (draws.log_weights[:, :, code if draws.log_weights.shape[2] > 1 else 0] for code in (a, b))
     return np.exp(first + second, dtype=float).sum(-1)

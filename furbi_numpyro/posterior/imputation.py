@@ -104,7 +104,7 @@ def _fill(
 def _complete(
     mixture: Mixtures, rows: RowChunk, keys: UInt32[Array, "repeats words"]
 ) -> Float[Array, "rows columns 1+repeats"]:
-    """Each entry's mean given the draw, and then values of it."""
+    """Returns each entry's mean given the draw, followed by random values of it."""
     atom = of_rows(jnp.asarray(mixture.atoms), jnp.asarray(mixture.labels), jnp.asarray(rows.group))
     likelihood, obs = mixture.likelihood(), jnp.asarray(rows.values, atom.dtype).reshape(len(rows), -1)
     rng_keys = jax.vmap(jax.random.fold_in, (0, None))(jax.random.wrap_key_data(keys), rows.index[0])

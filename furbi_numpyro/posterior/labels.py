@@ -16,7 +16,7 @@ from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, evenly_spaced, 
 
 # A seed of their own keeps redrawn labels apart from the noise of `predict` and `impute` at any likely seed.
 LABEL_SEED = 1_904_317_263
-LABELS_AT_ONCE = 2**26
+LABELS_AT_ONCE = 2**26  # Larger blocks would take fewer passes and more memory.
 
 
 def all_labels(draws: Draws) -> Int[np.ndarray, "chains draws rows"]:
@@ -26,7 +26,7 @@ def all_labels(draws: Draws) -> Int[np.ndarray, "chains draws rows"]:
 
 
 def thinned(draws: Draws, max_draws: int | None) -> Int[np.ndarray, " kept"]:
-    """Evenly spaced draws; by default 1,000, and down to 50 where their labels would be too many."""
+    """Picks evenly spaced draws: by default 1,000, and down to 50 where their labels would be too many."""
     if max_draws is None:
         max_draws = min(max(2 * 10**7 // len(draws.group), 50), 1000)
     return evenly_spaced(draws.num_clusters.size, max_draws)
@@ -38,7 +38,7 @@ def label_blocks(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Iterator[Int[n
 
 
 def count_clusters(draws: Draws) -> Int[np.ndarray, "chains draws"]:
-    """The occupied atoms under `all_labels`, for samplers that never draw a partition."""
+    """Counts the occupied atoms under `all_labels`, for samplers that never draw a partition."""
     counts = []
     for labels in label_blocks(draws, np.arange(draws.num_clusters.size)):
         occupied = np.zeros((len(labels), draws.log_weights.shape[-1]), bool)
@@ -48,7 +48,7 @@ def count_clusters(draws: Draws) -> Int[np.ndarray, "chains draws"]:
 
 
 def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "kept rows"]:
-    """The labels of some draws, counted through the chains. They agree with `all_labels`."""
+    """Returns the labels of some draws, counted through the chains. They agree with `all_labels`."""
     if draws.labels is not None:
         return draws.labels[np.unravel_index(kept, draws.num_clusters.shape)]
     if draws.is_latent:
@@ -88,7 +88,7 @@ def _given_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"])
 
 
 def from_weights(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Int[Array, " rows"]:
-    """The labels of rows of which nothing is known but the group."""
+    """Draws the labels of rows of which nothing is known but the group."""
     return _choose(row_log_weights(mixture, rows), chunks.row_keys(key, rows))
 
 

@@ -18,7 +18,7 @@ NOBODY, SEVERAL = -1, -2
 
 
 def tenants(draws: Draws) -> Int[np.ndarray, "draws atoms"]:
-    """The row that is alone on each atom, or `NOBODY` or `SEVERAL`."""
+    """Returns the row that is alone on each atom, or `NOBODY` or `SEVERAL`."""
     assert draws.labels is not None
     labels, num_atoms = join_chains(draws.labels), draws.log_weights.shape[-1]
     parts = []
@@ -31,7 +31,7 @@ def tenants(draws: Draws) -> Int[np.ndarray, "draws atoms"]:
 
 
 def log_density(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, " rows"]:
-    """Each row's log density given the weights, the other rows' atoms, and the remaining atoms as a set."""
+    """Returns each row's log density given the weights, the other rows' atoms, and the remaining atoms as a set."""
     terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
     free = (tenant[:, None] == NOBODY) | (tenant[:, None] == rows.index)
     share = jax.nn.logsumexp(log_weights, 0, where=free) - jnp.log(jnp.maximum(free.sum(0), 1))

@@ -47,12 +47,12 @@ class Mixtures:
         return len(self.log_weights)
 
     def of_group(self, code: int) -> Self:
-        """The mixtures of one group alone."""
+        """Keeps the mixtures of one group alone."""
         weights, atoms = (code if size > 1 else 0 for size in (self.log_weights.shape[1], self.atoms.shape[2]))
         return replace(self, log_weights=self.log_weights[:, weights, None], atoms=self.atoms[:, :, atoms, None])
 
     def pooled(self, shares: Float[np.ndarray, " groups"]) -> Self:
-        """One group that mixes all of them. Where their atoms differ, each atom becomes one component per group."""
+        """Mixes all the groups into one. Where their atoms differ, each atom becomes one component per group."""
         num_draws, num_weights, num_atoms = self.log_weights.shape
         with np.errstate(divide="ignore"):
             if self.atoms.shape[2] > 1:
@@ -66,7 +66,7 @@ class Mixtures:
             return replace(self, log_weights=np.log(weights)[:, None].astype(self.log_weights.dtype))
 
     def likelihood(self) -> Likelihood:
-        """Of one draw."""
+        """Returns the likelihood under a single draw, such as a compiled pass sees."""
         if self.normal or self.replay is None:
             return NormalKernel(self.scale)
         return as_likelihood(self.replay(jax.tree.map(jnp.asarray, self.samples))[1])
@@ -100,7 +100,7 @@ class RowChunk:
 
     @classmethod
     def fitted(cls, draws: Draws) -> Self:
-        """The rows of the fit; a callable may close over covariates for every one of them."""
+        """Takes the rows of the fit, which stay together where a callable may close over their covariates."""
         return cls.of(draws.obs, draws.group, divisible=draws.replay is None)
 
     def __len__(self) -> int:
@@ -112,7 +112,7 @@ def join_chains(values: Shaped[np.ndarray, "chains draws ..."]) -> Shaped[np.nda
 
 
 def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
-    """The indices of at most `most` out of `total` draws."""
+    """Picks the indices of at most `most` evenly spaced draws out of `total`."""
     kept = total if most is None else min(total, require_count("Posterior", "max_draws", most))
     return (2 * np.arange(kept) + 1) * total // (2 * kept)
 
@@ -123,7 +123,7 @@ def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms ro
 
 
 def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
-    """Each row's log likelihood under each atom of one draw."""
+    """Returns each row's log likelihood under each atom of one draw."""
     if rows.values is None and mixture.replay is not None:
         values, function = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
         likelihood = as_likelihood(function)
@@ -134,7 +134,7 @@ def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms row
 
 
 def log_joint(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
-    """The log of weight times likelihood under one draw."""
+    """Returns the log of weight times likelihood, for each row and each atom of one draw."""
     terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
     # An atom that a group cannot use may hold anything.
     return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)

@@ -57,13 +57,10 @@ class Posterior:
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, *model_args: Any, site: str | None = None, **model_kwargs: Any) -> Self:
-        """Collect the draws of an `MCMC` that has run one of the Gibbs kernels, or NUTS on a mixture.
+        """Returns the posterior of an `mcmc` that has run one of the Gibbs kernels, or NUTS on a mixture.
 
-        Args:
-            mcmc: The finished run.
-            *model_args: Those given to `mcmc.run`.
-            site: The name of the FuRBI site; needed only where the model has several.
-            **model_kwargs: Those given to `mcmc.run`.
+        The `model_args` and `model_kwargs` are those given to `mcmc.run`. If the model has several FuRBI sites, `site`
+        names the one to report.
         """
         return cls(draws_of(mcmc, model_args, model_kwargs, site))
 
@@ -114,7 +111,7 @@ class Posterior:
     def atoms(self) -> Float[np.ndarray, "chains draws atoms groups *atom"]:
         """Each atom's value in each group.
 
-        Where a `NormalKernel` takes its spread from the atoms, the last axis holds a mean and then its variance or its
+        Where a `NormalKernel` has no scale of its own, the last axis holds a mean and then its variance or its
         row of the covariance matrix.
         """
         atoms = units.atoms_to_user(self._draws)
@@ -142,20 +139,18 @@ class Posterior:
         return self._draws.acceptance_rates
 
     def get_samples(self) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
-        """The draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measure, the chains joined.
+        """Returns the draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measure, chains joined.
 
         With `samples` alone those would draw a new measure from the prior. To draw new values of a random effect,
-        remove its own entry.
-
-        Raises:
-            ValueError: After a ready model, and where the model has other FuRBI sites, whose measures are not kept.
+        remove its own entry. It raises a `ValueError` after a ready model, and where the model has other FuRBI sites,
+        whose measures are not kept.
         """
         return prediction.numpyro_samples(self._draws)
 
     # Densities and new rows.
 
     def density(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None) -> densities.Band:
-        """A group's density, with pointwise credible bands of the random density.
+        """Returns a group's density, or for counts its probabilities, as a `Band` with pointwise credible intervals.
 
         Args:
             grid: The points: `(points,)` in one dimension and `(points, columns)` in several.
@@ -163,16 +158,13 @@ class Posterior:
             prob: The probability inside the band.
             columns: The column or columns of a margin, by name or else by position, in the order of the grid's.
 
-        Returns:
-            `.grid`, `.mean`, `.lower` and `.upper`. For counts they are probabilities.
-
         Raises:
             ValueError: If the site has no likelihood, or one that needs a covariate or a scale for each row.
         """
         return densities.density(self._draws, grid, group, prob, columns)
 
     def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None) -> densities.Band:
-        """A group's distribution function, with the arguments and the answer of `density`.
+        """Returns a group's distribution function, with `grid`, `group`, `prob` and the answer as for `density`.
 
         Without a likelihood it is that of the discrete measure. Under full covariances, choose one or two `columns`.
         """
@@ -181,20 +173,16 @@ class Posterior:
     def predict(
         self, group: Any = None, num_draws: int = 1000, *, seed: int = 0
     ) -> Shaped[np.ndarray, "num_draws ..."]:
-        """Draw new rows; without a likelihood, new values of the measure.
+        """Returns `num_draws` draws of a new row of `group`; without a likelihood, of a new value of the measure.
 
-        Args:
-            group: One label, or one for each new row. The rows of one draw come from the same draw of the measure.
-            num_draws: The number of draws, each from a posterior draw chosen at random.
-            seed: The same one gives the same draws.
-
-        Returns:
-            Shape `(num_draws, *columns)` for one label, and `(num_draws, rows, *columns)` for one per row.
+        Each comes from a posterior draw chosen at random, and the same `seed` gives the same ones. The shape is
+        `(num_draws, *columns)`. If `group` has one label for each of several rows it is `(num_draws, rows, *columns)`,
+        and the rows of one draw come from the same draw of the measure.
         """
         return prediction.predict(self._draws, group, num_draws, seed)
 
     def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
-        """The log posterior predictive density of new rows, each on its own.
+        """Returns the log posterior predictive density of new rows, each on its own.
 
         Args:
             y: The rows; NaN entries are integrated out. If the fit knows its columns' names, a frame's are matched.
@@ -206,18 +194,12 @@ class Posterior:
     def classify(
         self, y: Any, group: Any = None, *, partition: Any = None, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows clusters+1"]:
-        """The probabilities that new rows belong to the clusters of a partition of the fitted rows.
+        """Returns the probabilities that new rows belong to the clusters of a partition of the fitted rows.
 
-        A new row belongs where a fitted row chosen at random from its own atom does, so label switching has no effect.
-
-        Args:
-            y: The rows, as for `log_density`.
-            group: One label, or one per row.
-            partition: An integer for each fitted row; `partition()` by default.
-            max_draws: As for `partition`.
-
-        Returns:
-            A column for each of the partition's labels in increasing order, and a last one for a cluster of its own.
+        There is a column for each of the partition's labels in increasing order, and a last for a cluster of its own. A
+        new row belongs where a fitted row chosen at random from its own atom does, so label switching has no effect.
+        `y` and `group` are as for `log_density`, `partition` as for `cluster_table`, and `max_draws` as for
+        `partition()`.
         """
         availability.for_new_rows(self._draws, "`classify`")
         _, place = clusters.read_partition(self._draws, self.partition() if partition is None else partition)
@@ -226,35 +208,32 @@ class Posterior:
     def impute(
         self, *, prob: float = 0.95, num_imputations: int = 20, seed: int = 0, max_draws: int | None = None
     ) -> imputation.Imputation:
-        """Fill in the missing entries of the fitted rows. A row that a `mask` handler left out counts as missing.
+        """Returns an `Imputation` of the fitted rows' missing entries, and of rows that a `mask` handler left out.
 
         Args:
             prob: The probability inside the intervals.
             num_imputations: The number of completed tables.
             seed: The same one gives the same answer.
             max_draws: The most posterior draws to use, evenly spaced: by default 2,000, and down to 200 for many rows.
-
-        Returns:
-            `.mean`, `.lower` and `.upper` in the shape of the rows, the completed tables `.draws`, and `.missing`.
         """
         return imputation.impute(self._draws, prob, num_imputations, seed, max_draws)
 
     # The partition.
 
     def co_clustering(self, *, max_draws: int | None = None) -> Float[np.ndarray, "rows rows"]:
-        """The probability that two rows share an atom, from all draws or from `max_draws` evenly spaced ones."""
+        """Returns the probability that two rows share an atom, from all draws or `max_draws` evenly spaced ones."""
         return clusters.co_clustering(self._draws, max_draws)
 
     def hyper_ties(
         self, a: Hashable, b: Hashable, *, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows_a rows_b"]:
-        """The part of `co_clustering` between the rows of group `a` and those of `b`, each in their fitted order."""
+        """Returns the block of `co_clustering(max_draws=...)` for the rows of groups `a` and `b`, in fitted order."""
         return clusters.hyper_ties(self._draws, a, b, max_draws)
 
     def partition(
         self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None
     ) -> Int[np.ndarray, " rows"]:
-        """One label per row: the partition of least expected loss that a greedy search finds.
+        """Returns one label per row: the partition of least expected loss that a greedy search finds.
 
         Args:
             loss: The variation of information, or Binder's count of misjudged pairs, which favours more clusters.
@@ -267,18 +246,18 @@ class Posterior:
     def credible_ball(
         self, loss: Literal["vi", "binder"] = "vi", *, prob: float = 0.95, max_draws: int | None = None
     ) -> partitions.CredibleBall:
-        """The smallest ball around `partition(loss)` that holds `prob` of the posterior, and the draws on its edge."""
+        """Returns the smallest ball around `partition(loss, max_draws=...)` that holds `prob` of the posterior."""
         center = self.partition(loss, max_draws=max_draws)
         return partitions.credible_ball(self._thinned_labels(max_draws), center, loss, prob)
 
     def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
-        """Each cluster's size, and its count and mean by group, for `partition()` or for given integer labels."""
+        """Returns each cluster's size, count and mean by group, for integer labels `partition` or `partition()`."""
         return clusters.cluster_table(self._draws, self.partition() if partition is None else partition)
 
     # Scores, diagnostics and files.
 
     def log_cpo(self) -> Float[np.ndarray, " rows"]:
-        """Each row's log density given all the others: the harmonic mean of its whole mixture density over the draws.
+        """Returns each row's log density given the others: the harmonic mean of its mixture density over the draws.
 
         Where the labels were kept, the atoms that no other row occupies are averaged, which steadies that mean.
         It is zero for a row that was masked or has nothing observed. Where the model computes the rows from its
@@ -287,11 +266,11 @@ class Posterior:
         return self._reduced("`log_cpo`").log_cpo.copy()
 
     def scores(self) -> Scores:
-        """ALCPO, MLCPO, LPML and WAIC with standard errors, without the rows that are masked or wholly missing."""
+        """Returns ALCPO, MLCPO, LPML and WAIC with standard errors, without rows that are masked or wholly missing."""
         return scores.scores(self._reduced("`scores`"))
 
     def summary(self, prob: float = 0.95) -> diagnostics.Summary:
-        """Estimates, R-hat and effective sample sizes, with `.warnings` on mixing, truncation and divergences.
+        """Returns estimates, R-hat and effective sample sizes, with `.warnings` on mixing, truncation and divergences.
 
         The rows are the model's own sites and what no relabelling of the atoms changes: the number of clusters, each
         group's mean, and the chance that two new rows are tied or hyper-tied. `prob` is that of the intervals.
@@ -299,20 +278,17 @@ class Posterior:
         return diagnostics.summary(self._draws, prob)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """An `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; needs the extra `arviz`.
+        """Returns an `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; it needs the extra `arviz`.
 
         Beside the model's own sites, the posterior group of a site "y" has "y_num_clusters" and "y_mean". The
         dimension "row" numbers the rows that `scores` counts. The sample statistics count each move's successes and
-        attempts, as in "split_accepted" and "split_attempted".
-
-        Args:
-            log_likelihood: Whether to include each row's log mixture density in each draw, which `arviz.loo` needs. A
-                site with no likelihood has none.
+        attempts, as in "split_accepted" and "split_attempted". With `log_likelihood` it holds each row's log mixture
+        density in each draw, which `arviz.loo` needs; a site with no likelihood has none.
         """
         return arviz_export.to_arviz(self._draws, log_likelihood)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, atomically and exactly at `path`, for `load`. It is a NumPy `.npz` with no pickle.
+        """Writes one file, atomically and exactly at `path`, for `load`. It is a NumPy `.npz` with no pickle.
 
         The file holds the fitted rows. It cannot hold a likelihood that is a function in the model, so after loading
         such a fit, what needs the likelihood raises an error. A file that is overwritten keeps its permissions.
@@ -329,7 +305,7 @@ class Posterior:
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open a file that `Posterior.save` wrote, in this release or an earlier one. No code in it is run.
+    """Opens a file that `Posterior.save` wrote, in this release or an earlier one. No code in it is run.
 
     Raises:
         ValueError: If the file is cut off or damaged, is of another kind, or is from a newer release.
@@ -338,7 +314,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
 
 
 def compare(fits: Mapping[Any, Posterior]) -> Table:
-    """Rank fits of the same rows by LPML, best first.
+    """Ranks fits of the same rows by LPML, best first.
 
     Args:
         fits: The posteriors by name. Their groups may differ.

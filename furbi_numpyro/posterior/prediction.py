@@ -87,7 +87,7 @@ def classify(
 def _read(
     draws: Draws, y: Any, group: Any, what: str
 ) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, Mixtures, RowChunk]]]:
-    """The rows, and those of known groups apart from those that take the pooled mixture."""
+    """Returns the rows, and two parts of them: those of known groups, and those that take the pooled mixture."""
     mixtures = availability.for_new_rows(draws, what)
     y = arguments.new_rows(draws, y, "y")
     codes = arguments.codes_of_rows(draws, y, group)
@@ -105,7 +105,7 @@ def _read(
 def _overlap(
     draws: Draws, atom_of_row: Int[np.ndarray, "block rows"], partition: Int[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "block atoms clusters+1"]:
-    """The share of each atom's rows in each cluster; an empty atom belongs to the last column."""
+    """Returns the share of each atom's rows in each cluster; an empty atom belongs to the last column."""
     shape = (draws.log_weights.shape[-1], int(partition.max()) + 2)
     counts = []
     for some in np.array_split(atom_of_row, min(len(atom_of_row), 1 + atom_of_row.size // chunks.BLOCK_SIZE)):

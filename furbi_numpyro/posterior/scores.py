@@ -68,7 +68,7 @@ def scored_rows(draws: Draws) -> Bool[np.ndarray, " rows"]:
 def log_density_blocks(
     draws: Draws, what: str, *, left_out: bool = False
 ) -> Iterator[tuple[slice, slice, Float[np.ndarray, "block chunk"]]]:
-    """The fitted rows' log mixture densities in the user's units, and zero for the rows that are not scored.
+    """Yields the fitted rows' log mixture densities in the user's units, and zero for rows that are not scored.
 
     With `left_out` they are those of `leave_one_out.log_density`, which needs the labels.
     """
@@ -112,7 +112,7 @@ def pointwise(draws: Draws, what: str) -> Pointwise:
 
 
 def log_sum_exp(values: Float[np.ndarray, "draws ..."]) -> Float[np.ndarray, "..."]:
-    """Over the first axis; several times quicker than SciPy's."""
+    """Computes `log(sum(exp(values)))` over the first axis, several times quicker than SciPy does."""
     top = np.nan_to_num(values.max(0), neginf=0.0)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(values - top).sum(0, dtype=float))
@@ -182,6 +182,6 @@ def _error_of_sum(terms: Float[np.ndarray, " rows"]) -> float:
 
 
 def _error_of_median(terms: Float[np.ndarray, " rows"]) -> float:
-    """A quarter of the width of the interval between the order statistics two binomial deviations either side."""
+    """Returns a quarter of the distance between the order statistics two binomial deviations either side."""
     low, high = np.quantile(terms, np.clip(0.5 + np.array([-1, 1]) / np.sqrt(len(terms)), 0, 1))
     return float(high - low) / 4 if len(terms) > 1 else np.inf

@@ -10,7 +10,7 @@ class Printable:
     """Gives a class with `_cells` its text and HTML forms."""
 
     def _cells(self) -> Sequence[Sequence[str]]:
-        """The header and then the rows."""
+        """Returns the text of the header and then of the rows."""
         raise NotImplementedError
 
     def _notes(self) -> Sequence[str]:
@@ -45,7 +45,7 @@ class Table(Printable, dict[Hashable, dict[str, Any]]):
 
 
 def format_number(value: float | None, resolution: float = 0.0) -> str:
-    """Four significant digits, or as many more as it takes to show differences the size of `resolution`."""
+    """Prints four significant digits, or as many more as it takes to show differences the size of `resolution`."""
     if value is None or math.isnan(value):
         return "-"
     if isinstance(value, int) or value == 0 or math.isinf(value):

@@ -25,7 +25,7 @@ def to_user(draws: Draws, values: Shaped[np.ndarray, "*batch"]) -> np.ndarray:
 def log_jacobian(
     draws: Draws, values: Shaped[np.ndarray, "rows *columns"] | None, columns: Sequence[int] | None = None
 ) -> Float[np.ndarray, " rows"] | float:
-    """What a row's log density gains in the user's units; a missing entry has no part in it."""
+    """Returns what a row's log density gains in the user's units; a missing entry has no part in it."""
     if draws.units is None or values is None:
         return 0.0
     terms = np.where(np.isnan(values), 0.0, -np.log(_shift_and_scale(draws, columns)[1]))
@@ -41,7 +41,7 @@ def atoms_to_user(draws: Draws) -> Float[np.ndarray, "chains draws atoms #groups
 
 
 def carries_covariance(draws: Draws) -> bool:
-    """Whether the last axis of an atom is a mean followed by a variance or a row of a covariance matrix."""
+    """Tells whether the last axis of an atom is a mean followed by a variance or a row of a covariance matrix."""
     return draws.normal_likelihood and draws.noise_scale is None
 
 

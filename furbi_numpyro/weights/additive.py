@@ -19,7 +19,7 @@ from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Re
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.normalized import Normalized
 
-# Up to this many groups, every group's own measure has empty atoms in every sweep.
+# Up to this many groups, every group's own measure has empty atoms in every sweep, which enlarges the truncation.
 ALWAYS_OPEN = 4
 # With more, a random few do: as many as attract about this many rows to new clusters.
 OPEN_SINGLETONS = 2.0
@@ -50,8 +50,6 @@ class Additive(WeightLaw):
         levy: The intensity of the jumps, such as `GammaProcess(theta)`.
         z: In [0, 1]. Zero gives equal jumps and one gives independent groups.
     """
-
-    # The latent variables are the groups' `log u`. Sources 0 to groups - 1 are their own measures; the last is shared.
 
     def __init__(self, levy: LevyIntensity, z: ArrayLike) -> None:
         self.levy = require_levy("Additive", levy)
@@ -103,6 +101,10 @@ class Additive(WeightLaw):
         return jnp.where(counts.sum(0) > 0, safe_log(counts.sum(0)), jumps.NO_ROWS)
 
     def log_prob(self, counts: Counts, latent: LogU) -> Terms:
+        """Returns the log of `prod_g u_g^n_g exp(-psi(u)) prod_k t_k`, a density in the groups' latent `log u`.
+
+        `t_k` is `(1 - z) tau_{c_k}(sum_g u_g)`, plus `z tau_{c_k}(u_g)` if group g is alone on the atom.
+        """
         clusters, log_total = _Clusters.of(counts), jax.nn.logsumexp(latent)
         return {
             "sizes": gammaln(jnp.maximum(clusters.size, 1.0)),
@@ -111,6 +113,7 @@ class Additive(WeightLaw):
         }
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
+        """Takes slice steps under `log_prob`: one that scales all the `u`, and one within each of random pairs."""
         clusters, has_rows = _Clusters.of(counts), counts.sum(0) > 0
         log_total = jax.nn.logsumexp(latent)
 
@@ -122,7 +125,7 @@ class Additive(WeightLaw):
         return self._rebalance(stream, clusters, has_rows, latent, log_total + step) if len(latent) > 1 else latent
 
     def propose_latent(self, stream: RandomStream, move: Reallocation, latent: LogU) -> tuple[LogU, Array]:
-        """A hyper-tie pins its group's share of the total `u` to its share of the rows, so that `u` must move too."""
+        """Redraws the moved group's `u`, since a hyper-tie pins its share of the total to its share of the rows."""
         moved = jnp.arange(len(latent)) == move.group
         others = jax.nn.logsumexp(jnp.where(moved, jumps.NO_ROWS, latent))
         # Unlinked, a gamma process's `log u` ranges over some `1 / theta`, and must be able to link from anywhere.
@@ -146,6 +149,7 @@ class Additive(WeightLaw):
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: LogU, representation: Representation
     ) -> Weights:
+        """Draws each cluster's measure by its term of `t_k`, and then each measure's jumps as `EqualJumps` does."""
         num_groups, size = len(latent), counts.sum(1)
         log_u, log_mass = jnp.append(latent, jax.nn.logsumexp(latent)), safe_log(self._mass(num_groups))
         source = self._draw_sources(stream, counts, latent)
@@ -182,14 +186,15 @@ class Additive(WeightLaw):
         return Urn(sources, new_sources, log_join, lambda _, g: log_open[g])
 
     def _mass(self, num_groups: int) -> Float[Array, " sources"]:
+        """Returns each source's share of `theta`: first the groups' own measures, and last the shared one."""
         return jnp.append(jnp.full(num_groups, self.z), 1 - self.z)
 
     def _positive_mass(self, num_groups: int) -> Float[Array, " sources"]:
-        """A source of no mass still needs a valid site, whose value is then ignored."""
+        """Puts one in place of a mass of zero, whose source still needs a valid site; its value is then ignored."""
         return jnp.where(self._mass(num_groups) > 0, self._mass(num_groups), 1.0)
 
     def _by_source(self, clusters: _Clusters, log_u: LogU, log_total: Array) -> tuple[Array, Array]:
-        """Each cluster's log factor were it its group's own, and were it shared."""
+        """Returns each cluster's log factor were it its group's own, and were it shared."""
         size = jnp.maximum(clusters.size, 1.0)
         at_home = jnp.where(clusters.alone, take_by_group(log_u, clusters.home), 0)
         own = jnp.where(clusters.alone, safe_log(self.z) + self.levy.log_scaled_tau(size, at_home), -jnp.inf)
@@ -236,7 +241,7 @@ class Additive(WeightLaw):
         return jnp.where(stream.uniform(own.shape) < jax.nn.sigmoid(own - shared), clusters.home, len(log_u))
 
     def _draw_closed(self, stream: RandomStream, counts: Counts, log_u: LogU) -> Bool[Array, " groups"]:
-        """The groups whose own measures sit this sweep out. The choice ignores the partition, so the sweep is exact."""
+        """Picks the groups whose own measures sit this sweep out. It ignores the partition, so the sweep is exact."""
         rows = counts.sum(0)
         singletons = self.z * jnp.exp(self.levy.log_scaled_tau(1.0, jnp.where(rows > 0, log_u, 30.0)))
         priority = 0.5 * (rows / rows.sum() + 1 / len(rows))

@@ -8,7 +8,7 @@ from furbi_numpyro.numerics.rules import sinh_nodes
 
 
 def pitman_yor_clusters(theta: float, discount: float, sizes: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """For each size of one row or more."""
+    """Returns the expected number of clusters under a Pitman-Yor process, for each size of one row or more."""
     if discount == 0:
         return 1 + theta * (special.digamma(theta + sizes) - special.digamma(theta + 1))
     log_ratio = _log_gamma_step(theta + sizes, discount) - _log_gamma_step(theta + 1, discount)
@@ -16,7 +16,7 @@ def pitman_yor_clusters(theta: float, discount: float, sizes: Int[np.ndarray, " 
 
 
 def hierarchical_clusters(theta: float, theta0: float, sizes: Int[np.ndarray, " groups"]) -> float:
-    """The integral, over the intensity of the root's weights `p`, of the chance that some row is on such an atom."""
+    """Integrates the chance that some row is on an atom of root weight `p` over the intensity of those weights."""
     logit, weights = sinh_nodes(np.arcsinh(60 + 40 / theta0), 1201)
     step, log_rest = -theta * special.expit(logit), special.log_expit(-logit)
     distinct, repeats = np.unique(sizes, return_counts=True)
@@ -26,6 +26,6 @@ def hierarchical_clusters(theta: float, theta0: float, sizes: Int[np.ndarray, " 
 
 
 def _log_gamma_step(start: np.ndarray | float, step: np.ndarray | float) -> np.ndarray:
-    """`log Gamma(start + step) - log Gamma(start)`, by Taylor's series where the difference would lose its digits."""
+    """Returns `log(Gamma(start + step) / Gamma(start))`, by Taylor's series where a difference would lose digits."""
     series = sum(special.polygamma(n - 1, start) * step**n / special.factorial(n) for n in range(1, 5))
     return np.where(np.abs(step) < 1e-3 * start, series, special.gammaln(start + step) - special.gammaln(start))

@@ -19,7 +19,7 @@ from furbi_numpyro.weights.series import TailIntegral, draw_series
 
 LogU = Float[Array, " groups"]
 
-# How many groups' `u` a sweep updates, each on its own.
+# How many groups' `u` a sweep updates singly. More would mix faster, but each costs a slice step over an integral.
 GROUPS_PER_SWEEP = 8
 
 
@@ -42,8 +42,6 @@ class Compound(WeightLaw):
         theta: The total mass, positive.
         shape: Positive. The larger it is, the more alike the groups' weights are.
     """
-
-    # The latent variables are the groups' `log u`. A cluster's mark is the logit of its directing jump.
 
     representations = frozenset({"series", "urn"})
 
@@ -81,7 +79,7 @@ class Compound(WeightLaw):
         return jnp.where(counts.sum(0) > 0, safe_log(counts.sum(0)), jumps.NO_ROWS)
 
     def laplace_exponent(self, log_u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
-        """`psi(u)`, as that of one group with the total `u`, which is known, plus an integral that stays local."""
+        """Computes `psi(u)` as that of one group with the total `u`, which is known, plus a local integral."""
         log_total = jax.nn.logsumexp(log_u, -1)
         nodes, log_weights = quadrature.sinh_rule(64)
         logit = nodes - jax.nn.softplus(log_total)[..., None]
@@ -93,13 +91,18 @@ class Compound(WeightLaw):
         return self.theta * jax.nn.softplus(log_total) + integral
 
     def log_scaled_tau(self, counts: Float[Array, "*batch groups"], log_u: Float[Array, "*#batch groups"]) -> Array:
-        """`log(u^c tau_c(u))`, less the log of `Gamma(c_g)` for each group on the atom."""
+        """Returns `log(u^c tau_c(u))`, less the log of `Gamma(c_g)` for each group on the atom."""
         batch = jnp.broadcast_shapes(counts.shape, log_u.shape)[:-1]
         integral = quadrature.log_integral(lambda logit: self._log_cluster(logit, counts, log_u), batch)
         rising = log_gamma_ratio(jnp.maximum(counts, 1.0), self.shape) - gammaln(self.shape)
         return integral + jnp.where(counts > 0, rising, 0.0).sum(-1)
 
     def log_prob(self, counts: Counts, latent: LogU) -> Terms:
+        """Returns the log of `prod_g u_g^n_g exp(-psi(u)) prod_k tau_k`, a density in the groups' latent `log u`.
+
+        `tau_k` integrates `prod_g x^c_kg (1 + u_g x)^(-shape - c_kg) Gamma(shape + c_kg) / Gamma(shape)` over the
+        directing jump `x`, under its intensity. A cluster's *mark* is the logit of its `x`.
+        """
         return {
             "sizes": gammaln(jnp.maximum(counts, 1.0)),
             "clusters": jnp.where(counts.sum(1) > 0, self.log_scaled_tau(_never_empty(counts), latent), 0.0),
@@ -107,7 +110,7 @@ class Compound(WeightLaw):
         }
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
-        """Given the marks: first all the `u` against all the marks, then single groups' `u`."""
+        """Draws the marks, and takes slice steps in `p(u, marks | partition)`: all at once, then single groups' `u`."""
         occupied, has_rows, num_groups = counts.sum(1) > 0, counts.sum(0) > 0, len(latent)
         chosen = jnp.argsort(stream.uniform(latent.shape) + ~has_rows)[:GROUPS_PER_SWEEP]
         directions = has_rows * jnp.concatenate([jnp.ones((1, num_groups)), jax.nn.one_hot(chosen, num_groups)])
@@ -130,6 +133,7 @@ class Compound(WeightLaw):
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: LogU, representation: Representation
     ) -> Weights:
+        """Draws the directing jumps `x` given `u`, and multiplies them by `Gamma(shape + c_kg, 1 + u_g x)` scores."""
         empty, log_rate = counts.sum(1) == 0, jax.nn.softplus(jax.nn.logsumexp(latent))
         tail = TailIntegral(lambda scaled: self._log_cluster(scaled - log_rate, jnp.zeros_like(latent), latent))
         scaled, _, lumped = draw_series(stream, tail, empty, False)
@@ -154,7 +158,7 @@ class Compound(WeightLaw):
         return _DirectingOdds(self.theta, self.shape)
 
     def _log_cluster(self, logit: Array, counts: Float[Array, "*batch groups"], log_u: Array) -> Array:
-        """The integrand of `log_scaled_tau`, in the logit of the directing jump."""
+        """Evaluates the log integrand of `log_scaled_tau` at the logit of a directing jump."""
         log_ux = log_u + jax.nn.log_sigmoid(logit)[..., None]
         # The two softplus terms share their logarithm.
         bend = jnp.log1p(jnp.exp(-jnp.abs(log_ux)))
@@ -168,5 +172,5 @@ class Compound(WeightLaw):
 
 
 def _never_empty(counts: Counts) -> Counts:
-    """Empty atoms borrow counts for which the integrals exist; their results are ignored."""
+    """Lends the empty atoms counts for which the integrals exist; their results are ignored."""
     return jnp.where(counts.sum(1, keepdims=True) > 0, counts, counts.sum(0) > 0)

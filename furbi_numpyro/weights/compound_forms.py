@@ -12,11 +12,11 @@ from furbi_numpyro.numerics.rules import log_gamma_quantiles, sinh_nodes, sobol
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
 from furbi_numpyro.weights.law import WeightLaw
 
-_NUM_JUMPS = 48
+_NUM_JUMPS = 48  # More would leave less to the gamma approximation of the rest, but each takes a Sobol dimension.
 
 
 def hyper_tie_probability(law: WeightLaw, theta: float, shape: float) -> float:
-    """Proposition 7, over the smaller `log u` and the log of its distance to the larger."""
+    """Integrates Proposition 7 over the mean of the two `log u` and half their distance."""
     position, step = np.linspace(-4.2, np.arcsinh(40 + 40 / theta), 140, retstep=True)
     # With a large theta the integrand peaks near u = 1 / theta.
     centre = np.sinh(position) - np.log1p(theta)
@@ -26,7 +26,7 @@ def hyper_tie_probability(law: WeightLaw, theta: float, shape: float) -> float:
 
 
 def expected_num_clusters(law: WeightLaw, theta: float, shape: float, sizes: Int[np.ndarray, " groups"]) -> float:
-    """The mean of `psi(U)`, where each group's `U` is a Gamma(rows, 1) variable over the group's total mass."""
+    """Averages `psi(U)`, where each group's `U` is a Gamma(rows, 1) variable over the group's total mass."""
     num_groups = len(sizes)
     largest = float(pitman_yor_clusters(theta, 0.0, sizes).max())
     if num_groups == 1:
@@ -42,7 +42,7 @@ def expected_num_clusters(law: WeightLaw, theta: float, shape: float, sizes: Int
 def _draw_log_totals(
     theta: float, shape: float, points: Float[np.ndarray, "points jumps"], num_groups: int
 ) -> Float[np.ndarray, "points groups"]:
-    """The largest directing jumps times their scores, plus a gamma variable with the others' mean and variance."""
+    """Sums the largest directing jumps times their scores, and a gamma variable with the others' mean and variance."""
     depth = sinh_nodes(np.arcsinh(60 + 200 / min(theta, shape)), 8001)[0]
     intensity = theta * np.exp(shape * special.log_expit(depth))
     above = integrate.cumulative_trapezoid(intensity, depth, initial=0)

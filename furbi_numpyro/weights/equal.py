@@ -23,8 +23,6 @@ class EqualJumps(WeightLaw):
         levy: The intensity of the jumps, such as `GammaProcess(theta)`.
     """
 
-    # The latent variable is the log of the sum of the groups' `u`; the partition depends on nothing else.
-
     def __init__(self, levy: LevyIntensity) -> None:
         self.levy = require_levy("EqualJumps", levy)
 
@@ -58,6 +56,7 @@ class EqualJumps(WeightLaw):
         return jnp.log(counts.sum())
 
     def log_prob(self, counts: Counts, latent: Array) -> Terms:
+        """Returns the log of `u^n exp(-psi(u)) prod_k tau_{c_k}(u)`, a density in `log u` for `u = sum_g u_g`."""
         size = jnp.maximum(counts.sum(1), 1.0)
         return {
             "sizes": gammaln(size),
@@ -66,6 +65,8 @@ class EqualJumps(WeightLaw):
         }
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: Array, num_rows: int) -> Array:
+        """Takes a slice step in `log u`, whose density given the partition is proportional to that of `log_prob`."""
+
         def log_density(step: Array) -> Terms:
             terms = self.log_prob(counts, latent + step)
             return {name: terms[name] for name in ("clusters", "empty")}
@@ -75,6 +76,7 @@ class EqualJumps(WeightLaw):
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: Array, representation: Representation
     ) -> Weights:
+        """Draws occupied jumps from `s^c_k exp(-u s) rho(s)`, and the others with intensity `exp(-u s) rho(s)`."""
         size, source = counts.sum(1), jnp.zeros(len(counts), int)
         log_jumps, _, lumped = jumps.posterior_jumps(
             stream, self.levy, size, source, jnp.zeros(1), latent[None], representation

@@ -60,6 +60,7 @@ class FiniteWeights(WeightLaw):
 
     def log_prob(self, counts: Counts, latent: None) -> Terms:
         # The moves treat empty atoms as alike, which these are not: count the ways to choose the occupied ones.
+        """Returns the log of `prod_kg w_gk^c_kg / e!` for `e` empty atoms."""
         return {
             "rows": counts * jnp.where(counts > 0, self.log_weights.T, 0.0),
             "choices": -gammaln(1.0 + (counts.sum(1) == 0).sum()),
@@ -68,9 +69,10 @@ class FiniteWeights(WeightLaw):
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: None, representation: Representation
     ) -> Weights:
+        """Returns the given weights, which only the model's own sites can change."""
         return Weights(self.log_weights, jnp.zeros(self.num_atoms, bool), None)
 
     def _weights(self, num_groups: int) -> Float[np.ndarray, "groups atoms"]:
-        """Those of the first so many groups, normalised again in NumPy's precision."""
+        """Returns the weights of the first so many groups, normalised again in NumPy's precision."""
         weights = special.softmax(np.asarray(self.log_weights)[:num_groups], 1)
         return np.broadcast_to(weights, (num_groups, self.num_atoms))

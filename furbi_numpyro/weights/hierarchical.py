@@ -72,12 +72,16 @@ class Hierarchical(WeightLaw):
         return Root(safe_log(counts.sum(1) / total), -jnp.log(total))
 
     def log_prob(self, counts: Counts, latent: Root) -> Terms:
+        """Returns the log of `p_0^(theta0 - 1) prod_k (theta0 / p_k) prod_kg (theta p_k)_c_kg / prod_g (theta)_n_g`.
+
+        The latent root weights are `p_k` on the occupied atoms and `p_0` on the rest; `(x)_n` is a rising factorial.
+        """
         occupied, rows = counts.sum(1) > 0, counts.sum(0)
         log_root = jnp.where(occupied, latent.log_weights, 0.0)
         log_shape = jnp.log(self.theta) + log_root[:, None]
 
         def log_rising(n: Array, log_x: Array) -> Array:
-            """`log(Gamma(x + n) / Gamma(x) / Gamma(n))`, and zero for no rows."""
+            """Returns `log(Gamma(x + n) / Gamma(x) / Gamma(n))`, and zero for no rows."""
             x = jnp.exp(log_x)
             return jnp.where(n > 0, log_gamma_ratio(jnp.maximum(n, 1.0), x) - gammaln(x + 1) + log_x, 0.0)
 
@@ -90,7 +94,7 @@ class Hierarchical(WeightLaw):
         }
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: Root, num_rows: int) -> Root:
-        """Seats each block's rows at tables, and draws the root's weights from their counts."""
+        """Seats each block's rows at tables, and draws the root from `Dirichlet(each atom's tables, theta0)`."""
         blocks, row = counts.astype(jnp.int32).ravel(), jnp.arange(num_rows)
         block = jnp.searchsorted(blocks.cumsum(), row, side="right")
         seated, atom = row - (blocks.cumsum() - blocks)[block], block // counts.shape[1]
@@ -115,6 +119,7 @@ class Hierarchical(WeightLaw):
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: Root, representation: Representation
     ) -> Weights:
+        """Breaks `p_0` into sticks for the empty atoms, and draws group g's weights from `Dirichlet(theta p + c_g)`."""
         empty, log_rest = counts.sum(1) == 0, latent.log_unoccupied(counts)
         sticks, lumped = dirichlet_sticks(stream, self.theta0, empty)
         root = Root(jnp.where(empty, log_rest + sticks, latent.log_weights), jnp.where(empty.any(), -jnp.inf, log_rest))

@@ -22,7 +22,7 @@ def representations(levy: LevyIntensity) -> frozenset[Representation]:
 
 
 def typical_growth(levy: LevyIntensity, num_rows: float) -> Growth:
-    """At `u` equal to the number of rows over a typical total mass."""
+    """Estimates a sample's growth at a typical `u`, which is the number of rows over a typical total mass."""
 
     def discount(log_u: ArrayLike) -> Array:
         singles, pairs = levy.log_scaled_tau(jnp.array([1.0, 2.0]), log_u)
@@ -39,7 +39,7 @@ def typical_growth(levy: LevyIntensity, num_rows: float) -> Growth:
 
 
 def latent_width(stream: RandomStream, shape: tuple[int, ...] = ()) -> Array:
-    """A slice width for `log u`, at times very wide, because its spread grows as `1 / theta`."""
+    """Draws a slice width for `log u`, at times very wide, because its standard deviation grows as `1 / theta`."""
     return 24.0 * jnp.exp(stream.exponential(shape))
 
 
@@ -52,7 +52,7 @@ def prior_distribution(levy: LevyIntensity, mass: Float[Array, "*sources"], trun
 def with_lumps(
     levy: LevyIntensity, mass: Float[Array, "*sources"], value: Float[Array, "*sources jumps"]
 ) -> tuple[Float[Array, "*sources atoms"], Bool[Array, " atoms"]]:
-    """A draw of `prior_distribution` with the mass beyond it, and which atoms hold that."""
+    """Appends to a draw of `prior_distribution` the mass beyond it, and marks the atoms that hold that mass."""
     size = value.shape[-1]
     if levy.gamma_mass is not None:
         return value, jnp.arange(size) == size - 1
@@ -71,7 +71,7 @@ def posterior_jumps(
     log_u: Float[Array, " sources"],
     representation: Representation,
 ) -> tuple[Float[Array, " atoms"], Int[Array, " atoms"], Bool[Array, " atoms"]]:
-    """Every atom's log jump and source, and the lumps, by Theorem 1.
+    """Draws every atom's log jump and source by Theorem 1, and marks the lumps.
 
     The unoccupied jumps of all the sources, each in its own unit, form one series with random marks. So a source gets
     empty atoms in proportion to its need, and none has a block of its own.

@@ -77,15 +77,19 @@ class Reallocation(NamedTuple):
 
 
 class WeightLaw(Part):
-    """The joint law of all groups' weights, seen through the partition and a few latent variables."""
+    """The joint law of all groups' weights, seen through the partition and a few latent variables.
+
+    In the laws' formulas, group g has `n_g` rows, and `c_kg` of them are among the `c_k` on occupied atom k.
+    """
 
     @property
     def representations(self) -> frozenset[Representation]:
+        """The forms in which the samplers can hold this law's weights."""
         raise NotImplementedError
 
     @property
     def cheapest_representation(self) -> Representation:
-        """Of those that give a measure."""
+        """The cheaper of the two representations that give a measure, which the urn does not."""
         return "sticks" if "sticks" in self.representations else "series"
 
     @property
@@ -102,57 +106,62 @@ class WeightLaw(Part):
         """Raises if the parameters are for another number of groups."""
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:
+        """Estimates how many clusters a sample of this size has, from which the default truncation follows."""
         raise NotImplementedError
 
     def tie_probability(self, group: int) -> float:
-        """The chance that two rows of a group share an atom. This and the next two are called in float64."""
+        """Returns the chance that two rows of a group share an atom. This and the next two are called in float64."""
         raise NotImplementedError
 
     def hyper_tie_probability(self, first: int, second: int) -> float:
-        """The chance that two rows of different groups share an atom."""
+        """Returns the chance that two rows of different groups share an atom."""
         raise NotImplementedError
 
     def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"]) -> float:
-        """For groups of which at least one has rows."""
+        """Returns the prior mean of the number of occupied atoms. At least one of the groups must have rows."""
         raise NotImplementedError
 
     def laplace_exponent(self, log_u: Float[Array, "*batch groups"]) -> Float[Array, "*batch"]:
-        """The joint `psi(u)` of any number of the groups, where their measures are completely random."""
+        """Returns the joint `psi(u)` of any number of the groups, where their measures are completely random."""
         raise ValueError(
             f"{type(self).__name__} weights do not come from completely random measures, so they have no Laplace "
             "functional. EqualJumps, Additive and Compound weights do."
         )
 
     def prior_distribution(self, num_groups: int, truncation: int) -> dist.Distribution | None:
-        """The distribution of the truncated prior's main site."""
+        """Returns the distribution of the truncated prior's main site, or None if the weights are not random."""
         raise NotImplementedError
 
     def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
-        """The truncated prior's weights, from the value of its main site."""
+        """Computes the truncated prior's weights from the value of its main site, and any more that it `draw`s."""
         raise NotImplementedError
 
     def safe_labels(self, group: Int[Array, " rows"]) -> Int[Array, " rows"]:
-        """A start for laws under which a clustering of the data is impossible, as with independent groups."""
+        """Returns labels of positive probability, to start from where a clustering of the data has none."""
         return group
 
     def initial_latent(self, counts: Counts) -> Any:
+        """Returns latent variables that suit a chain's first partition, or None if the law has none."""
         return None
 
     def log_prob(self, counts: Counts, latent: Any) -> Terms:
-        """The log density of the partition and the latent variables, up to a function of the groups' sizes."""
+        """Returns the log density of the partition and the latent variables, up to a function of the groups' sizes."""
         raise NotImplementedError
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: Any, num_rows: int) -> Any:
+        """Moves the latent variables so that their law given the partition, from `log_prob`, stays invariant."""
         return latent
 
     def propose_latent(self, stream: RandomStream, move: Reallocation, latent: Any) -> tuple[Any, Array]:
-        """Latent variables to go with a proposed partition, and their part of the log Hastings ratio."""
+        """Proposes latent variables for a proposed partition, and returns their part of the log Hastings ratio too."""
         return latent, jnp.zeros(())
 
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: Any, representation: Representation
     ) -> Weights:
+        """Draws the weights of all the atoms, occupied or empty, given the partition and the latent variables."""
         raise NotImplementedError
 
     def urn(self, stream: RandomStream, counts: Counts, latent: Any, group: Int[Array, " rows"]) -> Urn:
+        """Returns the rule that seats one row given the others, with the weights integrated out."""
         raise NotImplementedError

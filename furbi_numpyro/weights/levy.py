@@ -14,7 +14,7 @@ from furbi_numpyro.numerics.parameters import Part, as_floats, require, require_
 from furbi_numpyro.numerics.special import log_gamma_ratio, log_one_minus_exp, safe_log, stirling
 from furbi_numpyro.numerics.streams import RandomStream
 
-# From clusters' sizes and the index of the `u` that they see.
+# Maps clusters' sizes, and the index of the `u` that each sees, to the log weights of joining them.
 LogGrowth = Callable[[Float[Array, " atoms"], Int[Array, "*#atoms"]], Float[Array, " atoms"]]
 
 
@@ -37,7 +37,7 @@ class LevyIntensity(Part):
     """
 
     def log_intensity(self, log_jump: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-        """`log(s rho(s))`, the log intensity of `log s`, elementwise."""
+        """Returns `log(s rho(s))`, the log intensity of `log s`, elementwise."""
         raise NotImplementedError
 
     @property
@@ -46,7 +46,7 @@ class LevyIntensity(Part):
         return None
 
     def laplace_exponent(self, log_u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-        """`psi(u)`, the integral of `(1 - exp(-u s)) rho(s)`."""
+        """Returns `psi(u)`, the integral of `(1 - exp(-u s)) rho(s)`."""
         # The integrand bends at s = 1 / u and at s = 1, which may be far apart: go out from each in both directions.
         position, weight = (x.reshape(-1, *[1] * jnp.ndim(log_u)) for x in np.polynomial.legendre.leggauss(24))
         low, high = jnp.minimum(-log_u, 0.0), jnp.maximum(-log_u, 0.0)
@@ -59,11 +59,11 @@ class LevyIntensity(Part):
         return total
 
     def log_scaled_tau(self, size: ArrayLike, log_u: ArrayLike) -> Array:
-        """`log(u^n tau_n(u) / Gamma(n))` for `n = size`, which stays moderate for any `n`."""
+        """Returns `log(u^n tau_n(u) / Gamma(n))` for `n = size`, which stays moderate for any `n`."""
         return quadrature.log_integral(*self._occupied(as_floats(size), as_floats(log_u)))
 
     def log_growth(self, log_u: Float[Array, " sources"]) -> LogGrowth:
-        """`log(u tau_{n+1}(u) / tau_n(u))`, the weight with which a row joins a cluster of `n`."""
+        """Makes the function `log(u tau_{n+1}(u) / tau_n(u))`, the log weight of joining a cluster of `n` rows."""
 
         def growth(size: Array, source: Array) -> Array:
             before, after = self.log_scaled_tau(jnp.stack([size, size + 1]), log_u[source])
@@ -72,22 +72,22 @@ class LevyIntensity(Part):
         return growth
 
     def log_jumps(self, stream: RandomStream, size: Float[Array, " atoms"], log_u: Float[Array, " #atoms"]) -> Array:
-        """Draws of occupied atoms' log jumps, of density proportional to `s^n exp(-u s) rho(s)` (Theorem 1)."""
+        """Draws the logs of occupied jumps, of density proportional to `s^n exp(-u s) rho(s)` (Theorem 1)."""
         table = quadrature.tabulate(*self._occupied(size, log_u))
         return table.draw(stream.uniform((2, *size.shape))) + jnp.log(size) - log_u
 
     def log_rate(self, log_u: Array) -> Array:
-        """Minus the log of the largest likely jump under the tilt `exp(-u s)`; only efficiency depends on it."""
+        """Returns minus the log of the largest likely jump under the tilt `exp(-u s)`; it affects only efficiency."""
         return jax.nn.softplus(log_u)
 
     def safe_log_intensity(self, log_jump: Array) -> Array:
-        """`log_intensity`, continued as a power where the jump itself would overflow."""
+        """Evaluates `log_intensity`, continued as a power where the jump itself would overflow."""
         inside = jnp.minimum(log_jump, 60.0)
         edge, slope = jax.jvp(self.log_intensity, (inside,), (jnp.ones_like(inside),))
         return edge + jnp.where(log_jump > 60.0, slope, 0.0) * (log_jump - inside)
 
     def _occupied(self, size: Array, log_u: Array) -> tuple[quadrature.LogFunction, tuple[int, ...]]:
-        """The integrand of `log_scaled_tau` in `x = log(u s / n)`, and the shape of its batch."""
+        """Returns the log integrand of `log_scaled_tau` in `x = log(u s / n)`, and the shape of its batch."""
         exact = size * (jnp.log(size) - 1) - gammaln(size)
         peak = jnp.where(size > 16, 0.5 * jnp.log(size / (2 * math.pi)) - stirling(size), exact)
 
@@ -141,7 +141,7 @@ class GeneralizedGammaProcess(LevyIntensity):
         return jnp.logaddexp(safe_log(self.tilt), log_u)
 
     def _log_share(self, log_u: Array) -> Array:
-        """`log(u / (tilt + u))`."""
+        """Returns `log(u / (tilt + u))`."""
         return -jax.nn.softplus(safe_log(self.tilt) - log_u)
 
 

@@ -14,9 +14,9 @@ from furbi_numpyro.numerics.rules import log_gamma_quantiles, log_gamma_rule, si
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
 from furbi_numpyro.weights.levy import LevyIntensity
 
-# `asinh(log u)`. The spread of `log u` grows as `1 / theta`, so the table must reach very far.
+# The table is in `asinh(log u)`. The standard deviation of `log u` grows as `1 / theta`, so it must reach very far.
 _POSITIONS, _STEP = np.linspace(-12.0, 24.0, 4801, retstep=True)
-_LARGEST_LOG_EXPONENT = 200.0
+_LARGEST_LOG_EXPONENT = 200.0  # Entries beyond this are dropped, well before their exponentials overflow.
 
 
 class Normalized:
@@ -41,7 +41,7 @@ class Normalized:
         return float(np.exp(self._log_pairs - np.exp(self._log_exponent)).sum())
 
     def hyper_tie_probability(self, z: float) -> float:
-        """Under additive weights; the double integral is over the total `u` and the logit of one group's share."""
+        """Integrates Proposition 7 for additive weights over the total `u` and the logit of one group's share."""
         if z in (0, 1):
             return (1 - z) * self.tie_probability()
         logit, weights = sinh_nodes(4.5, 91)
@@ -51,7 +51,7 @@ class Normalized:
         return float((1 - z) * np.exp(self._log_pairs - (1 - z) * np.exp(self._log_exponent)) @ apart)
 
     def expected_num_clusters(self, sizes: Int[np.ndarray, " groups"], z: float = 0.0) -> float:
-        """Under additive weights, for groups that all have rows."""
+        """Returns the mean number of clusters under additive weights, for groups that all have rows."""
         if z == 0 or len(sizes) == 1:
             return float(self._clusters_alone(sizes.sum(keepdims=True))[0])
         alone = self._clusters_alone(sizes)
@@ -78,7 +78,7 @@ class Normalized:
         return 1 + np.array([mean_exponent(size) for size in distinct])[index] - mean_exponent(1)
 
     def _total_law(self, mass: float) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-        """A discrete law of the log of the total mass, fitted to have the total's Laplace transform.
+        """Fits a discrete law of the log of the total mass, so that it has the total's Laplace transform.
 
         It need not resemble the true law, but the two agree on functions as smooth as a Laplace exponent.
         """

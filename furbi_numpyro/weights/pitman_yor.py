@@ -58,6 +58,10 @@ class PitmanYor(WeightLaw):
         return Weights(log_weights[None], jnp.arange(len(log_weights)) >= len(value) - 1, None)
 
     def log_prob(self, counts: Counts, latent: None) -> Terms:
+        """Returns the log of `prod_{0<k<K} (theta + k d) prod_k (1 - d)_(c_k - 1) / (theta + 1)_(n - 1)`.
+
+        There are `K` clusters, `d` is the discount, and `(x)_n` is a rising factorial.
+        """
         occupied, size = counts.sum(1) > 0, jnp.maximum(counts.sum(1), 1.0)
         earlier = jnp.arange(1, len(counts))
         valid = (self.theta > -self.discount) & (self.discount >= 0) & (self.discount < 1)
@@ -71,6 +75,7 @@ class PitmanYor(WeightLaw):
     def posterior_weights(
         self, stream: RandomStream, counts: Counts, latent: None, representation: Representation
     ) -> Weights:
+        """Draws from `Dirichlet(c_k - d, theta + K d)`, and breaks the last share as `PitmanYor(theta + K d, d)`."""
         size = counts.sum(1)
         empty = size == 0
         concentration = self.theta + self.discount * (~empty).sum()

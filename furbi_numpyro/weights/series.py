@@ -20,7 +20,7 @@ from furbi_numpyro.weights.truncation import last_empty
 
 # Minus the log jump. The steps are 0.05 where an exponential tilt cuts in, and grow where the intensity is a power.
 _DEPTHS = np.sinh(np.linspace(-7.5, 8.5, 320)) - 0.5
-_LOG_RANGE = 60.0
+_LOG_RANGE = 60.0  # Log intensities are clipped to this, so that their exponentials are finite in float32.
 
 
 class TailIntegral:
@@ -33,7 +33,7 @@ class TailIntegral:
         self._above = jnp.pad(jnp.cumsum(self._table.masses), (1, 0))
 
     def __call__(self, log_jump: Array) -> tuple[Array, Array]:
-        """The tail integral and the tabulated log intensity."""
+        """Returns the expected number of jumps above a size, and the tabulated log intensity there."""
         cell = self._cell(self._table.nodes, -log_jump)
         slope, height = self._table.slopes[cell], self._table.log_values[cell]
         width = -log_jump - self._table.nodes[cell]
@@ -45,7 +45,7 @@ class TailIntegral:
         return -self._table.nodes[cell] - exponential_reach(self._table.slopes[cell], area)
 
     def log_mass_below(self, log_jump: Float[Array, ""]) -> Float[Array, ""]:
-        """The log of the expected sum of the jumps below a size."""
+        """Returns the log of the expected sum of the jumps below a size."""
         nodes = self._table.nodes
         table = Tabulated(nodes, jnp.maximum(self._log_intensity, -_LOG_RANGE) - nodes)
         start = jnp.maximum(nodes[:-1], -log_jump)
@@ -63,7 +63,7 @@ class TailIntegral:
 def draw_series(
     stream: RandomStream, tail: TailIntegral, empty: Bool[Array, " atoms"], slow_decay: ArrayLike
 ) -> tuple[Float[Array, " atoms"], Float[Array, " atoms"], Bool[Array, " atoms"]]:
-    """The log jumps of the empty atoms, the same with the smallest true jump in place of the lumps, and the lumps."""
+    """Draws the empty atoms' log jumps; returns those, the same with the last true jump on the lumps, and the lumps."""
     lumped = last_empty(empty, slow_decay)
     arrivals = cumsum(jnp.where(empty & ~lumped, stream.exponential(empty.shape), 0.0))
     log_jumps = tail.inverse(jnp.maximum(arrivals, 1e-7))
@@ -100,7 +100,7 @@ class FergusonKlass(NonCentered):
         return (log_intensity + jnp.log(self.mass)[..., None]).sum(-1) - self.mass * count[..., -1]
 
     def log_truncated_mass(self, value: Float[Array, "*batch truncation"]) -> Float[Array, "*batch"]:
-        """The log of the expected sum of all further jumps."""
+        """Returns the log of the expected sum of all the jumps beyond those in `value`."""
         return jnp.log(self.mass) + jnp.vectorize(self._tail().log_mass_below)(value[..., -1])
 
     def contains(self, value: Array) -> Array:

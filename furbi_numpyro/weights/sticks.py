@@ -22,7 +22,7 @@ from furbi_numpyro.weights.truncation import last_empty
 def dirichlet_sticks(
     stream: RandomStream, concentration: ArrayLike, empty: Bool[Array, " atoms"]
 ) -> tuple[Float[Array, " atoms"], Bool[Array, " atoms"]]:
-    """A Dirichlet process's log weights on the empty atoms, and the lump among them."""
+    """Draws a Dirichlet process's log weights on the empty atoms, and marks the lump among them."""
     lumped = last_empty(empty, False)
     breaks = stream.exponential(empty.shape) / concentration
     return fill_sticks(jnp.log(-jnp.expm1(-breaks)), -breaks, empty, lumped), lumped

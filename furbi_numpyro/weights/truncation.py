@@ -14,13 +14,13 @@ from furbi_numpyro.internals.jaxprs import jit_by_formula, outside_any_trace
 from furbi_numpyro.numerics.special import cumsum
 from furbi_numpyro.weights.law import Growth, WeightLaw
 
-# The default truncation keeps the prior's expected `truncation_error` below this.
+# The default truncation keeps the prior's expected `truncation_error` below this; less would take more atoms.
 TARGET_ERROR = 1e-3
-LARGEST_REMAINDER = 256
+LARGEST_REMAINDER = 256  # Slowly decaying weights may need more empty atoms, but each adds to every sweep.
 
 
 def truncation_for(growth: Growth, num_rows: int) -> int:
-    """The smallest multiple of 8, from 16, that holds the clusters and meets `TARGET_ERROR` with the rest."""
+    """Finds the smallest multiple of 8, from 16, that holds the clusters and meets `TARGET_ERROR` with the rest."""
     clusters, singletons, discount = (float(np.asarray(x)) for x in growth)
     clusters = min(max(clusters, 1.0), num_rows)
     free = np.arange(1, LARGEST_REMAINDER + 1)
@@ -33,7 +33,7 @@ def truncation_for(growth: Growth, num_rows: int) -> int:
 
 
 def last_empty(empty: Bool[Array, " atoms"], slow_decay: ArrayLike) -> Bool[Array, " atoms"]:
-    """The lumps: the last empty atom, or the last quarter of them where the weights decay slowly."""
+    """Marks the lumps: the last empty atom, or the last quarter of them where the weights decay slowly."""
     num_empty = empty.sum()
     return empty & (cumsum(empty) > num_empty - jnp.where(slow_decay, jnp.maximum(num_empty // 4, 1), 1))
 
@@ -41,13 +41,13 @@ def last_empty(empty: Bool[Array, " atoms"], slow_decay: ArrayLike) -> Bool[Arra
 def truncation_error(
     lumped_mass: Float[Array, " #groups"], lumped: Bool[Array, " atoms"], counts: Float[Array, "atoms groups"]
 ) -> Float[Array, ""]:
-    """The expected number of pairs of rows that meet on a lump, for each cluster; one if there is no lump left."""
+    """Returns the expected pairs of rows that meet on a lump, for each cluster; or one if there is no lump left."""
     rows = (counts.sum(0) * lumped_mass).sum()
     return jnp.where(lumped.any(), jnp.minimum(rows**2 / (2 * lumped.sum() * (counts.sum(1) > 0).sum()), 1.0), 1.0)
 
 
 def default_truncation(law: WeightLaw, num_rows: int, num_groups: int) -> int:
-    """For a law whose parameters are concrete, whether or not the caller is being traced."""
+    """Chooses the truncation of a law whose parameters are concrete, whether or not the caller is being traced."""
     with outside_any_trace():
         return truncation_for(_growth(num_rows, num_groups, law), num_rows)
 

@@ -18,12 +18,12 @@ from furbi_numpyro.infer.svi.guide import Guide, Layout
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 
-WINDOW = 200
-# The rows stay on their starting atoms for this many windows.
+WINDOW = 200  # Steps in one call. Longer windows judge progress with less noise, and notice a plateau later.
+# The rows stay on their starting atoms for this many windows, which draws the atoms to the data.
 HELD_WINDOWS = 2
 # Each window that gains too little shrinks the steps by this factor, and so many of them end the climb.
 SHRINKAGE, PLATEAUS = 0.4, 5
-# With minibatches, the result is an average over so many passes through the rows.
+# With minibatches, the result is an average over so many passes through the rows: more time for less noise.
 AVERAGED_PASSES, MOST_AVERAGED_WINDOWS = 10, 20
 
 
@@ -80,7 +80,7 @@ class Ascent:
             summit = Summit(average, centred, elbo, plateaus == PLATEAUS)
             report(f"ELBO {elbo:.1f}")
             if summit.converged and self.batches is not None:
-                # One window may see each row only once, which leaves as much noise as the posterior has spread.
+                # One window may see each row only once, which leaves noise as wide as the posterior itself.
                 wanted = AVERAGED_PASSES * self.batches.num_rows // (WINDOW * self.batches.size)
                 steps = WINDOW * min(wanted + 1, MOST_AVERAGED_WINDOWS)
                 rate = SHRINKAGE ** (PLATEAUS - 1)
@@ -95,7 +95,7 @@ class Ascent:
         return summit
 
     def draw(self, summit: Summit, data: list[Any], normal: Float[np.ndarray, "draws entries"]) -> Values:
-        """Of the latent sites and of the deterministic ones."""
+        """Draws the latent sites from the fitted guide, and computes the deterministic ones from them."""
 
         def one(guide: Guide, data: list[Any], centred: Centred, normal: Array) -> Values:
             trace, values, _ = self.density.execute(data, self.layout.unflatten(guide.draw(normal)), centred)
@@ -119,7 +119,7 @@ class Ascent:
         steps: int,
         rate: float,
     ) -> tuple[Guide, Any, Guide]:
-        """The last guide and the optimizer's state, and the average guide, which has less of the steps' noise."""
+        """Takes `steps` steps; returns the last guide, the optimizer's state, and the less noisy average guide."""
         seeds = RandomStream(seed).seeds(WINDOW * MOST_AVERAGED_WINDOWS)
 
         def step(index: Array, carry: tuple[Guide, Any, Guide]) -> tuple[Guide, Any, Guide]:
@@ -156,7 +156,7 @@ class Ascent:
         return lax.map(estimate, jnp.asarray(normal / np.sqrt((normal**2).mean(0)))).mean()
 
     def _estimate(self, log_joint: Callable[[Values], Array], guide: Guide, normal: Array) -> Float[Array, ""]:
-        """From two opposite draws on the same rows, which cancels a minibatch's noise in the gradient of the scales."""
+        """Averages two opposite draws on the same rows, which cancels a minibatch's noise in the scales' gradient."""
         both = jax.vmap(lambda each: log_joint(self.layout.unflatten(guide.draw(each))))(jnp.stack([normal, -normal]))
         return both.mean() + guide.entropy()
 

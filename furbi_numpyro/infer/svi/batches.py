@@ -30,7 +30,7 @@ class Batches:
     def log_joint(
         self, data: list[Any], point: Values, centred: Centred, labels: Labels, rows: Int[Array, " batch"]
     ) -> Float[Array, ""]:
-        """Unbiased if each of `rows` is uniform."""
+        """Estimates the log joint density from a batch, without bias if each of `rows` is uniform."""
         log_prior, whole, part = self._terms(data, point, centred, labels, rows)
         rest = sum(term.sum() for name, term in whole.items() if name not in part)
         return log_prior + rest + self.num_rows / self.size * sum(term.sum() for term in part.values())

@@ -26,7 +26,7 @@ from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.numerics.special import Terms, select
 
-# By FuRBI site.
+# By FuRBI site: which atoms are centred.
 Centred = dict[str, Bool[Array, " atoms"]]
 # By FuRBI site: the atom that each row is held on; or `CENTRED`, for any centred atom; or `FREE`.
 Labels = dict[str, Int[Array, " rows"]]
@@ -37,7 +37,7 @@ CENTRED_ROWS, CENTRED_SCALE = 2.0, 0.25
 
 
 class Density:
-    """Of a model whose FuRBI sites are all mixtures and whose own latent sites are all continuous."""
+    """The log density of a model whose FuRBI sites are all mixtures and whose own latent sites are all continuous."""
 
     def __init__(self, info: ModelInfo) -> None:
         for site in info.centre.sites.values():
@@ -62,14 +62,14 @@ class Density:
         self._initial_params, self._unravel = ravel_pytree(free)
 
     def params(self, point: Values) -> dict[str, Any]:
-        """The model's `numpyro.param` sites, which have one value each and no prior."""
+        """Returns the model's `numpyro.param` sites at a point; they have one value each and no prior."""
         return {name: jax.tree.map(self._transforms[name], x) for name, x in self._unravel(point[PARAMS]).items()}
 
     def trace(self, data: list[Any], point: Values, value_of: Callable[[dict[str, Any]], Array]) -> Trace:
         return self.call.with_params(self.params(point)).trace(data, value_of)
 
     def centre(self, data: list[Any]) -> tuple[Values, dict[str, Float[Array, "#groups atoms"]]]:
-        """A point in the middle of the prior, and each FuRBI site's log weights there."""
+        """Returns a point in the middle of the prior, and each FuRBI site's log weights there."""
         point = {PARAMS: as_floats(self._initial_params)}
 
         def value_of(site: dict[str, Any]) -> Array:
@@ -103,7 +103,7 @@ class Density:
         return trace, values, sum(log_priors, jnp.zeros(()))
 
     def observed_terms(self, trace: Trace, latent: Values, centred: Centred, labels: Labels | None) -> Terms:
-        """The unsummed log densities of all the sites but the latent ones."""
+        """Returns the unsummed log densities of all the sites but the latent ones."""
         return {
             name: _mixture_terms(site, centred[name], None if labels is None else labels[name])
             if name in self.references
@@ -117,7 +117,7 @@ class Density:
         return log_prior + sum(term.sum() for term in self.observed_terms(trace, values, centred, labels).values())
 
     def recentre(self, data: list[Any], point: Values, scales: Values, centred: Centred) -> tuple[Values, Centred]:
-        """The same point, with those atoms centred that their rows now hold in place."""
+        """Expresses the same point anew, with those atoms centred that their rows now hold in place."""
         (trace, values, _), point, wanted = self.execute(data, point, centred), dict(point), {}
         for name, reference in self.references.items():
             mixture, key = unwrap(trace[name]["fn"])[0], f"{name}_atoms"
@@ -131,7 +131,7 @@ class Density:
 
 
 def _atoms(law: AtomLaw, reference: AtomLaw, free: Array, centred: Bool[Array, " atoms"]) -> tuple[Array, Array]:
-    """The atoms and the log density of their coordinates."""
+    """Returns the atoms, and the log density of their coordinates."""
     # An empty atom may be too far out for the reference, and a NaN in the unused branch would reach the gradient.
     held = select(centred, free, 0.0)
     fixed = reference.from_free(held)

@@ -1,4 +1,4 @@
-"""`fit_svi`."""
+"""`fit_svi`, which runs the restarts and keeps the best."""
 
 import itertools
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from furbi_numpyro.infer.model.call import Values
 
 # The key, in a point, of all the `numpyro.param` sites as one unconstrained vector.
 PARAMS = "_furbi_params"
-MOST_LEADERS = 32
+MOST_LEADERS = 32  # More would capture more dependence, but each adds a coefficient to every entry.
 # A coefficient is this times the sinh of its parameter. An optimizer's steps then barely disturb one that should be
 # zero, which would otherwise force its leader's scale down to that of the best determined atom.
 LEAN_UNIT = 0.01
@@ -52,7 +52,7 @@ class Layout:
         return jnp.concatenate([jnp.ravel(point[name]) for name in self.shapes])
 
     def unflatten(self, vector: Float[Array, " entries"]) -> Values:
-        """Whatever follows the sites' entries is the params."""
+        """Cuts a vector into the sites' values; whatever follows their entries is the params."""
         *parts, params = jnp.split(vector, self.ends)
         sites = {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
         return sites | {PARAMS: params}

@@ -15,7 +15,7 @@ from furbi_numpyro.sites import Site
 # Gradients cannot change which clusters of different groups share an atom, so the starts try three guesses: those of
 # like value, those of like rank in size, and none where the weights allow that.
 Links = Literal["value", "size", "none"]
-MOST_CLUSTERS = 16
+MOST_CLUSTERS = 16  # More would suit finer data, but gradients are slow to empty a surplus atom.
 
 
 def possible_links(site: Site, log_weights: Float[np.ndarray, "#groups atoms"]) -> list[Links]:
@@ -34,10 +34,7 @@ def starting_labels(
     factor: float,
     links: Links,
 ) -> Int[np.ndarray, " rows"]:
-    """Clusters of the rows, the largest on the atoms that the prior weights most.
-
-    Their number is `factor` times a guess.
-    """
+    """Finds `factor` times a guessed number of clusters, and puts the largest on the atoms of most prior weight."""
     group = np.asarray(site.group)
     points = np.asarray(site.obs, float).reshape(len(group), -1)
     if site.observed is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition
 from furbi_numpyro.posterior.partitions.numbering import check_labels, number_by_size
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # Equal distances may differ by this much, having been summed in another order.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class CredibleBall:
 def credible_ball(
     labels: Int[np.ndarray, "draws rows"], center: Partition, loss: Loss = "vi", prob: float = 0.95
 ) -> CredibleBall:
-    """The smallest ball around `center` that holds at least the share `prob` of the draws."""
+    """Finds the smallest ball around `center` that holds at least the share `prob` of the draws."""
     if not 0 < prob <= 1:
         raise ValueError(f"prob must be above 0 and at most 1, not {prob!r}.")
     objective = Objective.from_draws(labels, loss)

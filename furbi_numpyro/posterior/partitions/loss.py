@@ -32,7 +32,7 @@ Partition = Int[np.ndarray, " rows"]
 RowIndex = Int[np.ndarray, " size"]
 Counts = Int[np.ndarray, " cells"]
 
-_BLOCK_SIZE = 2**17  # Labels read at once.
+_BLOCK_SIZE = 2**17  # Labels read at once; more would take fewer calls and more memory.
 _MAX_ROWS_FOR_REPEATS = 64  # Longer draws seldom repeat.
 
 
@@ -76,7 +76,7 @@ class Objective:
         return cls(labels.T, repeats, loss)
 
     def restrict(self, rows: RowIndex, max_draws: int) -> "Objective":
-        """The same loss on some rows and on at most `max_draws` evenly spaced draws."""
+        """Returns the same loss on some rows and on at most `max_draws` evenly spaced draws."""
         if self.num_draws <= max_draws:
             return Objective(self.labels[rows], self.repeats, self.loss)
         spots = (np.arange(max_draws) + 0.5) * self.repeats.sum() / max_draws
@@ -84,38 +84,38 @@ class Objective:
         return Objective(self.labels[np.ix_(rows, draws)], repeats, self.loss)
 
     def draw(self, index: int) -> Partition:
-        """One of the draws, numbered by size."""
+        """Returns one of the draws, numbered by size."""
         return number_by_size(self.labels[:, index])
 
     def counts(self, rows: RowIndex) -> Counts:
-        """How many of these rows are in each cell."""
+        """Counts how many of these rows are in each cell."""
         counts = np.zeros(self.num_cells, dtype=np.intp)
         for cells in self._cells(rows):
             counts += np.bincount(cells.ravel(), minlength=self.num_cells)
         return counts
 
     def cluster_cost(self, counts: Counts, size: int) -> float:
-        """The cost of one cluster."""
+        """Returns the cost of one cluster, from its counts in the cells."""
         return float(self._f[size] - (self._cell_weight * self._f[counts]).sum())
 
     def staying_costs(self, counts: Counts, size: int, rows: RowIndex) -> Float[np.ndarray, " size"]:
-        """What each of these rows of a cluster adds to its cost."""
+        """Returns what each of these rows of a cluster adds to its cost."""
         pull = self._cell_weight * self._f_step[counts - 1]  # Empty cells wrap round, but none of the rows reads them.
         return self._f_step[size - 1] - np.concatenate([pull[cells].sum(axis=1) for cells in self._cells(rows)])
 
     def joining_costs(
         self, counts: Int[np.ndarray, "cells clusters"], sizes: Int[np.ndarray, " clusters"], rows: RowIndex
     ) -> Float[np.ndarray, "size clusters"]:
-        """What each of these rows would add to the cost of each cluster that it is not in."""
+        """Returns what each of these rows would add to the cost of each cluster that it is not in."""
         pull = self._cell_weight[:, None] * self._f_step[counts]
         return self._f_step[sizes] - np.concatenate([_indicators(c, self.num_cells) @ pull for c in self._cells(rows)])
 
     def least_joining_cost(self, size: int) -> float:
-        """What a row adds to a cluster of this size when it is with all of its rows in every draw."""
+        """Returns what a row adds to a cluster of this size when it is with all of its rows in every draw."""
         return -float(self._f_step[size])
 
     def distances(self, partition: Partition) -> Float[np.ndarray, " draws"]:
-        """The loss between a partition and each draw."""
+        """Returns the loss between a partition and each draw."""
         by_cell = self._f[self.counts(np.arange(self.num_rows))]
         for rows in members(partition):
             by_cell -= 2 * self._f[self.counts(rows)]
@@ -129,6 +129,6 @@ class Objective:
 
 
 def _indicators(cells: Int[np.ndarray, "block draws"], num_cells: int) -> csr_array:
-    """The rows-by-cells matrix with a one where the row is in the cell."""
+    """Builds the rows-by-cells matrix with a one where the row is in the cell."""
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     return csr_array((np.ones(cells.size), cells.ravel(), starts), shape=(len(cells), num_cells))

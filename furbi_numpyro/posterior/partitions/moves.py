@@ -9,14 +9,14 @@ from furbi_numpyro.posterior.partitions.loss import Counts, Objective, Partition
 from furbi_numpyro.posterior.partitions.numbering import members, number_by_size, slices
 from furbi_numpyro.posterior.partitions.pairs import co_clustering
 
-_TABLE_SIZE = 2**22  # Entries of a table with one column for each cluster.
-_HOSTS_PER_BLOCK = 24
+_TABLE_SIZE = 2**22  # Entries of a table with one column for each cluster; more would save recounts, and take memory.
+_HOSTS_PER_BLOCK = 24  # Smaller blocks let more rows skip the small clusters, but take more calls.
 # Binder's loss can leave a large share of the rows on their own. So many cannot each have a column.
 _MAX_LONE_HOSTS = 16
-_MAX_LONE_COMPARED = 1024
-_MAX_NEW_PAIRS = 16
-_MERGE_PARTNERS = 3
-_MIN_ROWS_TO_FOCUS = 256
+_MAX_LONE_COMPARED = 1024  # Their matrix of pairs grows as the square of this.
+_MAX_NEW_PAIRS = 16  # A few suffice, since reallocation makes them grow.
+_MERGE_PARTNERS = 3  # More would miss fewer merges, but each costs a pass over the cells.
+_MIN_ROWS_TO_FOCUS = 256  # With fewer, a round over all the rows costs little more than one over some.
 
 
 class Clustering:
@@ -37,29 +37,29 @@ class Clustering:
         self.cost = float(self.costs.sum())
 
     def rows(self, cluster: int) -> RowIndex:
-        """The rows of a cluster."""
+        """Returns the rows of a cluster, which may be a lone one."""
         return self.clusters[cluster] if cluster < len(self.clusters) else np.flatnonzero(self.partition == cluster)
 
     def counts(self, cluster: int) -> Counts:
-        """How many rows of a cluster are in each cell."""
+        """Returns how many rows of a cluster are in each cell."""
         return self._tables[cluster] if cluster in self._tables else self.objective.counts(self.rows(cluster))
 
     def moved(self, rows: RowIndex, clusters: Int[np.ndarray, " size"] | int) -> "Clustering":
-        """The clustering with these rows put in these clusters, which may be new."""
+        """Returns the clustering with these rows put in these clusters, which may be new."""
         partition = self.partition.copy()
         partition[rows] = clusters
         return Clustering(self.objective, partition, self)
 
     def beats(self, other: "Clustering") -> bool:
-        """Whether the expected loss is lower by more than rounding."""
+        """Tells whether the expected loss is lower by more than rounding."""
         return self.cost < other.cost - self.objective.tolerance
 
     def clearly_beats(self, other: "Clustering") -> bool:
-        """Whether the expected loss is lower by enough to try another round of moves."""
+        """Tells whether the expected loss is lower by enough to try another round of moves."""
         return self.cost < other.cost - self.objective.negligible
 
     def _amended(self, rows: RowIndex, is_member: Bool[np.ndarray, " rows"]) -> Counts:
-        """The counts of a new cluster, from those of the old cluster that gave it the most rows."""
+        """Derives the counts of a new cluster from those of the old cluster that gave it the most rows."""
         old = int(np.bincount(self.partition[rows]).argmax())
         if old in self._tables:
             came, left = rows[self.partition[rows] != old], self.clusters[old][~is_member[self.clusters[old]]]
@@ -85,7 +85,7 @@ class Options(NamedTuple):
 
 
 def options(state: Clustering, rows: RowIndex) -> Options:
-    """The best move of each of these rows."""
+    """Finds the best move of each of these rows."""
     objective, own = state.objective, state.partition[rows]
     num_hosts = min(len(state.sizes), len(state.clusters) + _MAX_LONE_HOSTS)
     staying, joining, neighbor = np.zeros(len(rows)), np.full(len(rows), np.inf), own.copy()
@@ -143,7 +143,7 @@ def _move_batch(state: Clustering, rows: RowIndex, choice: Options) -> Clusterin
 
 
 def merge_changes(state: Clustering, neighbor: Int[np.ndarray, " rows"]) -> list[tuple[float, int, int]]:
-    """The change in cost on merging each cluster with those that most of its rows are next to, best first."""
+    """Lists the change in cost on merging each cluster with those that most of its rows are next to, best first."""
     pairs = set()
     for cluster, rows in enumerate(state.clusters):
         votes = np.bincount(neighbor[rows])
@@ -168,10 +168,9 @@ def _merge(state: Clustering, changes: list[tuple[float, int, int]]) -> Clusteri
 
 
 def _pair_changes(state: Clustering, neighbor: Int[np.ndarray, " rows"]) -> list[tuple[float, int, int]]:
-    """The best merges of two lone rows, where these are too many to host other rows.
+    """Lists the best merges of two lone rows, where these are too many to host other rows.
 
-    Under both losses the cost changes by `2 - 4 p` for two rows that are together with probability `p`. A few pairs
-    are enough, since reallocation makes them grow.
+    Under both losses the cost changes by `2 - 4 p` for two rows that are together with probability `p`.
     """
     objective = state.objective
     lone = np.flatnonzero(state.partition >= len(state.clusters))

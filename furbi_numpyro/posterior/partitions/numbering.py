@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Int
 
-_BLOCK_SIZE = 2**17
+_BLOCK_SIZE = 2**17  # Labels renumbered at once; more would take fewer calls and more memory.
 
 
 def check_labels(labels: Int[np.ndarray, "draws rows"], name: str = "labels") -> Int[np.ndarray, "draws rows"]:
-    """`labels` as an array, refused unless it holds at least one draw of integers."""
+    """Returns `labels` as an array, and refuses it unless it holds at least one draw of integers."""
     labels = np.asarray(labels)
     if labels.ndim != 2:
         raise ValueError(f"{name} must have shape (draws, rows), but has shape {labels.shape}.")
@@ -19,13 +19,13 @@ def check_labels(labels: Int[np.ndarray, "draws rows"], name: str = "labels") ->
 
 
 def number_by_size(partition: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """The same clusters, numbered from 0 by decreasing size and then by their first row."""
+    """Numbers the same clusters from 0, by decreasing size and then by their first row."""
     _, first_row, cluster, sizes = np.unique(partition, return_index=True, return_inverse=True, return_counts=True)
     return np.lexsort((first_row, -sizes)).argsort()[cluster]
 
 
 def number_by_first_row(labels: Int[np.ndarray, "draws rows"]) -> Int[np.ndarray, "draws rows"]:
-    """Each draw's clusters numbered from 0 as they appear, in the narrowest dtype, so equal partitions look equal."""
+    """Numbers each draw's clusters from 0 as they appear, in the narrowest dtype, so equal partitions look equal."""
     position = np.arange(labels.shape[1])
     blocks = []
     for draws in slices(len(labels), _BLOCK_SIZE // labels.shape[1]):
@@ -41,7 +41,7 @@ def number_by_first_row(labels: Int[np.ndarray, "draws rows"]) -> Int[np.ndarray
 
 
 def members(partition: Int[np.ndarray, " rows"]) -> list[Int[np.ndarray, " size"]]:
-    """The rows of each cluster that has two or more, in a partition numbered by size."""
+    """Lists the rows of each cluster that has two or more, in a partition numbered by size."""
     sizes = np.bincount(partition)
     sizes = sizes[sizes > 1]
     order = np.argsort(partition, kind="stable")
@@ -49,6 +49,6 @@ def members(partition: Int[np.ndarray, " rows"]) -> list[Int[np.ndarray, " size"
 
 
 def slices(length: int, step: int) -> list[slice]:
-    """`range(length)` cut into pieces of `step`, or of one if `step` is zero."""
+    """Cuts `range(length)` into pieces of `step`, or of one if `step` is zero."""
     step = max(1, step)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]

@@ -13,7 +13,7 @@ _PAIRS_PER_TILE = 2**11
 def co_clustering(
     labels_a: Int[np.ndarray, "draws rows_a"], labels_b: Int[np.ndarray, "draws rows_b"]
 ) -> Float[np.ndarray, "rows_a rows_b"]:
-    """The share of the draws in which a row of `labels_a` has the same label as a row of `labels_b`.
+    """Returns the share of the draws in which a row of `labels_a` has the same label as a row of `labels_b`.
 
     The work is halved when both arguments are the same array.
     """

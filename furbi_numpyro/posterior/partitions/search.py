@@ -9,6 +9,7 @@ from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition, 
 from furbi_numpyro.posterior.partitions.moves import Clustering, descend, merge_changes, options
 
 # Starts, splits and shakes are explored on a sample of the rows and draws, and then judged on all of them.
+# Raising any of these limits makes a poor local minimum less likely, and the search slower.
 _SAMPLE_ROWS = 1024
 _SAMPLE_LABELS = 2**18
 _NUM_STARTS = 8
@@ -22,18 +23,11 @@ _WORK_PER_STAGE = 2**27  # In labels times clusters, summed over the descents.
 
 
 def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> Partition:
-    """The partition with the least expected loss that a greedy search finds.
+    """Returns the partition of least expected loss that a greedy search finds, numbered from 0 by decreasing size.
 
     The search starts from several draws and from a single cluster. It reallocates rows and merges, splits and
     dissolves clusters, so the answer need not be one of the draws. It minimises the exact loss over all the draws,
     forms no rows-by-rows matrix and gives the same answer every time. The minimum may be a local one.
-
-    Args:
-        labels: Rows with the same label in a draw share a cluster; the values mean nothing else.
-        loss: "vi" for the variation of information, or "binder".
-
-    Returns:
-        One label for each row, with the clusters numbered from 0 by decreasing size.
     """
     objective = Objective.from_draws(labels, loss)
     rows, sample = _sample(objective, np.arange(objective.num_rows))
@@ -46,14 +40,14 @@ def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> 
 
 
 def _sample(objective: Objective, rows: RowIndex) -> tuple[RowIndex, Objective]:
-    """Positions within `rows`, and the loss on those rows and on some of the draws."""
+    """Returns a sample of positions within `rows`, and the loss on those rows and on some of the draws."""
     # Not evenly spaced, because rows often come in a repeating order.
     chosen = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE_ROWS])
     return chosen, objective.restrict(rows[chosen], _SAMPLE_LABELS // len(chosen))
 
 
 def _extend(objective: Objective, rows: RowIndex, partition: Partition) -> Clustering:
-    """A partition of some rows, with each of the other rows put where it costs least."""
+    """Extends a partition of some rows to all, by putting each of the others where it costs least."""
     whole = len(rows) + np.arange(objective.num_rows)
     whole[rows] = partition
     state = Clustering(objective, whole)
@@ -62,18 +56,18 @@ def _extend(objective: Objective, rows: RowIndex, partition: Partition) -> Clust
 
 
 def _affordable(state: Clustering, wanted: int) -> int:
-    """How many descents to make from partitions like this one: fewer where each is slow, but at least one."""
+    """Decides how many descents to make from partitions like this one: fewer where each is slow, but at least one."""
     work = state.objective.labels.size * max(1, len(state.clusters))
     return max(1, min(wanted, _WORK_PER_STAGE // work))
 
 
 def _distinct(states: list[Clustering]) -> list[Clustering]:
-    """Each partition once, best first."""
+    """Lists each partition once, best first."""
     return sorted({state.partition.tobytes(): state for state in states}.values(), key=lambda state: state.cost)
 
 
 def _local_minima(objective: Objective, num_starts: int) -> list[Clustering]:
-    """Where descents end, best first. They start from the best draws, from others, and from the two extremes."""
+    """Descends from the best draws, from others and from the two extremes, and lists the ends, best first."""
     num_ranked = min(_MAX_DRAWS_RANKED, _RANKING_LABELS // objective.labels.size) * num_starts // _NUM_STARTS
     draws = np.unique(np.linspace(0, objective.num_draws - 1, max(num_starts, num_ranked)).astype(int))
     ranked = _distinct([Clustering(objective, objective.draw(draw)) for draw in draws])
