@@ -1,7 +1,10 @@
 """What each shortcut gains: `python -m benchmarks.internals [PIECE ...]` times two models with one piece taken out."""
 
+import contextlib
+import itertools
 import sys
 import time
+from collections import deque
 from unittest import mock
 
 import jax
@@ -40,17 +43,18 @@ PIECES = {
 }
 
 
-def timings(model, args, sweeps):
-    """The seconds of the first call, and the microseconds of a sweep."""
+def seconds(model, args, num_warmup):
+    began = time.perf_counter()
+    furbi.fit(model, *args, num_warmup=num_warmup, num_samples=1, num_chains=1, progress_bar=False)
+    return time.perf_counter() - began
 
-    def seconds(num_warmup):
-        began = time.perf_counter()
-        furbi.fit(model, *args, num_warmup=num_warmup, num_samples=200, num_chains=1, progress_bar=False)
-        return time.perf_counter() - began
 
-    first = seconds(0)
-    short, long = (min(seconds(num_warmup) for _ in range(3)) for num_warmup in (0, sweeps))
-    return f"{first - short:.1f} s, {(long - short) / sweeps * 1e6:,.0f} µs"
+@contextlib.contextmanager
+def without(piece, kept):
+    with contextlib.ExitStack() as stack:
+        for patch in (*PIECES[piece](), mock.patch.object(programs, "_compiled", kept)):
+            stack.enter_context(patch)
+        yield
 
 
 def two_groups(y, group):
@@ -61,13 +65,18 @@ def two_groups(y, group):
 if __name__ == "__main__":
     rng, group = np.random.default_rng(0), np.arange(20_000) % 2
     y = rng.normal(rng.choice([-4.0, 0.0, 4.0], len(group)) * np.where(group, -0.7, 1.0))
-    cases = [(workloads.returns, workloads.returns_data(), 4000), (two_groups, (y[1:], group[1:]), 1000)]
-    print("| Taken out | Returns, 104 rows | Two groups, 19,999 rows |\n| --- | --- | --- |")
-    for piece in sys.argv[1:] or PIECES:
-        patches = PIECES[piece]()
-        for patch in patches:
-            patch.start()
-        programs._compiled.clear()
+    cases = [(workloads.returns, workloads.returns_data(), 3000), (two_groups, (y[1:], group[1:]), 300)]
+    kept, compiling, sweep = {piece: deque() for piece in sys.argv[1:] or PIECES}, {}, {}
+    for piece in kept:
         jax.clear_caches()
-        print(f"| {piece} | " + " | ".join(timings(*case) for case in cases) + " |", flush=True)
-        mock.patch.stopall()
+        with without(piece, kept[piece]):
+            compiling[piece] = [seconds(model, args, 0) for model, args, _ in cases]
+    # The pieces take turns, and each keeps its best time, so that a busy moment falls on none in particular.
+    for _, piece in itertools.product(range(7), kept):
+        with without(piece, kept[piece]):
+            times = [[seconds(model, args, length) for length in (0, sweeps)] for model, args, sweeps in cases]
+        sweep[piece] = np.minimum(sweep.get(piece, np.inf), times)
+    print("| Taken out | Returns, 104 rows | Two groups, 19,999 rows |\n| --- | --- | --- |")
+    for piece in kept:
+        micro = 1e6 * np.diff(sweep[piece])[:, 0] / [sweeps for *_, sweeps in cases]
+        print(f"| {piece} | " + " | ".join(map("{:.1f} s, {:,.0f} µs".format, compiling[piece], micro)) + " |")

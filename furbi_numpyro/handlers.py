@@ -27,6 +27,7 @@ class ScaledRows(ValueError):
 class Request(dist.Distribution):
     """Carries a site's parts through the model's own handlers, which name, mask and condition it as any other."""
 
+    support = dist.constraints.real
     pytree_data_fields = ("prior", "group")
     pytree_aux_fields = ("likelihood",)
 

@@ -114,12 +114,12 @@ class Clusters(NamedTuple):
     """What a conjugate pair holds of each atom.
 
     Attributes:
-        explicit: The part of the atoms that cannot be integrated out, such as covariances that correlated means tie
+        uncollapsed: The part of the atoms that cannot be integrated out, such as covariances that correlated means tie
             together; None if there is none. Its leading axes are those of the statistics.
     """
 
     statistics: Statistics
-    explicit: Any = None
+    uncollapsed: Any = None
 
 
 class Tally(NamedTuple):
@@ -130,14 +130,14 @@ class Tally(NamedTuple):
         rows: What the scan reads of each row.
         move: From what is carried, a change of 1 or -1 on one atom, and a row, what is carried once it joins or leaves.
         log_predictive: From what is carried and a row that is on no atom, its log density given each cluster's rows.
-        near: Atoms near the clusters, for `Conjugate.summarize` after the scan.
+        centres: Atoms near the clusters, for `Conjugate.summarize` after the scan.
     """
 
     start: Any
     rows: Any
     move: Callable[[Any, Float[Array, " atoms"], Any], Any]
     log_predictive: Callable[[Any, Any], Float[Array, " atoms"]]
-    near: Atoms | None = None
+    centres: Atoms | None = None
 
 
 class Conjugate:
@@ -155,8 +155,8 @@ class Conjugate:
     def __init__(self, base: Any, rows: Rows) -> None:
         self.base, self.rows = base, rows
 
-    def summarize(self, labels: Int[Array, " rows"], near: Atoms) -> Statistics:
-        """Returns the statistics on as many atoms as `near` has, which may centre them. Higher labels are left out."""
+    def summarize(self, labels: Int[Array, " rows"], centres: Atoms) -> Statistics:
+        """Returns the statistics on as many atoms as `centres`, which lie near the rows. Higher labels are left out."""
         raise NotImplementedError
 
     def combine(self, first: Statistics, second: Statistics) -> Statistics:
@@ -166,12 +166,12 @@ class Conjugate:
     def log_evidence(self, clusters: Clusters) -> Float[Array, " atoms"]:
         """Returns each cluster's log marginal likelihood, up to a factor for each row that no partition changes.
 
-        With an explicit part, this is the joint density of the rows and that part over the density of `propose`.
+        With an uncollapsed part, this is the joint density of the rows and that part over the density of `propose`.
         """
         raise NotImplementedError
 
     def log_terms(self, clusters: Clusters) -> Terms:
-        """Returns the log density of the rows and of the explicit part, as far as it depends on the parameters."""
+        """Returns the log density of the rows and of the uncollapsed part, as far as it depends on the parameters."""
         return {"evidence": self.log_evidence(clusters)}
 
     def log_coupling(self, clusters: Clusters) -> Float[Array, " atoms"]:
@@ -202,18 +202,18 @@ class Conjugate:
         """Draws the missing entries given the atoms, if the statistics need whole rows."""
         return None
 
-    def explicit_part(self, atoms: Atoms) -> Any:
+    def uncollapsed_part(self, atoms: Atoms) -> Any:
         """Reads from the atoms what cannot be integrated out."""
         return None
 
     def propose(self, stream: RandomStream, statistics: Statistics) -> Any:
-        """Proposes the explicit part of new clusters, unless `log_evidence` integrates it out."""
+        """Proposes the uncollapsed part of new clusters, unless `log_evidence` integrates it out."""
         return None
 
-    def update_explicit(
+    def update_uncollapsed(
         self, stream: RandomStream, clusters: Clusters
     ) -> tuple[Any, Bool[Array, "atoms steps"] | None]:
-        """Updates the explicit part given the statistics, and says which of any Metropolis steps succeeded."""
+        """Updates the uncollapsed part given the statistics, and says which of any Metropolis steps succeeded."""
         return None, None
 
 

@@ -73,9 +73,9 @@ class DirichletCategorical(Conjugate):
         self.coordinate = rows.group * (num_groups > 1)
         self.needs_splits = self.prior.shape[1] > 1
 
-    def summarize(self, labels: Int[Array, " rows"], near: Atoms) -> LevelCounts:
-        bins, size = labels * len(self.prior) + self.coordinate, len(near) * len(self.prior)
-        return sum_rows(lambda _, rows: rows, bins, self.indicators, size).reshape(len(near), *self.prior.shape)
+    def summarize(self, labels: Int[Array, " rows"], centres: Atoms) -> LevelCounts:
+        bins, size = labels * len(self.prior) + self.coordinate, len(centres) * len(self.prior)
+        return sum_rows(lambda _, rows: rows, bins, self.indicators, size).reshape(len(centres), *self.prior.shape)
 
     def log_evidence(self, clusters: Clusters) -> Float[Array, " atoms"]:
         return (_log_beta(self.prior + clusters.statistics) - _log_beta(self.prior)).sum((1, 2))

@@ -12,6 +12,7 @@ from jaxtyping import UInt32
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from furbi_numpyro import inputs
 from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.driver import Job, Schedule
@@ -19,6 +20,7 @@ from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs, default_kern
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 
 Model = Callable[..., Any]
@@ -161,11 +163,20 @@ def fit_many(
     kernel = kernel or default_kernel(info[0], False)(model)
     if not isinstance(kernel, GibbsKernel):
         raise ValueError("fit_many: `sampler` must give one of the Gibbs kernels.")
-    total = len(info) * num_chains
-    lanes = min(total, CPU_LANES) if _on_cpu() else total
-    keys = _chain_keys(seed, total).reshape(len(info), num_chains, -1)
-    job = Job(kernel, info, info[0].site(site).name, schedule, keys, lanes)
-    return [Posterior(draws) for draws in job.run(progress_bar)]
+    keys = _chain_keys(seed, len(info) * num_chains).reshape(len(info), num_chains, -1)
+    apart = [index for index, each in enumerate(info) if each.needs_64_bits]
+    if apart and len(info) > 1:
+        inputs.warn(
+            f"fit_many: for {len(apart)} of the data sets the model's NumPy arithmetic needs 64 bits, so each of those "
+            "is compiled anew. Do that arithmetic before the call, or call numpyro.enable_x64()."
+        )
+    together = [index for index, each in enumerate(info) if not each.needs_64_bits]
+    draws: dict[int, Draws] = {}
+    for batch in filter(None, [together, *([index] for index in apart)]):
+        lanes = min(len(batch) * num_chains, CPU_LANES) if _on_cpu() else len(batch) * num_chains
+        job = Job(kernel, [info[index] for index in batch], info[0].site(site).name, schedule, keys[batch], lanes)
+        draws |= dict(zip(batch, job.run(progress_bar), strict=True))
+    return [Posterior(draws[index]) for index in range(len(info))]
 
 
 def _schedule(num_warmup: int, num_samples: int, thinning: int) -> Schedule:

@@ -134,6 +134,8 @@ class GibbsKernel(MCMCKernel):
 
         def advance(state: GibbsState, clock: Clock) -> GibbsState:
             chain, records = step(state.chain._replace(rng_key=state.rng_key), data, clock)
+            unchanged = self._call.holds_constants(model_args, model_kwargs or {})
+            chain = chain._replace(failed_at=jnp.where(unchanged | (chain.failed_at >= 0), chain.failed_at, state.i))
             for name, record in records.items():
                 # `MCMC` may thin, so the counts of the moves run on from the end of the warm-up.
                 totals = jax.tree.map(jnp.add, record.moves, state.report["sites"][name].moves)

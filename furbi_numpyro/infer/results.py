@@ -46,7 +46,8 @@ def require_finite_run(failed_at: Any) -> None:
         raise FloatingPointError(
             f"Chain {failed[0]} reached a state that is not finite at iteration {failed_at[failed[0]]}, counting "
             "from 0 with the warm-up, so its draws are withheld. Look for a row that no atom can explain, a "
-            "parameter outside its domain, or an overflow; standardised data and numpyro.enable_x64() often help."
+            "parameter outside its domain, or an overflow; standardised data and numpyro.enable_x64() often help. "
+            "A run that `jit_model_args` continues with other constants among its arguments ends so too."
         )
 
 
@@ -90,7 +91,8 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
         samples=_own(info, samples),
         log_weights=samples[f"{site.name}_weights"],
         atoms=samples[f"{site.name}_atoms"],
-        moves={move: np.diff(totals, axis=1, prepend=np.int32(0)) for move, totals in record.moves.items()},
+        # The totals may include an earlier run, so the first draw's sweeps are not counted.
+        moves={move: np.diff(totals, axis=1, prepend=totals[:, :1]) for move, totals in record.moves.items()},
     )
     return warn_if_pressed(assemble(info, site.name, method, record, mcmc.thinning))
 
@@ -125,7 +127,11 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
     replays = site.has_likelihood and (rows_vary or not normal)
     # A copy, since the user may edit the arguments before the model is run again.
     replay, rank = (
-        _Replay(info.call, jax.tree.map(np.array, info.data) if replays else info.data, name),
+        _Replay(
+            info.call.frozen() if replays else info.call,
+            jax.tree.map(np.array, info.data) if replays else info.data,
+            name,
+        ),
         len(site.base.shape),
     )
 

@@ -111,7 +111,7 @@ def cluster_log_weights(name, loc, corr, variances, obs, group, labels):
     atoms = jnp.zeros((2, *law.shape))
     if law.has_covariance:
         atoms = atoms.at[..., 1:].set(variances[..., None] * (np.eye(2) if law.width == 2 else 1))
-    return model.log_evidence(Clusters(model.summarize(labels, atoms), model.explicit_part(atoms)))
+    return model.log_evidence(Clusters(model.summarize(labels, atoms), model.uncollapsed_part(atoms)))
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)

@@ -2,12 +2,14 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import NUTS
+from scipy import stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.compile import _settings
@@ -40,6 +42,10 @@ def gated(y):
     rows(y - used * X * SETTING["value"])
 
 
+def two_sites():
+    return jnp.stack([numpyro.sample(name, dist.Normal()) for name in "ab"])
+
+
 READ_A_SETTING = {
     "intensity": lambda y: rows(y, levy=Intensity()),
     "base's density": lambda y: rows(y, base=Tilted().expand([2])),
@@ -48,6 +54,13 @@ READ_A_SETTING = {
         y, base=furbi.CopulaBase((dist.Laplace if SETTING["value"] == 1 else dist.Cauchy)())
     ),
     "slope of the atom": lambda y: rows(y, lambda atom: dist.Normal(SETTING["value"] * atom)),
+    "order of two sites": lambda y: rows(
+        y - np.c_[X, 0 * X + 1][:, :: 1 if SETTING["value"] == 1 else -1] @ two_sites()
+    ),
+    "impossible side": lambda y: (
+        numpyro.factor("side", jnp.where(two_sites()[0] * (SETTING["value"] - 1.5) > 0, 0.0, -jnp.inf)),
+        rows(y),
+    ),
     "term behind an indicator": gated,
     "deterministic site": lambda y: (numpyro.deterministic("kept", SETTING["value"]), rows(y)),
 }
@@ -94,6 +107,11 @@ def regression(y, x, covariate=lambda x: x, width=5.0):
         (lambda x: (x * 1e5).astype(int) % 7, INCOME * 1.0, True),
         (lambda x: x**9 / 1e45, INCOME * 1.0, True),
         (lambda x: (x + 1e9) - 1e9, X, True),
+        (lambda x: x / ((x**2).mean() - x.mean() ** 2), 1e4 + 3 * X, True),
+        (lambda x: x.cumsum() / 100, np.full(40, 9, np.int8), True),
+        (lambda x: x.take(1) ** 2 / 1e10, INCOME + 50_000, True),
+        (lambda x: (x / x.std(0))[:, 0], stats.zscore(np.c_[X, Y]), False),
+        (lambda x: x + (1 - x) - 1, X, False),
         (lambda x: (x - x.mean()) / x.std(), INCOME, False),
         (lambda x: x - x.mean(), X - X.mean(), False),
         (lambda x: (x // 1000) ** 2 / 1e4 + (x > 50_000), INCOME, False),
@@ -110,9 +128,20 @@ def test_a_likelihood_is_watched_for_overflow_too():
     ).needs_64_bits
 
 
-def test_fit_many_refuses_a_later_data_set_that_would_overflow():
-    with pytest.raises(ValueError, match=r"data set 1: .*64 bits"):
-        furbi.fit_many(partial(regression, covariate=lambda x: x**2 / 1e10), [(Y, INCOME // 10), (Y, INCOME)])
+@pytest.mark.slow
+def test_fit_many_fits_apart_a_data_set_that_would_overflow():
+    datasets = [(2 * income**2 / 1e10 + 0.3 * Y, income) for income in (INCOME // 4, INCOME)]
+    with pytest.warns(UserWarning, match=r"for 1 of the data sets .* 64 bits"):
+        posts = furbi.fit_many(partial(regression, covariate=lambda x: x**2 / 1e10), datasets, progress_bar=False)
+    for post in posts:
+        assert abs(post.samples["slope"].mean() - 2) < 4 * post.samples["slope"].std()
+    assert posts[1].samples["slope"].std() < 0.15
+
+
+def test_a_constant_that_is_traced_in_a_later_run_is_compared():
+    call = inspect_model(partial(regression, covariate=lambda x: x**2 / 1e10), (Y, INCOME), {}).call
+    holds = jax.jit(lambda y: call.holds_constants((y, INCOME), {}))
+    assert holds(Y) and not holds(Y + 3)
 
 
 def test_a_squared_income_and_an_inner_kernel_of_another_model_give_the_right_slope():

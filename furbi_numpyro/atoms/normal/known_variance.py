@@ -187,13 +187,13 @@ class KnownVariance(NormalConjugate):
         precision, size = jnp.broadcast_to(self.precision, (num_groups, columns)).ravel(), len(count)
         origin = jnp.vstack([jnp.zeros_like(centre), centre])
 
-        def move(held: Array, change: Array, row: tuple[Array, Array]) -> Array:
+        def move(carried: Array, change: Array, row: tuple[Array, Array]) -> Array:
             addition, seen = row
-            return held + change * (addition[:, None] - seen[:, None] * origin)
+            return carried + change * (addition[:, None] - seen[:, None] * origin)
 
-        def log_predictive(held: Array, row: tuple[Array, Array]) -> Array:
+        def log_predictive(carried: Array, row: tuple[Array, Array]) -> Array:
             # A leading axis holds every atom without the row and with it.
-            count, total = jnp.split(move(held, jnp.arange(2.0)[:, None, None], row), 2, 1)
+            count, total = jnp.split(move(carried, jnp.arange(2.0)[:, None, None], row), 2, 1)
             mean = total / jnp.maximum(count, 1.0)
             gap = (centre + mean).mT - self.base.loc.ravel()
             without, joined = materialize(log_evidence(self.covariance, count.mT * precision, gap))

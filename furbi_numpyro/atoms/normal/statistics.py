@@ -45,9 +45,9 @@ class NormalConjugate(Conjugate):
     blocks: Float[Array, "rows blocks width"]
     row_weight: Float[Array, "rows blocks"] | None = None
 
-    def summarize(self, labels: Int[Array, " rows"], near: Atoms) -> Moments:
-        means = near[..., 0] if self.base.has_covariance else near
-        centre = means.reshape(*near.shape[:2], *self.blocks.shape[1:])
+    def summarize(self, labels: Int[Array, " rows"], centres: Atoms) -> Moments:
+        means = centres[..., 0] if self.base.has_covariance else centres
+        centre = means.reshape(*centres.shape[:2], *self.blocks.shape[1:])
         return moments_by_atom(self.blocks, self.row_weight, labels, self.rows.group, centre)
 
     def combine(self, first: Moments, second: Moments) -> Moments:

@@ -37,7 +37,7 @@ class NormalInverseWishartAtoms(LocationScaleAtoms):
 
 
 class UnknownCovariance(NormalConjugate):
-    """The explicit part of an atom is the Cholesky factor of each block's covariance."""
+    """The uncollapsed part of an atom is the Cholesky factor of each block's covariance."""
 
     def __init__(self, base: LocationScaleAtoms, rows: Rows) -> None:
         super().__init__(base, rows)
@@ -63,7 +63,7 @@ class UnknownCovariance(NormalConjugate):
         rows = self.rows.obs, labels, self.rows.group, stream.normal(self.rows.obs.shape)
         return map_rows(of_chunk, rows, 8 * self.base.width**2, jnp.isnan(self.rows.obs).any(1))
 
-    def explicit_part(self, atoms: Atoms) -> ScaleTril:
+    def uncollapsed_part(self, atoms: Atoms) -> ScaleTril:
         return self.base.unpack(atoms)[1]
 
     def propose(self, stream: RandomStream, statistics: Moments) -> ScaleTril | None:
@@ -71,7 +71,7 @@ class UnknownCovariance(NormalConjugate):
 
     def log_terms(self, clusters: Clusters) -> Terms:
         count, _, scatter = clusters.statistics
-        scale_tril = select(count > 0, clusters.explicit, jnp.eye(self.base.width))
+        scale_tril = select(count > 0, clusters.uncollapsed, jnp.eye(self.base.width))
         half = linalg.solve_lower(scale_tril, scatter)
         return {
             "means": log_evidence(*self._measurement(clusters.statistics, scale_tril)),
@@ -93,13 +93,13 @@ class UnknownCovariance(NormalConjugate):
         """Carries the moments, with the means as offsets from the present ones so that no digits drift away."""
         statistics = self.centred(statistics)
 
-        def move(held: Moments, change: Array, row: Array) -> Moments:
+        def move(carried: Moments, change: Array, row: Array) -> Moments:
             seen = ~jnp.isnan(row).any(-1)
             offset = jnp.where(seen[:, None], row - statistics.mean, 0.0)
-            return held.combine(Moments(change[:, None, None] * seen, offset, jnp.zeros_like(held.scatter)))
+            return carried.combine(Moments(change[:, None, None] * seen, offset, jnp.zeros_like(carried.scatter)))
 
-        def log_predictive(held: Moments, row: Array) -> Array:
-            return self._log_predictive(held._replace(mean=statistics.mean + held.mean), row)
+        def log_predictive(carried: Moments, row: Array) -> Array:
+            return self._log_predictive(carried._replace(mean=statistics.mean + carried.mean), row)
 
         start = statistics._replace(mean=jnp.zeros_like(statistics.mean))
         return Tally(start, self.blocks, move, log_predictive, self.estimate(statistics))
@@ -119,17 +119,17 @@ class UnknownCovariance(NormalConjugate):
         df, factor = self._posterior(statistics)
         return self.base.pack(statistics.mean, factor / jnp.sqrt(df - self.base.width + 1)[..., None, None])
 
-    def update_explicit(
+    def update_uncollapsed(
         self, stream: RandomStream, clusters: Clusters
     ) -> tuple[ScaleTril, Bool[Array, "atoms blocks"] | None]:
         proposal, occupied = self._draw_scale_tril(stream, clusters.statistics), clusters.statistics.count > 0
         if not self._coupled:
             return proposal, None
-        current = select(occupied, clusters.explicit, proposal)
+        current = select(occupied, clusters.uncollapsed, proposal)
         if occupied.shape[1] > GROUPS_PER_STEP:
             chosen = stream.uniform(occupied.shape) * occupied.sum(1, keepdims=True) < GROUPS_PER_STEP
             proposal = select(chosen, proposal, current)
-        new, old = (self._log_coupling(clusters._replace(explicit=each)) for each in (proposal, current))
+        new, old = (self._log_coupling(clusters._replace(uncollapsed=each)) for each in (proposal, current))
         accepted = new - old > -stream.exponential(new.shape)
         return jnp.where(accepted[:, None, :, None, None], proposal, current), accepted
 
@@ -162,7 +162,7 @@ class UnknownCovariance(NormalConjugate):
 
     def _log_coupling(self, clusters: Clusters) -> Float[Array, "atoms blocks"]:
         """Returns the log evidence of the means over what it would be with no correlation."""
-        corr, precision, gap = self._measurement(clusters.statistics, clusters.explicit)
+        corr, precision, gap = self._measurement(clusters.statistics, clusters.uncollapsed)
         apart = -0.5 * jnp.where(precision > 0, jnp.log1p(precision) + gap**2 * precision / (1 + precision), 0.0)
         by_column = log_evidence(corr, precision, gap) - apart.sum(-1)
         return by_column.reshape(len(gap), -1, self.base.width).sum(-1)

@@ -122,7 +122,7 @@ class ConjugateAtoms(AtomModel):
 
     def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Clusters:
         return Clusters(
-            self.summarize(state) if statistics is None else statistics, self.pair.explicit_part(state.atoms)
+            self.summarize(state) if statistics is None else statistics, self.pair.uncollapsed_part(state.atoms)
         )
 
     def log_terms(self, clusters: Clusters, labels: Array, counts: Counts) -> Terms:
@@ -135,8 +135,8 @@ class ConjugateAtoms(AtomModel):
         return divide_conjugate(stream, self.pair, partition, pair)
 
     def update(self, stream: RandomStream, partition: Partition) -> tuple[Atoms, Accepted | None]:
-        explicit, accepted = self.pair.update_explicit(stream, partition.clusters)
-        return self.pair.draw_atoms(stream, partition.clusters._replace(explicit=explicit)), accepted
+        uncollapsed, accepted = self.pair.update_uncollapsed(stream, partition.clusters)
+        return self.pair.draw_atoms(stream, partition.clusters._replace(uncollapsed=uncollapsed)), accepted
 
     def log_likelihoods(self, atoms: Atoms) -> Array:
         return self.rows.log_probs(atoms)

@@ -91,7 +91,7 @@ class LogJoint:
                 execution, {name: HeldSite(self._blank(site)) for name, site in execution.sites.items()}
             )
             for name, site in execution.sites.items():
-                rows = site.obs, site.rows().parameters_by_row if site.has_likelihood else None
+                rows = site.obs, site.observed, site.rows().parameters_by_row if site.has_likelihood else None
                 terms[f"{name} (rows)"] = sum(map(jnp.sum, jax.tree.leaves(rows)), jnp.zeros(()))
                 terms |= {f"{name} (group)": jnp.asarray(site.group)}
                 terms |= {f"{name} (observed atoms)": terms[f"{name} (rows)"]} if site.pins_atoms else {}

@@ -4,7 +4,8 @@ Given `u` and the other rows, a row of group g joins cluster k or opens a new on
 
     tau_{c_k + e_g}(u) / tau_{c_k}(u) * p(y | cluster k)    and    tau_{e_g}(u) * p(y | new cluster),
 
-where `e_g` counts one row of group g. The first factors are those of `WeightLaw.urn`.
+where `e_g` counts one row of group g. `WeightLaw.urn` gives the first factors, where need be conditional on a mark of
+each cluster, such as the measure that it belongs to.
 """
 
 import jax.numpy as jnp
@@ -50,7 +51,7 @@ def seat_rows_collapsed(stream: RandomStream, model: SiteModel, state: SweepStat
     clusters = state.partition.clusters
     tally = pair.tally(clusters.statistics)
     state = _seat_rows(stream, model, state, tally, 0.0)
-    clusters = clusters._replace(statistics=pair.summarize(state.partition.labels, jnp.asarray(tally.near)))
+    clusters = clusters._replace(statistics=pair.summarize(state.partition.labels, jnp.asarray(tally.centres)))
     return state._replace(partition=state.partition._replace(clusters=clusters))
 
 
@@ -78,18 +79,26 @@ def _seat_rows(
     atom = jnp.arange(num_atoms, dtype=jnp.int32)
 
     def seat(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        (size, by_group, marks, held, fewest_empty), (label, g, new_mark, row, scores) = carry, inputs
+        (size, by_group, marks, carried, fewest_empty), (label, g, new_mark, row, scores) = carry, inputs
         own, in_group = atom == label, (jnp.arange(num_groups) == g)[:, None]
-        size, by_group, held = size - own, by_group - (in_group & own), tally.move(held, -own.astype(size.dtype), row)
+        size, by_group, carried = (
+            size - own,
+            by_group - (in_group & own),
+            tally.move(carried, -own.astype(size.dtype), row),
+        )
         empty = size == 0
         num_empty = empty.sum()
         log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.where(empty, num_empty, 1))
         log_join = urn.log_join(jnp.maximum(size, 1.0), by_group[g], marks, g)
-        scores += tally.log_predictive(held, row) + jnp.where(empty, log_open, log_join)
+        scores += tally.log_predictive(carried, row) + jnp.where(empty, log_open, log_join)
         label = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
         chosen = atom == label
         carry = size + chosen, by_group + (in_group & chosen), jnp.where(empty, new_mark, marks)
-        return (*carry, tally.move(held, chosen.astype(size.dtype), row), jnp.minimum(fewest_empty, num_empty)), label
+        return (
+            *carry,
+            tally.move(carried, chosen.astype(size.dtype), row),
+            jnp.minimum(fewest_empty, num_empty),
+        ), label
 
     start = counts.sum(1), counts.T, urn.marks, tally.start, jnp.array(num_atoms)
     inputs = labels, group, urn.new_marks, tally.rows, stream.gumbel((len(group), num_atoms)) + known

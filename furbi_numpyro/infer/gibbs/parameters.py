@@ -153,7 +153,8 @@ def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data
             jnp.concatenate([tried, value[None]])
         )
         gain = log_ratio(terms, {key: term[-1] for key, term in terms.items()}, keep_axes=1)[:-1]
-        allowed = ~jnp.isnan(gain) & law.support(tried).reshape(len(tried), -1).all(1)
+        # A traced support may move with the earlier entries, as under `scan`; the terms know its present bounds.
+        allowed = ~jnp.isnan(gain) & (is_traced(law.support) or law.support(tried).reshape(len(tried), -1).all(1))
         return tried[pick(jax.nn.softmax(jnp.clip(gain, max=1e30), where=allowed), stream.uniform())]
 
     return _entry_by_entry(stream, move, values[name])

@@ -7,7 +7,8 @@ With even odds it splits one of the `k` clusters, or merges an ordered pair of t
 
 and a merge with the reciprocal of that of the split which undoes it. So it leaves `p(partition, u, atoms | rows)`
 invariant, with conjugate atoms integrated out. `split_proposals.py` has `q(division)`, and `WeightLaw.propose_latent`
-the other `q`. The empty atoms are alike, so the choice of one for a split has no part in the ratio.
+the other `q`. The empty atoms are alike, so the choice of one for a split has no part in the ratio. Only in the first
+half of the warm-up are merges greedy, and not exact.
 """
 
 from functools import partial
@@ -53,7 +54,7 @@ def _attempt(stream: RandomStream, model: SiteModel, old: Partition) -> tuple[Pa
     partners = jnp.where(splitting, ~occupied, occupied & (atom != source))
     target = pick(partners, stream.uniform())
     together = old.counts[source] + old.counts[target]
-    pair = Pair(source, target, splitting, pick(together > 0, stream.uniform()), model.clock.searching)
+    pair = Pair(source, target, splitting, pick(together > 0, stream.uniform()), model.clock.greedy_phase)
     proposal = model.atoms.propose_division(stream, old, pair)
 
     def put(whole: Array, two: Array) -> Array:

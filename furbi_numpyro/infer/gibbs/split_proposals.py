@@ -101,20 +101,22 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
         launched | by_group, jnp.logaddexp(as_drawn, flipped) - jnp.log(2.0), _log_random_division(side)
     )
 
-    near = jnp.where(flip < 0.5, atoms, atoms[::-1])
-    divided = select(pair.splitting, model.summarize(side, near), clusters.statistics)
-    # The three are the two parts and their union. The present state keeps its explicit part, and the other gets one.
+    centres = jnp.where(flip < 0.5, atoms, atoms[::-1])
+    divided = select(pair.splitting, model.summarize(side, centres), clusters.statistics)
+    # The three are the two parts and their union. The present state keeps its uncollapsed part, and the other gets one.
     statistics = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged)
-    if (explicit := model.propose(stream, statistics)) is not None:
-        present_three = jax.tree.map(lambda x: jnp.concatenate([x, x[:1]]), clusters.explicit)
-        explicit = select(jnp.array([False, False, True]) == pair.splitting, present_three, explicit)
-    first, second, together = model.log_evidence(Clusters(statistics, explicit))
+    if (uncollapsed := model.propose(stream, statistics)) is not None:
+        present_three = jax.tree.map(lambda x: jnp.concatenate([x, x[:1]]), clusters.uncollapsed)
+        uncollapsed = select(jnp.array([False, False, True]) == pair.splitting, present_three, uncollapsed)
+    first, second, together = model.log_evidence(Clusters(statistics, uncollapsed))
 
-    statistics, explicit = jax.tree.map(lambda x: jnp.where(pair.splitting, x[:2], x[2:0:-1]), (statistics, explicit))
+    statistics, uncollapsed = jax.tree.map(
+        lambda x: jnp.where(pair.splitting, x[:2], x[2:0:-1]), (statistics, uncollapsed)
+    )
     statistics = select(
         jnp.array([False, True]) & ~pair.splitting, jax.tree.map(jnp.zeros_like, statistics), statistics
     )
-    result = Clusters(statistics, clusters.explicit if explicit is None else explicit)
+    result = Clusters(statistics, clusters.uncollapsed if uncollapsed is None else uncollapsed)
     return Proposal(side, first + second - together - log_division, result)
 
 
@@ -129,7 +131,7 @@ def _launch(
     """Fits two atoms and each group's log odds for them, by stochastic EM from two rows that lie far apart."""
     model, present = type(model)(model.base, model.rows.thinned()), thin_rows(present)
     rows, inside, points = model.rows, present < OUTSIDE, model.features(merged)
-    near = model.estimate(jax.tree.map(lambda x: jnp.stack([x, x]), merged))
+    centres = model.estimate(jax.tree.map(lambda x: jnp.stack([x, x]), merged))
     uniform = stream.uniform((2, len(points)))
     first = ((points - read_row(heaviest_row(inside * uniform[0]), points)) ** 2).sum(1)
     second = ((points - read_row(heaviest_row(inside * first / -jnp.log(uniform[1])), points)) ** 2).sum(1)
@@ -137,14 +139,14 @@ def _launch(
 
     def refit(carry: tuple[Array, Atoms, Array], threshold: Array) -> tuple[tuple[Array, Atoms, Array], None]:
         side = carry[0]
-        atoms, counts = model.estimate(model.summarize(side, near)), count_blocks(side, rows.group, 2, num_groups)
+        atoms, counts = model.estimate(model.summarize(side, centres)), count_blocks(side, rows.group, 2, num_groups)
         # A group with few rows on the pair follows the others.
         counts += (counts.sum(1, keepdims=True) + 0.5) / (counts.sum() + 1)
         log_odds = jnp.log(counts[1] / counts[0])
         side = jnp.where(inside, threshold < _logits(rows, atoms, log_odds), OUTSIDE).astype(side.dtype)
         return (side, atoms, log_odds), None
 
-    carry = start, jnp.zeros_like(near), jnp.zeros(num_groups)
+    carry = start, jnp.zeros_like(centres), jnp.zeros(num_groups)
     return lax.scan(refit, carry, logit(stream.uniform((LAUNCH_ROUNDS, len(points)))))[0][1:]
 
 

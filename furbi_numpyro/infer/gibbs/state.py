@@ -104,7 +104,7 @@ class Clock(NamedTuple):
         return self.iteration < self.num_warmup
 
     @property
-    def searching(self) -> Bool[Array, ""]:
+    def greedy_phase(self) -> Bool[Array, ""]:
         """Whether this is the first half of the warm-up, in which moves may be greedy in place of exact."""
         return 2 * self.iteration < self.num_warmup - 1
 

@@ -5,9 +5,10 @@ A sweep of a FuRBI site is a tuple of updates. Each leaves this law invariant, a
     p(partition, u) * prod_k base(atom_k) * prod_i likelihood(y_i | atom of row i), where
     p(partition, u) = prod_g u_g^(n_g - 1) * exp(-psi(u)) * prod_{occupied k} tau_{c_k}(u)
 
-for `n_g` rows in group g, of which `c_kg` are on atom k. `WeightLaw.log_prob` is the second line, or its like for the
-laws that have no Lévy intensity. The weights are integrated out until the end of the sweep, and so are conjugate atoms
-until `update_atoms`.
+for `n_g` rows in group g, of which `c_kg` are on atom k. `WeightLaw.log_prob` is the second line as a density of
+`log u`, with the total mass in `tau`, or its like for the laws that have no Lévy intensity. The weights are integrated
+out until the end of the sweep, and so are conjugate atoms until `update_atoms`. A sampler holds as many atoms as its
+truncation, in numbered *slots*; a label is a slot's number.
 
 A new move is a function with the signature `Update`, in a file of its own, and a line in the sweeps of `conditional.py`
 and `marginal.py`. It joins the one-step test by a line in `tests/correctness/test_invariance.py`.
@@ -33,7 +34,7 @@ class SiteModel(NamedTuple):
     """What the updates of one site hold fixed: its prior and its rows, at the present parameters.
 
     Attributes:
-        representation: That in which the weights are drawn.
+        representation: Whether the weights are drawn as sticks or as a series.
     """
 
     law: WeightLaw
@@ -98,7 +99,8 @@ def update_atoms(stream: RandomStream, model: SiteModel, state: SweepState) -> S
     """Updates each atom from `base(atom) * prod_{i on it} likelihood(y_i | atom)`, and so draws the empty ones afresh.
 
     The weights are dealt to the empty slots in order, which is right only while a slot's place says nothing of its
-    atom. Any move that empties a slot breaks that, and this mends it; so it must come after all such moves.
+    atom. A move that empties a slot breaks that, and this mends it. So only moves that treat all slots alike, and that
+    start from slots in a random order, may come between this and the weights.
     """
     atoms, accepted = model.atoms.update(stream, state.partition)
     occupied = state.partition.counts.sum(1, keepdims=True) > 0

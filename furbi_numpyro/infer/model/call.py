@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
@@ -94,6 +94,16 @@ class ModelCall:
                     "their arrays. Make a new kernel for them; it can resume from the same state."
                 )
         return [_fresh(leaves[i]) for i in self.positions]
+
+    def holds_constants(self, args: tuple, kwargs: dict[str, Any]) -> Bool[Array, ""]:
+        """Compares the constants with the arguments that are traced in their place, which `data_of` cannot."""
+        pairs = zip(jax.tree.leaves((args, kwargs), is_leaf=_is_plain_list), self.constants, strict=True)
+        same = [jnp.array_equal(new, old, equal_nan=True) for new, old in pairs if old is not None and is_traced(new)]
+        return jnp.array(same, bool).all()
+
+    def frozen(self) -> "ModelCall":
+        """Copies the arrays among the constants, which the user may edit before the model is run again."""
+        return replace(self, constants=tuple(map(_fresh, self.constants)))
 
     def arguments(self, data: list[Any]) -> tuple[tuple, dict[str, Any]]:
         given = dict(zip(self.positions, data, strict=True))
@@ -187,7 +197,10 @@ class _draw_params(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
             self._num_keys, self._key_is_new = self._num_keys + 1, True
-            msg["value"] = jax.random.key(self._num_keys)
+            # A `seed` handler inside the model has already put its own key here.
+            msg["value"] = (
+                jax.random.key(self._num_keys) if msg["kwargs"]["rng_key"] is None else msg["kwargs"]["rng_key"]
+            )
         elif msg["type"] == "param" and self.params.get(msg["name"]) is not None:
             msg["value"] = self.params[msg["name"]]
 

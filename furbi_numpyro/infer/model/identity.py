@@ -6,6 +6,7 @@ its values at two points identify it in a file, which must outlast the version o
 """
 
 import math
+import zlib
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from furbi_numpyro.atoms.base import Clusters
 from furbi_numpyro.atoms.likelihood import Atoms, of_rows
 from furbi_numpyro.infer.model.call import Execution, ModelCall, central_value
 from furbi_numpyro.internals.jaxprs import has_users_code, program_digest
@@ -50,7 +52,8 @@ def signature(call: ModelCall, data: list[Any]) -> Signature:
     for side in (-1, 1):
         for path, term in jax.tree.leaves_with_path(evaluate(data, np.int32(side))):
             name = jax.tree_util.keystr(path, simple=True, separator="/")
-            entries = np.nan_to_num(np.ravel(term).astype(float), posinf=0.0, neginf=0.0)
+            # Entries that are not finite get values of their own, which do not swamp the others.
+            entries = np.nan_to_num(np.ravel(term).astype(float), nan=3.0, posinf=5.0, neginf=-7.0)
             numbers[f"{name} at {side}"] = [np.abs(entries).sum(), entries.sum(), entries @ _pattern(entries.shape)]
     return {name: list(map(float, each)) for name, each in numbers.items()}
 
@@ -85,12 +88,18 @@ def _joint_density(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tu
 def _draws(stream: RandomStream, site: Site) -> list[Any]:
     law, counts = site.prior.weights, _counts(site)
     weights = law.posterior_weights(stream, counts, law.initial_latent(counts), law.cheapest_representation)
-    return jax.tree.leaves((weights, site.base.draw(stream, (1,))))
+    draws = [weights, atoms := site.base.draw(stream, (len(counts),))]
+    if site.has_likelihood and (pair := site.base.conjugate(site.rows())) is not None:
+        clusters = Clusters(pair.summarize(_labels(site), atoms), pair.uncollapsed_part(atoms))
+        draws += [pair.log_terms(clusters), pair.log_evidence(clusters), pair.draw_atoms(stream, clusters)]
+    return draws
 
 
 def _value_beside_centre(side: Int[Array, ""], site: dict[str, Any]) -> Array:
     if not site["fn"].support.is_discrete:
-        return central_value(site, lambda shape: side * (0.5 + 0.25 * _pattern(shape)))
+        return central_value(
+            site, lambda shape: side * (0.5 + 0.25 * _pattern(shape, zlib.crc32(site["name"].encode()) % 997))
+        )
     value = central_value(site)
     return jnp.where(unwrap(site["fn"])[0].support(value + side), value + side, value).astype(value.dtype)
 
@@ -113,6 +122,6 @@ def _counts(site: Site) -> Float[Array, "atoms groups"]:
     return as_floats(occupied * (1 + 2 * atom + group))
 
 
-def _pattern(shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+def _pattern(shape: tuple[int, ...], phase: float = 1.0) -> Float[np.ndarray, "*shape"]:
     """Returns fixed numbers between -1 and 1 that follow no pattern of the data."""
-    return np.sin(1.0 + 2.4 * np.arange(math.prod(shape))).reshape(shape)
+    return np.sin(phase + 2.4 * np.arange(math.prod(shape))).reshape(shape)

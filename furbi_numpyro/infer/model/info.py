@@ -54,12 +54,9 @@ class ModelInfo:
 
     @with_handler_lock
     def with_arguments(self, args: tuple) -> "ModelInfo":
-        """Checks the same model on other arrays of the same shapes, without tracing it again."""
+        """Checks the same model on other arrays of the same shapes, without tracing it again unless it must be."""
         if self.needs_64_bits or needs_64_bits(self.call, data := self.call.data_of(args, {})):
-            raise ValueError(
-                "the model computes from its NumPy arrays in steps that need 64 bits. Take those steps before the "
-                "call, or call numpyro.enable_x64()."
-            )
+            return replace(inspect_model(self.call.model, args, {}), needs_64_bits=True)
         if (shapes := list(map(np.shape, data))) != (expected := list(map(np.shape, self.data))):
             raise ValueError(f"its arrays have shapes {shapes}, but those of the first have {expected}.")
         centre, probes = _run_checked(self.call, data)

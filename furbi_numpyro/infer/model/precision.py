@@ -4,8 +4,11 @@ Under NumPyro those arguments stay in NumPy, so `income**2` has 64 bits. A trace
 on. Tracing them spares a compilation for each new data set, but is allowed only where it changes nothing.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,8 +47,11 @@ class _Watched(np.ndarray):
         self.failures = getattr(parent, "failures", [])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, out: Any = None, **options: Any) -> Any:
-        options = {name: _plain(value) for name, value in options.items()}
-        result = self._checked(lambda *inputs: getattr(ufunc, method)(*inputs, **options), *inputs)
+        step = partial(getattr(ufunc, method), **{name: _plain(value) for name, value in options.items()})
+        # JAX's running sums keep a small integer type, where NumPy's widen it.
+        keeps_type = method == "accumulate" and self.dtype.kind in "iu" and options.get("dtype") is None
+        narrow = (lambda array: step(array, dtype=array.dtype)) if keeps_type else step
+        result = self._checked(step, inputs, narrow, sums=method != "__call__" or ufunc.signature is not None)
         if out is None:
             return result
         for target, part in zip(out, result if len(out) > 1 else [result], strict=True):
@@ -55,25 +61,32 @@ class _Watched(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         return self.of(super().__getitem__(index), self.failures)
 
-    def astype(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
-        return self._checked(lambda array: array.astype(*args, **options), self)
+    def __getattribute__(self, name: str) -> Any:
+        if name not in ("astype", "dot", "take", "trace", "argmax", "argmin"):
+            return super().__getattribute__(name)
 
-    def dot(self, other: Any) -> Any:  # type: ignore[override]
-        return self._checked(np.dot, self, other)
+        # These go through no ufunc, or would return a plain number.
+        def method(*args: Any, **options: Any) -> Any:
+            step = partial(getattr(np.ndarray, name), **options)
+            return self._checked(step, (self, *args), step, sums=True)
 
-    def _checked(self, step: Any, *inputs: Any) -> Any:
-        wide = step(*map(_plain, inputs))
+        return method
+
+    def _checked(self, step: Callable[..., Any], inputs: tuple, narrow: Callable[..., Any], *, sums: bool) -> Any:
+        inputs = tuple(map(_plain, inputs))
+        wide = step(*inputs)
+        # A sum, such as the mean of centred data, is judged by the size of its terms. So is a difference that is zero
+        # but for rounding in 64 bits.
+        least_size = max(_size(x) for x in inputs) * (1.0 if sums else 1e-12)
         try:
             with np.errstate(all="ignore"):
-                narrow = step(*(_narrowed(_plain(value)) for value in inputs))
-                pairs = zip(wide, narrow, strict=True) if isinstance(wide, tuple) else [(wide, narrow)]
-                faithful = all(_agree(np.asarray(exact), np.asarray(_narrowed(rough))) for exact, rough in pairs)
+                rough = narrow(*map(_narrowed, inputs))
+                pairs = zip(wide, rough, strict=True) if isinstance(wide, tuple) else [(wide, rough)]
+                faithful = all(_agree(np.asarray(a), np.asarray(_narrowed(b)), least_size, sums) for a, b in pairs)
         except OverflowError:
             faithful = False
         self.failures += [] if faithful else [step]
-        return (
-            tuple(self.of(x, self.failures) for x in wide) if isinstance(wide, tuple) else self.of(wide, self.failures)
-        )
+        return jax.tree.map(lambda part: self.of(part, self.failures), wide)
 
 
 def _plain(value: Any) -> Any:
@@ -85,12 +98,16 @@ def _narrowed(value: Any) -> Any:
     return value.astype(f"{value.dtype.kind}4") if wide else value
 
 
-def _agree(exact: np.ndarray, rough: np.ndarray) -> bool:
+def _size(value: Any) -> float:
+    """Returns the largest finite magnitude in an array of floats, and zero for anything else."""
+    is_float = isinstance(value, np.ndarray | np.number | float) and np.asarray(value).dtype.kind == "f"
+    return float(np.max(np.abs(value), where=np.isfinite(value), initial=0.0)) if is_float else 0.0
+
+
+def _agree(exact: np.ndarray, rough: np.ndarray, least_size: float, sums: bool) -> bool:
     if exact.dtype.kind != "f":
         return np.array_equal(exact, rough)
-    finite = np.isfinite(exact)
-    if not np.isfinite(rough[finite]).all():
+    if (np.isfinite(exact) & ~np.isfinite(rough)).any():
         return False
-    # A single number, such as the mean of centred data, has no size of its own to be judged by.
-    error, size = (np.abs(x[finite]).max(initial=0.0) for x in (np.asarray(rough - exact), exact))
-    return bool(exact.size == 1 or error <= TOLERANCE * size)
+    size = _size(exact)
+    return _size(rough - exact) <= TOLERANCE * max(size, least_size) or (not sums and size < least_size)

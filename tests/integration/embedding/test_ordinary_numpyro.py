@@ -5,12 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.example_libraries import stax
 from numpyro import handlers
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
 from scipy import stats
 
@@ -54,6 +56,14 @@ def test_mcmc_holds_params_at_one_value_and_the_posterior_pickles():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(post)).log_cpo(), post.log_cpo())
 
 
+def test_a_seeded_param_has_the_value_that_numpyro_gives_it():
+    def shift():
+        return numpyro.param("shift", jax.random.normal)
+
+    held = inspect_model(handlers.seed(lambda: rows(NOISE + shift()), 5), (), {}).centre.params()
+    assert held == {"shift": handlers.seed(shift, 5)()}
+
+
 def test_discrete_sites_of_any_shape_and_bound_get_their_exact_posterior():
     def model(y, most):
         flags = numpyro.sample("flags", dist.Bernoulli(0.3).expand([2]).to_event(1))
@@ -61,12 +71,16 @@ def test_discrete_sites_of_any_shape_and_bound_get_their_exact_posterior():
         trials = numpyro.sample("trials", dist.Binomial(most, 0.5))
         numpyro.sample("hits", dist.Binomial(trials, 0.4))
         numpyro.sample("by_entry", dist.Binomial(np.array([1, 4]), 0.5).to_event(1))
-        rows(y)
+        scan(lambda bound, _: (numpyro.sample("chain", dist.Binomial(bound, 0.5)), None), 3, None, length=2)
+        # The first row is so far out that it is never believed.
+        believed = numpyro.sample("believed", dist.Bernoulli(0.5))
+        with handlers.mask(mask=(np.arange(60) > 0) | (believed == 1)):
+            rows(y.at[0].set(15.0))
 
-    samples = {name: x[0] for name, x in fit(model, NOISE, np.array(5), num_samples=20_000).samples.items()}
+    samples = {name: x[0] for name, x in fit(model, jnp.array(NOISE), np.array(5), num_samples=20_000).samples.items()}
     first = 0.3 / (0.3 + 0.7 * np.exp(-0.5))
     monte_carlo.assert_probabilities("flags", samples["flags"] == 1, np.array([first, 0.3]))
-    counts = {"trials": (5, 0.5), "hits": (5, 0.2), "by_entry": (4, 0.5)}
+    counts = {"trials": (5, 0.5), "hits": (5, 0.2), "by_entry": (4, 0.5), "chain": (3, 0.25), "believed": (1, 0.0)}
     for name, law in counts.items():
         events = samples[name].reshape(20_000, -1)[:, -1:] == np.arange(7)
         monte_carlo.assert_probabilities(name, events, stats.binom(*law).pmf(np.arange(7)))
@@ -79,7 +93,7 @@ def regression(y, x):
 def test_handlers_may_read_the_name_and_the_law_of_every_message():
     def hiding(name):
         return handlers.block(
-            handlers.seed(regression, 0), lambda site: site["name"] == name and site["fn"] is not None
+            handlers.seed(regression, 0), lambda site: site["name"] == name and not site["fn"].support.is_discrete
         )
 
     assert "y" in handlers.trace(hiding("slope")).get_trace(NOISE, X)
