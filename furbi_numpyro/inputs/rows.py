@@ -29,8 +29,11 @@ def as_rows(values: Any, name: str) -> Real[np.ndarray, "rows *columns"]:
     columns = None
     if isinstance(wrapped, nw.DataFrame):
         _require_table_shape(wrapped.shape, name)
-        columns = wrapped.columns
-        rows = np.column_stack([_frame_column(series, name) for series in wrapped.iter_columns()])
+        columns, parts = wrapped.columns, []
+        for series in wrapped.iter_columns():
+            _refuse_categorical(series, f"Column {series.name!r} of `{name}`")
+            parts.append(_as_numbers(series_entries(series)[:, None], name, (series.name,)))
+        rows = np.column_stack(parts)
     else:
         _refuse_categorical(values if wrapped is None else wrapped, f"`{name}`")
         entries = array_entries(values, name) if wrapped is None else series_entries(wrapped)
@@ -103,11 +106,6 @@ def _refuse_categorical(values: Any, subject: str) -> None:
             f"{subject} is categorical. Use it as the group or leave it out; if its levels are measurements, "
             "cast it to a numeric type."
         )
-
-
-def _frame_column(series: nw.Series, name: str) -> Real[np.ndarray, "rows 1"]:
-    _refuse_categorical(series, f"Column {series.name!r} of `{name}`")
-    return _as_numbers(series_entries(series)[:, None], name, (series.name,))
 
 
 def _as_numbers(

@@ -124,7 +124,11 @@ def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None 
 
 def grid_points(draws: Draws, grid: Any, columns: Any) -> tuple[Float[np.ndarray, "points *columns"], list[int] | None]:
     """Returns the grid's points, and the indices of their columns if they are on a margin."""
-    chosen = _margin(draws, columns)
+    chosen = None
+    if columns is not None:
+        shape = availability.row_shape(draws)
+        indices = column_indices(column_labels(draws, shape[0] if shape else 1), columns)
+        chosen = indices if shape else None
     points = new_rows(draws, grid, "grid", chosen).astype(float)
     if np.isnan(points).any():
         raise ValueError(
@@ -167,14 +171,6 @@ def _by_name(values: Any, wanted: Sequence[Hashable], name: str) -> Any:
             f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(wanted)}, and has {show_labels(given)}."
         )
     return frame[:, [given.index(column) for column in wanted]].to_native()
-
-
-def _margin(draws: Draws, columns: Any) -> list[int] | None:
-    if columns is None:
-        return None
-    shape = availability.row_shape(draws)
-    chosen = column_indices(column_labels(draws, shape[0] if shape else 1), columns)
-    return chosen if shape else None
 
 
 def _own_patterns(draws: Draws, y: Shaped[np.ndarray, "rows *columns"]) -> Int[np.ndarray, " rows"]:

@@ -53,7 +53,11 @@ def blocks(
         The places among the draws and among the rows, and the values there.
     """
     draws = np.arange(len(mixtures)) if draws is None else draws
-    row_work = _work_per_row(mixtures, rows) + outputs
+    if mixtures.labels is not None:
+        row_work = outputs + math.prod(mixtures.atoms.shape[3:])
+    else:
+        columns = math.prod(mixtures.atoms.shape[3:4] if rows.values is None else rows.values.shape[1:])
+        row_work = outputs + mixtures.atoms.shape[1] * (columns + (rows.most_missing or 0) ** 2)
     most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (len(draws) * outputs))
     chunk = _even_size(len(rows), most_rows) if rows.divisible else len(rows)
     draw_size = sum(math.prod(x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms, *per_draw))
@@ -91,13 +95,6 @@ def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: RowChunk, per_draw: list) -> Array:
     return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), (mixtures, per_draw), batch_size=batch)
-
-
-def _work_per_row(mixtures: Mixtures, rows: RowChunk) -> int:
-    if mixtures.labels is not None:
-        return math.prod(mixtures.atoms.shape[3:])
-    columns = math.prod(mixtures.atoms.shape[3:4] if rows.values is None else rows.values.shape[1:])
-    return mixtures.atoms.shape[1] * (columns + (rows.most_missing or 0) ** 2)
 
 
 def _even_size(total: int, most: int) -> int:

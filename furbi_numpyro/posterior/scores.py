@@ -12,6 +12,8 @@ from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, log_mixture_density
 from furbi_numpyro.posterior.tables import Printable, Table, format_number
 
+_SCORE_NAMES = ("alcpo", "mlcpo", "lpml", "waic")
+
 
 class Pointwise(NamedTuple):
     """Reductions over the draws of each row's mixture density; all are zero for a row that is not scored."""
@@ -55,9 +57,6 @@ class Scores(Printable):
 
     def _notes(self) -> list[str]:
         return [f"{self.num_rows} rows scored, {self.effective_parameters:.1f} effective parameters."]
-
-
-_SCORE_NAMES = ("alcpo", "mlcpo", "lpml", "waic")
 
 
 def scored_rows(draws: Draws) -> Bool[np.ndarray, " rows"]:
