@@ -38,6 +38,9 @@ def calibrate(
         correlation: The wanted `correlation(groups)` of two latent values.
         groups: The two groups of `correlation`; by default the first two.
 
+    Returns:
+        The value to give to `make_prior`.
+
     Raises:
         ValueError: If no value gives what is wanted. The message states the range that can be reached.
 
@@ -45,9 +48,7 @@ def calibrate(
         ```python
         def make_prior(theta):
             return furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(theta)), furbi.NormalBase(0.0, 1.0, -0.9))
-
-        furbi.calibrate(make_prior, num_clusters=5, sizes=[50, 50])  # 0.948
-        furbi.calibrate(make_prior, correlation=-0.3)  # 2.0
+        theta = furbi.calibrate(make_prior, num_clusters=5, sizes=[50, 50])  # 0.948
         ```
     """
     if (num_clusters is None) == (correlation is None):

@@ -31,6 +31,11 @@ class Atoms(NonCentered):
         prior: The prior whose base to draw from.
         columns: The rows' number of columns, for a base that does not fix it.
         batch_shape: The shape of a batch of independent atoms.
+
+    Example:
+        ```python
+        atoms = furbi.distributions.Atoms(prior).sample(rng_key, (16,))  # atoms by groups
+        ```
     """
 
     pytree_data_fields = ("law",)
@@ -136,6 +141,11 @@ class Mixture(_OfMeasure):
         atoms: Of shape `(*batch, atoms, groups, *atom)`. Either groups axis may have length one.
         likelihood: From one atom for each row to the rows' distribution.
         group: Each row's group code.
+
+    Example:
+        ```python
+        rows = furbi.distributions.Mixture(post.log_weights[0, 0], post.atoms[0, 0], furbi.NormalKernel(1.0), group)
+        ```
     """
 
     pytree_data_fields = ("likelihood",)
@@ -173,7 +183,15 @@ class Mixture(_OfMeasure):
 class DiscreteMeasure(_OfMeasure):
     """Rows that are atoms themselves. `log_prob` is the log mass of the atoms equal to a row.
 
-    The arguments are those of `Mixture`. Gradient-based samplers cannot move such a site; the Gibbs kernels can.
+    Gradient-based samplers cannot move such a site; the Gibbs kernels can.
+
+    Args:
+        log_weights: Normalised, and shaped as for `Mixture`; so are `atoms` and `group`.
+
+    Example:
+        ```python
+        values = furbi.distributions.DiscreteMeasure(post.log_weights[0, 0], post.atoms[0, 0], group).sample(rng_key)
+        ```
     """
 
     @property

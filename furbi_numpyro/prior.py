@@ -36,6 +36,12 @@ class NFuRBI(Part):
         base: The joint law of an atom's values, such as `NormalBase(0.0, 1.0, rho)`, or a NumPyro distribution whose
             first axis is the group.
         groups: How many there are, when rows carry codes from 0; or their labels, in the order of the base's values.
+
+    Example:
+        ```python
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, -0.8))
+        curve = prior.measure_correlation((-np.inf, 0.0), (-np.inf, np.linspace(-3, 3, 101)))
+        ```
     """
 
     _static = ("groups",)

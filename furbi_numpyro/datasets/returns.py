@@ -20,6 +20,11 @@ class Returns(NamedTuple):
         y: The returns of 49 industry portfolios of stocks, then those of 55 commodities.
         group: 0 for a stock portfolio, 1 for a commodity.
         december_means: Each group's mean return in December 2020, which the paper takes as its prior means.
+
+    Example:
+        ```python
+        y, group, december_means = furbi.datasets.load_returns()
+        ```
     """
 
     y: Float[np.ndarray, " rows"]
@@ -36,6 +41,11 @@ class MonthlyReturns(NamedTuple):
         commodities: The returns of 59 commodities.
         stock_names: Kenneth R. French's abbreviations of the industries.
         commodity_names: The IMF's codes of the commodities.
+
+    Example:
+        ```python
+        last_month = furbi.datasets.load_monthly_returns().stocks[-1]
+        ```
     """
 
     months: Shaped[np.ndarray, " months"]
@@ -49,6 +59,14 @@ def load_returns() -> Returns:
     """Load the stock and commodity returns of the paper's section 6.3.
 
     The authors took them from Kenneth R. French's Data Library and the IMF's Primary Commodity Prices.
+
+    Returns:
+        January's returns and their groups, and December's two means.
+
+    Example:
+        ```python
+        returns = furbi.datasets.load_returns()
+        ```
     """
     path = locate("data.xlsx")
     january, averages = _read_sheets(path, {"data2021M1": ("X1", "X2"), "avg_returns": ("date", "stocks", "comm")})
@@ -66,6 +84,14 @@ def load_monthly_returns() -> MonthlyReturns:
 
     The last month here has four commodities more than `load_returns`: the authors left out the four largest moves,
     which run from -51% to 164%.
+
+    Returns:
+        The months, and the returns and names of the stocks and of the commodities.
+
+    Example:
+        ```python
+        monthly = furbi.datasets.load_monthly_returns()
+        ```
     """
     path = locate("data.xlsx")
     stock_sheet, commodity_sheet = _read_sheets(path, {"stockptf": ("Stocks",), "commodities": ("Commodity",)})

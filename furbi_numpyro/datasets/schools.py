@@ -24,6 +24,11 @@ class Brandsma(NamedTuple):
         sex: 0 or 1, as in the source.
         minority: 1 for a member of a minority, else 0.
         repeated_grades: How many grades the pupil repeated.
+
+    Example:
+        ```python
+        scores = furbi.datasets.load_brandsma().scores
+        ```
     """
 
     scores: Float[np.ndarray, "rows 4"]
@@ -38,7 +43,16 @@ class Brandsma(NamedTuple):
 
 
 def load_brandsma() -> Brandsma:
-    """Load Brandsma and Knuver's school data, as the R package mice ships them, for the paper's section 6.4."""
+    """Load Brandsma and Knuver's school data, as the R package mice ships them, for the paper's section 6.4.
+
+    Returns:
+        The pupils' scores, schools and backgrounds.
+
+    Example:
+        ```python
+        pupils = furbi.datasets.load_brandsma()
+        ```
+    """
     rdata = import_extra("rdata")
     path = locate("brandsma.rda")
     score_names = ("iqv", "iqp", "lpr", "apr")

@@ -26,6 +26,11 @@ class GroupedSample(NamedTuple):
     Attributes:
         y: The values.
         group: Each row's group code, from 0.
+
+    Example:
+        ```python
+        y, group = furbi.datasets.two_means()
+        ```
     """
 
     y: Float[np.ndarray, " rows"]
@@ -39,6 +44,11 @@ class IncompleteTable(NamedTuple):
         table: The rows, with NaN for the removed entries.
         cluster: Each row's true cluster, from 0.
         complete: The rows before any entry was removed.
+
+    Example:
+        ```python
+        table, cluster, complete = furbi.datasets.missing_entries()
+        ```
     """
 
     table: Float[np.ndarray, "rows 3"]
@@ -63,10 +73,13 @@ def two_means(
             "exponential" is Exp(1) - 1, "bimodal" is an equal mixture of N(-5, 1) and N(5, 1), and "student_t" has
             three degrees of freedom.
 
+    Returns:
+        The rows and their group codes.
+
     Example:
-        >>> y, group = two_means(-10.0, seed=0)
-        >>> y.shape
-        (120,)
+        ```python
+        y, group = furbi.datasets.two_means(-3.0, noise="bimodal")
+        ```
     """
     return _simulate_groups((10.0, other_mean), sizes, (noise, noise) if isinstance(noise, str) else noise, seed)
 
@@ -78,6 +91,14 @@ def three_means(third_mean: float = 0.0, seed: int = 0, *, sizes: tuple[int, int
         third_mean: The mean of the third group; the paper varies it from -10 to 10.
         seed: The seed of NumPy's generator.
         sizes: The numbers of rows of the three groups.
+
+    Returns:
+        The rows and their group codes.
+
+    Example:
+        ```python
+        y, group = furbi.datasets.three_means(5.0)
+        ```
     """
     return _simulate_groups((10.0, -10.0, third_mean), sizes, ("normal",) * 3, seed)
 
@@ -92,6 +113,14 @@ def missing_entries(scenario: int = 1, seed: int = 0) -> IncompleteTable:
         scenario: 1 and 3 remove about 16% and 36% of the entries completely at random. 2 and 4 remove about 17% and
             34%, in columns that depend on the row's cluster. 3 and 4 leave no row complete.
         seed: The seed of NumPy's generator.
+
+    Returns:
+        The table with its gaps, the true clusters, and the complete table.
+
+    Example:
+        ```python
+        table = furbi.datasets.missing_entries(scenario=2).table
+        ```
     """
     if scenario not in _PATTERN_COUNTS:
         raise ValueError(f"`scenario` must be 1, 2, 3 or 4, not {scenario!r}.")

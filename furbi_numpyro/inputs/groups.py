@@ -6,7 +6,7 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
-from jaxtyping import Bool, Int, Int32, Shaped
+from jaxtyping import Bool, Int, Int32
 
 from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing
 from furbi_numpyro.inputs.group_labels import TIME_TYPES, as_label, find_labels, label_key, listed_key, series_labels
@@ -63,9 +63,9 @@ def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.nd
         lexicographic order, so complete rows, if there are any, have the code 0.
 
     Example:
-        >>> codes, patterns = missing_patterns([[1.0, None], [2.0, 3.0], [4.0, None]])
-        >>> codes.tolist(), patterns.tolist()
-        ([1, 0, 1], [[False, False], [False, True]])
+        ```python
+        codes, patterns = furbi.missing_patterns([[1.0, None], [2.0, 3.0], [4.0, None]])  # codes are 1, 0, 1
+        ```
     """
     rows = as_rows(table, "table")
     missing = np.isnan(rows).reshape(len(rows), -1)
@@ -80,7 +80,15 @@ def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.nd
 
 def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     """Return the distinct labels and each row's index among them, refusing missing labels. Equal keys are merged."""
-    entries = _label_entries(group, name)
+    wrapped = as_frame_or_series(group, name)
+    if isinstance(wrapped, nw.DataFrame):
+        _require_single_column(wrapped.shape, name)
+        wrapped = next(wrapped.iter_columns())
+    entries = array_entries(group, name) if wrapped is None else series_labels(wrapped, name)
+    if len(entries) == 0:
+        raise ValueError(f"`{name}` has no rows. Pass at least one, and check any filter applied to the data.")
+    _require_single_column(entries.shape, name)
+    entries = entries.ravel()
     if entries.dtype.kind in "bi":
         indices, distinct = _factorize_integers(entries.astype(np.int64, copy=False))
         labels = distinct.astype(entries.dtype).tolist()
@@ -98,18 +106,6 @@ def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[I
             "Fill it in, give such rows a group of their own, or drop them."
         )
     return indices, labels
-
-
-def _label_entries(group: Any, name: str) -> Shaped[np.ndarray, " rows"]:
-    wrapped = as_frame_or_series(group, name)
-    if isinstance(wrapped, nw.DataFrame):
-        _require_single_column(wrapped.shape, name)
-        wrapped = next(wrapped.iter_columns())
-    entries = array_entries(group, name) if wrapped is None else series_labels(wrapped, name)
-    if len(entries) == 0:
-        raise ValueError(f"`{name}` has no rows. Pass at least one, and check any filter applied to the data.")
-    _require_single_column(entries.shape, name)
-    return entries.ravel()
 
 
 def _require_single_column(shape: tuple[int, ...], name: str) -> None:

@@ -49,8 +49,9 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
 
     Example:
         ```python
-        post = furbi.fit_groups(birds["body_mass_g"], birds["sex"])
-        band = post.density(np.linspace(2500, 6500, 200), group="female")
+        birds = furbi.datasets.load_penguins()
+        sexed = birds.sex != ""
+        post = furbi.fit_groups(birds.body_mass_g[sexed], birds.sex[sexed], num_samples=1000)
         ```
     """
     _require_known("fit_groups", options)
@@ -88,7 +89,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
 
     Example:
         ```python
-        post = furbi.fit_incomplete(frame)
+        post = furbi.fit_incomplete(furbi.datasets.missing_entries(2).table, num_warmup=300, num_samples=300)
         cluster, completed = post.partition(), post.impute().mean
         ```
     """

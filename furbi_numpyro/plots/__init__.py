@@ -1,7 +1,4 @@
-"""Pictures of a fit and of a prior. Each draws on `ax`, or on a new figure, and returns the axes.
-
-They need matplotlib, which the extra `plots` installs.
-"""
+"""Pictures of a fit and of a prior. Each draws on `ax` or on a new figure, and needs matplotlib (the extra `plots`)."""
 
 from furbi_numpyro.plots.correlations import correlation, prior_correlation
 from furbi_numpyro.plots.densities import density

@@ -24,6 +24,14 @@ def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, 
         parameter: A latent site that holds a correlation, a vector or matrix of them, or a Cholesky factor.
         prob: The probability inside the intervals.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.correlation(post, "rho")
+        ```
     """
     if parameter not in post.samples:
         raise ValueError(f"The fit has no site {parameter!r}. Give `parameter`, one of {list(post.samples)}.")
@@ -60,6 +68,14 @@ def prior_correlation(priors: Any, *, grid: Any = None, ax: Axes | None = None) 
         priors: An `NFuRBI`, a list of them, or a dict from the legend's names to them.
         grid: The values of `x`; by default from -5 to 5, which suits a standard normal base.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.prior_correlation(prior)
+        ```
     """
     if isinstance(priors, Mapping):
         named = list(priors.items())

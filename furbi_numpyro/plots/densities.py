@@ -41,6 +41,14 @@ def density(
         prob: The probability inside the pointwise band.
         grid: The points; by default they cover the data and most of the predictive distribution.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.density(post, group=0)
+        ```
     """
     draws = post._draws
     mixtures = availability.for_new_rows(draws, "`plots.density`")

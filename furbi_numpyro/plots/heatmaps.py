@@ -30,6 +30,14 @@ def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500
         partition: An integer for each row; `post.partition()` by default. A cluster's surest rows come first.
         max_rows: Beyond this many rows, evenly spaced ones are shown, and the title says so.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.co_clustering(post)
+        ```
     """
     draws = post._draws
     names, place = read_partition(draws, post.partition() if partition is None else partition)
@@ -58,6 +66,14 @@ def hyper_ties(post: Posterior, a: Hashable, b: Hashable, *, max_rows: int = 500
         b: The group on the horizontal axis.
         max_rows: Beyond this many rows in a group, evenly spaced ones are shown, and the title says so.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.hyper_ties(post, 0, 1)
+        ```
     """
     draws, max_rows = post._draws, require_count("plots.hyper_ties", "max_rows", max_rows)
     codes = [arguments.group_code(draws, a, "a"), arguments.group_code(draws, b, "b")]

@@ -33,6 +33,14 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
         columns: One or two of a table's columns, by name or position; the first two by default.
         partition: An integer for each row; `post.partition()` by default.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.clusters(post)
+        ```
     """
     draws = post._draws
     if draws.obs is None:

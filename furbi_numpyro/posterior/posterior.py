@@ -42,8 +42,7 @@ class Posterior:
         ```python
         post = furbi.fit(model, y, group)
         print(post.summary())
-        band = post.density(np.linspace(-4, 4, 200), group=0)
-        print(post.cluster_table())
+        band = post.density(np.linspace(5, 15, 200), group=0)
         ```
     """
 
@@ -307,8 +306,20 @@ class Posterior:
 def load(path: str | os.PathLike[str]) -> Posterior:
     """Opens a file that `Posterior.save` wrote, in this release or an earlier one. No code in it is run.
 
+    Args:
+        path: The file, with whatever suffix it was saved under.
+
+    Returns:
+        The saved posterior.
+
     Raises:
         ValueError: If the file is cut off or damaged, is of another kind, or is from a newer release.
+
+    Example:
+        ```python
+        post.save("fit.npz")
+        post = furbi.load("fit.npz")
+        ```
     """
     return Posterior(storage.load(path))
 
@@ -325,6 +336,11 @@ def compare(fits: Mapping[Any, Posterior]) -> Table:
 
     Raises:
         ValueError: If the rows differ. Of rows that a model computes from its latent sites, only the number is checked.
+
+    Example:
+        ```python
+        print(furbi.compare({"by group": post, "pooled": furbi.fit(model, y, 0 * group)}))
+        ```
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Posterior) for fit in fits.values()):
         raise ValueError("`compare` takes a dict from names to posteriors, such as {'furbi': a, 'independent': b}.")

@@ -49,6 +49,11 @@ class Additive(WeightLaw):
     Args:
         levy: The intensity of the jumps, such as `GammaProcess(theta)`.
         z: In [0, 1]. Zero gives equal jumps and one gives independent groups.
+
+    Example:
+        ```python
+        half_shared = furbi.Additive(furbi.GammaProcess(1.0), z=0.5)
+        ```
     """
 
     def __init__(self, levy: LevyIntensity, z: ArrayLike) -> None:

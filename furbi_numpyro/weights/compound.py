@@ -41,6 +41,11 @@ class Compound(WeightLaw):
     Args:
         theta: The total mass, positive.
         shape: Positive. The larger it is, the more alike the groups' weights are.
+
+    Example:
+        ```python
+        weights = furbi.Compound(theta=1.0, shape=2.0)
+        ```
     """
 
     representations = frozenset({"series", "urn"})

@@ -21,6 +21,11 @@ class EqualJumps(WeightLaw):
 
     Args:
         levy: The intensity of the jumps, such as `GammaProcess(theta)`.
+
+    Example:
+        ```python
+        dirichlet = furbi.EqualJumps(furbi.GammaProcess(1.0))
+        ```
     """
 
     def __init__(self, levy: LevyIntensity) -> None:

@@ -20,6 +20,11 @@ class FiniteWeights(WeightLaw):
     Args:
         log_weights: Groups by components, or one vector for all groups. Each row is normalised, and minus infinity
             shuts a group out of a component.
+
+    Example:
+        ```python
+        two_groups = furbi.FiniteWeights(np.log([[0.5, 0.3, 0.2], [0.1, 0.1, 0.8]]))
+        ```
     """
 
     representations = frozenset({"sticks"})

@@ -37,6 +37,11 @@ class Hierarchical(WeightLaw):
     Args:
         theta: The groups' concentration, positive. The larger it is, the more alike their weights are.
         theta0: The root's concentration, positive.
+
+    Example:
+        ```python
+        weights = furbi.Hierarchical(theta=2.0, theta0=1.5)
+        ```
     """
 
     representations = frozenset({"sticks"})

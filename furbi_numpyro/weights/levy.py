@@ -26,13 +26,9 @@ class LevyIntensity(Part):
 
     Example:
         ```python
-        class TemperedBessel(furbi.LevyIntensity):
-            def __init__(self, theta):
-                self.theta = theta
-
+        class HeavyTail(furbi.LevyIntensity):  # rho(s) = 1 / (s (1 + s)^3)
             def log_intensity(self, log_jump):
-                jump = jnp.exp(log_jump)
-                return jnp.log(self.theta) + jnp.log(jax.scipy.special.i0e(jump)) - jump
+                return -3 * jax.nn.softplus(log_jump)
         ```
     """
 
@@ -105,6 +101,11 @@ class GeneralizedGammaProcess(LevyIntensity):
         theta: The total mass, positive.
         sigma: In (0, 1). The number of clusters grows as the number of rows to this power.
         tilt: Zero or more.
+
+    Example:
+        ```python
+        weights = furbi.EqualJumps(furbi.GeneralizedGammaProcess(1.0, sigma=0.25))
+        ```
     """
 
     def __init__(self, theta: ArrayLike, sigma: ArrayLike, tilt: ArrayLike = 1.0) -> None:
@@ -150,6 +151,11 @@ class GammaProcess(GeneralizedGammaProcess):
 
     Args:
         theta: The total mass, or concentration; positive.
+
+    Example:
+        ```python
+        dirichlet = furbi.EqualJumps(furbi.GammaProcess(1.0))
+        ```
     """
 
     sigma, tilt = 0.0, 1.0
@@ -173,6 +179,11 @@ class InverseGaussianProcess(GeneralizedGammaProcess):
 
     Args:
         theta: The total mass, positive.
+
+    Example:
+        ```python
+        weights = furbi.EqualJumps(furbi.InverseGaussianProcess(1.0))
+        ```
     """
 
     def __init__(self, theta: ArrayLike) -> None:
@@ -184,6 +195,11 @@ class StableProcess(GeneralizedGammaProcess):
 
     Args:
         sigma: In (0, 1).
+
+    Example:
+        ```python
+        weights = furbi.EqualJumps(furbi.StableProcess(0.5))
+        ```
     """
 
     def __init__(self, sigma: ArrayLike) -> None:

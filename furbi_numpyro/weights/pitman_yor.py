@@ -23,6 +23,11 @@ class PitmanYor(WeightLaw):
     Args:
         theta: The concentration, above `-discount`.
         discount: In [0, 1). The number of clusters grows as the number of rows to this power.
+
+    Example:
+        ```python
+        weights = furbi.PitmanYor(theta=1.0, discount=0.25)
+        ```
     """
 
     representations = frozenset({"sticks", "urn"})

@@ -78,6 +78,11 @@ class FergusonKlass(NonCentered):
         levy: The intensity of the jumps.
         mass: A positive factor on the intensity; its shape is the batch shape.
         truncation: The number of jumps.
+
+    Example:
+        ```python
+        log_jumps = furbi.distributions.FergusonKlass(furbi.GammaProcess(1.0), truncation=16).sample(rng_key)
+        ```
     """
 
     arg_constraints = {"mass": constraints.positive}  # noqa: RUF012

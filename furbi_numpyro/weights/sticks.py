@@ -49,6 +49,11 @@ class StickBreaking(NonCentered):
         concentration: Above `-discount`.
         discount: In [0, 1); zero gives a Dirichlet process.
         truncation: The number of weights.
+
+    Example:
+        ```python
+        log_weights = furbi.distributions.StickBreaking(1.0, truncation=16).sample(rng_key)
+        ```
     """
 
     arg_constraints = {"concentration": constraints.greater_than(-1.0), "discount": constraints.unit_interval}  # noqa: RUF012

@@ -74,7 +74,7 @@ def fit_svi(
 
     Example:
         ```python
-        post = furbi.fit_svi(model, y, group, batch_size=512)
+        post = furbi.fit_svi(model, y, group, num_restarts=2)
         ```
     """
     num_restarts = require_count("fit_svi", "num_restarts", num_restarts)
