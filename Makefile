@@ -5,11 +5,12 @@ DEVICE ?= cpu
 
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-slow docs notebooks benchmarks
+.PHONY: help demo lint test test-quick test-slow docs notebooks benchmarks
 
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
 	@echo "make test        lint, check types and run the tests"
+	@echo "make test-quick  the same in about three minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests"
 	@echo "make docs        build the documentation into site/"
 	@echo "make notebooks   execute the notebooks in place"
@@ -19,11 +20,18 @@ help:
 demo: $(VENV)/.installed-all
 	$(BIN)/python -m furbi_numpyro
 
-test: $(VENV)/.installed-test
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+# The samplers' one-step test, and the unit tests of what the samplers are made of.
+test-quick: lint
+	$(BIN)/pytest -n 2 --dist loadgroup tests/correctness/test_invariance.py tests/test_package.py \
+		tests/infer/test_fit.py tests/atoms tests/numerics tests/inputs tests/internals/test_assumptions.py
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -m slow -n 2

@@ -31,8 +31,11 @@ def seed_of(rng_key: Array) -> Seed:
 
 def split_seed(rng_key: Array) -> tuple[Array, Seed]:
     """Returns the next key and a seed, for the price of one hash."""
-    rng_key, other = jax.random.split(rng_key)
-    return rng_key, jax.random.key_data(other)[-2:]
+    # `jax.random.split` would take a tenth of a small sweep's time, since a CPU runs Threefry as a loop.
+    old = jax.random.key_data(rng_key)
+    words = RandomStream(old[-2:]).bits((len(old) + 2,))
+    is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+    return jax.random.wrap_key_data(words[2:], impl=jax.random.key_impl(rng_key)) if is_typed else words[2:], words[:2]
 
 
 class RandomStream:

@@ -1,5 +1,6 @@
 """Normal bases, whose atom is one mean for each group, and their conjugate pair with a known variance."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -18,6 +19,9 @@ from furbi_numpyro.numerics.streams import RandomStream
 
 # The marginal sampler factors a matrix of this size for every row and atom; beyond it, it keeps the atoms instead.
 LARGEST_COLLAPSED = 8
+
+# Every run of the model binds its base, and entry by entry that would be dozens of dispatches.
+_cholesky = jax.jit(linalg.cholesky)
 
 
 class NormalBase(Base):
@@ -69,7 +73,7 @@ class MultivariateNormalBase(Base):
     def bind(self, num_groups: int | None, columns: int | None) -> "NormalAtoms":
         owner, shape = "MultivariateNormalBase", (num_groups or 1, self.covariance.shape[-1])
         loc = broadcast(owner, "loc", self.loc, shape, "groups by columns")
-        factor = linalg.cholesky(jnp.asarray(self.covariance))
+        factor = _cholesky(self.covariance)
         factor = broadcast(owner, "covariance", factor, (*shape, shape[1]), "groups by columns by columns")
         return NormalAtoms(loc, factor, Coupling.of(owner, self.corr, num_groups))
 

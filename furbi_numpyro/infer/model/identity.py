@@ -33,13 +33,18 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
     """Returns a hash that two models share only if they compute the same from arrays of these shapes."""
 
     def everything(data: list[Any], side: Int[Array, ""], seed: Array) -> Any:
-        execution, terms = _joint_density(call, data, side)
+        execution, terms = _model_terms(call, data, side)
         parts = {}
         for name, site in execution.sites.items():
-            parameters = site.likelihood and site.likelihood.parameters(len(site.base.shape))
-            # The package's own draws follow from the classes and the parameters, and would be slow to trace.
-            draws = _draws(RandomStream(seed), site) if has_users_code(site.prior) else None
-            arrays = site.prior, site.obs, site.observed, parameters, draws
+            arrays = [
+                site.prior,
+                site.obs,
+                site.observed,
+                site.likelihood and site.likelihood.parameters(len(site.base.shape)),
+            ]
+            # What the package's own parts compute follows from their classes and parameters, and is slow to trace.
+            if has_users_code(site.prior):
+                arrays += [_prior_terms(site, side), _draws(RandomStream(seed), site)]
             parts[f"{name} {site.form} {type(site.likelihood)}"] = jax.tree.leaves(arrays)
         return terms, parts
 
@@ -48,7 +53,13 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
 
 def signature(call: ModelCall, data: list[Any]) -> Signature:
     """Sums up each term of the density at each of two points, by its size and two sums of its entries."""
-    evaluate, numbers = jax.jit(lambda data, side: _joint_density(call, data, side)[1]), {}
+
+    @jax.jit
+    def evaluate(data: list[Any], side: Int[Array, ""]) -> dict[str, Any]:
+        execution, terms = _model_terms(call, data, side)
+        return terms | {f"{name} (prior)": _prior_terms(site, side) for name, site in execution.sites.items()}
+
+    numbers = {}
     for side in (-1, 1):
         for path, term in jax.tree.leaves_with_path(evaluate(data, np.int32(side))):
             name = jax.tree_util.keystr(path, simple=True, separator="/")
@@ -65,24 +76,26 @@ def agree(first: Signature, second: Signature) -> bool:
     )
 
 
-def _joint_density(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tuple[Execution, dict[str, Array]]:
-    """Evaluates the terms at a point to one `side` of the prior's centre, where no factor is zero by accident."""
+def _model_terms(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tuple[Execution, dict[str, Array]]:
+    """Evaluates the model's own sites and its rows to one `side` of the centre, where no factor is zero by accident."""
 
     def values(site: Site) -> Float[Array, "rows *atom"]:
-        return of_rows(site.base.project(_atoms(site, side)), _labels(site), jnp.asarray(site.group))
+        return of_rows(_atoms(site, side), _labels(site), jnp.asarray(site.group))
 
     execution = call.execute(data, values, {}, otherwise=partial(_value_beside_centre, side))
-    terms = execution.log_terms() | {
-        f"{name} (value)": value for name, value in (execution.values | execution.deterministic()).items()
-    }
+    terms = execution.log_terms()
+    terms |= {f"{name} (value)": value for name, value in (execution.values | execution.deterministic()).items()}
     for name, site in execution.sites.items():
-        atoms, counts = _atoms(site, side), _counts(site)
-        of_partition = site.prior.weights.log_prob(counts, site.prior.weights.initial_latent(counts))
-        terms[f"{name} (partition)"] = jnp.concatenate([jnp.ravel(term) for term in of_partition.values()])
-        terms |= {f"{name} (atoms)": atoms, f"{name} (base)": site.base.log_prob(atoms), f"{name} (group)": site.group}
+        terms[f"{name} (group)"] = site.group
         if site.obs is not None:
-            terms[f"{name} (rows)"] = site.obs if site.likelihood is None else site.rows().log_prob(values(site))
+            terms[f"{name} (rows)"] = site.rows().log_prob(values(site)) if site.has_likelihood else site.obs
     return execution, terms
+
+
+def _prior_terms(site: Site, side: Int[Array, ""]) -> list[Array]:
+    law, atoms, counts = site.prior.weights, _atoms(site, side), _counts(site)
+    of_partition = jnp.concatenate([jnp.ravel(x) for x in law.log_prob(counts, law.initial_latent(counts)).values()])
+    return [of_partition, site.base.project(atoms), site.base.log_prob(atoms)]
 
 
 def _draws(stream: RandomStream, site: Site) -> list[Any]:

@@ -71,6 +71,8 @@ class ModelInfo:
             parameters = site.likelihood and site.likelihood.parameters(len(site.base.shape))
             return [jax.tree.leaves(site.obs), jax.tree.leaves(parameters)]
 
+        if not (self.centre.values or effects):
+            return False, False
         if name not in self._varies:
             rows, parameters = map(any, eval_provenance(parts, **self.centre.values, **effects))
             self._varies[name] = rows, parameters
