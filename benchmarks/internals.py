@@ -8,7 +8,6 @@ from collections import deque
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import furbi_numpyro as furbi
@@ -38,7 +37,6 @@ PIECES = {
     "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters"),
     "wide vectors": lambda: without_options("xla_cpu_prefer_vector_width"),
     "one thread": lambda: without_options(*xla.ONE_THREAD_OPTIONS),
-    "masked cumsum": lambda: everywhere("cumsum", lambda x: jnp.cumsum(x, 0)),
     "unrolled labels": lambda: everywhere("MOST_UNROLLED_TERMS", 0),
 }
 

@@ -132,14 +132,14 @@ def fit_many(
     Args:
         model: A NumPyro model.
         datasets: For each fit, the tuple of the model's arguments. They may differ only in the values of arrays.
-        sampler: From a model to one of the Gibbs kernels. This and the other arguments are those of `fit`.
-        num_warmup: See `fit`.
-        num_samples: See `fit`.
-        num_chains: For each data set.
-        thinning: See `fit`.
-        seed: See `fit`.
-        progress_bar: See `fit`.
-        site: See `fit`.
+        sampler: From a model to one of the Gibbs kernels; None picks one.
+        num_warmup: The sweeps to discard.
+        num_samples: The sweeps after those.
+        num_chains: The chains for each data set.
+        thinning: The sweeps for each draw that is kept.
+        seed: The same seed gives the same draws on the same machine.
+        progress_bar: Whether to show one.
+        site: The FuRBI site to report, where the model has several.
 
     Returns:
         One posterior for each data set.
