@@ -57,13 +57,20 @@ def jit_by_formula(function: Callable[..., Any], static_argnums: tuple[int, ...]
 
 def has_users_code(tree: Any) -> bool:
     """Whether a pytree holds an object of a class from outside this package and NumPyro."""
+    return any(
+        kind.__module__.partition(".")[0] not in ("builtins", "furbi_numpyro", "numpyro") for kind in classes_in(tree)
+    )
 
-    def is_foreign(structure: Any) -> bool:
-        node = structure.node_data()
-        library = "builtins" if node is None else node[0].__module__.partition(".")[0]
-        return library not in ("builtins", "furbi_numpyro", "numpyro") or any(map(is_foreign, structure.children()))
 
-    return is_foreign(jax.tree.structure(tree))
+def classes_in(tree: Any) -> list[type]:
+    """Lists the classes of a pytree's nodes."""
+    pending, classes = [jax.tree.structure(tree)], []
+    while pending:
+        structure = pending.pop()
+        if (node := structure.node_data()) is not None:
+            classes.append(node[0])
+            pending += structure.children()
+    return classes
 
 
 def bytes_of(constant: Any) -> bytes:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from furbi_numpyro.atoms.base import Clusters
 from furbi_numpyro.atoms.likelihood import Atoms, of_rows
 from furbi_numpyro.infer.model.call import Execution, ModelCall, central_value
-from furbi_numpyro.internals.jaxprs import has_users_code, program_digest
+from furbi_numpyro.internals.jaxprs import classes_in, has_users_code, program_digest
 from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.streams import RandomStream
@@ -36,7 +36,7 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
         execution, terms = _model_terms(call, data, side)
         parts = {}
         for name, site in execution.sites.items():
-            arrays = [
+            arrays: list[Any] = [
                 site.prior,
                 site.obs,
                 site.observed,
@@ -45,7 +45,7 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
             # What the package's own parts compute follows from their classes and parameters, and is slow to trace.
             if has_users_code(site.prior):
                 arrays += [_prior_terms(site, side), _draws(RandomStream(seed), site)]
-            parts[f"{name} {site.form} {type(site.likelihood)}"] = jax.tree.leaves(arrays)
+            parts[f"{name} {site.form} {type(site.likelihood)} {classes_in(site.prior)}"] = jax.tree.leaves(arrays)
         return terms, parts
 
     return program_digest(everything, data, np.int32(1), np.zeros(2, np.uint32))

@@ -115,5 +115,5 @@ def test_render_model_shows_what_the_measure_depends_on():
 
 
 def test_a_scale_handler_is_refused():
-    with pytest.raises(ValueError, match="cannot honour a `scale` handler"):
+    with pytest.raises(ValueError, match="under a `scale` handler its rows have no labels"):
         furbi.fit(handlers.scale(poisson_regression, 0.5), COUNT, X, GROUP, KEPT)
