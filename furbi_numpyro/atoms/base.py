@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows
@@ -57,6 +58,11 @@ class AtomLaw(Part):
     @property
     def is_singular(self) -> ArrayLike:
         return False
+
+    @property
+    def entry_support(self) -> constraints.Constraint | None:
+        """The support of an atom's entries, if each ranges over it freely, so that atoms can be shifted together."""
+        return None
 
     def draw_free(self, stream: RandomStream, batch: tuple[int, ...]) -> Array:
         return stream.normal(batch + self.free_shape)

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from scipy import special
 
@@ -70,6 +71,10 @@ class CopulaAtoms(AtomLaw):
     @property
     def is_singular(self) -> ArrayLike:
         return self.coupling.is_singular
+
+    @property
+    def entry_support(self) -> constraints.Constraint | None:
+        return self.marginal.support
 
     def from_free(self, free: Array) -> Atoms:
         return self._quantiles(self.coupling.correlate(free))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.base import AtomLaw
@@ -25,6 +26,13 @@ class DistributionAtoms(AtomLaw):
     @property
     def free_shape(self) -> tuple[int, ...]:
         return biject_to(self.law.support).inverse_shape(self.law.event_shape)
+
+    @property
+    def entry_support(self) -> constraints.Constraint | None:
+        support = self.law.support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        return None if support.event_dim else support
 
     def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:
         return self.law.sample(stream.rng_key(), batch).reshape(batch + self.shape)

@@ -1,8 +1,8 @@
 """Saving a run between chunks, and resuming it.
 
 A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run's "settings", a digest of its "data",
-the signature of its "density", its "iteration" and its "truncation". Its arrays are the leaves of each `ChainState`
-under "state/", and those of the `Record` under "draws/", named by their paths.
+the signature of its "density", and its "iteration", "truncation" and "thinning". Its arrays are the leaves of each
+`ChainState` under "state/", and those of the `Record` under "draws/", named by their paths.
 """
 
 import os
@@ -34,16 +34,22 @@ class Checkpoint:
 
     Attributes:
         truncation: That of the saved run, which `fit` may have raised; None if there is no file yet.
+        thinning: Likewise, since a run that is to converge raises it.
+        keeps_length: Whether the saved run is one that is not to be lengthened.
     """
 
     @with_handler_lock
     def __init__(self, path: str | os.PathLike[str], info: ModelInfo, settings: dict[str, Any]) -> None:
-        self.path, self.truncation, self._due = path, None, 0.0
+        self.path, self.truncation, self.thinning, self._due = path, None, None, 0.0
+        self.keeps_length = False
         density = identity.signature(info.call, info.data)
         self._identity = {"settings": settings, "data": info.data_digest(), "density": density}
         self._saved: tuple[int, Arrays] | None = None
         if os.path.exists(path):
             version, header, arrays = read_archive(path, KIND, VERSION)
+            # A run that was begun with a fixed length, as all of version 1 were, is finished with it.
+            self.keeps_length = not header["settings"].setdefault("until_converged", False)
+            settings["until_converged"] &= not self.keeps_length
             for name, value in settings.items():
                 if (saved := header["settings"].get(name)) != value:
                     raise self._refusal(f"{name}={saved!r}, not {value!r}")
@@ -51,7 +57,7 @@ class Checkpoint:
                 raise self._refusal("other data")
             if not (_suits_version_1(info, header) if version == 1 else identity.agree(density, header["density"])):
                 raise self._refusal("another model or other priors")
-            self.truncation = header["truncation"]
+            self.truncation, self.thinning = header["truncation"], header.get("thinning")
             self._saved = header["iteration"], _from_version_1(arrays) if version == 1 else arrays
         elif not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
             raise ValueError(f"`checkpoint`: the folder {folder} does not exist.")
@@ -69,6 +75,9 @@ class Checkpoint:
 
         def restore(path: Any, like: jax.Array) -> jax.Array:
             saved, plain = arrays.get(_name("state", path)), key_as_data(like)
+            # An update that the saved sampler lacked starts untuned, which is as valid, and reads the saved values.
+            if saved is None and path[1].name in ("tuning", "directions"):
+                return like
             if saved is None or saved.shape != plain.shape:
                 raise self._refusal("a sampler with another state")
             array = jnp.asarray(saved, plain.dtype)
@@ -77,19 +86,27 @@ class Checkpoint:
         for path, whole in jax.tree.leaves_with_path(record):
             if (saved := arrays.get(name := _name("draws", path))) is not None:
                 whole[:, : saved.shape[1]] = saved
+            elif name in ("draws/entropy", "draws/log_likelihood"):
+                whole[:, : arrays["draws/diverging"].shape[1]] = np.nan
             # A move that the saved sampler lacked, or did not count, has no attempts in those draws.
             elif not name.startswith("draws/moves/"):
                 raise self._refusal(f"no {name}")
         return iteration, jax.tree.map_with_path(restore, fresh)
 
-    def save(self, iteration: int, states: list[ChainState], record: Record, truncation: dict[str, int]) -> None:
+    def save(
+        self, iteration: int, states: list[ChainState], record: Record, truncation: dict[str, int], thinning: int
+    ) -> None:
         """Replaces the file, atomically."""
         began, trees = time.monotonic(), {"state": states, "draws": record}
         arrays = {
             _name(key, at): key_as_data(x) for key, tree in trees.items() for at, x in jax.tree.leaves_with_path(tree)
         }
         write_archive(
-            self.path, KIND, VERSION, self._identity | {"iteration": iteration, "truncation": truncation}, arrays
+            self.path,
+            KIND,
+            VERSION,
+            self._identity | {"iteration": iteration, "truncation": truncation, "thinning": thinning},
+            arrays,
         )
         self._due = began + (time.monotonic() - began) / WRITING_SHARE
 

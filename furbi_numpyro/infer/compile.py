@@ -67,7 +67,7 @@ _compiled: deque[tuple[Any, Programs]] = deque(maxlen=16)
 def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
     """Finds the programs, or compiles them ahead of time so that none is traced again from a changed model."""
     # NUTS builds its schedule of adaptation into the program.
-    inner = None if chain.continuous.kernel is None else (_settings(chain.continuous.kernel), num_warmup)
+    inner = chain.inner and (_settings(chain.inner.kernel), num_warmup, chain.sampler.inner_kernel is None)
     signature = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)], dict(jax.config.values)
     identity = chain.structure, chain.sampler._replace(truncation=None, inner_kernel=None), inner, layout, signature
     for known, programs in _compiled:

@@ -5,23 +5,24 @@ import os
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import UInt32
+from jaxtyping import Array, Bool, UInt32
 from tqdm import tqdm
 
 from furbi_numpyro import inputs
 from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.compile import Layout, place, programs_for
-from furbi_numpyro.infer.gibbs.state import Record
+from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure, structure_of
+from furbi_numpyro.posterior.diagnostics import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE, worst_convergence
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.weights.truncation import TARGET_ERROR
 
@@ -33,6 +34,11 @@ FIRST_CHUNK_WORK = 250_000
 MOST_LABELS = 250_000_000
 # A default truncation is judged early, to waste little, and again at the end. It doubles while it is below the limit.
 TRIAL_DRAWS, LARGEST_TRUNCATION = 200, 512
+# A run that is to converge stops at twice the size that is warned of, since it may stop on a lucky estimate.
+WANTED_EFFECTIVE_SIZE = 2 * SMALLEST_EFFECTIVE_SIZE
+# Its sweeps times their work stay within a budget of a few minutes, counted so that a seed still fixes the draws. The
+# work of a sweep is the number of entries in the rows, plus as many as cost what the rest of a small sweep does.
+WORK_BUDGET, SWEEP_OVERHEAD = 250_000_000, 2000
 
 
 class Schedule(NamedTuple):
@@ -57,6 +63,7 @@ class Job:
         site: The FuRBI site to report.
         lanes: How many chains advance together under `vmap`; None for one at a time.
         threads: Whether chains, or batches of them, may run on threads of their own.
+        until_converged: Whether to double the run, and its thinning, until its diagnostics are met or the budget spent.
     """
 
     kernel: GibbsKernel
@@ -67,6 +74,7 @@ class Job:
     lanes: int | None
     threads: bool = True
     devices: Sequence[jax.Device] | None = None
+    until_converged: bool = False
 
     def settings(self) -> dict[str, Any]:
         """Lists what decides the draws, beside the model, the data and the seed."""
@@ -82,24 +90,39 @@ class Job:
             "thinning": self.schedule.thinning,
             "num_chains": self.keys.shape[1],
             "vectorized": self.lanes is not None,
+            "until_converged": self.until_converged,
             "dtype": str(jnp.result_type(float)),
         }
 
-    def run(self, progress_bar: bool, checkpoint: Checkpoint | None = None) -> list[Draws]:
-        """Returns the draws of each data set, starting over with twice the atoms if a default truncation is short."""
-        truncation: Any = (checkpoint and checkpoint.truncation) or self.kernel.sampler.truncation
-        total, chains = self.schedule.sweeps_for(self.schedule.num_draws), self.keys.shape[1]
-        while True:
-            with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
-                driver = Driver(self, structure_of(self.datasets, truncation), checkpoint)
-                if driver.finish(bar):
-                    break
-            truncation = {name: 2 * size for name, size in driver.truncation.items()}
-        draws = []
-        for index, info in enumerate(self.datasets):
-            record = jax.tree.map(lambda x, first=index * chains: x[first : first + chains], driver.record)
-            draws.append(results.assemble(info, self.site, self.kernel.sampler.name, record, self.schedule.thinning))
-        return list(map(results.warn_if_pressed, draws))
+    def run(
+        self,
+        progress_bar: bool,
+        checkpoint: Checkpoint | None = None,
+        truncation: dict[str, int] | None = None,
+        warm: list[ChainState] | None = None,
+    ) -> list[Draws]:
+        """Returns the draws of each data set.
+
+        Where a default truncation proves too small, the draws are biased and are dropped, but that data set's chains
+        carry on with twice the atoms. `warm` has their states then, one for each.
+        """
+        wanted = truncation or (checkpoint and checkpoint.truncation) or self.kernel.sampler.truncation
+        total = self.schedule.sweeps_for(self.schedule.num_draws)
+        with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
+            driver = Driver(self, structure_of(self.datasets, wanted), checkpoint, warm)
+            pressed = driver.finish(bar)
+        draws = {index: results.warn_if_pressed(driver.draws(index)) for index in np.flatnonzero(~pressed).tolist()}
+        if (again := np.flatnonzero(pressed)).size:
+            chains = np.arange(self.keys[..., 0].size).reshape(len(pressed), -1)[again].ravel().tolist()
+            lanes, datasets = self.lanes and min(self.lanes, len(chains)), [self.datasets[index] for index in again]
+            rest = replace(self, datasets=datasets, keys=self.keys[again], lanes=lanes, schedule=driver.schedule)
+            doubled = {name: 2 * size for name, size in driver.truncation.items()}
+            draws |= zip(
+                again.tolist(),
+                rest.run(progress_bar, checkpoint, doubled, list(map(driver.state, chains))),
+                strict=True,
+            )
+        return [draws[index] for index in range(len(pressed))]
 
 
 class Driver:
@@ -110,8 +133,10 @@ class Driver:
         record: NumPy arrays of chains by all the draws, filled as far as the run has come.
     """
 
-    def __init__(self, job: Job, structure: Structure, checkpoint: Checkpoint | None) -> None:
-        self.job, self.checkpoint, keys = job, checkpoint, job.keys.reshape(-1, 2)
+    def __init__(
+        self, job: Job, structure: Structure, checkpoint: Checkpoint | None, warm: list[ChainState] | None
+    ) -> None:
+        self.job, self.schedule, self.checkpoint, keys = job, job.schedule, checkpoint, job.keys.reshape(-1, 2)
         self.truncation = {name: site.num_atoms for name, site in structure.sites.items()}
         site, num_draws = job.datasets[0].centre.sites[job.site], job.schedule.num_draws
         num_rows, devices = len(site.group), None if job.devices is None else tuple(job.devices)
@@ -143,36 +168,85 @@ class Driver:
             lambda x: np.zeros((batches.size, num_draws, *x.shape[leading:]), x.dtype), self.programs.buffer
         )
         self.progress = 0, list(map(self.programs.init, starts, self.data))
-        if checkpoint is not None:
+        if warm is not None:
+            stack = (lambda x: x) if job.lanes is None else (lambda *x: jnp.stack(x))
+            states = (jax.tree.map(stack, *(warm[chain] for chain in batch)) for batch in batches)
+            self.progress = (
+                job.schedule.num_warmup,
+                [jax.tree.map(_grown, *pair) for pair in zip(states, self.progress[1], strict=True)],
+            )
+        elif checkpoint is not None:
             self.progress = checkpoint.resume(self.progress[1], self.record)
+            self.schedule = self.schedule._replace(thinning=checkpoint.thinning or self.schedule.thinning)
 
-    def finish(self, bar: tqdm) -> bool:
-        """Runs to the end, or returns False as soon as the draws call for a larger truncation."""
-        job, schedule = self.job, self.job.schedule
-        fixed = job.kernel.sampler.truncation or job.datasets[0].centre.sites[job.site].prior.weights.num_atoms
-        can_grow = not fixed and self.truncation[job.site] < LARGEST_TRUNCATION
+    def finish(self, bar: tqdm) -> Bool[np.ndarray, " datasets"]:
+        """Runs to the end and marks the data sets that need a larger truncation; it stops early if they all do."""
         # A small sweep keeps only one core busy. But collectives must be issued in one order on every host.
-        workers = min(len(self.data), _num_cores()) if job.threads and job.devices is None else 1
+        workers = min(len(self.data), _num_cores()) if self.job.threads and self.job.devices is None else 1
+        trial, num_draws = min(TRIAL_DRAWS, self.schedule.num_draws), self.schedule.num_draws
         # The bar's estimate of the time left should not count the compilation.
         bar.reset()
         try:
             with ThreadPoolExecutor(workers) as pool:
-                for num_draws in (min(TRIAL_DRAWS, schedule.num_draws), schedule.num_draws):
-                    while self.progress[0] < schedule.sweeps_for(num_draws):
-                        self._advance(pool, schedule.sweeps_for(num_draws))
-                        bar.set_description("warm-up" if self.progress[0] < schedule.num_warmup else "sampling", False)
-                        bar.update(self.progress[0] - bar.n)
-                        self._save(force=False)
-                    error = self.record.truncation_error[: job.keys[..., 0].size, :num_draws]
-                    if can_grow and error.reshape(len(job.datasets), -1).mean(1).max() > 2 * TARGET_ERROR:
-                        return False
+                if (
+                    self.progress[0] <= self.schedule.sweeps_for(trial)
+                    and (pressed := self._run(pool, bar, trial)).all()
+                ):
+                    return pressed
+                while not (pressed := self._run(pool, bar, num_draws)).any() and self._should_go_on(bar):
+                    self._thin()
+                return pressed
         finally:
             self._save(force=True)
-        return True
+
+    def draws(self, index: int) -> Draws:
+        """Assembles the draws of one data set."""
+        job, chains = self.job, self.job.keys.shape[1]
+        record = jax.tree.map(lambda x: x[index * chains : (index + 1) * chains], self.record)
+        return results.assemble(job.datasets[index], job.site, job.kernel.sampler.name, record, self.schedule.thinning)
+
+    def state(self, chain: int) -> ChainState:
+        """Returns the present state of one chain, counted through the data sets."""
+        if self.job.lanes is None:
+            return self.progress[1][chain]
+        batch, lane = divmod(chain, self.job.lanes)
+        return jax.tree.map(lambda x: x[lane], self.progress[1][batch])
+
+    def _run(self, pool: ThreadPoolExecutor, bar: tqdm, num_draws: int) -> Bool[np.ndarray, " datasets"]:
+        """Advances to so many draws, and marks the data sets whose draws call for a larger truncation."""
+        job, bar.total = self.job, self.schedule.sweeps_for(self.schedule.num_draws)
+        while self.progress[0] < self.schedule.sweeps_for(num_draws):
+            self._advance(pool, self.schedule.sweeps_for(num_draws))
+            bar.set_description("warm-up" if self.progress[0] < self.schedule.num_warmup else "sampling", False)
+            bar.update(self.progress[0] - bar.n)
+            self._save(force=False)
+        fixed = job.kernel.sampler.truncation or job.datasets[0].centre.sites[job.site].prior.weights.num_atoms
+        error = self.record.truncation_error[: job.keys[..., 0].size, :num_draws].reshape(len(job.datasets), -1)
+        return (error.mean(1) > 2 * TARGET_ERROR) & (not fixed and self.truncation[job.site] < LARGEST_TRUNCATION)
+
+    def _should_go_on(self, bar: tqdm) -> bool:
+        """Tells whether a run that is to converge has not yet, and can afford to double its length."""
+        sites = self.job.datasets[0].centre.sites.values()
+        work = SWEEP_OVERHEAD + sum(np.size(site.group if site.obs is None else site.obs) for site in sites)
+        sweeps = self.schedule.num_draws * self.schedule.thinning
+        if not self.job.until_converged or 2 * sweeps * work > WORK_BUDGET:
+            return False
+        r_hat, bulk, tail = worst_convergence(self.draws(0))
+        bar.set_postfix_str(f"{bulk:.0f} of {WANTED_EFFECTIVE_SIZE} effective draws, R-hat {r_hat:.2f}")
+        return r_hat > LARGEST_R_HAT or bulk < WANTED_EFFECTIVE_SIZE or tail < SMALLEST_EFFECTIVE_SIZE
+
+    def _thin(self) -> None:
+        """Keeps every second draw, as twice the thinning would have, which frees the later half of the record."""
+        half = self.schedule.num_draws // 2
+        for counts in self.record.moves.values():
+            counts[:, 1::2] += counts[:, ::2]
+        for whole in jax.tree.leaves(self.record):
+            whole[:, :half] = whole[:, 1::2]
+        self.schedule = self.schedule._replace(thinning=2 * self.schedule.thinning)
 
     def _advance(self, pool: ThreadPoolExecutor, until: int) -> None:
         """Makes one chunk of sweeps, and sets the length of the next from the time that it took."""
-        (iteration, states), schedule, began = self.progress, self.job.schedule, time.perf_counter()
+        (iteration, states), schedule, began = self.progress, self.schedule, time.perf_counter()
         if iteration < schedule.num_warmup:
             count, stride, kept = 1, min(self.chunk, schedule.num_warmup - iteration), 0
         else:
@@ -200,8 +274,17 @@ class Driver:
     def _save(self, *, force: bool) -> None:
         iteration, states = self.progress
         if self.checkpoint is not None and iteration and (force or self.checkpoint.is_due):
-            record: Record = jax.tree.map(lambda x: x[:, : self.job.schedule.draws_by(iteration)], self.record)
-            self.checkpoint.save(iteration, states, record, self.truncation)
+            record: Record = jax.tree.map(lambda x: x[:, : self.schedule.draws_by(iteration)], self.record)
+            self.checkpoint.save(iteration, states, record, self.truncation, self.schedule.thinning)
+
+
+def _grown(old: Array, fresh: Array) -> Array:
+    """Extends an array that has an entry for each atom by those of a fresh start, whose later atoms are all empty."""
+    return (
+        old
+        if old.shape == fresh.shape
+        else jax.device_put(fresh.at[tuple(map(slice, old.shape))].set(old), fresh.sharding)
+    )
 
 
 def _num_cores() -> int:

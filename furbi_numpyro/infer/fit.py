@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from inspect import signature
 from typing import Any, Literal
 
@@ -20,6 +21,7 @@ from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs, default_kern
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior.diagnostics import mixing_warning
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 
@@ -28,6 +30,8 @@ MakeKernel = Callable[[Model], MCMCKernel]
 
 # On a CPU, `fit_many` advances this many chains together; more would leave the cache.
 CPU_LANES = 16
+# Under num_samples="auto" as many draws are kept as by default.
+AUTO_DRAWS = 2000
 _BELONGS = {"rng_key": "Give an integer `seed`."} | {
     name: f"Give it to the kernel: sampler=functools.partial(furbi.BlockedGibbs, {name}=...)."
     for name in ("truncation", "inner_kernel", "init_clusters")
@@ -39,7 +43,7 @@ def fit(
     *args: Any,
     sampler: MakeKernel | None = None,
     num_warmup: int = 1000,
-    num_samples: int = 2000,
+    num_samples: int | Literal["auto"] = 2000,
     num_chains: int = 2,
     thinning: int = 1,
     seed: int = 0,
@@ -53,7 +57,7 @@ def fit(
     """Samples the posterior of a model that calls `furbi.sample`.
 
     New NumPy or JAX arrays of the same shapes do not compile again. If the run presses against a default truncation,
-    it starts over with a larger one.
+    its chains carry on with a larger one.
 
     Args:
         model: A NumPyro model.
@@ -61,7 +65,8 @@ def fit(
         sampler: From a model to a kernel, such as `MarginalGibbs` or `partial(BlockedGibbs, truncation=64)`. None
             picks a Gibbs kernel that takes the model's weights.
         num_warmup: The sweeps to discard.
-        num_samples: The sweeps after those, of which every `thinning`th is kept.
+        num_samples: The sweeps after those, of which every `thinning`th is kept. "auto" keeps 2,000 draws, and doubles
+            the sweeps and the thinning until the chains have converged or a budget of some minutes' work is spent.
         num_chains: Independent chains.
         thinning: See `num_samples`.
         seed: The same seed gives the same draws on the same machine.
@@ -80,12 +85,17 @@ def fit(
         ValueError: For bad input, before the sampler is compiled.
         FloatingPointError: If a chain reaches a state that is not finite.
 
+    Warns:
+        UserWarning: If the chains have not converged, or pressed against their truncation.
+
     Example:
         ```python
         post = furbi.fit(model, y, group, num_warmup=500, num_samples=1000)
         ```
     """
-    schedule, num_chains = _schedule(num_warmup, num_samples, thinning), require_count("fit", "num_chains", num_chains)
+    until_converged = isinstance(num_samples, str) and num_samples == "auto"
+    length: Any = AUTO_DRAWS * require_count("fit", "thinning", thinning) if until_converged else num_samples
+    schedule, num_chains = _schedule(num_warmup, length, thinning), require_count("fit", "num_chains", num_chains)
     if chain_method not in (None, "threads", "sequential", "vectorized"):
         raise ValueError(f'fit: `chain_method` must be "threads", "sequential" or "vectorized", got {chain_method!r}.')
     keys, kernel = _chain_keys(seed, num_chains), None if sampler is None else _make_kernel(sampler, model)
@@ -93,25 +103,28 @@ def fit(
     info = inspect_model(getattr(kernel, "model", model), args, kwargs)
     chosen, kernel = info.site(site), kernel or default_kernel(info, devices is not None)(model)
     if not isinstance(kernel, GibbsKernel):
-        if checkpoint is not None or devices is not None:
-            raise ValueError("fit: `checkpoint` and `devices` need one of the Gibbs kernels.")
+        if checkpoint is not None or devices is not None or until_converged:
+            raise ValueError('fit: `checkpoint`, `devices` and num_samples="auto" need one of the Gibbs kernels.')
         method = "vectorized" if chain_method == "vectorized" else "sequential"
         options = {"num_chains": num_chains, "thinning": thinning, "chain_method": method, "progress_bar": progress_bar}
         if info.call.params and sampler is not None:
             # Left to itself, each chain would draw other values for them.
             kernel = sampler(numpyro.handlers.substitute(model, info.call.params))
-        mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, **options)
+        mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=length, **options)
         with HANDLER_LOCK:
             mcmc.run(jax.random.key(seed), *args, **kwargs)
-        return Posterior(results.from_mcmc(mcmc, args, kwargs, site))
+        return _judged(results.from_mcmc(mcmc, args, kwargs, site))
     if devices is not None and (checkpoint is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
     vectorized = chain_method == "vectorized" or (chain_method is None and not _on_cpu())
     lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
-    job = Job(kernel, [info], chosen.name, schedule, keys[None], lanes, chain_method != "sequential", devices)
+    job = Job(
+        kernel, [info], chosen.name, schedule, keys[None], lanes, chain_method != "sequential", devices, until_converged
+    )
     saved = None if checkpoint is None else Checkpoint(checkpoint, info, job.settings() | {"seed": int(seed)})
-    return Posterior(job.run(progress_bar, saved)[0])
+    job = replace(job, until_converged=False) if saved and saved.keeps_length else job
+    return _judged(job.run(progress_bar, saved)[0])
 
 
 def fit_many(
@@ -177,6 +190,12 @@ def fit_many(
         job = Job(kernel, [info[index] for index in batch], info[0].site(site).name, schedule, keys[batch], lanes)
         draws |= dict(zip(batch, job.run(progress_bar), strict=True))
     return [Posterior(draws[index]) for index in range(len(info))]
+
+
+def _judged(draws: Draws) -> Posterior:
+    if (warning := mixing_warning(draws)) is not None:
+        inputs.warn(warning)
+    return Posterior(draws)
 
 
 def _schedule(num_warmup: int, num_samples: int, thinning: int) -> Schedule:

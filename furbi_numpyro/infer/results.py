@@ -143,6 +143,9 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
         noise_scale = _over_draws(lambda *given: scale_of(replay.site_at(*given)), replay.data, latent)
     elif noise_scale is not None:
         noise_scale = noise_scale[None, None]
+    if record.entropy is not None and np.isnan(record.entropy).any():
+        # A checkpoint of version 1 did not keep these for its draws.
+        record = record._replace(entropy=None, log_likelihood=None)
     return Draws(
         site=site.name,
         form=site.form,

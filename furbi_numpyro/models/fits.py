@@ -39,7 +39,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
             null or masked are integrated out.
         group: Each row's label, of any kind.
         **options: Those of `fit`, such as `num_samples` and `seed`. Unless `num_samples` or `thinning` is given,
-            a small table gets up to 20,000 sweeps, thinned to 2,000 draws; `summary()` says how many.
+            it samples until it converges, as under num_samples="auto"; `summary()` says for how long.
 
     Returns:
         A posterior that answers in the units, column names and labels of the data. Its groups are in sorted order.
@@ -122,11 +122,10 @@ def _require_known(owner: str, options: dict[str, Any]) -> None:
 
 
 def _with_length(options: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
-    """Gives a small table more sweeps by default, since they are cheap and overlapping clusters change slowly."""
-    if "num_samples" in options or "thinning" in options:
+    """Samples until the chains converge. A small table starts with more sweeps, which are cheap and often needed."""
+    if "thinning" in options or not isinstance(options.get("num_samples", "auto"), str):
         return options
-    thinning = int(np.clip(5000 // rows.size, 1, 10))
-    return {"num_samples": 2000 * thinning, "thinning": thinning} | options
+    return {"num_samples": "auto", "thinning": int(np.clip(5000 // rows.size, 1, 10))} | options
 
 
 def _as_data(values: Any) -> Float[np.ndarray, "..."]:

@@ -25,6 +25,8 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
 
     scored, group_names = scores.scored_rows(draws), np.array([str(label) for label in draws.group_labels])
     statistics = {"diverging": draws.diverging, "truncated_mass": draws.truncated_mass}
+    for name, trace in (("entropy", draws.entropy), ("log_likelihood", draws.log_likelihood)):
+        statistics |= {} if trace is None else {f"{draws.site}_{name}".replace("/", "."): trace}
     for move, counts in (draws.moves or {}).items():
         name = move.replace("/", ".")
         statistics |= {f"{name}_accepted": counts[..., 0], f"{name}_attempted": counts[..., 1]}

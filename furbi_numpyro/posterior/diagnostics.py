@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from furbi_numpyro.posterior import arguments, functionals, units
+from furbi_numpyro.posterior.convergence import Convergence, diagnose
 from furbi_numpyro.posterior.draws import Draws, truncation_warning
 from furbi_numpyro.posterior.tables import Table, format_number
 
@@ -21,23 +21,27 @@ MOST_GROUPS = 6
 MOST_PAIRED_GROUPS = 4  # Their pairs already take ten lines.
 
 
+Entries = Mapping[Hashable, dict[str, Any]]
+
+
 class Summary(Table):
     """A table of estimates and diagnostics: `summary["rho"]["mean"]`.
 
-    Each row has "mean", "sd", "lower" and "upper", and after MCMC "r_hat" and "n_eff", which are None for a constant.
+    Each row has "mean", "sd", "lower" and "upper", and after MCMC the rank-normalised "r_hat", and the effective draws
+    of the bulk and of the tails, "n_eff" and "n_eff_tail". Those three are None for a constant.
 
     Attributes:
         warnings: What is wrong with the fit, in plain words; empty if nothing was found.
     """
 
-    def __init__(self, rows: Mapping[Hashable, dict[str, Any]], warnings: Sequence[str], notes: Sequence[str]) -> None:
+    def __init__(self, rows: Entries, warnings: Sequence[str], notes: Sequence[str]) -> None:
         super().__init__(rows)
         self.warnings = list(warnings)
         self._remarks = list(notes)
 
     def _cells(self) -> list[list[str]]:
         def cell(row: dict[str, Any], column: str) -> str:
-            if row[column] is None or column not in ("r_hat", "n_eff"):
+            if row[column] is None or column not in Convergence._fields:
                 return format_number(row[column], row["sd"] or 0.0)
             return f"{row[column]:.2f}" if column == "r_hat" else f"{row[column]:.0f}"
 
@@ -72,11 +76,36 @@ def summary(draws: Draws, prob: float) -> Summary:
     return Summary(rows, list(_warnings(draws, rows)), notes)
 
 
-def _quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+def mixing_warning(draws: Draws) -> str | None:
+    """Says what is wrong with the mixing of the model's own sites and of the partition, if anything is."""
+    warnings = list(_mixing_warnings(draws, _diagnosed(draws)))
+    return f"The fit of {draws.site!r} has not converged. {warnings[0]}" if warnings else None
+
+
+def worst_convergence(draws: Draws) -> Convergence:
+    """Returns the worst of each diagnostic, over the model's own sites and the partition."""
+    rows = [row for row in _diagnosed(draws).values() if row["r_hat"] is not None]
+    sizes = (min((row[name] for row in rows), default=math.inf) for name in ("n_eff", "n_eff_tail"))
+    return Convergence(max((row["r_hat"] for row in rows), default=1.0), *sizes)
+
+
+def _diagnosed(draws: Draws) -> Entries:
+    return {each.name: _describe(each, np.array([0.0, 1.0]), mcmc=True) for each in _of_the_chain(draws, [])}
+
+
+def _of_the_chain(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    """Lists what the sampler recorded. The number of clusters follows the small ones, and the entropy the large."""
     for name, values in draws.samples.items():
         for index in _first_entries(name, values, notes):
             yield Quantity(_subscript(name, index), _entry(values, index), _rounding(values))
     yield Quantity("num_clusters", draws.num_clusters, 0.0)
+    for name, trace in (("entropy", draws.entropy), ("log_likelihood", draws.log_likelihood)):
+        if trace is not None:
+            yield Quantity(name, trace, _rounding(trace))
+
+
+def _quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    yield from _of_the_chain(draws, notes)
     labels: tuple[Any, ...] = draws.group_labels
     rounding, name = _rounding(draws.log_weights), functionals.mean_name(draws)
     largest = np.argsort(-arguments.group_sizes(draws), kind="stable").tolist()
@@ -111,7 +140,7 @@ def _quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
 
 def _describe(quantity: Quantity, tails: np.ndarray, *, mcmc: bool) -> dict[str, Any]:
     values = np.asarray(quantity.values, float)
-    row: dict[str, Any] = dict.fromkeys(["mean", "sd", "lower", "upper", *(["r_hat", "n_eff"] if mcmc else [])])
+    row: dict[str, Any] = dict.fromkeys(["mean", "sd", "lower", "upper", *(Convergence._fields if mcmc else [])])
     if not np.isfinite(values).all():
         return row
     estimates = quantity.shift + quantity.scale * np.array([values.mean(), *np.quantile(values, tails)])
@@ -119,24 +148,12 @@ def _describe(quantity: Quantity, tails: np.ndarray, *, mcmc: bool) -> dict[str,
     row["sd"] = quantity.scale * float(values.std(ddof=values.size > 1))
     if np.ptp(values) <= quantity.rounding * np.abs(values).max():
         return row | {"sd": 0.0}
-    if mcmc and values.shape[1] >= FEWEST_DRAWS:
-        standard = (values - values.mean()) / values.std()
-        with np.errstate(all="ignore"):
-            r_hat, size = float(split_gelman_rubin(standard)), float(effective_sample_size(standard))
-        # Chains that alternate can make the estimate negative or huge; this is Stan's bound.
-        most = values.size * max(math.log10(values.size), 1)
-        # With an odd number of draws the halves leave out the middle one, which may be the only one that differs.
-        row |= {"r_hat": 1.0 if math.isnan(r_hat) else r_hat, "n_eff": size if 0 < size < most else most}
-    return row
+    return row | diagnose(values)._asdict() if mcmc and values.shape[1] >= FEWEST_DRAWS else row
 
 
-def _warnings(draws: Draws, rows: Mapping[Hashable, dict[str, Any]]) -> Iterator[str]:
+def _mixing_warnings(draws: Draws, rows: Entries) -> Iterator[str]:
     # A ready model chooses the number of sweeps, so the user may not know it.
     longer = f"`num_samples`, now {_num_sweeps(draws):,}"
-    if broken := [name for name, row in rows.items() if row["mean"] is None]:
-        yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
-    if draws.method != "SVI" and draws.num_clusters.shape[1] < FEWEST_DRAWS:
-        yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
     # The truncated mass is a property of the algorithm, and so skewed that its diagnostics mislead.
     judged = {name: row for name, row in rows.items() if row.get("r_hat") and not str(name).endswith("truncated_mass")}
     if apart := {name: row["r_hat"] for name, row in judged.items() if row["r_hat"] > LARGEST_R_HAT}:
@@ -144,11 +161,20 @@ def _warnings(draws: Draws, rows: Mapping[Hashable, dict[str, Any]]) -> Iterator
             f"The chains have not mixed: R-hat is above {LARGEST_R_HAT} for {_list(list(apart))} (up to "
             f"{max(apart.values()):.2f}). Do not rely on these results; raise `num_warmup` and {longer}."
         )
-    if slow := {name: row["n_eff"] for name, row in judged.items() if row["n_eff"] < SMALLEST_EFFECTIVE_SIZE}:
+    sizes = {name: min(row["n_eff"], row["n_eff_tail"]) for name, row in judged.items()}
+    if slow := {name: size for name, size in sizes.items() if size < SMALLEST_EFFECTIVE_SIZE}:
         yield (
             f"There are fewer than {SMALLEST_EFFECTIVE_SIZE} effective draws of {_list(list(slow))} (as few as "
             f"{min(slow.values()):.0f}), so their estimates are noisy. Raise {longer}."
         )
+
+
+def _warnings(draws: Draws, rows: Entries) -> Iterator[str]:
+    if broken := [name for name, row in rows.items() if row["mean"] is None]:
+        yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
+    if draws.method != "SVI" and draws.num_clusters.shape[1] < FEWEST_DRAWS:
+        yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
+    yield from _mixing_warnings(draws, rows)
     if warning := truncation_warning(draws):
         yield warning
     if diverged := int(np.sum(draws.diverging)):

@@ -50,6 +50,8 @@ class Draws:
         other_measures: The model's other FuRBI sites, whose measures these draws lack.
         params: The values of its `numpyro.param` sites, each a pytree of arrays; None if it has none.
         moves: How often each move of a Gibbs kernel was accepted, and how often attempted, in the sweeps of each draw.
+        entropy: That of the clusters' shares of the rows. Only a Gibbs kernel gives this and the next.
+        log_likelihood: That of all the model's observations, in its own units, given the rows' atoms.
     """
 
     site: str
@@ -75,6 +77,8 @@ class Draws:
     other_measures: tuple[str, ...] = ()
     params: dict[str, Any] | None = None
     moves: dict[str, Int[np.ndarray, "chains draws 2"]] | None = None
+    entropy: Float[np.ndarray, "chains draws"] | None = None
+    log_likelihood: Float[np.ndarray, "chains draws"] | None = None
 
     @property
     def has_likelihood(self) -> bool:

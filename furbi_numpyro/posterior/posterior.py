@@ -132,8 +132,8 @@ class Posterior:
         """The share of each move's attempts that changed the state, after the warm-up and over all the chains.
 
         The moves are "split", "merge", "relink" for hyper-ties, "latent" for the weights' latent variables, "atoms"
-        where those are not drawn exactly, and "site_rho" for a site "rho" of the model's own. It is empty unless a
-        Gibbs kernel made the draws.
+        where those are not drawn exactly, "coefficients" for their joint move, and "site_rho" for a site "rho" of the
+        model's own. It is empty unless a Gibbs kernel made the draws.
         """
         return self._draws.acceptance_rates
 

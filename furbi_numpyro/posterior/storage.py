@@ -29,7 +29,7 @@ VERSION = 1
 
 _FACTS = ("site", "form", "method", "normal_likelihood")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
-_OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale")
+_OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale", "entropy", "log_likelihood")
 _TREES = ("params", "moves")
 
 

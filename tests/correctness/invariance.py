@@ -127,6 +127,12 @@ def _state_of(joint, chain, rng_key, draw):
     elif latent is not None:
         latent = jnp.maximum(draw.log_u, NO_ROWS) if latent.ndim else jax.nn.logsumexp(draw.log_u)
     counts = count_blocks(labels, np.array(joint.group[:-1]), len(atoms), joint.num_groups)
+    if state.directions is not None:
+        # Long and oblique lines, as a warm-up might leave them, which must not depend on the draw.
+        size = len(state.directions.mean)
+        state = state._replace(
+            directions=state.directions._replace(lines=0.5 * (np.eye(size) - 0.5 * np.tri(size, k=-1).T))
+        )
     return state._replace(values=draw.parameters, sites={"y": SiteState(labels, counts, atoms, latent)})
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -100,6 +101,14 @@ def counted(law, scipy):
 ROW_NOISE = np.array([0.5, 1.2, 0.8])
 CONJUGATE, KEPT, SINGULAR = means(), means(likelihood=as_function), means(likelihood=as_function, corr=-1.0)
 LEARNED_MEANS = means(corr=uniform(-1.0, 0.5), noise=gamma(8.0, 10.0))
+KEPT_LEARNED = means(likelihood=as_function, noise=gamma(8.0, 10.0))
+# These marginals are normal but for a bound too far out to matter, which gives the levels a Jacobian.
+COPULA_LEARNED = means(lambda corr: furbi.CopulaBase(dist.TruncatedNormal(low=-6.0), corr), noise=gamma(8.0, 10.0))
+TWO_NOISES = Piece(
+    lambda a, b: (furbi.NormalBase(0.0, 1.0, -0.5), furbi.NormalKernel(jnp.stack([a, b, a * b]))),
+    lambda a, b: exact.Normal(np.eye(1), -0.5, np.column_stack([a, b, a * b])),
+    {"a": gamma(8.0, 10.0), "b": uniform(0.3, 1.5)},
+)
 BY_ROW = means(likelihood=lambda noise: furbi.NormalKernel(ROW_NOISE), noise=ROW_NOISE[None])
 COPULA = means(lambda corr: furbi.CopulaBase(dist.Normal(), corr))
 ANY_BASE = means(
@@ -143,6 +152,9 @@ TRIALS = [
     *trial("atoms by some slices", DRAWS, SMALL, KEPT_SPREADS, num_atoms=16, patches=SOME_LINES),
     *trial("parameters by slices", DRAWS, LEARNED, LEARNED_MEANS),
     *trial("parameters by NUTS", DRAWS, LEARNED, LEARNED_MEANS, inner_kernel=partial(NUTS, step_size=0.5)),
+    *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True),
+    *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED),
+    *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES),
     *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
     *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),
     *trial("latent, equal", LATENT, generalized(0.0), CONJUGATE, num_atoms=48),

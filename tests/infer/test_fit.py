@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.driver import Driver
@@ -99,6 +100,47 @@ def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
     assert statistics["split_accepted"].sum() / statistics["split_attempted"].sum() == rates["split"]
 
 
+def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monkeypatch, tmp_path, interrupt_after):
+    with pytest.warns(UserWarning, match="fit of 'y' has not converged.*`num_samples`, now 40"):
+        fit()
+    monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", 100)
+    post = fit(num_samples="auto")
+    thinning, summary = post._draws.thinning, post.summary()
+    assert thinning > 1 and min(summary[name]["n_eff"] for name in ("rho", "num_clusters", "entropy")) >= 200
+    fixed = fit(num_samples=100 * thinning, thinning=thinning)
+    assert_same_draws(post, fixed)
+    assert post.acceptance_rates == fixed.acceptance_rates
+
+    interrupt_after(150)
+    with pytest.raises(KeyboardInterrupt):
+        fit(num_samples="auto", checkpoint=tmp_path / "run.npz")
+    assert_same_draws(fit(num_samples="auto", checkpoint=tmp_path / "run.npz"), post)
+    monkeypatch.setattr("furbi_numpyro.infer.driver.WORK_BUDGET", 199 * 2008)
+    assert fit(num_samples="auto")._draws.thinning == 1
+
+
+def test_the_entropy_and_the_log_likelihood_are_those_of_each_draw():
+    post = fit()
+    shares = (post.labels[..., None] == np.arange(post.atoms.shape[2])).mean(2)
+    np.testing.assert_allclose(post._draws.entropy, special.entr(shares).sum(-1), atol=1e-5)
+    means = np.take_along_axis(post.atoms[..., GROUP], post.labels[:, :, None].astype(int), 2)[:, :, 0]
+    np.testing.assert_allclose(post._draws.log_likelihood, stats.norm(means).logpdf(Y).sum(-1), rtol=1e-5)
+
+
+def test_only_the_data_set_that_needs_more_atoms_gets_them_and_keeps_its_warm_up(monkeypatch):
+    starts, advance = [], Driver._advance
+    monkeypatch.setattr(Driver, "_advance", lambda self, *more: (starts.append(self.progress[0]), advance(self, *more)))
+    group, apart = np.repeat([0, 1], 20), 6.0 * (np.arange(40) % 20 - 10)
+
+    def wide(y, group):
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(0.5)), furbi.SharedBase(dist.Normal(0.0, 40.0)))
+        furbi.sample("y", prior, furbi.NormalKernel(0.3), group=group, obs=y)
+
+    few, many = furbi.fit_many(wide, [(0 * apart, group), (apart, group)], num_samples=300, progress_bar=False)
+    assert (few.atoms.shape[2], many.atoms.shape[2], starts.count(0)) == (16, 32, 1)
+    assert np.median(few.num_clusters) == 1 and np.median(many.num_clusters) == 20
+
+
 def test_a_step_is_traced_once_whichever_way_it_is_run(monkeypatch):
     chex.clear_trace_counter()
     monkeypatch.setattr(Chain, "step", chex.assert_max_traces(Chain.step, n=1))
@@ -128,6 +170,7 @@ def test_chains_differ_and_do_not_depend_on_their_number():
         ({"num_chains": 1.5}, "num_chains"),
         ({"chain_method": "fast"}, "chain_method"),
         ({"sampler": "blocked"}, "sampler"),
+        ({"num_samples": "long"}, "num_samples"),
         ({"site": "x"}, r"FuRBI sites, \['y'\]"),
         ({"num_samples": 10**9, "num_chains": 100}, "thinning"),
         ({"sampler": furbi.MarginalGibbs, "devices": jax.devices()}, "MarginalGibbs"),

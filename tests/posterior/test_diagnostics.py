@@ -1,9 +1,11 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from furbi_numpyro.posterior.posterior import Posterior, load
 from tests.posterior.builders import build, components, random_draws, with_units
@@ -34,6 +36,9 @@ def test_label_switching_and_constants_raise_no_warning():
     ("fields", "message"),
     [
         (dict(samples={"rho": NOISE + np.arange(2)[:, None]}), "R-hat is above 1.05 for rho"),
+        (dict(samples={"rho": NOISE * np.array([[1], [4]])}), "R-hat is above 1.05 for rho"),
+        (dict(samples={"rho": np.tan(4 * NOISE) + np.array([[0], [3]])}), "R-hat is above 1.05 for rho"),
+        (dict(entropy=NOISE + np.arange(2)[:, None]), "R-hat is above 1.05 for entropy"),
         (dict(num_clusters=np.repeat([[2], [3]], 1000, 1)), "R-hat is above 1.05 for num_clusters"),
         (dict(samples={"rho": np.repeat(NOISE[:, :20], 50, 1)}), "fewer than 100 effective draws of rho"),
         (dict(samples={"rho": np.where(NOISE > 2, np.inf, NOISE)}), "rho are NaN or infinite"),
@@ -45,6 +50,17 @@ def test_problems_are_named(fields, message):
     summary = Posterior(switching(**fields)).summary()
     assert any(message in warning for warning in summary.warnings)
     assert message in str(summary) and message in summary._repr_html_()
+
+
+def test_the_diagnostics_are_those_of_arviz():
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import arviz
+    values = np.exp(signal.lfilter([1.0], [1.0, -0.7], NOISE))
+    row = Posterior(switching(samples={"rho": values})).summary()["rho"]
+    assert row["r_hat"] == pytest.approx(float(arviz.rhat(values)), abs=1e-3)
+    # The two cut the sum of the autocorrelations off in slightly different ways.
+    expected = float(arviz.ess(values, method="bulk")), float(arviz.ess(values, method="tail", prob=(0.05, 0.95)))
+    assert_allclose([row["n_eff"], row["n_eff_tail"]], expected, rtol=0.05)
 
 
 def test_variational_draws_have_no_diagnostics():

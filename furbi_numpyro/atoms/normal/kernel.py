@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Values
 from furbi_numpyro.atoms.normal.density import log_density
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import masked_log_density
 from furbi_numpyro.numerics.parameters import as_floats, require_positive
 
 
@@ -37,6 +38,13 @@ class NormalKernel(Likelihood):
         if variance.ndim > mean.ndim:
             return dist.MultivariateNormal(mean, variance)
         return dist.Normal(mean, jnp.sqrt(variance)).to_event(mean.ndim - 1)
+
+    def log_prob(self, values: Values, obs: Obs) -> Float[Array, " rows"]:
+        mean, variance = self.normal_moments(values)
+        if variance.ndim > mean.ndim:
+            # NumPyro's distribution would factor each row's matrix once more, by a LAPACK call that can hang.
+            return masked_log_density(mean, variance, as_floats(obs), jnp.isnan(obs))
+        return super().log_prob(values, obs)
 
     def log_probs(
         self, atoms: Atoms, obs: Obs, group: Int[Array, " rows"], most_missing: int | None = None

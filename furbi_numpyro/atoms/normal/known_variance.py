@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Base, Clusters, Conjugate, Tally
@@ -103,6 +104,10 @@ class NormalAtoms(AtomLaw):
         size = self.loc.size
         root = self.coupling.root[:, None, :, None] * self.factor[:, :, None, :]
         return linalg.outer_square(jnp.reshape(root, (size, size)))
+
+    @property
+    def entry_support(self) -> constraints.Constraint | None:
+        return constraints.real
 
     def from_free(self, free: Array) -> Atoms:
         return self.loc + self.scale_up(self.coupling.correlate(free))

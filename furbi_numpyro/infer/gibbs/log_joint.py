@@ -44,7 +44,7 @@ class LogJoint:
     def __init__(self, info: ModelInfo, structure: Structure) -> None:
         self.call, self.structure = info.call, structure
         effects = {name: site for name, site in info.centre.sites.items() if site.is_latent}
-        self.has_effects = bool(effects)
+        self.effects = frozenset(effects)
         self._shapes = jax.eval_shape(
             lambda: (info.data, info.centre.values, {name: any_atom(site) for name, site in effects.items()})
         )

@@ -20,6 +20,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
 from furbi_numpyro.handlers import take_over
+from furbi_numpyro.infer.gibbs.coefficients import coefficients_of
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms, effects_of
 from furbi_numpyro.infer.gibbs.state import Clock
 from furbi_numpyro.infer.model.call import Execution, Values
@@ -45,9 +46,7 @@ class Slices(NamedTuple):
 
 
 class SliceUpdate:
-    """Updates the continuous sites entry by entry, by slice steps (Neal 2003) whose widths adapt in the warm-up."""
-
-    kernel: MCMCKernel | None = None
+    """Updates the continuous sites but the coefficients, by entry-wise slice steps (Neal 2003) whose widths adapt."""
 
     def __init__(self, joint: LogJoint) -> None:
         self.joint = joint
@@ -63,7 +62,7 @@ class SliceUpdate:
         # The widths forget their start within a few sweeps, and then average over some thirty.
         rate = jnp.where(clock.warming_up, jnp.where(clock.iteration < 50, 0.2, 0.03), 0.0)
         free, width = dict(_realigned(self.joint, data, values, held, tuning.free)), dict(tuning.width)
-        for name in free:
+        for name in [name for name in free if name not in coefficients_of(self.joint)]:
 
             def move(stream: RandomStream, value: Array, entry: Array | int, name: str = name) -> Array:
                 axis = (jnp.arange(value.size) == entry).reshape(value.shape)
@@ -125,12 +124,16 @@ class KernelUpdate:
         numpyro.factor("_furbi", sum((x.sum() for name, x in terms.items() if self.joint.dependencies[name]), 0.0))
 
 
-def continuous_update(joint: LogJoint, inner_kernel: InnerKernel | None) -> SliceUpdate | KernelUpdate:
-    """Chooses how to update the continuous sites."""
+def possible_kernel(joint: LogJoint, inner_kernel: InnerKernel | None) -> KernelUpdate | None:
+    """Returns the kernel's update, unless slice steps will serve whichever sites are coefficients."""
     size = sum(map(math.prod, joint.structure.continuous.values()))
-    if size > MOST_SLICED or (size and inner_kernel is not None):
-        return KernelUpdate(joint, inner_kernel or NUTS)
-    return SliceUpdate(joint)
+    return KernelUpdate(joint, inner_kernel or NUTS) if size > (MOST_SLICED if inner_kernel is None else 0) else None
+
+
+def slices_suffice(joint: LogJoint) -> bool:
+    """Tells whether the continuous sites other than the coefficients are few enough for slice steps."""
+    others = (shape for name, shape in joint.structure.continuous.items() if name not in coefficients_of(joint))
+    return sum(map(math.prod, others)) <= MOST_SLICED
 
 
 def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data, values: Values, held: Held) -> Array:
@@ -161,8 +164,8 @@ def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data
 
 
 def _realigned(joint: LogJoint, data: Data, values: Values, held: Held, free: Values) -> Values:
-    """The updates of discrete sites and of random effects hold the other sites fixed, but may move their supports."""
-    if not (joint.structure.discrete or joint.has_effects):
+    """Other updates move the coefficients, or hold a site fixed while they move its support."""
+    if not (joint.structure.discrete or joint.effects or coefficients_of(joint)):
         return free
     trace, free = joint.execute(data, values, held).trace, dict(free)
     for name in free:

@@ -35,6 +35,7 @@ class ChainState(NamedTuple):
         values: The model's own latent sites.
         tuning: The state of whatever updates the continuous ones.
         failed_at: The first step that gave a state that is not finite, or -1.
+        directions: What the joint move of the coefficients has learned, if the model has that move.
     """
 
     rng_key: Array
@@ -42,6 +43,7 @@ class ChainState(NamedTuple):
     tuning: Any
     sites: dict[str, SiteState]
     failed_at: Int[Array, ""]
+    directions: Any = None
 
 
 class Partition(NamedTuple):
@@ -90,6 +92,8 @@ class Record(NamedTuple):
     truncation_error: Any
     diverging: Any
     moves: Any = None
+    entropy: Any = None
+    log_likelihood: Any = None
 
 
 class Clock(NamedTuple):

@@ -1,7 +1,7 @@
 """One step of a chain over a whole model, and what is kept of it. Both `fit` and `MCMC` go through these."""
 
 from collections.abc import Collection
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +11,17 @@ from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_coefficients
 from furbi_numpyro.infer.gibbs.initialization import initial_execution, initial_state
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
-from furbi_numpyro.infer.gibbs.parameters import InnerKernel, continuous_update, update_discrete
+from furbi_numpyro.infer.gibbs.parameters import (
+    InnerKernel,
+    KernelUpdate,
+    SliceUpdate,
+    possible_kernel,
+    slices_suffice,
+    update_discrete,
+)
 from furbi_numpyro.infer.gibbs.state import (
     ChainState,
     Clock,
@@ -26,12 +34,12 @@ from furbi_numpyro.infer.gibbs.state import (
     count_moves,
 )
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, Update, run_sweep
-from furbi_numpyro.infer.model.call import Values, any_atom
+from furbi_numpyro.infer.model.call import Execution, Values, any_atom, site_log_prob
 from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.numerics.passes import count_rows
+from furbi_numpyro.numerics.passes import count_rows, thin_rows
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream, split_seed
 from furbi_numpyro.weights.law import Representation
@@ -53,7 +61,14 @@ class Chain:
 
     def __init__(self, sampler: Sampler, info: ModelInfo, structure: Structure) -> None:
         self.sampler, self.structure, self.joint = sampler, structure, LogJoint(info, structure)
-        self.continuous = continuous_update(self.joint, sampler.inner_kernel)
+        self.inner = possible_kernel(self.joint, sampler.inner_kernel)
+
+    @cached_property
+    def continuous(self) -> SliceUpdate | KernelUpdate:
+        """The update of the continuous sites. Choosing it traces the model, which a kept program is spared."""
+        if self.inner is None or (self.sampler.inner_kernel is None and slices_suffice(self.joint)):
+            return SliceUpdate(self.joint)
+        return self.inner
 
     @with_handler_lock
     def init(self, rng_key: Array, data: Data, num_warmup: int, free: Values | None = None) -> ChainState:
@@ -69,24 +84,28 @@ class Chain:
         free = {
             name: biject_to(start.trace[name]["fn"].support).inv(values[name]) for name in self.structure.continuous
         }
-        state = ChainState(
-            rng_key, values, self.continuous.init(stream, data, values, held, free, num_warmup), sites, jnp.int32(-1)
-        )
+        tuning = self.continuous.init(stream, data, values, held, free, num_warmup)
+        state = ChainState(rng_key, values, tuning, sites, jnp.int32(-1), initial_directions(self.joint, start, held))
         # With strong types, all the steps have one signature.
         return jax.tree.map(lambda x: jnp.array(x, jnp.asarray(x).dtype), state)
 
     @with_handler_lock
     def step(self, state: ChainState, data: Data, clock: Clock) -> tuple[ChainState, Report]:
-        """Updates the model's continuous sites, then its discrete ones, and then sweeps each FuRBI site."""
+        """Updates the model's continuous sites, its coefficients and its discrete sites, and sweeps each FuRBI site."""
         rng_key, seed = split_seed(state.rng_key)
         stream = RandomStream(seed)
         before = self.joint.execute(data, state.values, {name: HeldSite(site) for name, site in state.sites.items()})
         held = self.joint.hold(stream, before, state.sites)
 
         values, tuning, diverging = self.continuous.update(stream, data, state.values, held, state.tuning, clock)
+        directions, changes = state.directions, {}
+        if directions is not None:
+            values, held, directions, changes["coefficients"] = update_coefficients(
+                stream, self.joint, data, values, held, directions, clock
+            )
         for name in self.structure.discrete:
             values = values | {name: update_discrete(stream, self.joint, name, data, values, held)}
-        changes = {f"site_{name}": count_moves(values[name] != state.values[name]) for name in values}
+        changes |= {f"site_{name}": count_moves(values[name] != state.values[name]) for name in values}
 
         measures, moves, sound = {}, {}, all_finite(values)
         for name in self.structure.sites:
@@ -97,7 +116,7 @@ class Chain:
         sound &= (clock.iteration <= clock.num_warmup) | all_finite([x.sum() for x in before.log_terms().values()])
         failed_at = jnp.where((state.failed_at < 0) & ~sound, clock.iteration, state.failed_at).astype(jnp.int32)
         sites = {name: each.state for name, each in held.items()}
-        return ChainState(rng_key, values, tuning, sites, failed_at), Report(measures, moves, diverging)
+        return ChainState(rng_key, values, tuning, sites, failed_at, directions), Report(measures, moves, diverging)
 
     def record(self, state: ChainState, report: Report, data: Data, labelled: Collection[str]) -> dict[str, Record]:
         """Returns what is kept of a draw for each FuRBI site, with the labels of the `labelled` ones."""
@@ -109,6 +128,7 @@ class Chain:
 
         execution = self.joint.call.execute(data, lambda site: effect(site.name, site.group), state.values)
         samples = jax.tree.map(jnp.asarray, state.values | execution.deterministic() | effects)
+        log_likelihood = _log_likelihood(execution, state, report)
         # The sites affect one another, so each answers for the worst truncation.
         error, records = jnp.stack([each.truncation_error for each in report.measures.values()]).max(), {}
         for name, (log_weights, atoms, mass, _) in report.measures.items():
@@ -116,9 +136,9 @@ class Chain:
             sizes = counts.sum(1) if observed is None else count_rows(jnp.where(observed, labels, size), size)
             kept = labels.astype(jnp.int8 if size <= 128 else jnp.int16 if size <= 2**15 else jnp.int32)
             partition = kept if name in labelled else None, (sizes > 0).sum(dtype=jnp.int32)
-            records[name] = Record(
-                samples, log_weights, atoms, *partition, mass, error, report.diverging, report.moves[name]
-            )
+            entropy = jax.scipy.special.entr(sizes / sizes.sum()).sum()
+            diagnostics = mass, error, report.diverging, report.moves[name], entropy, log_likelihood
+            records[name] = Record(samples, log_weights, atoms, *partition, *diagnostics)
         return records
 
     def _sweep(
@@ -139,3 +159,16 @@ class Chain:
         sound &= state.counts.astype(jnp.int32).sum() == len(state.labels)
         sound &= all_finite(select(state.counts.sum(1) > 0, measure.atoms, 0.0)) & ~jnp.isnan(measure.log_weights).any()
         return state, measure, moves, sound
+
+
+def _log_likelihood(execution: Execution, state: ChainState, report: Report) -> Array:
+    """Evaluates all the observations given their atoms. Very many rows of a mixture are estimated from a fixed few."""
+    observed = (site for site in execution.trace.values() if site["type"] == "sample" and site["is_observed"])
+    total = sum((site_log_prob(site, site["value"]).sum() for site in observed), jnp.zeros(()))
+    for name, site in execution.sites.items():
+        if site.has_likelihood:
+            rows, labels = site.rows(), state.sites[name].labels
+            if rows.likelihood.takes_any_rows:
+                rows, labels = rows.thinned(), thin_rows(labels)
+            total += len(site.group) * rows.log_prob(of_rows(report.measures[name].atoms, labels, rows.group)).mean()
+    return total

@@ -84,7 +84,10 @@ def test_logistic_regression_with_opposite_atoms_and_an_inner_kernel_that_diverg
 
 
 @pytest.mark.parametrize("kernel", under_each_kernel(furbi.BlockedGibbs))
-def test_residuals_of_a_regression_with_enough_coefficients_for_nuts(kernel):
+@pytest.mark.parametrize("by_nuts", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_residuals_of_a_regression_with_seven_coefficients(kernel, by_nuts, monkeypatch):
+    if by_nuts:
+        monkeypatch.setattr("furbi_numpyro.infer.gibbs.coefficients.MOST_COEFFICIENTS", 6)
     y, design = np.array([-2.0, 2.5, 3.0, -2.2, 1.0]), np.random.default_rng(0).normal(0, 0.4, (5, 7))
 
     def model(y, design, group):
@@ -101,10 +104,10 @@ def test_residuals_of_a_regression_with_enough_coefficients_for_nuts(kernel):
     squares = (gain @ y) ** 2 + 1 - np.diagonal(gain @ design, 0, 1, 2)
 
     mcmc = numpyro.infer.MCMC(kernel(model), **SHORT_RUN)
-    mcmc.run(jax.random.key(0), y, design, GROUP, extra_fields=["chain.tuning.num_steps"])
+    mcmc.run(jax.random.key(0), y, design, GROUP, extra_fields=["chain.tuning.num_steps"] * by_nuts)
     beta = mcmc.get_samples()["beta"]
     assert_co_clustering(furbi.Posterior.from_mcmc(mcmc, y, design, GROUP).labels[0], np.tensordot(chance, tied, 1))
     assert_mean(beta, chance @ (gain @ y))
     assert_mean(beta**2, chance @ squares)
-    assert mcmc.get_extra_fields()["chain.tuning.num_steps"].mean() > 1
+    assert not by_nuts or mcmc.get_extra_fields()["chain.tuning.num_steps"].mean() > 1
     assert not mcmc.get_extra_fields()["diverging"].any()

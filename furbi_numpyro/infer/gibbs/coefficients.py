@@ -1,0 +1,167 @@
+"""The joint move of a regression's coefficients and the common level of the atoms beside them.
+
+*Coefficients* are the model's continuous sites on which its rows' likelihood depends. An intercept and the atoms' level
+are identified only as a sum, and covariates are rarely orthogonal, so updates of one entry at a time crawl along
+ridges. This move takes slice steps (Neal 2003) along the columns of the Cholesky factor of their joint covariance,
+which it learns in the warm-up. A step `t` along `(b, d)` goes to
+
+    coefficients + t b,    occupied atoms of each group g + t d_g,
+
+both in the unconstrained space, with a density proportional to the joint one there. Translations keep Lebesgue measure,
+so it leaves `p(coefficients, occupied atoms | partitions, other sites, rows)` invariant. Conjugate atoms are integrated
+out, and have no level.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+from numpyro.distributions.transforms import Transform, biject_to
+
+from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms
+from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_moves
+from furbi_numpyro.infer.model.call import Execution, Values
+from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.slices import lazy_slice_step
+from furbi_numpyro.numerics.special import Terms, all_finite, log_ratio, select
+from furbi_numpyro.numerics.streams import RandomStream
+
+# Each coefficient costs a few passes over the rows, so beyond this many a gradient is the better guide.
+MOST_COEFFICIENTS = 20
+# Beyond this many values in an atom, the groups share one level for each column; beyond as many columns there is none.
+MOST_LEVELS = 8
+
+
+class Directions(NamedTuple):
+    """The running moments of the coefficients and the levels, and the lines along which they are moved.
+
+    Attributes:
+        lines: The rows of the transposed Cholesky factor of `covariance`.
+        stretch: A factor for each line. The partition pins some directions more tightly than their covariance shows.
+    """
+
+    mean: Float[Array, " entries"]
+    covariance: Float[Array, "entries entries"]
+    lines: Float[Array, "entries entries"]
+    stretch: Float[Array, " entries"]
+
+
+def coefficients_of(joint: LogJoint) -> tuple[str, ...]:
+    """Names the sites that this move updates; none if they are too many, or if one number is all that would move."""
+    reaching = [
+        names
+        for key, names in joint.dependencies.items()
+        if key.endswith(("(rows)", "(clusters: rows)")) or not names.isdisjoint(joint.effects)
+    ]
+    chosen = tuple(name for name in joint.structure.continuous if any(name in names for names in reaching))
+    size = sum(math.prod(joint.structure.continuous[name]) for name in chosen)
+    return chosen if (1 if _non_conjugate(joint) else 2) <= size <= MOST_COEFFICIENTS else ()
+
+
+def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Directions | None:
+    """Starts with the axes, or returns None if the model has no such move."""
+    if not coefficients_of(joint):
+        return None
+    point = ravel_pytree(_position(joint, execution, held))[0]
+    return Directions(point, 0.01 * jnp.eye(len(point)), 0.1 * jnp.eye(len(point)), jnp.ones_like(point))
+
+
+def update_coefficients(
+    stream: RandomStream, joint: LogJoint, data: Data, values: Values, held: Held, directions: Directions, clock: Clock
+) -> tuple[Values, Held, Directions, Int[Array, "2"]]:
+    """Takes one slice step along each line, and returns the count of those that moved beside the new state."""
+    execution = joint.execute(data, values, held)
+    (free, levels), transforms = _position(joint, execution, held), _transforms(joint, execution)
+    start, unravel = ravel_pytree((free, levels))
+    affected = free.keys() | (transforms.keys() & joint.effects)
+
+    def at(point: Float[Array, " entries"]) -> tuple[Execution, Held, Terms]:
+        (free, new_levels), moved, jacobians = unravel(point), dict(held), {}
+        for name, transform in transforms.items():
+            state, jacobians[f"{name} (level)"] = _shifted(held[name].state, transform, new_levels[name] - levels[name])
+            moved[name] = held[name]._replace(state=state)
+        return joint.execute(data, values, moved, free), moved, jacobians
+
+    def log_terms(point: Float[Array, " entries"]) -> Terms:
+        execution, moved, jacobians = at(point)
+        of_atoms = tuple(f"{name} (clusters" for name in transforms)
+        return jacobians | {
+            key: term
+            for key, term in collapsed_terms(execution, moved).items()
+            if key.startswith(of_atoms) or affected & joint.dependencies.get(key, affected)
+        }
+
+    def along(point: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+        (seed, direction), current = line, log_terms(point)
+        step = lazy_slice_step(
+            RandomStream(seed), lambda step: log_ratio(log_terms(point + step * direction), current), jnp.array(True)
+        )
+        return point + step * direction, step
+
+    lines = stream.seeds(len(start)), directions.stretch[:, None] * directions.lines
+    point, steps = lax.scan(along, start, lines)
+    execution, held, _ = at(point)
+    directions = lax.cond(clock.warming_up, _adapted, lambda old, *_: old, directions, point, steps, clock.iteration)
+    return execution.values, held, directions, count_moves(steps != 0)
+
+
+def _adapted(old: Directions, point: Array, steps: Array, iteration: Int[Array, ""]) -> Directions:
+    # The weight of the start's wide swings falls as the fifth power of the time, and some fifth of all draws count.
+    rate, gap = 5 / (iteration + 10.0 * len(point)), point - old.mean
+    covariance = (1 - rate) * (old.covariance + rate * gap[:, None] * gap)
+    lines = linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(len(point)))).T
+    # The widest cell of a slice step is four lines long, and serves best when a step is about a seventh of that.
+    stretch = jnp.clip(old.stretch * jnp.exp(0.1 * (jnp.abs(steps) / 0.6 - 1)), 1e-3, 10.0)
+    new = Directions(old.mean + rate * gap, covariance, lines, stretch)
+    return select(all_finite(new), new, old)
+
+
+def _non_conjugate(joint: LogJoint) -> list[str]:
+    """Names the FuRBI sites whose atoms are neither integrated out nor observed."""
+    return [
+        name
+        for name in joint.structure.sites
+        if name in joint.effects or f"{name} (clusters: rows)" in joint.dependencies
+    ]
+
+
+def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
+    """Gives each site that has a level the map from the real line onto its atoms' entries."""
+    bases = {name: execution.sites[name].base for name in _non_conjugate(joint)}
+    return {
+        name: biject_to(base.entry_support)
+        for name, base in bases.items()
+        if base.entry_support is not None
+        and not is_traced(base.entry_support)
+        and math.prod(base.shape[1:]) <= MOST_LEVELS
+    }
+
+
+def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values, Values]:
+    """Returns the unconstrained coefficients, and each site's levels: the means of its rows' unconstrained values."""
+    free = {
+        name: biject_to(execution.trace[name]["fn"].support).inv(execution.values[name])
+        for name in coefficients_of(joint)
+    }
+    levels = {}
+    for name, transform in _transforms(joint, execution).items():
+        _, counts, atoms, _ = held[name].state
+        occupied = counts.sum(1) > 0
+        # A group with no rows weighs the occupied atoms alike.
+        weights = (counts + 1e-3 * occupied[:, None]).reshape(*counts.shape, *[1] * (atoms.ndim - 2))
+        axes = (0,) if atoms.shape[1] > 1 and atoms[0].size <= MOST_LEVELS else (0, 1)
+        levels[name] = (weights * select(occupied, transform.inv(atoms), 0.0)).sum(axes) / weights.sum(axes)
+    return free, levels
+
+
+def _shifted(state: SiteState, transform: Transform, shift: Array) -> tuple[SiteState, Array]:
+    """Translates the occupied atoms in the unconstrained space, and returns the log Jacobians of the way back."""
+    occupied = state.counts.sum(1) > 0
+    free = select(occupied, transform.inv(state.atoms), 0.0) + shift
+    atoms = jnp.asarray(transform(free))
+    log_jacobians = select(occupied, transform.log_abs_det_jacobian(free, atoms), 0.0)
+    return state._replace(atoms=select(occupied, atoms, state.atoms)), log_jacobians

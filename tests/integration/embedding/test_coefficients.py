@@ -1,0 +1,31 @@
+"""An intercept beside random effects, and covariates that are far from orthogonal, mix without the user's help."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import furbi_numpyro as furbi
+
+RNG = np.random.default_rng(0)
+UNIT, GROUP, AGE = np.arange(600) % 30, np.arange(30) % 2, RNG.uniform(20, 60, 600)
+X = np.c_[np.ones(600), AGE / 10, AGE**2 / 1000]
+Y = X @ [1.0, 0.5, -0.3] + RNG.choice([-1.0, 1.0], 30)[UNIT] + RNG.normal(0, 0.3, 600)
+
+
+def model(y):
+    beta = numpyro.sample("beta", dist.Normal(0.0, 5.0).expand([3]).to_event(1))
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, 0.5))
+    numpyro.sample("y", dist.Normal(X @ beta + furbi.sample("effect", prior, group=GROUP)[UNIT], 0.3), obs=y)
+
+
+@pytest.mark.slow
+def test_the_coefficients_mix_and_the_slopes_are_those_of_least_squares():
+    post = furbi.fit(model, Y, progress_bar=False)
+    rows = [post.summary()[f"beta[{index}]"] for index in range(3)]
+    assert min(row["n_eff"] for row in rows) > 1000
+    # The units' effects are so far apart that the clusters are known, and the slopes' posterior is nearly flat-prior.
+    block = 2 * post.partition() + GROUP
+    slopes = np.linalg.lstsq(np.c_[X[:, 1:], block[UNIT, None] == np.unique(block)], Y)[0][:2]
+    for row, slope in zip(rows[1:], slopes, strict=True):
+        assert abs(row["mean"] - slope) < 0.3 * row["sd"]
