@@ -171,10 +171,9 @@ class Driver:
         if warm is not None:
             stack = (lambda x: x) if job.lanes is None else (lambda *x: jnp.stack(x))
             states = (jax.tree.map(stack, *(warm[chain] for chain in batch)) for batch in batches)
-            self.progress = (
-                job.schedule.num_warmup,
-                [jax.tree.map(_grown, *pair) for pair in zip(states, self.progress[1], strict=True)],
-            )
+            grown = [jax.tree.map(_grown, old, fresh) for old, fresh in zip(states, self.progress[1], strict=True)]
+            # The chains need time to fill the new atoms, so they repeat the half of the warm-up that is not greedy.
+            self.progress = job.schedule.num_warmup // 2, grown
         elif checkpoint is not None:
             self.progress = checkpoint.resume(self.progress[1], self.record)
             self.schedule = self.schedule._replace(thinning=checkpoint.thinning or self.schedule.thinning)

@@ -64,7 +64,8 @@ def has_users_code(tree: Any) -> bool:
 
 def classes_in(tree: Any) -> list[type]:
     """Lists the classes of a pytree's nodes."""
-    pending, classes = [jax.tree.structure(tree)], []
+    pending: list[Any] = [jax.tree.structure(tree)]
+    classes = []
     while pending:
         structure = pending.pop()
         if (node := structure.node_data()) is not None:

@@ -1,5 +1,7 @@
 """An intercept beside random effects, and covariates that are far from orthogonal, mix without the user's help."""
 
+from collections import deque
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -20,10 +22,14 @@ def model(y):
 
 
 @pytest.mark.slow
-def test_the_coefficients_mix_and_the_slopes_are_those_of_least_squares():
+def test_the_coefficients_mix_and_the_slopes_are_those_of_least_squares(monkeypatch):
     post = furbi.fit(model, Y, progress_bar=False)
     rows = [post.summary()[f"beta[{index}]"] for index in range(3)]
-    assert min(row["n_eff"] for row in rows) > 1000
+    monkeypatch.setattr("furbi_numpyro.infer.gibbs.coefficients.MOST_COEFFICIENTS", 0)
+    monkeypatch.setattr("furbi_numpyro.infer.compile._compiled", deque())
+    with pytest.warns(UserWarning, match="has not converged"):
+        entry_by_entry = furbi.fit(model, Y, progress_bar=False).summary()
+    assert min(row["n_eff"] for row in rows) > 20 * entry_by_entry["beta[0]"]["n_eff"]
     # The units' effects are so far apart that the clusters are known, and the slopes' posterior is nearly flat-prior.
     block = 2 * post.partition() + GROUP
     slopes = np.linalg.lstsq(np.c_[X[:, 1:], block[UNIT, None] == np.unique(block)], Y)[0][:2]
