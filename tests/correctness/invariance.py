@@ -61,7 +61,7 @@ class Joint:
         else:
             furbi.sample("y", prior, likelihood, group=group, obs=y)
 
-    def draws(self, rng):
+    def draws(self, rng, scattered):
         """Yields batches of `LANES` exact draws without end."""
         group, rows = np.array(self.group), None if self.rows is None else np.array(self.rows)
         while True:
@@ -71,7 +71,15 @@ class Joint:
             )
             seating = self.weights.oracle(rng, PROPOSED_AT_ONCE, group, **weights)
             draws = joint_draws.draw(
-                rng, weights | atoms, seating, self.atoms.oracle(**atoms), group, self.num_groups, self.num_atoms, rows
+                rng,
+                weights | atoms,
+                seating,
+                self.atoms.oracle(**atoms),
+                group,
+                self.num_groups,
+                self.num_atoms,
+                rows,
+                scattered,
             )
             y = np.where(self.missing, np.nan, draws.y)
             draws = draws._replace(y=y[..., 0] if y.shape[-1] == 1 else y)
@@ -81,7 +89,9 @@ class Joint:
 
 def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int):
     """The name of the statistic that moved by the most standard errors, its change, and that number of errors."""
-    batches = joint.draws(np.random.default_rng(0))
+    # The marginal sampler treats all slots alike. The others open clusters in the first empty ones, and a slot that is
+    # emptied there, with its atom left in it, is what would bias them.
+    batches = joint.draws(np.random.default_rng(0), scattered=sampler.name == "MarginalGibbs")
     info = inspect_model(joint.model, (next(batches).y[0],), {})
     chain = Chain(sampler, info, structure_of([info], joint.num_atoms))
 

@@ -169,10 +169,11 @@ class Draws(NamedTuple):
     y: np.ndarray
 
 
-def draw(rng, parameters, seating, normal, group, num_groups, num_atoms, rows=None):
+def draw(rng, parameters, seating, normal, group, num_groups, num_atoms, rows=None, scattered=True):
     """Fresh rows from the model; or, for one column, those of the draws that rejection keeps for the given `rows`.
 
-    The occupied atoms take slots at random, unless the law has as many atoms as there are slots.
+    The occupied atoms take slots at random if `scattered`, and otherwise the first ones, unless the law has as many
+    atoms as there are slots.
     """
     labels, log_u, log_root = seating
     (size, num_rows), width = labels.shape, len(normal.factor)
@@ -180,6 +181,7 @@ def draw(rng, parameters, seating, normal, group, num_groups, num_atoms, rows=No
     num_atoms, coordinate = num_atoms or labels.max() + 1, group * (normal.corr is not None)
     if not fixed_slots:
         slots = np.argsort(rng.random((size, num_atoms), np.float32))[:, :num_rows]
+        slots = slots if scattered else np.broadcast_to(np.arange(num_rows), slots.shape)
         labels = slots[each, labels]
     if log_root is not None:
         by_slot = np.full((size, num_atoms + 1), -np.inf)
