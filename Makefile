@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
 	@echo "make test        lint, check types and run the tests"
-	@echo "make test-quick  the same in about three minutes, without the longer tests"
+	@echo "make test-quick  the same in two to three minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests"
 	@echo "make docs        build the documentation into site/"
 	@echo "make notebooks   execute the notebooks in place"
