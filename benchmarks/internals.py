@@ -36,7 +36,7 @@ PIECES = {
     "philox": lambda: everywhere("bit_generator", lambda: "threefry2x32"),
     "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters"),
     "wide vectors": lambda: without_options("xla_cpu_prefer_vector_width"),
-    "one thread": lambda: without_options(*xla.ONE_THREAD_OPTIONS),
+    "one thread": lambda: without_options(*xla.FEW_ROWS_OPTIONS),
     "unrolled labels": lambda: everywhere("MOST_UNROLLED_TERMS", 0),
 }
 

@@ -1,7 +1,7 @@
 """What a base measure tells the samplers: `Base` binds to an `AtomLaw`, which may offer a `Conjugate`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -128,38 +128,67 @@ class Clusters(NamedTuple):
     uncollapsed: Any = None
 
 
-class Tally(NamedTuple):
-    """What the marginal sampler keeps of the clusters while the rows leave and join them, one at a time.
+class Prediction(NamedTuple):
+    """What each cluster of a `Tally` makes of a row that is on none of them. The clusters are on the last axis.
 
     Attributes:
-        start: What the scan carries, as it is with all the rows in place.
+        log_density: That of the row's observed entries, given the cluster's rows.
+        row: The row as `Tally.move` takes it. If the tally needs whole rows, its missing entries have been drawn.
+        log_completion: The density of that draw.
+    """
+
+    log_density: Float[Array, " atoms"]
+    row: Any
+    log_completion: Float[Array, " atoms"] | float = 0.0
+
+
+class Tally(NamedTuple):
+    """What a scan over the rows keeps of the clusters while the rows leave and join them, one at a time.
+
+    Attributes:
+        start: What the scan carries, for the statistics from which the tally was made.
         rows: What the scan reads of each row.
-        move: From what is carried, a change of 1 or -1 on one atom, and a row, what is carried once it joins or leaves.
-        log_predictive: From what is carried and a row that is on no atom, its log density given each cluster's rows.
-        centres: Atoms near the clusters, for `Conjugate.summarize` after the scan.
+        move: From what is carried, a change of 1, 0 or -1 on each atom, and a row, what is carried once the row has
+            joined or left. Where leaving would cost a cluster too many digits, its predictions become NaN.
+        predict: From what is carried, a row, `num_uniforms` uniforms for each atom or for all, and a mark on the atoms
+            that are to keep the row's present entries in place of drawing them.
+        centres: From what is carried, atoms near the clusters, for `Conjugate.summarize` after the scan.
+        completed: From predictions' rows, their entries; None if no missing entries are drawn.
     """
 
     start: Any
     rows: Any
     move: Callable[[Any, Float[Array, " atoms"], Any], Any]
-    log_predictive: Callable[[Any, Any], Float[Array, " atoms"]]
-    centres: Atoms | None = None
+    predict: Callable[[Any, Any, Float[Array, "uniforms #atoms"], Bool[Array, " #atoms"]], Prediction]
+    centres: Callable[[Any], Any]
+    completed: Callable[[Any], Float[Array, "*rows columns atoms"]] | None = None
+    num_uniforms: int = 0
 
 
 class Conjugate:
     """A base and a likelihood under which the atoms integrate out, at given parameters and with the rows.
 
     The samplers never look inside the statistics. A pair writes `summarize`, `log_evidence`, `estimate`, `features` and
-    `draw_atoms`, and `tally` if the marginal sampler is to integrate its atoms out; `atoms/categorical.py` does so.
+    `draw_atoms`, and `tally` if rows are to be seated and clusters split row by row; `atoms/categorical.py` does so.
     """
 
     # Whether an atom from the prior is so unlikely to suit a row that new clusters depend on split-merge moves.
     needs_splits: bool = False
+    # Whether a cluster has so many parameters that its first rows cannot show how to split the others.
+    needs_launch: bool = False
+    # How many draws of the atoms, the weights and the labels a sweep should make, for the sake of overlapping clusters.
+    passes: int = 1
     # Whether `tally` exists and is cheap enough to update for every row.
     has_tally: bool = False
+    # Whether its predictions are exact, as seating the rows needs them to be. A proposal of a split does not.
+    tally_is_exact: bool = True
 
     def __init__(self, base: Any, rows: Rows) -> None:
         self.base, self.rows = base, rows
+
+    def with_obs(self, obs: Obs | None) -> Self:
+        """Returns the same pair with other values in the entries that were filled in; None changes nothing."""
+        return self if obs is None else type(self)(self.base, self.rows._replace(obs=obs))
 
     def summarize(self, labels: Int[Array, " rows"], centres: Atoms) -> Statistics:
         """Returns the statistics on as many atoms as `centres`, which lie near the rows. Higher labels are left out."""
@@ -196,8 +225,8 @@ class Conjugate:
         """Draws all the atoms given the clusters, and so the empty ones from the base."""
         raise NotImplementedError
 
-    def tally(self, statistics: Statistics) -> Tally:
-        """Prepares a scan over the rows with the atoms integrated out."""
+    def tally(self, statistics: Statistics, observed: Rows) -> Tally:
+        """Prepares a scan over the rows with the atoms integrated out. `observed` has them before any `fill`."""
         raise NotImplementedError
 
     def initial_atoms(self, labels: Int[Array, " rows"], num_atoms: int) -> Atoms:

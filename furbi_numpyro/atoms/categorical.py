@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from furbi_numpyro.atoms.base import Base, Clusters, Conjugate, Tally
+from furbi_numpyro.atoms.base import Base, Clusters, Conjugate, Prediction, Tally
 from furbi_numpyro.atoms.distribution import DistributionAtoms
 from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Rows, Values
 from furbi_numpyro.numerics.parameters import as_floats, require_positive
@@ -91,14 +91,14 @@ class DirichletCategorical(Conjugate):
         # A small concentration gives probabilities that underflow, and so an atom outside its own support.
         return jnp.maximum(probabilities, jnp.finfo(probabilities.dtype).tiny).reshape(-1, *self.base.shape)
 
-    def tally(self, statistics: LevelCounts) -> Tally:
+    def tally(self, statistics: LevelCounts, observed: Rows) -> Tally:
         def move(counts: LevelCounts, change: Float[Array, " atoms"], row: tuple[Array, Array]) -> LevelCounts:
             return counts.at[:, row[0]].add(change[:, None, None] * row[1])
 
-        def log_predictive(counts: LevelCounts, row: tuple[Array, Array]) -> Float[Array, " atoms"]:
-            return (row[1] * jnp.log(_normalized(self.prior[row[0]] + counts[:, row[0]]))).sum((1, 2))
+        def predict(counts: LevelCounts, row: tuple[Array, Array], *_: Array) -> Prediction:
+            return Prediction((row[1] * jnp.log(_normalized(self.prior[row[0]] + counts[:, row[0]]))).sum((1, 2)), row)
 
-        return Tally(statistics, (self.coordinate, self.indicators), move, log_predictive, self.estimate(statistics))
+        return Tally(statistics, (self.coordinate, self.indicators), move, predict, self.estimate)
 
 
 def _normalized(counts: Float[Array, "*batch levels"]) -> Float[Array, "*batch levels"]:

@@ -11,8 +11,6 @@ from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import WrongKind, as_floats, is_constant, require
 
-_factor = jax.jit(linalg.semidefinite_cholesky)
-
 
 class Coupling(NamedTuple):
     """Standard normal variates correlated across the groups, which are on the second last axis.
@@ -39,7 +37,7 @@ class Coupling(NamedTuple):
         identity = np.eye(num_groups, dtype=bool)
         if is_constant(corr) and np.linalg.eigvalsh(matrix := np.where(identity, 1.0, corr))[0] > 1e-4:
             return cls(np.linalg.cholesky(matrix).astype(jnp.result_type(float)), None)  # type: ignore[arg-type]
-        return cls(*_factor(jnp.where(identity, 1.0, as_floats(corr))))
+        return cls(*linalg.semidefinite_cholesky(jnp.where(identity, 1.0, as_floats(corr))))
 
     @property
     def corr(self) -> Float[Array, "groups groups"]:

@@ -18,7 +18,7 @@ Obs = Shaped[Array, "rows *columns"]
 LikelihoodFunction = Callable[[Values], dist.Distribution]
 
 # The pass over the labels is written out atom by atom once the rows repay its compiling, and while it stays short.
-FEWEST_UNROLLED_ROWS, MOST_UNROLLED_TERMS = 512, 128
+FEWEST_UNROLLED_ROWS, MOST_UNROLLED_TERMS = 20_000, 128
 
 
 class Likelihood(Part):

@@ -30,37 +30,47 @@ Arrays = dict[str, np.ndarray]
 
 
 class Checkpoint:
-    """A file of one run. One that belongs to another run is refused when this is made, and never written.
+    """A file of one run. One that belongs to another run is refused before any sweep, and never written.
 
     Attributes:
+        settings: Those of the saved run; none if there is no file yet.
         truncation: That of the saved run, which `fit` may have raised; None if there is no file yet.
         thinning: Likewise, since a run that is to converge raises it.
-        keeps_length: Whether the saved run is one that is not to be lengthened.
     """
 
     @with_handler_lock
-    def __init__(self, path: str | os.PathLike[str], info: ModelInfo, settings: dict[str, Any]) -> None:
+    def __init__(self, path: str | os.PathLike[str], info: ModelInfo) -> None:
         self.path, self.truncation, self.thinning, self._due = path, None, None, 0.0
-        self.keeps_length = False
-        density = identity.signature(info.call, info.data)
-        self._identity = {"settings": settings, "data": info.data_digest(), "density": density}
+        self.settings: dict[str, Any] = {}
+        self._identity: dict[str, Any] = {
+            "data": info.data_digest(),
+            "density": identity.signature(info.call, info.data),
+        }
         self._saved: tuple[int, Arrays] | None = None
         if os.path.exists(path):
             version, header, arrays = read_archive(path, KIND, VERSION)
-            # A run that was begun with a fixed length, as all of version 1 were, is finished with it.
-            self.keeps_length = not header["settings"].setdefault("until_converged", False)
-            settings["until_converged"] &= not self.keeps_length
-            for name, value in settings.items():
-                if (saved := header["settings"].get(name)) != value:
-                    raise self._refusal(f"{name}={saved!r}, not {value!r}")
             if header["data"] != self._identity["data"]:
                 raise self._refusal("other data")
-            if not (_suits_version_1(info, header) if version == 1 else identity.agree(density, header["density"])):
+            if not (
+                _suits_version_1(info, header)
+                if version == 1
+                else identity.agree(self._identity["density"], header["density"])
+            ):
                 raise self._refusal("another model or other priors")
-            self.truncation, self.thinning = header["truncation"], header.get("thinning")
-            self._saved = header["iteration"], _from_version_1(arrays) if version == 1 else arrays
+            header, arrays = _from_version_1(header, arrays) if version == 1 else (header, arrays)
+            self.settings, self.truncation, self.thinning = (
+                header[key] for key in ("settings", "truncation", "thinning")
+            )
+            self._saved = header["iteration"], arrays
         elif not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
             raise ValueError(f"`checkpoint`: the folder {folder} does not exist.")
+
+    def begin(self, settings: dict[str, Any]) -> None:
+        """Takes the settings of the run that is to use the file, which must be those of any run that it holds."""
+        for name, value in settings.items():
+            if (saved := self.settings.get(name, value)) != value:
+                raise self._refusal(f"{name}={saved!r}, not {value!r}")
+        self.settings = settings
 
     @property
     def is_due(self) -> bool:
@@ -86,8 +96,6 @@ class Checkpoint:
         for path, whole in jax.tree.leaves_with_path(record):
             if (saved := arrays.get(name := _name("draws", path))) is not None:
                 whole[:, : saved.shape[1]] = saved
-            elif name in ("draws/entropy", "draws/log_likelihood"):
-                whole[:, : arrays["draws/diverging"].shape[1]] = np.nan
             # A move that the saved sampler lacked, or did not count, has no attempts in those draws.
             elif not name.startswith("draws/moves/"):
                 raise self._refusal(f"no {name}")
@@ -105,7 +113,8 @@ class Checkpoint:
             self.path,
             KIND,
             VERSION,
-            self._identity | {"iteration": iteration, "truncation": truncation, "thinning": thinning},
+            self._identity
+            | {"settings": self.settings, "iteration": iteration, "truncation": truncation, "thinning": thinning},
             arrays,
         )
         self._due = began + (time.monotonic() - began) / WRITING_SHARE
@@ -121,9 +130,15 @@ def _name(prefix: str, path: Any) -> str:
     return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
 
 
-def _from_version_1(arrays: Arrays) -> Arrays:
-    """Version 1 kept each site's counts beside its state, and also the last measures, which are no longer needed."""
-    return {re.sub(r"^(state/\d+)/counts/(.*)", r"\1/sites/\2/counts", name): array for name, array in arrays.items()}
+def _from_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """Version 1 had runs of a fixed length, kept each site's counts beside its state, and recorded less of a draw."""
+    settings, unknown = (
+        header["settings"] | {"until_converged": False},
+        np.full(arrays["draws/diverging"].shape, np.nan),
+    )
+    arrays = {re.sub(r"^(state/\d+)/counts/(.*)", r"\1/sites/\2/counts", name): array for name, array in arrays.items()}
+    added = {"draws/entropy": unknown, "draws/log_likelihood": unknown}
+    return header | {"settings": settings, "thinning": settings["thinning"]}, arrays | added
 
 
 def _suits_version_1(info: ModelInfo, header: dict[str, Any]) -> bool:

@@ -20,6 +20,7 @@ from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
 from furbi_numpyro.internals.jaxprs import bytes_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.internals.one_kernel import whole_kernels
 from furbi_numpyro.internals.xla import compiler_options
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
@@ -131,8 +132,9 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
         started = jax.jit(functions[0], out_shardings=sharding).trace(key, data)
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
-    tuning = compiler_options(threaded=num_rows >= FEWEST_THREADED_ROWS)
-    with ThreadPoolExecutor(1) as pool:
+    threaded = num_rows >= FEWEST_THREADED_ROWS
+    tuning = compiler_options(threaded)
+    with ThreadPoolExecutor(1) as pool, whole_kernels(not threaded and layout.devices is None):
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from inspect import signature
 from typing import Any, Literal
 
@@ -17,9 +16,10 @@ from furbi_numpyro import inputs
 from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.driver import Job, Schedule
-from furbi_numpyro.infer.kernels import GibbsKernel, MarginalGibbs, default_kernel
+from furbi_numpyro.infer.kernels import KERNELS, GibbsKernel, MarginalGibbs, default_kernel
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
+from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.diagnostics import mixing_warning
 from furbi_numpyro.posterior.draws import Draws
@@ -101,7 +101,16 @@ def fit(
     keys, kernel = _chain_keys(seed, num_chains), None if sampler is None else _make_kernel(sampler, model)
     _require_own_keywords(model, kwargs)
     info = inspect_model(getattr(kernel, "model", model), args, kwargs)
-    chosen, kernel = info.site(site), kernel or default_kernel(info, devices is not None)(model)
+    chosen, saved = info.site(site), None if checkpoint is None else Checkpoint(checkpoint, info)
+    # What the caller leaves open stays as it was when the saved run began, even if an earlier release chose it.
+    begun = saved.settings if saved else {}
+    if begun and until_converged:
+        schedule, until_converged = (
+            _schedule(num_warmup, begun["num_samples"], begun["thinning"]),
+            begun["until_converged"],
+        )
+    resumed = {each.__name__: each for each in KERNELS}.get(begun.get("sampler", ""))
+    kernel = kernel or (resumed or default_kernel(info, devices is not None))(model)
     if not isinstance(kernel, GibbsKernel):
         if checkpoint is not None or devices is not None or until_converged:
             raise ValueError('fit: `checkpoint`, `devices` and num_samples="auto" need one of the Gibbs kernels.')
@@ -117,13 +126,13 @@ def fit(
     if devices is not None and (checkpoint is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
-    vectorized = chain_method == "vectorized" or (chain_method is None and not _on_cpu())
+    vectorized = chain_method == "vectorized" or (chain_method is None and not on_cpu())
     lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
     job = Job(
         kernel, [info], chosen.name, schedule, keys[None], lanes, chain_method != "sequential", devices, until_converged
     )
-    saved = None if checkpoint is None else Checkpoint(checkpoint, info, job.settings() | {"seed": int(seed)})
-    job = replace(job, until_converged=False) if saved and saved.keeps_length else job
+    if saved:
+        saved.begin(job.settings() | {"seed": int(seed)})
     return _judged(job.run(progress_bar, saved)[0])
 
 
@@ -186,7 +195,7 @@ def fit_many(
     together = [index for index, each in enumerate(info) if not each.needs_64_bits]
     draws: dict[int, Draws] = {}
     for batch in filter(None, [together, *([index] for index in apart)]):
-        lanes = min(len(batch) * num_chains, CPU_LANES) if _on_cpu() else len(batch) * num_chains
+        lanes = min(len(batch) * num_chains, CPU_LANES) if on_cpu() else len(batch) * num_chains
         job = Job(kernel, [info[index] for index in batch], info[0].site(site).name, schedule, keys[batch], lanes)
         draws |= dict(zip(batch, job.run(progress_bar), strict=True))
     return [Posterior(draws[index]) for index in range(len(info))]
@@ -223,7 +232,3 @@ def _require_own_keywords(model: Model, kwargs: dict[str, Any]) -> None:
             signature(model).bind_partial(**{name: None})
         except TypeError:
             raise TypeError(f"Neither `fit` nor the model takes `{name}`. {_BELONGS[name]}") from None
-
-
-def _on_cpu() -> bool:
-    return jax.device_put(np.zeros(())).device.platform == "cpu"

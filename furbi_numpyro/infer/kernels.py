@@ -19,7 +19,9 @@ from furbi_numpyro.infer.gibbs.sweep import Update
 from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.infer.model.structure import Structure, structure_of
+from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Representation
 
 # Under `MCMC`, whose number of draws a kernel cannot know, labels are kept up to this many rows and redrawn beyond.
@@ -73,7 +75,7 @@ class GibbsKernel(MCMCKernel):
                 and `fit` raises it if the run presses against it.
             inner_kernel: For the model's own continuous sites: a kernel such as `NUTS(model, dense_mass=True)`, or a
                 function from a model to one. By default up to six numbers get slice steps, and more get NUTS.
-            init_clusters: How many clusters the chain starts from; by default up to eight, found in the data.
+            init_clusters: How many clusters the chain starts from; by default each chain draws up to twelve.
         """
         owner = type(self).__name__
         if not callable(model):
@@ -219,11 +221,26 @@ def default_kernel(info: ModelInfo, sharded: bool) -> type[GibbsKernel]:
     """Chooses the kernel that suits the weights of all the model's FuRBI sites and its number of rows."""
     laws = [site.prior.weights for site in info.centre.sites.values()]
     few_rows = all(len(site.group) <= MOST_MARGINAL_ROWS for site in info.centre.sites.values())
-    first = (MarginalGibbs,) if few_rows and not sharded and any(law.prefers_urn for law in laws) else ()
+    prefers_urn = any(law.prefers_urn for law in laws) or (
+        on_cpu() and any(map(_prefers_urn, info.centre.sites.values()))
+    )
+    first = (MarginalGibbs,) if few_rows and not sharded and prefers_urn else ()
     for kernel in (*first, BlockedGibbs, FergusonKlassGibbs, MarginalGibbs):
         if all(kernel.representation in law.representations for law in laws):
             return kernel
     raise ValueError("No one Gibbs kernel takes the weights of all the model's FuRBI sites. Try sampler=NUTS.")
+
+
+def _prefers_urn(site: Site) -> bool:
+    """A large atom that is drawn from few rows holds on to them, and one from the base suits none."""
+    answers = []
+
+    def ask() -> None:
+        pair = site.base.conjugate(site.rows()) if site.has_likelihood else None
+        answers.append(pair is not None and pair.needs_splits and pair.has_tally and pair.tally_is_exact)
+
+    jax.eval_shape(ask)
+    return answers[0]
 
 
 def _expose(state: ChainState, records: dict[str, Record], clock: Clock, digest: _Digest) -> GibbsState:

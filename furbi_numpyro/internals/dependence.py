@@ -281,7 +281,7 @@ _PRIMITIVES: dict[_Rule, str] = {
     _cumulate: "cumlogsumexp cummax cummin cumprod cumsum",
     _sort: "sort",
     _dot: "dot_general",
-    _factorize: "cholesky furbi_cholesky eigh lu qr svd",
-    _triangular_solve: "furbi_solve triangular_solve",
+    _factorize: "cholesky eigh lu qr svd",
+    _triangular_solve: "triangular_solve",
 }
 _RULES = {name: rule for rule, names in _PRIMITIVES.items() for name in names.split()}

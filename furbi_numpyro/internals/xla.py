@@ -10,15 +10,24 @@ from jaxtyping import Array, Shaped
 
 # A sweep is hundreds of small kernels, which the older emitter compiles sooner, and which fill the widest registers.
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-# With few rows, handing those kernels from thread to thread costs more than it gains.
-ONE_THREAD_OPTIONS = {"xla_cpu_enable_concurrency_optimized_scheduler": False, "xla_cpu_multi_thread_eigen": False}
+FEW_ROWS_OPTIONS: dict[str, Any] = {
+    # With few rows, handing those kernels from thread to thread costs more than it gains.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
+    # So does cutting one into parts, or a short sum into a tree.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    # A higher level unrolls the loops over a few dozen atoms before it would have vectorised them.
+    "xla_backend_optimization_level": 1,
+    # A loop that is one kernel cannot call this library.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 @functools.cache
 def compiler_options(threaded: bool) -> dict[str, Any]:
     """Returns those of the CPU options that this version of XLA knows. Other devices ignore them."""
     trivial, known = jax.jit(jnp.negative).lower(0.0), {}
-    for name, value in (CPU_OPTIONS if threaded else CPU_OPTIONS | ONE_THREAD_OPTIONS).items():
+    for name, value in (CPU_OPTIONS if threaded else CPU_OPTIONS | FEW_ROWS_OPTIONS).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value
@@ -39,6 +48,12 @@ def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
 def bit_generator() -> str:
     """Names the quickest generator that will do: JAX 0.10 cannot partition Philox over devices."""
     return "philox4x32" if jax.sharding.get_abstract_mesh().empty else "threefry2x32"
+
+
+def on_cpu() -> bool:
+    """Tells whether new arrays, and so the programs that take them, go to a CPU."""
+    device = jax.config.values["jax_default_device"]
+    return (jax.default_backend() if device is None else getattr(device, "platform", device)) == "cpu"
 
 
 def num_shards() -> int:

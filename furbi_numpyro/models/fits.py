@@ -62,7 +62,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     centres = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - centres[codes])
     arguments = _as_data(rows), codes, _as_data(centres), _as_data(overall)
-    post = fit(mixtures.grouped, *arguments, **_with_length(options, rows))
+    post = fit(mixtures.grouped, *arguments, **_with_length(options))
     return Posterior(standard.restore(post._draws, labels))
 
 
@@ -78,7 +78,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
             clusters have the same independent `noise` for each column, and their means have the standard deviation
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
-        **options: Those of `fit`, with the longer default run that `fit_groups` gives a small table.
+        **options: Those of `fit`. By default it samples until it converges, as `fit_groups` does.
 
     Returns:
         A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a
@@ -106,7 +106,7 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
     rows = standard.for_model()
     arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
-    options = _with_length(options, rows)
+    options = _with_length(options)
     if covariance == "full":
         post = fit(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
     else:
@@ -121,11 +121,9 @@ def _require_known(owner: str, options: dict[str, Any]) -> None:
         raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
 
 
-def _with_length(options: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
-    """Samples until the chains converge. A small table starts with more sweeps, which are cheap and often needed."""
-    if "thinning" in options or not isinstance(options.get("num_samples", "auto"), str):
-        return options
-    return {"num_samples": "auto", "thinning": int(np.clip(5000 // rows.size, 1, 10))} | options
+def _with_length(options: dict[str, Any]) -> dict[str, Any]:
+    """Samples until the chains converge, unless the user has said anything of the length."""
+    return options if "thinning" in options else {"num_samples": "auto"} | options
 
 
 def _as_data(values: Any) -> Float[np.ndarray, "..."]:

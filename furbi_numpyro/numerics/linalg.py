@@ -1,23 +1,27 @@
 """Cholesky factors and triangular solves for batches of small matrices.
 
-LAPACK is called once per matrix, which costs far more than the arithmetic of a 2 by 2 one. Small sizes are written
-out entry by entry instead, so that they fuse into one loop over the batch.
+On a CPU, LAPACK is called once per matrix, which costs far more than the arithmetic of a small one. It also keeps a
+sweep from being compiled as one kernel, and in jaxlib 0.10 several large batches at once can hang. So the smallest
+sizes are written out entry by entry, and the others are loops over the columns with the batch on the last axis.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from furbi_numpyro.internals import lapack
 from furbi_numpyro.numerics.parameters import as_floats
 
-UNROLLED_SIZE = 4  # The written-out program, and so the time to compile it, grows as the cube of the size.
+UNROLLED_SIZE = 3  # The written-out program, and so the time to compile it, grows as the cube of the size.
 
 
 def matmul(a: Float[Array, "*batch i j"], b: Float[Array, "*batch j k"]) -> Float[Array, "*batch i k"]:
     """Multiplies at full precision; by default a GPU would round the factors to TF32."""
     if a.shape[-1] <= UNROLLED_SIZE:
-        return sum((a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])), jnp.zeros((), a.dtype))
+        terms = [a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
+        return sum(terms[1:], jnp.asarray(terms[0]))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -26,7 +30,7 @@ def outer_square(a: Float[Array, "*batch i j"]) -> Float[Array, "*batch i i"]:
 
 
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    return jnp.stack([a[..., i, i] for i in range(a.shape[-1])], -1) if _is_small(a) else jnp.diagonal(a, 0, -2, -1)
+    return jnp.reshape(a, (*a.shape[:-2], a.shape[-1] ** 2))[..., :: a.shape[-1] + 1]
 
 
 def half_log_det(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
@@ -34,11 +38,15 @@ def half_log_det(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     return jnp.log(diagonal(factor)).sum(-1)
 
 
+@jax.jit
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Returns the lower factor of a symmetric matrix, with NaN in it unless the matrix is positive definite."""
+    a, size = as_floats(a), a.shape[-1]
+    if size == 1:
+        return jnp.sqrt(a)
     if not _is_small(a):
-        return lapack.cholesky(as_floats(a))
-    size, zero = a.shape[-1], jnp.zeros(a.shape[:-2], a.dtype)
-    factor = [[zero] * size for _ in range(size)]
+        return lax.platform_dependent(a, cpu=_cholesky_by_columns, default=jnp.linalg.cholesky)
+    factor = [[jnp.zeros(a.shape[:-2], a.dtype)] * size for _ in range(size)]
     for i in range(size):
         for j in range(i + 1):
             rest = a[..., i, j] - sum(factor[i][p] * factor[j][p] for p in range(j))
@@ -46,12 +54,15 @@ def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return jnp.stack([jnp.stack(row, -1) for row in factor], -2)
 
 
+@jax.jit
 def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
     """Returns `inv(factor) @ b` for a lower triangular factor."""
+    if factor.shape[-1] == 1:
+        return b / factor
     if not _is_small(factor):
         batch = jnp.broadcast_shapes(factor.shape[:-2], b.shape[:-2])
-        factor, b = jnp.broadcast_to(factor, batch + factor.shape[-2:]), jnp.broadcast_to(b, batch + b.shape[-2:])
-        return lapack.solve(as_floats(factor), as_floats(b))
+        factor, b = (jnp.broadcast_to(as_floats(x), batch + x.shape[-2:]) for x in (factor, b))
+        return lax.platform_dependent(factor, b, cpu=_solve_by_columns, default=_solve_by_library)
     rows: list[Array] = []
     for i in range(factor.shape[-1]):
         rows.append((b[..., i, :] - sum(factor[..., i, j, None] * rows[j] for j in range(i))) / factor[..., i, i, None])
@@ -60,9 +71,17 @@ def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"
 
 def solve_upper(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
     """Returns `inv(factor.T) @ b` for a lower triangular factor."""
+    if factor.shape[-1] == 1:
+        return b / factor
     return solve_lower(factor.mT[..., ::-1, ::-1], b[..., ::-1, :])[..., ::-1, :]
 
 
+def inverse(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Returns the inverse of the matrix whose Cholesky factor is given."""
+    return outer_square(solve_lower(factor, jnp.eye(factor.shape[-1])).mT)
+
+
+@jax.jit
 def semidefinite_cholesky(corr: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
     """Returns the Cholesky factor of a correlation matrix that may be singular, and which of its columns are zero.
 
@@ -88,6 +107,34 @@ def semidefinite_cholesky(corr: Float[Array, "n n"]) -> tuple[Float[Array, "n n"
         corr, step = eliminate(corr, j)
         steps.append(step)
     return jnp.stack([column for column, _ in steps], -1), jnp.stack([null for _, null in steps])
+
+
+def _cholesky_by_columns(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    index = jnp.arange(a.shape[-1], dtype=jnp.uint32)
+
+    def eliminate(rest: Float[Array, "n n batch"], j: Array) -> tuple[Array, Float[Array, "n batch"]]:
+        column = jnp.where(index[:, None] >= j, rest[j] / jnp.sqrt(rest[j][j]), 0.0)
+        return rest - column[:, None] * column, column
+
+    return lax.scan(eliminate, _batch_last(a.mT), index)[1].T.reshape(a.shape)
+
+
+def _solve_by_columns(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
+    def substitute(rest: Float[Array, "n k batch"], step: tuple[Array, Array]) -> tuple[Array, Float[Array, "k batch"]]:
+        j, column = step
+        row = rest[j] / column[j]
+        return rest - column[:, None] * row, row
+
+    steps = jnp.arange(factor.shape[-1], dtype=jnp.uint32), _batch_last(factor.mT)
+    return jnp.moveaxis(lax.scan(substitute, _batch_last(b), steps)[1], -1, 0).reshape(b.shape)
+
+
+def _solve_by_library(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
+    return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True)
+
+
+def _batch_last(a: Float[Array, "*batch i j"]) -> Float[Array, "i j flat_batch"]:
+    return jnp.moveaxis(a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]), 0, -1)
 
 
 def _is_small(a: Array) -> bool:

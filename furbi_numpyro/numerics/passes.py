@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from furbi_numpyro.internals.xla import num_shards
+from furbi_numpyro.numerics.special import inverse_permutation
 
 # How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
 CPU_CHUNK = 2**15
@@ -20,6 +21,7 @@ ACCELERATOR_CHUNK = 2**26
 # A float32 sum loses digits once it has many terms, so longer ones are made of partial sums.
 SUM_CHUNK = 2**14
 THINNED_ROWS = 2048  # A split is planned on so many rows; more would plan it better, at more cost.
+NUM_KINDS = 6  # `map_rows` takes all higher kinds of row for the last of these.
 FEW_GROUPS = 8  # Each group adds a selection to every row, where a gather costs the same for any number.
 
 
@@ -58,8 +60,9 @@ def map_rows(
     def on_cpu(rows: Any, kind: Array | None) -> Array:
         if kind is None:
             return in_chunks(CPU_CHUNK, rows)
-        order = jnp.argsort(kind)
-        return in_chunks(CPU_CHUNK, jax.tree.map(lambda x: x[order], rows))[jnp.argsort(order)]
+        is_kind = jnp.minimum(kind, NUM_KINDS - 1) == jnp.arange(NUM_KINDS)[:, None]
+        place = (is_kind * is_kind.ravel().cumsum(dtype=jnp.int32).reshape(is_kind.shape)).sum(0, dtype=jnp.int32) - 1
+        return in_chunks(CPU_CHUNK, jax.tree.map(lambda x: x[inverse_permutation(place)], rows))[place]
 
     def on_device(rows: Any, kind: Array | None) -> Array:
         if _num_rows(rows) * cost <= 2 * CPU_CHUNK:

@@ -13,12 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from furbi_numpyro.numerics.special import Terms, log_ratio
+from furbi_numpyro.internals.one_kernel import as_one_kernel
+from furbi_numpyro.numerics.special import Terms, log_ratio, select
 from furbi_numpyro.numerics.streams import RandomStream, to_uniform
 
 # How often each candidate's cell has been halved. Fifteen candidates and the current point fill a vector register.
 WIDE = (0, 1, 2, 2, 3, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)
-TUNED = (0, 0, 0, 0, 0, 1, 1, 1, 2, 2, 3, 4, 6, 8, 11)  # For a width that is already about right.
+TUNED = (0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 21)  # For a width that is already about right.
 
 
 def candidates(stream: RandomStream, width: ArrayLike, levels: tuple[int, ...]) -> Float[Array, "candidates *batch"]:
@@ -46,6 +47,35 @@ def slice_step(
     index = np.arange(len(steps)).reshape(-1, *[1] * (steps.ndim - 1))
     first = jnp.where(gain > -stream.exponential(steps.shape[1:]), index, len(steps)).min(0)
     return jnp.where(index == first, steps, 0.0).sum(0)
+
+
+def slice_along_lines(
+    stream: RandomStream,
+    log_density: Callable[[Float[Array, " entries"]], Terms],
+    point: Float[Array, " entries"],
+    lines: Float[Array, "lines entries"],
+) -> tuple[Float[Array, " entries"], Float[Array, " lines"]]:
+    """Takes a slice step along each line in turn, whose length is its width. Returns the end and the steps.
+
+    One loop tries the candidates of all the lines, and begins with the point itself. So the program holds a single
+    copy of the density, which is traced once.
+    """
+    steps, heights = candidates(stream, jnp.ones(len(lines)), TUNED), -stream.exponential((len(lines),))
+    log_density, index = jax.jit(log_density), jnp.arange(len(lines))
+
+    def attempt(carry: tuple[Array, Array, Array, Array, Terms]) -> tuple[Array, Array, Array, Array, Terms]:
+        point, taken, line, tried, current = carry
+        step = jnp.where(line < 0, 0.0, steps[tried, line])
+        candidate = point + step * lines[line]
+        terms = log_density(candidate)
+        found = (line < 0) | (log_ratio(terms, current) > heights[line])
+        point, current = select(found, (candidate, terms), (point, current))
+        done = found | (tried == len(steps) - 1)
+        return point, jnp.where(found & (index == line), step, taken), line + done, ~done * (tried + 1), current
+
+    blank = jax.tree.map(jnp.zeros_like, log_density.eval_shape(point))
+    start = point, jnp.zeros(len(lines)), jnp.array(-1), jnp.array(0), blank
+    return as_one_kernel(lax.while_loop, lambda carry: carry[2] < len(lines), attempt, start)[:2]
 
 
 def lazy_slice_step(

@@ -1,14 +1,19 @@
 """Functions that stay accurate in log space and cheap on short arrays."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 Terms = dict[str, Array]
+
+# Up to this many keys are ordered by comparing all pairs, since a sort keeps a sweep from being one kernel.
+MOST_COMPARED = 256
 
 
 def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
@@ -34,17 +39,47 @@ def safe_log(x: ArrayLike) -> Array:
 
 
 def cumsum(x: Shaped[Array, "n *batch"]) -> Shaped[Array, "n *batch"]:
-    """Sums cumulatively along the first axis; a short one by a masked sum, which fuses with its neighbours."""
-    if len(x) * x.size > 4096:
-        return jnp.cumsum(x, 0)
-    earlier = np.tri(len(x), dtype=bool).T.reshape(len(x), len(x), *[1] * (x.ndim - 1))
-    return jnp.where(earlier, x[:, None], 0).sum(0)
+    """Sums cumulatively along the first axis: a few entries by a masked sum, and on a CPU more by a plain loop."""
+    x = jnp.asarray(x, jnp.int32 if x.dtype == bool else x.dtype)
+    if len(x) <= 8:
+        earlier = np.tri(len(x), dtype=bool).T.reshape(len(x), len(x), *[1] * (x.ndim - 1))
+        return jnp.where(earlier, x[:, None], 0).sum(0, dtype=x.dtype)
+    return _long_cumsum(x)
+
+
+@jax.jit
+def _long_cumsum(x: Array) -> Array:
+    def by_loop(x: Array) -> Array:
+        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+
+    return lax.platform_dependent(x, cpu=by_loop, default=lambda x: lax.cumsum(x, 0))
+
+
+def short_sum(x: Shaped[Array, "*shape"], axis: int = 0) -> Array:
+    """Sums along a short axis that is not the last, term by term, which a CPU vectorises where `sum` may not be."""
+    return functools.reduce(lax.add, jnp.unstack(x, axis=axis)) if x.shape[axis] <= 32 else x.sum(axis)
 
 
 def pick(weights: Shaped[Array, "options *#batch"], uniform: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
     """Draws indices in proportion to the weights, by the inverse distribution function."""
     total = cumsum(weights)
     return (total[:-1] < uniform * total[-1]).sum(0)
+
+
+def ranks(keys: Shaped[Array, " size"]) -> Int[Array, " size"]:
+    """Returns each key's place in increasing order; equal keys keep their order."""
+    index = jnp.arange(len(keys), dtype=jnp.int32)
+    if len(keys) > MOST_COMPARED:
+        return inverse_permutation(jnp.argsort(keys))
+    return jnp.where(index[:, None] < index, keys[:, None] <= keys, keys[:, None] < keys).sum(0, dtype=jnp.int32)
+
+
+def inverse_permutation(order: Int[Array, " size"]) -> Int[Array, " size"]:
+    """Returns where each index stands in `order`. Of `ranks` this gives the indices that sort the keys."""
+    index = jnp.arange(len(order), dtype=jnp.int32)
+    if len(order) > 64:
+        return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
+    return jnp.where(order[:, None] == index, index[:, None], 0).sum(0, dtype=jnp.int32)
 
 
 def log_ratio(new: Terms, old: Terms, keep_axes: int = 0) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from furbi_numpyro.internals.xla import bit_generator, materialize
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.special import cumsum
+from furbi_numpyro.numerics.special import cumsum, inverse_permutation, ranks
 
 Seed = UInt32[Array, "2"]
 
@@ -33,7 +33,7 @@ def split_seed(rng_key: Array) -> tuple[Array, Seed]:
     """Returns the next key and a seed, for the price of one hash."""
     # `jax.random.split` would take a tenth of a small sweep's time, since a CPU runs Threefry as a loop.
     old = jax.random.key_data(rng_key)
-    words = RandomStream(old[-2:]).bits((len(old) + 2,))
+    words = RandomStream(old[-2:], block=1).bits((len(old) + 2,))
     is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
     return jax.random.wrap_key_data(words[2:], impl=jax.random.key_impl(rng_key)) if is_typed else words[2:], words[:2]
 
@@ -49,7 +49,7 @@ class RandomStream:
         self._unused: dict[str, tuple[Array, int]] = {}
 
     def bits(self, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
-        return self._take("bits", shape, self._new_bits, 32)
+        return self._take("bits", shape, lambda bits: bits)
 
     def seeds(self, *shape: int) -> UInt32[Array, "*shape 2"]:
         return self.bits((*shape, 2))
@@ -59,16 +59,13 @@ class RandomStream:
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Draws uniform variates that are never exactly 0 or 1."""
-        return self._take("uniform", shape, self._new_uniforms, self._block)
+        return self._take("uniform", shape, to_uniform)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._take("exponential", shape, lambda size: -jnp.log(self._new_uniforms(size)), self._block)
+        return self._take("exponential", shape, lambda bits: -jnp.log(to_uniform(bits)))
 
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        def generate(size: int) -> Array:
-            return math.sqrt(2) * lax.erf_inv(2 * self._new_uniforms(size) - 1)
-
-        return self._take("normal", shape, generate, self._block)
+        return self._take("normal", shape, lambda bits: math.sqrt(2) * lax.erf_inv(2 * to_uniform(bits) - 1))
 
     def gumbel(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Draws standard Gumbel variates, whose upper tail uses all 32 bits, so that even odds of 1e-9 can win."""
@@ -78,15 +75,9 @@ class RandomStream:
 
     def shuffle(self, movable: Bool[Array, " size"]) -> Int[Array, " size"]:
         """Draws indices that put the movable entries in a uniformly random order, and leave the others in place."""
-        index = jnp.arange(len(movable), dtype=jnp.int32)
-        # The index in the lowest bits breaks ties, and the highest bit puts the other entries last.
-        high_bits = (self.bits(index.shape) >> 1) & np.uint32(2**32 - 2 ** len(index).bit_length())
-        keys = jnp.where(movable, high_bits | index.astype(jnp.uint32), np.uint32(2**32 - 1))
-        place = cumsum(movable.astype(jnp.int32)).astype(jnp.int32) - 1
-        if len(index) > 64:
-            return jnp.where(movable, jnp.argsort(keys).astype(jnp.int32)[place], index)
-        rank = (keys[:, None] < keys).sum(0, dtype=jnp.int32)
-        return jnp.where(movable, jnp.where(rank[:, None] == place, index[:, None], 0).sum(0, dtype=jnp.int32), index)
+        # The highest bit puts the other entries last.
+        order = inverse_permutation(ranks(jnp.where(movable, self.bits(movable.shape) >> 1, np.uint32(2**31))))
+        return jnp.where(movable, order[cumsum(movable) - 1], jnp.arange(len(movable), dtype=jnp.int32))
 
     def log_gamma(self, concentration: ArrayLike) -> Float[Array, "..."]:
         """Draws the logs of Gamma(concentration, 1) variates, which are finite however small the concentration is."""
@@ -95,25 +86,24 @@ class RandomStream:
         size = len(concentration)
         normal, exponential = self.normal((GAMMA_TRIES, size)), self.exponential((GAMMA_TRIES + 1, size))
         mode = concentration + 2 / 3
-        log_cube = 3 * jnp.log1p(jnp.maximum(normal * lax.rsqrt(9 * mode), -1.0))
-        accepted = -exponential[1:] < 0.5 * normal**2 + mode * (log_cube - jnp.expm1(log_cube))
-        chosen = jnp.zeros_like(mode)
-        for attempt in range(GAMMA_TRIES):
-            chosen = jnp.where(accepted[attempt], log_cube[attempt], chosen)
-        return materialize(jnp.log(mode) + chosen - exponential[0] / concentration).reshape(shape)
+        step = materialize(jnp.maximum(normal * lax.rsqrt(9 * mode), -1.0))
+        accepted = -exponential[1:] < 0.5 * normal**2 + mode * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
+        tries, chosen = materialize(jnp.where(accepted, step, -2.0)), jnp.zeros_like(mode)
+        for attempt in tries:
+            chosen = jnp.where(attempt > -2, attempt, chosen)
+        return materialize(jnp.log(mode) + 3 * jnp.log1p(chosen) - exponential[0] / concentration).reshape(shape)
 
-    def _take(self, kind: str, shape: tuple[int, ...], generate: Callable[[int], Array], block_size: int) -> Array:
-        size = math.prod(shape)
-        if size >= block_size:
-            return materialize(generate(size)).reshape(shape)
+    def _take(self, kind: str, shape: tuple[int, ...], transform: Callable[[Array], Array]) -> Array:
+        """Cuts variates from a block of their kind. Those are in turn cut from one of bits, four times as long."""
+        size, block_size = math.prod(shape), self._block * (4 if kind == "bits" else 1)
+        source = self._new_bits if kind == "bits" else lambda size: self.bits((size,))
+        if size >= block_size or not size:
+            return materialize(transform(self._new_bits(size))).reshape(shape)
         block, start = self._unused.get(kind, (None, 0))
         if block is None or start + size > block_size:
-            block, start = materialize(generate(block_size)), 0
+            block, start = materialize(transform(source(block_size))), 0
         self._unused[kind] = block, start + size
         return lax.slice(block, (start,), (start + size,)).reshape(shape)
-
-    def _new_uniforms(self, size: int) -> Float[Array, " size"]:
-        return to_uniform(self._new_bits(size))
 
     def _new_bits(self, size: int) -> UInt32[Array, " size"]:
         self._num_blocks += 1

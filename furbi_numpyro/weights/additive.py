@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from furbi_numpyro.numerics.parameters import require
 from furbi_numpyro.numerics.passes import sum_by, take_by_group
 from furbi_numpyro.numerics.slices import WIDE, slice_step
-from furbi_numpyro.numerics.special import Terms, safe_log
+from furbi_numpyro.numerics.special import Terms, inverse_permutation, ranks, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, Urn, WeightLaw, Weights
@@ -220,8 +220,8 @@ class Additive(WeightLaw):
     ) -> LogU:
         """Moves `u` within random pairs of groups. The total stays, so all the pairs are independent."""
         num_groups, pairs = len(log_u), len(log_u) // 2
-        order = np.arange(2) if num_groups == 2 else jnp.argsort(stream.uniform(log_u.shape) + ~has_rows)
-        position = order if num_groups == 2 else jnp.argsort(order)
+        position = np.arange(2) if num_groups == 2 else ranks(stream.uniform(log_u.shape) + ~has_rows)
+        order = position if num_groups == 2 else inverse_permutation(jnp.asarray(position))
         first, second = order[0 : 2 * pairs : 2], order[1 : 2 * pairs : 2]
         pair_total, log_odds = jnp.logaddexp(log_u[first], log_u[second]), log_u[first] - log_u[second]
         movable = has_rows[first] & has_rows[second]

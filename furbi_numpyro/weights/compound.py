@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from furbi_numpyro.numerics import quadrature
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.slices import WIDE, slice_step
-from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_gamma_ratio, ranks, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import compound_forms, jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
@@ -117,7 +117,7 @@ class Compound(WeightLaw):
     def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
         """Draws the marks, and takes slice steps in `p(u, marks | partition)`: all at once, then single groups' `u`."""
         occupied, has_rows, num_groups = counts.sum(1) > 0, counts.sum(0) > 0, len(latent)
-        chosen = jnp.argsort(stream.uniform(latent.shape) + ~has_rows)[:GROUPS_PER_SWEEP]
+        chosen = inverse_permutation(ranks(stream.uniform(latent.shape) + ~has_rows))[:GROUPS_PER_SWEEP]
         directions = has_rows * jnp.concatenate([jnp.ones((1, num_groups)), jax.nn.one_hot(chosen, num_groups)])
 
         def update(carry: tuple[Array, Array], line: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:

@@ -4,6 +4,7 @@ The mass beyond the truncation is not dropped but shared among a few lumps, each
 One row on a lump then behaves as it would on a true small jump, and the error starts with two rows on the same one.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax.numpy as jnp
@@ -46,10 +47,16 @@ def truncation_error(
     return jnp.where(lumped.any(), jnp.minimum(rows**2 / (2 * lumped.sum() * (counts.sum(1) > 0).sum()), 1.0), 1.0)
 
 
-def default_truncation(law: WeightLaw, num_rows: int, num_groups: int) -> int:
-    """Chooses the truncation of a law whose parameters are concrete, whether or not the caller is being traced."""
+def default_truncation(law: WeightLaw, num_rows: int, num_groups: int, nearby: Sequence[WeightLaw] = ()) -> int:
+    """Chooses the truncation of a law whose parameters are concrete, whether or not the caller is being traced.
+
+    `nearby` has the law at other values of learned parameters. The data may pull those further still, so each growth is
+    extrapolated by as much again.
+    """
     with outside_any_trace():
-        return truncation_for(_growth(num_rows, num_groups, law), num_rows)
+        centre, *others = (np.array(_growth(num_rows, num_groups, each)) for each in (law, *nearby))
+    further = [np.r_[other[:2] * np.clip(other[:2] / centre[:2], 1, 2), other[2]] for other in others]
+    return max(truncation_for(Growth(*growth), num_rows) for growth in (centre, *further))
 
 
 @partial(jit_by_formula, static_argnums=(0, 1))

@@ -18,6 +18,7 @@ from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_blocks
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.internals.one_kernel import whole_kernels
 from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.weights.hierarchical import Root
 from furbi_numpyro.weights.jumps import NO_ROWS
@@ -112,7 +113,8 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
         return jax.tree.map(lambda x: jnp.stack([x.sum(0), (x * x).sum(0)]), jax.vmap(changes)(keys, draws))
 
     compiled = jax.jit(sums, compiler_options=compiler_options(threaded=False))
-    totals = [compiled(index, next(batches)) for index in range(num_draws // LANES)]
+    with whole_kernels(True):
+        totals = [compiled(index, next(batches)) for index in range(num_draws // LANES)]
     totals = jax.tree.map(lambda *x: np.sum(x, 0, float) / num_draws, *jax.device_get(totals))
     assert not totals.pop("failed").any(), "Some step reached a state that is not finite."
     results = []
@@ -171,6 +173,7 @@ def _statistics(joint, state, atoms, y):
         "shrinkage": jnp.tanh((own[:, 0] - row) * row),
         "other values": jnp.tanh(other[:, 0] * own[:, 0] / 2),
         "spreads": jnp.tanh(jnp.log(jnp.abs(own[:, -1]) + 1e-3)) * jnp.tanh(row**2),
+        "last means": jnp.tanh((own[:, -atoms.shape[-1] if atoms.ndim > 3 else 0]) ** 2 / 4),
         "values of two groups": jnp.tanh(own[0, 0] * own[2, 0] / 2) * jnp.array([tied[1], ~tied[1]]),
         "empty atoms": jnp.where(empty, jnp.tanh(by_group[:, 0, 0] * row[0]), 0.0).sum() / jnp.maximum(empty.sum(), 1),
     }

@@ -11,6 +11,7 @@ from numpyro.infer import NUTS
 from scipy import special, stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.infer.gibbs.marginal import seat_rows_collapsed
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.step import Sampler
@@ -30,6 +31,7 @@ def alone(*moves):
 
 
 DRAWS, LATENT, SPLIT_MERGE, RELINK = alone(), alone(update_latent), alone(split_merge), alone(relink)
+SEATING = alone(seat_rows_collapsed)
 
 
 def weights(for_furbi, oracle, **parameters):
@@ -79,13 +81,15 @@ def as_function(noise):
 
 
 def spreads(width, corr):
+    scale = 3 * np.block([[COVARIANCE, np.c_[[-0.6, 0.1]]], [-0.6, 0.1, 0.9]])[:width, :width]
+
     def for_furbi():
         given = 0.0 if corr is None else corr
-        base = furbi.NormalInverseWishartBase(0.0, 0.5, 6.0, 3 * COVARIANCE, given)
+        base = furbi.NormalInverseWishartBase(0.0, 0.5, 6.0, scale, given)
         base = base if width > 1 else furbi.NormalInverseGammaBase(0.0, 0.5, 3.0, 2.25, given)
         return furbi.SharedBase(base) if corr is None else base, furbi.NormalKernel()
 
-    factor = np.linalg.cholesky(3 * COVARIANCE[:width, :width])
+    factor = np.linalg.cholesky(scale)
     return Piece(for_furbi, partial(exact.Normal, factor, corr, kappa=0.5, df=6.0), {})
 
 
@@ -125,9 +129,13 @@ VECTORS = Piece(
 )
 TAIL, CENTRE = (2.5, 2.5, -2.5), (0.3, -0.2, 0.1)
 HOLES = np.array([[False, False], [False, True], [True, False]])
+GAPS = np.array([[False, True, False], [False, True, True], [True, False, True]])
 
 # Each of these lets three rows take a path that is meant for other sizes.
-ONE_PASS = {"infer.gibbs.conditional.SMALL_PASS": 0}
+ONE_PASS = {"infer.gibbs.atom_updates.FEW_ROWS": 0, "atoms.normal.unknown_covariance.MOST_REPEATED_ROWS": 0}
+NO_SCAN = {"infer.gibbs.sequential.MOST_SCANNED_ROWS": 0}
+LAUNCHED = {"atoms.normal.unknown_covariance.FEWEST_LAUNCHED_COLUMNS": 0, "infer.gibbs.split_merge.LAUNCH_SCANS": 2}
+RESUMED = {"atoms.normal.student.LEAST_SHRINKAGE": 0.7}
 UNROLLED = ONE_PASS | {"atoms.likelihood.FEWEST_UNROLLED_ROWS": 0}
 PARTIAL_SUMS = ONE_PASS | {"numerics.passes.SUM_CHUNK": 1, "numerics.passes.FEW_GROUPS": 1}
 THINNED = {f"{module}.thin_rows": lambda x: x[::2] for module in ("infer.gibbs.split_proposals", "atoms.likelihood")}
@@ -167,6 +175,11 @@ TRIALS = [
     *trial("split-merge, thinned", SPLIT_MERGE, DIRICHLET, BY_ROW, TAIL, patches=THINNED),
     *trial("split-merge, finite", SPLIT_MERGE, FINITE, CONJUGATE, TAIL, num_atoms=None),
     *trial("split-merge, covariances", SPLIT_MERGE, SMALL, spreads(2, -0.8), num_atoms=16),
+    *trial("split-merge, no scan", SPLIT_MERGE, ADDITIVE, CONJUGATE, TAIL, patches=NO_SCAN),
+    *trial("split-merge, no scan, covariances", SPLIT_MERGE, SMALL, spreads(2, -0.8), num_atoms=16, patches=NO_SCAN),
+    *trial("split-merge by group", SPLIT_MERGE, SMALL, spreads(1, None), num_atoms=16),
+    *trial("split-merge, holes", SPLIT_MERGE, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, quick=True),
+    *trial("split-merge, launched", SPLIT_MERGE, SMALL, spreads(3, -0.8), num_atoms=8, missing=GAPS, patches=LAUNCHED),
     *trial("split-merge, not conjugate", SPLIT_MERGE, DIRICHLET, KEPT, TAIL),
     *trial("relink in the tail", RELINK, ADDITIVE, CONJUGATE, TAIL, quick=True),
     *trial("relink at the centre", RELINK, HIERARCHICAL, KEPT, CENTRE),
@@ -205,6 +218,9 @@ TRIALS = [
     *trial("marginal, many means", MARGINAL, DIRICHLET, CONJUGATE, TAIL, patches=NOT_COLLAPSED),
     *trial("marginal, shared covariances", MARGINAL, SMALL, spreads(2, None), num_atoms=16),
     *trial("marginal, holes", MARGINAL, SMALL, spreads(2, None), num_atoms=16, missing=HOLES),
+    *trial("seating, holes", SEATING, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, quick=True),
+    *trial("seating, resumed", SEATING, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, patches=RESUMED),
+    *trial("seating, an empty row", SEATING, SMALL, spreads(2, None), num_atoms=8, missing=HOLES | HOLES[:, :1]),
     *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, quick=True, steps=2),
     *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
 ]

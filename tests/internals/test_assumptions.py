@@ -21,7 +21,7 @@ def test_materialize_changes_no_value_and_survives_compilation():
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions drop some, which is harmless")
 def test_xla_knows_every_option():
-    assert xla.compiler_options(threaded=False) == xla.CPU_OPTIONS | xla.ONE_THREAD_OPTIONS
+    assert xla.compiler_options(threaded=False) == xla.CPU_OPTIONS | xla.FEW_ROWS_OPTIONS
 
 
 def test_the_generator_takes_a_seed_of_two_words():

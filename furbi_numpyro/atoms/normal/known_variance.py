@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
-from furbi_numpyro.atoms.base import AtomLaw, Base, Clusters, Conjugate, Tally
+from furbi_numpyro.atoms.base import AtomLaw, Base, Clusters, Conjugate, Prediction, Tally
 from furbi_numpyro.atoms.coupling import Coupling, broadcast, require_corr, require_covariance
 from furbi_numpyro.atoms.likelihood import Atoms, Rows
 from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate
@@ -186,7 +186,7 @@ class KnownVariance(NormalConjugate):
     def log_evidence(self, clusters: Clusters) -> Array:
         return self.log_coupling(clusters) - 0.5 * (clusters.statistics.scatter[..., 0, 0] * self.precision).sum((1, 2))
 
-    def tally(self, statistics: Moments) -> Tally:
+    def tally(self, statistics: Moments, observed: Rows) -> Tally:
         """Carries the counts, and below them the sums around the present means, in one array with the atoms last.
 
         A row's predictive density is its change to the cluster's scatter times its change to the evidence of the means.
@@ -200,7 +200,7 @@ class KnownVariance(NormalConjugate):
             addition, seen = row
             return carried + change * (addition[:, None] - seen[:, None] * origin)
 
-        def log_predictive(carried: Array, row: tuple[Array, Array]) -> Array:
+        def predict(carried: Array, row: tuple[Array, Array], *_: Array) -> Prediction:
             # A leading axis holds every atom without the row and with it.
             count, total = jnp.split(move(carried, jnp.arange(2.0)[:, None, None], row), 2, 1)
             mean = total / jnp.maximum(count, 1.0)
@@ -208,13 +208,16 @@ class KnownVariance(NormalConjugate):
             without, joined = materialize(log_evidence(self.covariance, count.mT * precision, gap))
             value, seen = (x[size:, None] for x in row)
             scatter = precision[:, None] * seen * (value - centre - mean[0]) * (value - centre - mean[1])
-            return joined - without - 0.5 * sum(jnp.where(count[0] > 0, scatter, 0.0))
+            return Prediction(joined - without - 0.5 * sum(jnp.where(count[0] > 0, scatter, 0.0)), row)
+
+        def centres(carried: Array) -> Atoms:
+            return (centre + carried[size:] / jnp.maximum(carried[:size], 1.0)).T.reshape(-1, *self.base.shape)
 
         obs, in_group = self.blocks[..., 0], (self.rows.group[:, None] == jnp.arange(num_groups)) | (num_groups == 1)
         seen = in_group[:, :, None] & ~jnp.isnan(obs)[:, None]
         value, seen = jnp.where(seen, obs[:, None], 0.0).reshape(len(obs), -1), seen.reshape(len(obs), -1)
         rows = tuple(jnp.hstack([seen, x]).astype(obs.dtype) for x in (value, seen))
-        return Tally(jnp.vstack([count, jnp.zeros_like(count)]), rows, move, log_predictive, self.estimate(statistics))
+        return Tally(jnp.vstack([count, jnp.zeros_like(count)]), rows, move, predict, centres)
 
     def estimate(self, statistics: Moments) -> Atoms:
         return statistics.mean.reshape(-1, *self.base.shape)

@@ -5,6 +5,7 @@ each group's own inverse Wishart posterior then serves as the proposal of a Metr
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -12,6 +13,7 @@ from furbi_numpyro.atoms.base import Clusters, Conjugate, Tally
 from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_rows
 from furbi_numpyro.atoms.normal.location_scale import LocationScaleAtoms
 from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate, outer
+from furbi_numpyro.atoms.normal.student import student_tally
 from furbi_numpyro.atoms.normal.wishart import (
     ScaleTril,
     draw_bartlett,
@@ -22,11 +24,18 @@ from furbi_numpyro.atoms.normal.wishart import (
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.gaussian import condition, fill_missing, log_evidence
 from furbi_numpyro.numerics.passes import map_rows
-from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, select
+from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.numerics.streams import RandomStream
 
 # About how many groups' covariances one Metropolis step proposes together; more would rarely be accepted.
 GROUPS_PER_STEP = 3
+# The tally leaves the groups' coupling out, so beyond this many it rarely divides all of them alike.
+MOST_TALLIED_GROUPS = 4
+# On tables of four and five columns a launch bought nothing, and on one of eleven no large split was found without it.
+FEWEST_LAUNCHED_COLUMNS = 6
+# Clusters with widths of their own overlap, most of all in few columns, and their sizes drift the slower the more rows
+# there are. So a sweep makes a pass for every so many rows, within these bounds, until passes are all of its cost.
+ROWS_PER_PASS, PASSES, MOST_REPEATED_ROWS = 100, (4, 16), 20_000
 
 
 class NormalInverseWishartAtoms(LocationScaleAtoms):
@@ -44,8 +53,10 @@ class UnknownCovariance(NormalConjugate):
         self.blocks = rows.obs.reshape(len(rows.obs), *base.loc.shape[1:])
         self._coupled = len(base.loc) > 1
         self._incomplete = base.width > 1 and rows.most_missing != 0
-        self.has_tally = not self._coupled and not self._incomplete and base.width <= linalg.UNROLLED_SIZE
-        self.needs_splits = base.loc[0].size > 1
+        self.has_tally, self.tally_is_exact = len(base.loc) <= MOST_TALLIED_GROUPS, not self._coupled
+        self.needs_splits, self.needs_launch = base.loc[0].size > 1, base.width >= FEWEST_LAUNCHED_COLUMNS
+        wanted = np.clip(len(rows.obs) // ROWS_PER_PASS, *PASSES) // base.loc[0].size
+        self.passes = int(max(wanted, 1)) if len(rows.obs) <= MOST_REPEATED_ROWS else 1
 
     def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:
         if not self._incomplete:
@@ -56,7 +67,9 @@ class UnknownCovariance(NormalConjugate):
             obs, labels, group, normal = chunk
 
             def filled() -> Array:
-                return fill_missing(of_rows(mean, labels, group), of_rows(scale_tril, labels, group), obs, normal)
+                whole = fill_missing(of_rows(mean, labels, group), of_rows(scale_tril, labels, group), obs, normal)
+                # A row with no entry at all stays out of the statistics.
+                return jnp.where(jnp.isnan(obs).all(1, keepdims=True), jnp.nan, whole)
 
             return lax.cond(jnp.isnan(obs).any(), filled, lambda: obs)
 
@@ -89,31 +102,9 @@ class UnknownCovariance(NormalConjugate):
         apart = (normalizers - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
 
-    def tally(self, statistics: Moments) -> Tally:
-        """Carries the moments, with the means as offsets from the present ones so that no digits drift away."""
+    def tally(self, statistics: Moments, observed: Rows) -> Tally:
         statistics = self.centred(statistics)
-
-        def move(carried: Moments, change: Array, row: Array) -> Moments:
-            seen = ~jnp.isnan(row).any(-1)
-            offset = jnp.where(seen[:, None], row - statistics.mean, 0.0)
-            return carried.combine(Moments(change[:, None, None] * seen, offset, jnp.zeros_like(carried.scatter)))
-
-        def log_predictive(carried: Moments, row: Array) -> Array:
-            return self._log_predictive(carried._replace(mean=statistics.mean + carried.mean), row)
-
-        start = statistics._replace(mean=jnp.zeros_like(statistics.mean))
-        return Tally(start, self.blocks, move, log_predictive, self.estimate(statistics))
-
-    def _log_predictive(self, moments: Moments, row: Float[Array, "blocks width"]) -> Float[Array, " atoms"]:
-        """Evaluates a row under Student's predictive density of each cluster, up to a constant."""
-        base, count = self.base, moments.count
-        df, factor = self._posterior(moments)
-        kappa = base.kappa + count
-        gap = row - base.loc - (count / kappa)[..., None] * (moments.mean - base.loc)
-        distance = (linalg.solve_lower(factor, gap[..., None]) ** 2).sum((-2, -1)) / (1 + 1 / kappa)
-        constant = log_gamma_ratio(0.5 * (df + 1 - base.width), 0.5 * base.width) - linalg.half_log_det(factor)
-        student = constant - 0.5 * base.width * jnp.log1p(1 / kappa) - 0.5 * (df + 1) * jnp.log1p(distance)
-        return jnp.where(jnp.isnan(row).any(-1), 0.0, student).sum((1, 2))
+        return student_tally(self.base, statistics, self._posterior(statistics)[1], self.blocks, observed)
 
     def estimate(self, statistics: Moments) -> Atoms:
         df, factor = self._posterior(statistics)

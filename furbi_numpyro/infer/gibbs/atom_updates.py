@@ -14,16 +14,21 @@ from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_con
 from furbi_numpyro.infer.gibbs.state import Partition, SiteState
 from furbi_numpyro.numerics.passes import draw_labels, sum_by, take_by_group
 from furbi_numpyro.numerics.slices import lazy_slice_step
-from furbi_numpyro.numerics.special import Terms, select
+from furbi_numpyro.numerics.special import Terms, ranks, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Counts
 
 RowLogProb = Callable[[Float[Array, "rows *atom"]], Float[Array, " rows"]]
+# Every row's log likelihood under every atom.
+Known = Float[Array, "atoms rows"]
 Accepted = Bool[Array, "atoms steps"]
 
 # Along how many lines a sweep moves each atom that is not conjugate. Every line costs a few passes over the rows.
 LINES_PER_SWEEP = 12
+# With few rows the rest of a sweep costs far more than a draw of the weights and the labels. So a sweep makes this
+# many, or half as many that draw conjugate atoms too.
+FEW_ROWS, PASSES_OF_FEW_ROWS = 500, 8
 
 
 class AtomModel:
@@ -33,10 +38,19 @@ class AtomModel:
     group: Int[Array, " rows"]
     # Whether rows may change their atoms; not where the data fix which rows of a group go together.
     relabels: bool = True
-    # The conjugate pair with which the marginal sampler can integrate the atoms out row by row, if there is one.
+    # The conjugate pair, if it has a tally with which to split clusters row by row, and if that can also seat the rows.
+    tallied: Conjugate | None = None
     collapsed: Conjugate | None = None
+    # The rows as observed, with which such a pair makes its tally.
+    rows: Rows
+    # Whether the pair's own rows are those with their missing entries filled in.
+    fills: bool = False
     # Split-merge attempts for each sweep.
     split_rate: float = 1.0
+    # How often a sweep of a conditional sampler draws the atoms, the weights and the labels.
+    passes: int = 1
+    # Whether an update draws the atoms from their conditional law, which is cheap enough for every pass.
+    draws_exactly: bool = False
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
         """Draws the rows' missing entries, if the clusters need whole rows."""
@@ -79,11 +93,11 @@ class AtomModel:
         atoms: Atoms,
         log_weights: Float[Array, "atoms #groups"],
         bits: UInt32[Array, " rows"],
-        known: Array | None,
+        known: Known | None,
     ) -> Int[Array, " rows"]:
-        """Draws each row's atom in proportion to weight times likelihood; `known` may hold `log_likelihoods`."""
+        """Draws each row's atom in proportion to weight times likelihood."""
         known = self.log_likelihoods(atoms) if known is None else known
-        return draw_labels(impossible_if_nan(known) + take_by_group(log_weights, self.group), bits)
+        return draw_labels(known + take_by_group(log_weights, self.group), bits)
 
     def project(self, atoms: Atoms) -> Atoms:
         """Takes from the atoms the noise that completes them under a singular correlation."""
@@ -108,11 +122,15 @@ class ConjugateAtoms(AtomModel):
         rows: The rows as observed, so that the labels are drawn with those entries integrated out.
     """
 
+    draws_exactly = True
+
     def __init__(self, pair: Conjugate, rows: Rows) -> None:
         self.base, self.pair, self.rows, self.group = pair.base, pair, rows, rows.group
-        self.collapsed = pair if pair.has_tally and pair.rows is rows else None
+        self.tallied, self.fills = pair if pair.has_tally else None, pair.rows is not rows
+        self.collapsed = self.tallied if pair.tally_is_exact else None
         # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
         self.split_rate = 2.0 if pair.needs_splits else 0.25
+        self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 2 * (rows.obs.size <= FEW_ROWS))
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
         return self.pair.fill(stream, state.atoms, state.labels)
@@ -141,10 +159,8 @@ class ConjugateAtoms(AtomModel):
     def log_likelihoods(self, atoms: Atoms) -> Array:
         return self.rows.log_probs(atoms)
 
-    def draw_labels(self, atoms: Atoms, log_weights: Array, bits: Array, known: Array | None) -> Array:
-        if known is None:
-            return self.rows.draw_labels(atoms, log_weights, bits)
-        return super().draw_labels(atoms, log_weights, bits, known)
+    def draw_labels(self, atoms: Atoms, log_weights: Array, bits: Array, known: Known | None) -> Array:
+        return self.rows.draw_labels(atoms, log_weights, bits)
 
     def project(self, atoms: Atoms) -> Atoms:
         return atoms
@@ -159,6 +175,7 @@ class NonConjugateAtoms(AtomModel):
 
     def __init__(self, base: AtomLaw, group: Int[Array, " rows"], log_prob: RowLogProb | None) -> None:
         self.base, self.group, self.log_prob = base, group, log_prob
+        self.passes = PASSES_OF_FEW_ROWS if self.relabels and len(group) <= FEW_ROWS else 1
 
     def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Atoms:
         return state.atoms
@@ -240,7 +257,7 @@ def _slice_along(
 ) -> tuple[Float[Array, "atoms *free"], Accepted]:
     """Takes slice steps (Neal 2003) for all the active atoms at once, along some of the lines in turn."""
     if len(directions) > LINES_PER_SWEEP:
-        directions = directions[jnp.argsort(stream.uniform(directions.shape[:1]))[:LINES_PER_SWEEP]]
+        directions = directions[ranks(stream.uniform(directions.shape[:1]))[:LINES_PER_SWEEP]]
 
     def along(points: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
         seed, direction = line

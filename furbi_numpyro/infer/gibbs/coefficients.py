@@ -26,8 +26,8 @@ from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_moves
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.slices import lazy_slice_step
-from furbi_numpyro.numerics.special import Terms, all_finite, log_ratio, select
+from furbi_numpyro.numerics.slices import slice_along_lines
+from furbi_numpyro.numerics.special import Terms, all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 
 # Each coefficient costs a few passes over the rows, so beyond this many a gradient is the better guide.
@@ -95,15 +95,7 @@ def update_coefficients(
             if key.startswith(of_atoms) or affected & joint.dependencies.get(key, affected)
         }
 
-    def along(point: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
-        (seed, direction), current = line, log_terms(point)
-        step = lazy_slice_step(
-            RandomStream(seed), lambda step: log_ratio(log_terms(point + step * direction), current), jnp.array(True)
-        )
-        return point + step * direction, step
-
-    lines = stream.seeds(len(start)), directions.stretch[:, None] * directions.lines
-    point, steps = lax.scan(along, start, lines)
+    point, steps = slice_along_lines(stream, log_terms, start, 4 * directions.stretch[:, None] * directions.lines)
     execution, held, _ = at(point)
     directions = lax.cond(clock.warming_up, _adapted, lambda old, *_: old, directions, point, steps, clock.iteration)
     return execution.values, held, directions, count_moves(steps != 0)
@@ -114,8 +106,8 @@ def _adapted(old: Directions, point: Array, steps: Array, iteration: Int[Array, 
     rate, gap = 5 / (iteration + 10.0 * len(point)), point - old.mean
     covariance = (1 - rate) * (old.covariance + rate * gap[:, None] * gap)
     lines = linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(len(point)))).T
-    # The widest cell of a slice step is four lines long, and serves best when a step is about a seventh of that.
-    stretch = jnp.clip(old.stretch * jnp.exp(0.1 * (jnp.abs(steps) / 0.6 - 1)), 1e-3, 10.0)
+    # A slice step serves best when it is about a seventh of its width.
+    stretch = jnp.clip(old.stretch * jnp.exp(0.1 * (7 * jnp.abs(steps) - 1)), 1e-3, 10.0)
     new = Directions(old.mean + rate * gap, covariance, lines, stretch)
     return select(all_finite(new), new, old)
 

@@ -4,12 +4,18 @@
 only in how `draw_weights` represents the unoccupied jumps.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array
 
+from furbi_numpyro.infer.gibbs.atom_updates import Known
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
+from furbi_numpyro.infer.gibbs.state import SiteState
 from furbi_numpyro.infer.gibbs.sweep import (
     SiteModel,
     SweepState,
@@ -24,10 +30,6 @@ from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import truncation_error
 
-# With few rows the rest of a sweep costs far more than the weights and the labels do, while the clusters' sizes only
-# drift from one draw of them to the next. So up to this many rows times atoms, a sweep draws them several times.
-SMALL_PASS, PASSES_OF_FEW_ROWS = 12_288, 4
-
 
 def updates() -> tuple[Update, ...]:
     """Lists the updates of a sweep, in order."""
@@ -36,52 +38,80 @@ def updates() -> tuple[Update, ...]:
         redraw_empty_atoms,  # from the base
         split_merge,  # partition, u | rows
         relink,  # hyper-ties, u | rows
-        update_atoms,  # atoms | partition, rows
-        draw_weights_and_labels,  # weights | partition, u; then labels | weights, atoms, rows
+        draw_measure_and_labels,  # atoms | partition, rows; weights | partition, u; labels | weights, atoms, rows
     )
 
 
-def draw_weights_and_labels(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
-    """Draws the weights, and then each row's label with `P(k)` proportional to `w_gk likelihood(y | atom_k)`."""
+def draw_measure_and_labels(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
+    """Draws the atoms, the weights and the labels in turn, `model.atoms.passes` times over.
+
+    Given the labels, the shares of overlapping clusters move by only about one over the root of their rows. A pass
+    costs far less than the rest of a sweep does, so such clusters get several.
+    """
+    passes = model.atoms.passes
+    if passes > 1 and model.atoms.draws_exactly:
+        return _repeat(stream, passes, partial(_pass_with_new_atoms, model), state, None)[0]
+    state = update_atoms(stream, model, state)
+    if passes == 1:
+        return draw_labels(stream, model, draw_weights(stream, model, state))
+    assert state.atoms is not None
+    return _repeat(
+        stream, passes, partial(_pass_with_same_atoms, model), state, model.atoms.log_likelihoods(state.atoms)
+    )[0]
+
+
+def draw_labels(stream: RandomStream, model: SiteModel, state: SweepState, known: Known | None = None) -> SweepState:
+    """Draws each row's label with `P(k)` proportional to `w_gk likelihood(y | atom_k)`."""
     if not model.atoms.relabels:
-        return draw_weights(stream, model, state)
-    few_rows = len(state.partition.labels) * len(state.partition.counts) <= SMALL_PASS
-    state = (_several_passes if few_rows else _one_pass)(stream, model, state)
+        return state
+    assert state.weights is not None and state.atoms is not None
+    (log_jumps, lumped, _, held), labels, group = state.weights, state.partition.labels, model.atoms.group
+    usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)
+    drawn, lumped_mass = (
+        model.atoms.draw_labels(state.atoms, usable, stream.bits(labels.shape), known),
+        normalize(state.weights)[1],
+    )
+    state = state.relabelled(drawn if held is None else jnp.where(held[group, labels], labels, drawn), group)
     if model.law.num_atoms is not None:
         return state
-    assert state.weights is not None
-    error = truncation_error(normalize(state.weights)[1], state.weights.lumped, state.partition.counts)
-    return state._replace(truncation_error=error)
+    return state._replace(truncation_error=truncation_error(lumped_mass, lumped, state.partition.counts))
 
 
-def _one_pass(
-    stream: RandomStream, model: SiteModel, state: SweepState, known: Float[Array, "atoms rows"] | None = None
-) -> SweepState:
-    """`known` holds every row's log likelihood under every atom, if that has been computed."""
-    state = draw_weights(stream, model, state)
-    assert state.weights is not None and state.atoms is not None
-    (log_jumps, _, _, held), labels, group = state.weights, state.partition.labels, model.atoms.group
-    usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)
-    drawn = model.atoms.draw_labels(state.atoms, usable, stream.bits(labels.shape), known)
-    return state.relabelled(drawn if held is None else jnp.where(held[group, labels], labels, drawn), group)
+def _pass_with_new_atoms(model: SiteModel, stream: RandomStream, state: SweepState, _: None) -> tuple[SweepState, None]:
+    for update in (update_atoms, draw_weights, draw_labels):
+        state = update(stream, model, state)
+    assert state.atoms is not None
+    clusters = model.atoms.clusters(SiteState(*state.partition[:2], state.atoms, state.partition.latent))
+    return state._replace(partition=state.partition._replace(clusters=clusters)), None
 
 
-def _several_passes(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
-    """Repeats the pass with the atoms' likelihoods computed once.
+def _pass_with_same_atoms(
+    model: SiteModel, stream: RandomStream, state: SweepState, known: Known
+) -> tuple[SweepState, Known]:
+    """Atoms that are costly to update stay as they are, and so do their likelihoods.
 
     After a draw of the labels an empty slot's place says something of its atom: one that rows have just left is near
     them. So the empty atoms are shuffled among their slots before the weights are dealt to those again.
     """
     assert state.atoms is not None
-    atoms, seeds, known = state.atoms, stream.seeds(PASSES_OF_FEW_ROWS), model.atoms.log_likelihoods(state.atoms)
+    order = stream.shuffle(state.partition.counts.sum(1) == 0)
+    state, known = draw_weights(stream, model, state._replace(atoms=state.atoms[order])), known[order]
+    return draw_labels(stream, model, state, known), known
 
-    def shuffled_pass(index: Array | int, carry: tuple) -> tuple:
-        (partition, _, order), stream = carry, RandomStream(seeds[index], block=256)
-        order = order[stream.shuffle(partition.counts.sum(1) == 0)]
-        result = _one_pass(stream, model, state._replace(partition=partition), known[order])
-        return result.partition, result.weights, order
 
-    start = state.partition._replace(clusters=None), None, jnp.arange(len(atoms), dtype=jnp.int32)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(shuffled_pass, 0, start)[1])
-    partition, weights, order = jax.lax.fori_loop(0, len(seeds), shuffled_pass, (start[0], blank, start[2]))
-    return state._replace(partition=partition, weights=weights, atoms=atoms[order])
+def _repeat(
+    stream: RandomStream, times: int, one_pass: Callable[..., tuple], state: SweepState, known: Known | None
+) -> tuple:
+    """Loops over a pass, which is traced once. What it adds to the state starts as zeros, and is never read as such."""
+    seeds, traced = stream.seeds(times), jax.jit(lambda seed, *carry: one_pass(RandomStream(seed, block=256), *carry))
+    blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(seeds[0], state, known)[0])
+
+    def again(index: Array, carry: tuple) -> tuple:
+        return traced(
+            seeds[index],
+            state._replace(partition=carry[0].partition, atoms=None if known is None else carry[0].atoms),
+            carry[1],
+        )
+
+    start = blank._replace(partition=state.partition, atoms=blank.atoms if known is None else state.atoms)
+    return lax.fori_loop(0, times, again, (start, known))

@@ -13,10 +13,11 @@ from furbi_numpyro.numerics.special import all_finite
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
 
-# Surplus clusters merge sooner than missing ones open, so a chain starts with more than most data have.
-MOST_CLUSTERS = 8
+# Each chain draws its first number of clusters from this range, so that R-hat can tell if the start is remembered.
+# Surplus clusters merge sooner than missing ones open, so most chains start with more than most data have.
+FEWEST_CLUSTERS, MOST_CLUSTERS = 3, 12
 # With fewer rows the chain mends wrong hyper-ties itself, and with more groups a fit for each would take too long.
-FEWEST_RANKED_ROWS, MOST_RANKED_GROUPS = 500, 8
+FEWEST_RANKED_ROWS, MOST_RANKED_GROUPS, MOST_RANKED_CLUSTERS = 500, 8, 8
 
 
 def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: Values | None) -> Execution:
@@ -57,18 +58,22 @@ def _atoms_for(stream: RandomStream, site: Site, labels: Int[Array, " rows"], nu
 def _clusters_of(stream: RandomStream, site: Site, num_atoms: int, num_clusters: int | None) -> Int[Array, " rows"]:
     group, num_groups = jnp.asarray(site.group), site.base.shape[0]
     size = max(min(num_clusters or min(num_atoms // 2, MOST_CLUSTERS), num_atoms, len(group)), 1)
+    fewest = size if num_clusters else min(FEWEST_CLUSTERS, size)
+    drawn = (fewest + stream.bits() % (size - fewest + 1)).astype(jnp.int32)
     if site.obs is None:
-        return (stream.bits(group.shape) % size).astype(jnp.int32)
+        return (stream.uniform(group.shape) * drawn).astype(jnp.int32)
     points = as_floats(site.rows().obs).reshape(len(group), -1)
     if num_clusters or not 1 < num_groups <= MOST_RANKED_GROUPS or len(group) < FEWEST_RANKED_ROWS:
-        return clustering.nearest_seed(stream, clustering.standardize(points), size, size)
+        return clustering.nearest_seed(stream, clustering.standardize(points), drawn, size)
     # Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
     # Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
     seeds = stream.seeds(num_groups)
 
     def add(code: Array, labels: Array) -> Array:
         return jnp.where(
-            group == code, clustering.ranked_clusters(seeds[code], points, group == code, 1.0, size), labels
+            group == code,
+            clustering.ranked_clusters(seeds[code], points, group == code, 1.0, min(size, MOST_RANKED_CLUSTERS)),
+            labels,
         )
 
     return lax.fori_loop(0, num_groups, add, jnp.zeros(len(group), jnp.int32))

@@ -64,10 +64,10 @@ class LogJoint:
             held[name] = HeldSite(states[name], filled, statistics)
         return held
 
-    def terms_of(self, name: str, data: Data, values: Values, held: Held, free: Values | None = None) -> Terms:
-        """Returns the terms that depend on one of the model's own sites. The compiler drops the work on the others."""
+    def terms_of(self, names: list[str], data: Data, values: Values, held: Held, free: Values | None = None) -> Terms:
+        """Returns the terms that depend on some of the model's own sites. The compiler drops the work on the others."""
         terms = collapsed_terms(self.execute(data, values, held, free), held)
-        return {key: term for key, term in terms.items() if name in self.dependencies.get(key, (name,))}
+        return {key: term for key, term in terms.items() if set(names).intersection(self.dependencies.get(key, names))}
 
     def downstream_of(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Terms:
         """Returns all the terms that a random effect can reach, at these values and with the other atoms fixed."""

@@ -8,11 +8,14 @@ where `e_g` counts one row of group g. `WeightLaw.urn` gives the first factors, 
 each cluster, such as the measure that it belongs to.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from furbi_numpyro.atoms.base import Tally
+from furbi_numpyro.atoms.base import Prediction, Statistics, Tally
+from furbi_numpyro.atoms.likelihood import Obs
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.sweep import (
@@ -24,7 +27,10 @@ from furbi_numpyro.infer.gibbs.sweep import (
     update_atoms,
     update_latent,
 )
+from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.special import select
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.weights.law import Counts, Urn
 
 
 def updates() -> tuple[Update, ...]:
@@ -44,15 +50,25 @@ def updates() -> tuple[Update, ...]:
 def seat_rows_collapsed(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
     """Seats the rows with conjugate atoms integrated out, so that `p(y | cluster)` is the posterior predictive density.
 
-    This is algorithm 3 of Neal (2000).
+    This is algorithm 3 of Neal (2000). A row's missing entries are integrated out as it is seated, and then redrawn.
+    Where a cluster would lose too many digits as a row leaves it, the scan resumes from statistics that lack that row.
     """
     if (pair := model.atoms.collapsed) is None:
         return state
-    clusters = state.partition.clusters
-    tally = pair.tally(clusters.statistics)
-    state = _seat_rows(stream, model, state, tally, 0.0)
-    clusters = clusters._replace(statistics=pair.summarize(state.partition.labels, jnp.asarray(tally.centres)))
-    return state._replace(partition=state.partition._replace(clusters=clusters))
+    (labels, counts, latent, clusters), seed = state.partition, stream.seeds()
+    urn = model.law.urn(stream, counts, latent, model.atoms.group)
+
+    def resume(carry: tuple[_Seating, Statistics, Array]) -> tuple[_Seating, Statistics, Array]:
+        seating, statistics, seed = carry
+        stream, tally = RandomStream(seed), pair.with_obs(seating.filled).tally(statistics, model.atoms.rows)
+        seating, carried = _seat_rows(stream, model, urn, seating, tally, 0.0)
+        return seating, pair.with_obs(seating.filled).summarize(seating.labels, tally.centres(carried)), stream.seeds()
+
+    filled = pair.with_obs(state.filled).rows.obs if model.atoms.fills else None
+    start = _Seating(jnp.int32(0), labels, counts, urn.marks, jnp.array(False), filled), clusters.statistics, seed
+    seating, statistics, _ = lax.while_loop(lambda carry: carry[0].done < len(labels), resume, start)
+    partition = state.partition._replace(clusters=clusters._replace(statistics=statistics))
+    return seating.applied(state._replace(partition=partition))
 
 
 def seat_rows_given_atoms(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
@@ -63,46 +79,77 @@ def seat_rows_given_atoms(stream: RandomStream, model: SiteModel, state: SweepSt
     """
     if model.atoms.collapsed is not None:
         return state
+    labels, counts, latent, _ = state.partition
     if not model.atoms.relabels:
-        return state._replace(truncation_error=(state.partition.counts.sum(1) > 0).all().astype(float))
+        return state._replace(truncation_error=(counts.sum(1) > 0).all().astype(float))
     assert state.atoms is not None
-    nothing = Tally(None, None, lambda *_: None, lambda *_: jnp.zeros(()))
-    return _seat_rows(stream, model, state, nothing, model.atoms.log_likelihoods(state.atoms).T)
+    nothing = Tally(None, None, lambda *_: None, lambda *_: Prediction(jnp.zeros(()), None), lambda _: None)
+    urn, known = model.law.urn(stream, counts, latent, model.atoms.group), model.atoms.log_likelihoods(state.atoms).T
+    start = _Seating(jnp.int32(0), labels, counts, urn.marks, jnp.array(False), None)
+    return _seat_rows(stream, model, urn, start, nothing, known)[0].applied(state)
+
+
+class _Seating(NamedTuple):
+    """How far a scan has come.
+
+    Attributes:
+        done: How many rows have been seated. The next one may have left its cluster, and has a label beyond the slots.
+        crowded: Whether some row found no empty atom to consider, which is this sampler's only truncation.
+    """
+
+    done: Int[Array, ""]
+    labels: Int[Array, " rows"]
+    counts: Counts
+    marks: Array
+    crowded: Bool[Array, ""]
+    filled: Obs | None
+
+    def applied(self, state: SweepState) -> SweepState:
+        partition = state.partition._replace(labels=self.labels, counts=self.counts)
+        return state._replace(partition=partition, truncation_error=self.crowded.astype(float), filled=self.filled)
 
 
 def _seat_rows(
-    stream: RandomStream, model: SiteModel, state: SweepState, tally: Tally, known: Float[Array, "rows atoms"] | float
-) -> SweepState:
+    stream: RandomStream,
+    model: SiteModel,
+    urn: Urn,
+    seating: _Seating,
+    tally: Tally,
+    known: Float[Array, "rows atoms"] | float,
+) -> tuple[_Seating, Any]:
     """`log p(y | cluster)` is `known` plus the tally's part. A row that no atom can explain gets the label -1."""
-    (labels, counts, latent, _), group = state.partition, model.atoms.group
-    urn, (num_atoms, num_groups) = model.law.urn(stream, counts, latent, group), counts.shape
-    atom = jnp.arange(num_atoms, dtype=jnp.int32)
+    group, num_atoms = model.atoms.group, len(seating.counts)
+    atom, num_rows = jnp.arange(num_atoms, dtype=jnp.int32), len(group)
 
-    def seat(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        (size, by_group, marks, carried, fewest_empty), (label, g, new_mark, row, scores) = carry, inputs
-        own, in_group = atom == label, (jnp.arange(num_groups) == g)[:, None]
-        size, by_group, carried = (
-            size - own,
-            by_group - (in_group & own),
-            tally.move(carried, -own.astype(size.dtype), row),
+    def seat(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        (done, size, by_group, marks, crowded, carried), (index, label, g, new_mark, row, uniforms, scores) = (
+            carry,
+            inputs,
         )
-        empty = size == 0
+        due = index == done
+        own = (due & (atom == label)).astype(size.dtype)
+        size, in_group, carried = size - own, by_group[g] - own, tally.move(carried, -own, row)
+        prediction, empty = tally.predict(carried, row, uniforms, jnp.array(False)), size == 0
         num_empty = empty.sum()
         log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.where(empty, num_empty, 1))
-        log_join = urn.log_join(jnp.maximum(size, 1.0), by_group[g], marks, g)
-        scores += tally.log_predictive(carried, row) + jnp.where(empty, log_open, log_join)
-        label = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
-        chosen = atom == label
-        carry = size + chosen, by_group + (in_group & chosen), jnp.where(empty, new_mark, marks)
-        return (
-            *carry,
-            tally.move(carried, chosen.astype(size.dtype), row),
-            jnp.minimum(fewest_empty, num_empty),
-        ), label
+        log_join = urn.log_join(jnp.maximum(size, 1.0), in_group, marks, g)
+        scores = materialize(scores + prediction.log_density + jnp.where(empty, log_open, log_join))
+        lost = (own * jnp.isnan(prediction.log_density)).sum() > 0
+        best = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
+        label = materialize(jnp.where(due, jnp.where(lost, num_atoms, best), label))
+        chosen = (due & (atom == label)).astype(size.dtype)
+        by_group = lax.dynamic_update_index_in_dim(by_group, in_group + chosen, g, 0)
+        carry = done + (due & ~lost), size + chosen, by_group, jnp.where(empty, new_mark, marks)
+        completed = None if tally.completed is None else tally.completed(prediction.row)[:, label.astype(jnp.uint32)]
+        return (*carry, crowded | (due & (num_empty == 0)), tally.move(carried, chosen, prediction.row)), (
+            label,
+            completed,
+        )
 
-    start = counts.sum(1), counts.T, urn.marks, tally.start, jnp.array(num_atoms)
-    inputs = labels, group, urn.new_marks, tally.rows, stream.gumbel((len(group), num_atoms)) + known
-    # Unrolled, the loop's own bookkeeping is a smaller part of so short a step.
-    carry, labels = lax.scan(seat, start, inputs, unroll=8 if len(group) > 512 else 4 if len(group) > 64 else 1)
-    # The only truncation is that of the table: some row may have found no empty atom to consider.
-    return state.relabelled(labels, group)._replace(truncation_error=(carry[-1] == 0).astype(float))
+    start = seating.done, seating.counts.sum(1), seating.counts.T, seating.marks, seating.crowded, tally.start
+    index, uniforms = jnp.arange(num_rows, dtype=jnp.int32), stream.uniform((num_rows, tally.num_uniforms, 1))
+    scores = stream.gumbel((num_rows, num_atoms)) + known
+    inputs = index, seating.labels, group.astype(jnp.uint32), urn.new_marks, tally.rows, uniforms, scores
+    (done, _, by_group, marks, crowded, carried), (labels, filled) = lax.scan(seat, start, inputs)
+    seated = (seating.done <= index) & (index < done)
+    return _Seating(done, labels, by_group.T, marks, crowded, select(seated, filled, seating.filled)), carried

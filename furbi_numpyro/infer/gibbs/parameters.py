@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
@@ -26,8 +27,8 @@ from furbi_numpyro.infer.gibbs.state import Clock
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.numpyro_stack import unwrap
-from furbi_numpyro.numerics.slices import TUNED, slice_step
-from furbi_numpyro.numerics.special import log_ratio, pick
+from furbi_numpyro.numerics.slices import slice_along_lines
+from furbi_numpyro.numerics.special import Terms, log_ratio, pick
 from furbi_numpyro.numerics.streams import RandomStream
 
 InnerKernel: TypeAlias = MCMCKernel | Callable[[Callable[..., Any]], MCMCKernel]
@@ -61,21 +62,19 @@ class SliceUpdate:
         """Returns the new values and tuning state, and whether the update diverged."""
         # The widths forget their start within a few sweeps, and then average over some thirty.
         rate = jnp.where(clock.warming_up, jnp.where(clock.iteration < 50, 0.2, 0.03), 0.0)
-        free, width = dict(_realigned(self.joint, data, values, held, tuning.free)), dict(tuning.width)
-        for name in [name for name in free if name not in coefficients_of(self.joint)]:
+        free, width = _realigned(self.joint, data, values, held, tuning.free), tuning.width
+        if names := sorted(free.keys() - coefficients_of(self.joint)):
+            (start, unravel), (widths, _) = (ravel_pytree({name: x[name] for name in names}) for x in (free, width))
 
-            def move(stream: RandomStream, value: Array, entry: Array | int, name: str = name) -> Array:
-                axis = (jnp.arange(value.size) == entry).reshape(value.shape)
+            def log_density(point: Array) -> Terms:
+                return self.joint.terms_of(names, data, values, held, free | unravel(point))
 
-                def log_density(step: Array) -> dict[str, Array]:
-                    return self.joint.terms_of(name, data, values, held, free | {name: value + step * axis})
-
-                return value + axis * slice_step(stream, log_density, width[name].ravel()[entry], TUNED)
-
-            moved = _entry_by_entry(stream, move, free[name])
+            point, steps = slice_along_lines(stream, log_density, start, jnp.diag(widths))
             # A width of eight average steps is some nine standard deviations.
-            width[name] += rate * (8 * jnp.abs(moved - free[name]) + 1e-12 - width[name])
-            free[name] = moved
+            free, width = (
+                free | unravel(point),
+                width | unravel(widths * (1 + rate * (8 * jnp.abs(steps) - 1)) + 1e-12 * rate),
+            )
         return self.joint.execute(data, values, held, free).values, Slices(free, width), jnp.array(False)
 
 
@@ -152,7 +151,7 @@ def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data
             options = value.ravel()[entry] + stride * (jnp.arange(8) - (stream.bits() % 8).astype(int))
         axis = (jnp.arange(value.size) == entry).reshape(value.shape)
         tried = jnp.where(axis, options.astype(value.dtype).reshape(-1, *[1] * value.ndim), value)
-        terms = jax.vmap(lambda each: joint.terms_of(name, data, values | {name: each}, held))(
+        terms = jax.vmap(lambda each: joint.terms_of([name], data, values | {name: each}, held))(
             jnp.concatenate([tried, value[None]])
         )
         gain = log_ratio(terms, {key: term[-1] for key, term in terms.items()}, keep_axes=1)[:-1]

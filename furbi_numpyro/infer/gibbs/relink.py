@@ -20,11 +20,12 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.infer.gibbs.state import Partition, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
-from furbi_numpyro.numerics.special import Terms, log_ratio, pick, select
+from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, pick, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts, Reallocation
 
 # An attempt costs about what a hundred rows' labels do, and there are rarely more blocks than the upper limit.
+# Beside slice steps for the atoms it costs next to nothing, so those always get the most.
 ROWS_PER_ATTEMPT, MOST_ATTEMPTS = 100, 16
 
 
@@ -67,18 +68,15 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
         return select(accepted, (new_counts, new_latent, new_terms, new_origin), carry), (accepted, counted)
 
     # Where the data fix the blocks, this is the only move of the partition.
-    attempts = min(max(len(labels) // ROWS_PER_ATTEMPT, 1), MOST_ATTEMPTS) if model.atoms.relabels else num_atoms
+    attempts = (
+        min(max(len(labels) // ROWS_PER_ATTEMPT, 1), MOST_ATTEMPTS) if model.atoms.draws_exactly else MOST_ATTEMPTS
+    )
+    attempts = attempts if model.atoms.relabels else num_atoms
     start = counts, latent, law.log_prob(counts, latent), jnp.tile(atom[:, None], num_groups)
     (counts, latent, _, origin), outcomes = lax.scan(attempt, start, stream.seeds(attempts))
-    partition = Partition(_inverse(origin)[labels, model.atoms.group], counts, latent, clusters_from(origin))
+    destination = jax.vmap(inverse_permutation, 1, 1)(origin)
+    partition = Partition(destination[labels, model.atoms.group], counts, latent, clusters_from(origin))
     return state._replace(partition=partition, moves=state.moves | {"relink": count_moves(*outcomes)})
-
-
-def _inverse(permutations: Int[Array, "atoms groups"]) -> Int[Array, "atoms groups"]:
-    atom = jnp.arange(len(permutations), dtype=permutations.dtype)
-    if len(atom) > 64:
-        return jnp.argsort(permutations, 0).astype(atom.dtype)
-    return jnp.where(permutations == atom[:, None, None], atom[:, None], 0).sum(1, dtype=atom.dtype)
 
 
 def _num_partners(counts: Counts) -> Float[Array, ""]:

@@ -62,8 +62,8 @@ def divide_given_atoms(
 
     A row leaves with odds `share * likelihood(y | new) : (1 - share) * likelihood(y | old)`, for a uniform share.
     """
-    present, atoms = _present_side(partition, pair), _both(partition.clusters, pair)
-    sizes, inside = _both(partition.counts, pair).sum(1), present < OUTSIDE
+    present, atoms = _present_side(partition, pair), of_pair(partition.clusters, pair)
+    sizes, inside = of_pair(partition.counts, pair).sum(1), present < OUTSIDE
     first, second = stream.log_gamma(sizes + 1)
     log_odds = jnp.where(pair.splitting, logit(stream.uniform()), second - first)
     share = jnp.where(pair.greedy & ~pair.splitting, jax.nn.sigmoid(log_odds), 0.0)
@@ -82,7 +82,7 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
     A *launch* (Jain and Neal 2004) is a rough fit of two components to the pair's rows that ignores how they are now
     divided. The rows then choose a component independently, so the density of any division is a product.
     """
-    present, clusters = _present_side(partition, pair), _both(partition.clusters, pair)
+    present, clusters = _present_side(partition, pair), of_pair(partition.clusters, pair)
     merged = model.combine(*(jax.tree.map(lambda x, i=i: x[i], clusters.statistics) for i in (0, 1)))
     kind, share, flip = stream.uniform((3,))
     launched = (kind < LAUNCH_SHARE) | (pair.greedy & ~pair.splitting)
@@ -171,5 +171,6 @@ def _log_random_division(side: Int[Array, " rows"]) -> Float[Array, ""]:
     return betaln((side == 0).sum() + 1.0, (side == 1).sum() + 1.0)
 
 
-def _both(records: Any, pair: Pair) -> Any:
+def of_pair(records: Any, pair: Pair) -> Any:
+    """Picks the source's and the target's entries from arrays that have one for each atom."""
     return jax.tree.map(lambda x: jnp.stack([x[pair.source], x[pair.target]]), records)

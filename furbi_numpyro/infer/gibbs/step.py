@@ -39,6 +39,7 @@ from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.internals.one_kernel import as_one_kernel
 from furbi_numpyro.numerics.passes import count_rows, thin_rows
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream, split_seed
@@ -95,7 +96,7 @@ class Chain:
         rng_key, seed = split_seed(state.rng_key)
         stream = RandomStream(seed)
         before = self.joint.execute(data, state.values, {name: HeldSite(site) for name, site in state.sites.items()})
-        held = self.joint.hold(stream, before, state.sites)
+        held = as_one_kernel(self.joint.hold, RandomStream(stream.seeds()), before, state.sites)
 
         values, tuning, diverging = self.continuous.update(stream, data, state.values, held, state.tuning, clock)
         directions, changes = state.directions, {}
@@ -153,7 +154,7 @@ class Chain:
         law, wanted = site.prior.weights, self.sampler.representation
         model = SiteModel(law, atoms, law.cheapest_representation if wanted == "urn" else wanted, clock)
         start = Partition(state.labels, state.counts, state.latent, atoms.clusters(state, statistics))
-        state, measure, moves = run_sweep(RandomStream(stream.seeds(), block=256), self.sampler.updates, model, start)
+        state, measure, moves = run_sweep(stream, self.sampler.updates, model, start)
 
         # A row that no atom explains has a negative label, and is then missing from the counts.
         sound &= state.counts.astype(jnp.int32).sum() == len(state.labels)

@@ -22,9 +22,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from furbi_numpyro.atoms.likelihood import Atoms
+from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts, Partition, SiteState, count_blocks, count_moves
+from furbi_numpyro.internals.one_kernel import as_one_kernel
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Representation, WeightLaw, Weights
@@ -44,13 +45,18 @@ class SiteModel(NamedTuple):
 
 
 class SweepState(NamedTuple):
-    """What the updates of one site hand on. The atoms and the weights are None until some update draws them."""
+    """What the updates of one site hand on. The atoms and the weights are None until some update draws them.
+
+    Attributes:
+        filled: The completed rows behind the clusters' statistics, once some update has redrawn their missing entries.
+    """
 
     partition: Partition
     moves: MoveCounts
     truncation_error: Float[Array, ""]
     atoms: Atoms | None = None
     weights: Weights | None = None
+    filled: Obs | None = None
 
     def relabelled(self, labels: Int[Array, " rows"], group: Int[Array, " rows"]) -> "SweepState":
         """Puts the rows on other atoms."""
@@ -66,10 +72,10 @@ def run_sweep(
 ) -> tuple[SiteState, Measure, MoveCounts]:
     """Applies the updates in turn. They must draw the atoms and the weights, which make the reported measure."""
     state = SweepState(start, {}, jnp.zeros(()))
-    for update in updates:
-        state = update(stream, model, state)
+    for update, seed in zip(updates, stream.seeds(len(updates)), strict=True):
+        state = as_one_kernel(update, RandomStream(seed, block=256), model, state)
         chex.assert_trees_all_equal_shapes(state.partition[:3], start[:3])
-    (labels, counts, latent, _), moves, error, atoms, weights = state
+    (labels, counts, latent, _), moves, error, atoms, weights, _ = state
     assert atoms is not None and weights is not None
     chex.assert_shape(atoms, (len(counts), *model.atoms.base.shape))
     log_weights, lumped_mass = normalize(weights)

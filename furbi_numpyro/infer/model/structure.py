@@ -72,8 +72,10 @@ def _num_atoms(info: ModelInfo, name: str, wanted: int | None) -> int:
     least, num_atoms = _fewest_atoms(site), site.prior.weights.num_atoms or wanted
     if num_atoms is None:
         laws = [execution.sites[name].prior.weights for execution in (info.centre, *info.probes)]
-        sizes = (default_truncation(law, len(site.group), site.prior.num_groups) for law in laws)
-        num_atoms = (BLIND_TRUNCATION if is_traced(laws) else max(sizes)) + 8 * (least // 8)
+        shape = len(site.group), site.prior.num_groups
+        num_atoms = (BLIND_TRUNCATION if is_traced(laws) else default_truncation(laws[0], *shape, laws[1:])) + 8 * (
+            least // 8
+        )
     if num_atoms < least:
         raise ValueError(f"Site {name!r}: its rows need {least} atoms, but the truncation is {num_atoms}.")
     return num_atoms
