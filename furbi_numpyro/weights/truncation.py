@@ -17,6 +17,7 @@ from furbi_numpyro.weights.law import Growth, WeightLaw
 
 # The default truncation keeps the prior's expected `truncation_error` below this; less would take more atoms.
 TARGET_ERROR = 1e-3
+LEAST_IF_LEARNED = 32  # So many atoms cost less than the risk of compiling again for more.
 LARGEST_REMAINDER = 256  # Slowly decaying weights may need more empty atoms, but each adds to every sweep.
 
 
@@ -56,7 +57,8 @@ def default_truncation(law: WeightLaw, num_rows: int, num_groups: int, nearby: S
     with outside_any_trace():
         centre, *others = (np.array(_growth(num_rows, num_groups, each)) for each in (law, *nearby))
     further = [np.r_[other[:2] * np.clip(other[:2] / centre[:2], 1, 2), other[2]] for other in others]
-    return max(truncation_for(Growth(*growth), num_rows) for growth in (centre, *further))
+    least = LEAST_IF_LEARNED if any((other != centre).any() for other in others) else 0
+    return max(least, *(truncation_for(Growth(*growth), num_rows) for growth in (centre, *further)))
 
 
 @partial(jit_by_formula, static_argnums=(0, 1))

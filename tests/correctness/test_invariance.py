@@ -133,6 +133,7 @@ GAPS = np.array([[False, True, False], [False, True, True], [True, False, True]]
 
 # Each of these lets three rows take a path that is meant for other sizes.
 ONE_PASS = {"infer.gibbs.atom_updates.FEW_ROWS": 0, "atoms.normal.unknown_covariance.MOST_REPEATED_ROWS": 0}
+HEAVY = {f"infer.gibbs.labels.{name}": x for name, x in {"FEWEST_ROWS": 0, "FEWEST_HEAVY": 2, "IDLE_ROWS": 1.0}.items()}
 NO_SCAN = {"infer.gibbs.sequential.MOST_SCANNED_ROWS": 0}
 LAUNCHED = {"atoms.normal.unknown_covariance.FEWEST_LAUNCHED_COLUMNS": 0, "infer.gibbs.split_merge.LAUNCH_SCANS": 2}
 RESUMED = {"atoms.normal.student.LEAST_SHRINKAGE": 0.7}
@@ -189,6 +190,7 @@ TRIALS = [
     *trial("blocked at the centre", BLOCKED, ADDITIVE, CONJUGATE, CENTRE),
     *trial("blocked, one pass", BLOCKED, ADDITIVE, CONJUGATE, TAIL, patches=PARTIAL_SUMS),
     *trial("blocked, unrolled", BLOCKED, DIRICHLET, CONJUGATE, TAIL, patches=UNROLLED),
+    *trial("blocked, heavy atoms", BLOCKED, SMALL, CONJUGATE, TAIL, num_atoms=15, patches=HEAVY | NO_SCAN, quick=True),
     *trial("blocked, many atoms", BLOCKED, DIRICHLET, CONJUGATE, TAIL, num_atoms=72),
     *trial("blocked, learned", BLOCKED, LEARNED, LEARNED_MEANS),
     *trial(

@@ -35,7 +35,7 @@ MOST_TALLIED_GROUPS = 4
 FEWEST_LAUNCHED_COLUMNS = 6
 # Clusters with widths of their own overlap, most of all in few columns, and their sizes drift the slower the more rows
 # there are. So a sweep makes a pass for every so many rows, within these bounds, until passes are all of its cost.
-ROWS_PER_PASS, PASSES, MOST_REPEATED_ROWS = 100, (4, 16), 20_000
+ROWS_PER_PASS, PASSES, MOST_REPEATED_ROWS = 80, (4, 24), 20_000
 
 
 class NormalInverseWishartAtoms(LocationScaleAtoms):

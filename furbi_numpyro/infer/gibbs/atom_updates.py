@@ -129,7 +129,8 @@ class ConjugateAtoms(AtomModel):
         self.tallied, self.fills = pair if pair.has_tally else None, pair.rows is not rows
         self.collapsed = self.tallied if pair.tally_is_exact else None
         # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
-        self.split_rate = 2.0 if pair.needs_splits else 0.25
+        # Overlapping clusters gain from splits about as much as from the passes that cost the same.
+        self.split_rate = 2.0 if pair.needs_splits else max(pair.passes / 12, 0.25)
         self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 2 * (rows.obs.size <= FEW_ROWS))
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from furbi_numpyro.infer.gibbs.atom_updates import Known
+from furbi_numpyro.infer.gibbs.labels import draw_labels
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.state import SiteState
@@ -21,14 +22,11 @@ from furbi_numpyro.infer.gibbs.sweep import (
     SweepState,
     Update,
     draw_weights,
-    normalize,
     redraw_empty_atoms,
     update_atoms,
     update_latent,
 )
-from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.streams import RandomStream
-from furbi_numpyro.weights.truncation import truncation_error
 
 
 def updates() -> tuple[Update, ...]:
@@ -58,23 +56,6 @@ def draw_measure_and_labels(stream: RandomStream, model: SiteModel, state: Sweep
     return _repeat(
         stream, passes, partial(_pass_with_same_atoms, model), state, model.atoms.log_likelihoods(state.atoms)
     )[0]
-
-
-def draw_labels(stream: RandomStream, model: SiteModel, state: SweepState, known: Known | None = None) -> SweepState:
-    """Draws each row's label with `P(k)` proportional to `w_gk likelihood(y | atom_k)`."""
-    if not model.atoms.relabels:
-        return state
-    assert state.weights is not None and state.atoms is not None
-    (log_jumps, lumped, _, held), labels, group = state.weights, state.partition.labels, model.atoms.group
-    usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)
-    drawn, lumped_mass = (
-        model.atoms.draw_labels(state.atoms, usable, stream.bits(labels.shape), known),
-        normalize(state.weights)[1],
-    )
-    state = state.relabelled(drawn if held is None else jnp.where(held[group, labels], labels, drawn), group)
-    if model.law.num_atoms is not None:
-        return state
-    return state._replace(truncation_error=truncation_error(lumped_mass, lumped, state.partition.counts))
 
 
 def _pass_with_new_atoms(model: SiteModel, stream: RandomStream, state: SweepState, _: None) -> tuple[SweepState, None]:

@@ -1,0 +1,63 @@
+"""The conditional samplers' draw of all the rows' labels, given the weights and the atoms."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from furbi_numpyro.atoms.likelihood import Atoms
+from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, Known
+from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, normalize
+from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.special import inverse_permutation, ranks
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.weights.truncation import truncation_error
+
+# The lighter atoms sit a draw out if together they expect fewer rows than this.
+IDLE_ROWS = 0.25
+# Finding them pays from so many rows, and leaves at least so many atoms.
+FEWEST_ROWS, FEWEST_HEAVY = 500, 16
+
+
+def draw_labels(stream: RandomStream, model: SiteModel, state: SweepState, known: Known | None = None) -> SweepState:
+    """Draws each row's label with `P(k)` proportional to `w_gk likelihood(y | atom_k)`."""
+    if not model.atoms.relabels:
+        return state
+    assert state.weights is not None and state.atoms is not None
+    (log_jumps, lumped, _, held), (labels, counts, _, _), group = state.weights, state.partition, model.atoms.group
+    usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)
+    (log_weights, lumped_mass), bits = normalize(state.weights), stream.bits(labels.shape)
+    if model.atoms.draws_exactly and len(labels) >= FEWEST_ROWS and 2 * len(counts) >= 3 * FEWEST_HEAVY:
+        expected = (jnp.exp(log_weights) * counts.sum(0)[:, None]).sum(0)
+        drawn = _among_heavy_atoms(model.atoms, state.atoms, usable, bits, labels, expected)
+    else:
+        drawn = model.atoms.draw_labels(state.atoms, usable, bits, known)
+    state = state.relabelled(drawn if held is None else jnp.where(held[group, labels], labels, drawn), group)
+    if model.law.num_atoms is not None:
+        return state
+    return state._replace(truncation_error=truncation_error(lumped_mass, lumped, state.partition.counts))
+
+
+def _among_heavy_atoms(
+    model: AtomModel,
+    atoms: Atoms,
+    log_weights: Float[Array, "atoms #groups"],
+    bits: UInt32[Array, " rows"],
+    labels: Int[Array, " rows"],
+    expected: Float[Array, " atoms"],
+) -> Int[Array, " rows"]:
+    """Evaluates only the heavier half of the atoms, unless the others have weight enough to matter.
+
+    Rows then neither enter nor leave the lighter ones. Since the weights alone decide which those are, this is still a
+    Gibbs step, on a part of the labels' values.
+    """
+    rank, half = materialize(ranks(-expected)), max(len(atoms) // 16 * 8, FEWEST_HEAVY)
+    order = materialize(inverse_permutation(rank))
+
+    def among(size: int) -> Int[Array, " rows"]:
+        drawn = model.draw_labels(atoms[order[:size]], log_weights[order[:size]], bits, None)
+        return jnp.where(rank[labels] >= size, labels, jnp.where(drawn < 0, -1, order[drawn]))
+
+    idle = jnp.where(rank >= half, expected, 0.0).sum() < IDLE_ROWS
+    return lax.cond(idle, partial(among, half), partial(among, len(atoms)))
