@@ -43,8 +43,7 @@ docs: $(VENV)/.installed-docs
 notebooks: $(VENV)/.installed-docs
 	PATH="$$(cd $(BIN) && pwd):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
-# The benchmarks compare with scikit-learn, which the extra `test` has.
-benchmarks: $(VENV)/.installed-test
+benchmarks: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks --device $(DEVICE)
 
 # One stamp for each extra, so that it is installed again only when pyproject.toml changes.

@@ -1,9 +1,10 @@
 """Prints the tables of docs/speed.md: `python -m benchmarks [--device gpu] [SECTION ...]`."""
 
 import argparse
+import itertools
 import os
 
-SECTIONS = ("mixing", "tables", "scale", "memory", "many")
+SECTIONS = ("mixing", "convergence", "tables", "scale", "memory", "many")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; all by default")
@@ -17,11 +18,12 @@ os.environ["JAX_PLATFORMS"] = {"gpu": "cuda"}.get(options.device, options.device
 
 import jax  # noqa: E402
 
-from benchmarks import speed  # noqa: E402
+from benchmarks import convergence, speed  # noqa: E402
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
 for section in options.sections or SECTIONS:
-    header, *rows = getattr(speed, section)()
+    rows = convergence.rows() if section == "convergence" else getattr(speed, section)()
+    header = next(rows)
     print(f"\n### {section}\n")
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(cells) + " |", flush=True)

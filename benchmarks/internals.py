@@ -36,7 +36,9 @@ PIECES = {
     "philox": lambda: everywhere("bit_generator", lambda: "threefry2x32"),
     "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters"),
     "wide vectors": lambda: without_options("xla_cpu_prefer_vector_width"),
-    "one thread": lambda: without_options(*xla.FEW_ROWS_OPTIONS),
+    "one kernel": lambda: everywhere("as_one_kernel", lambda function, *args: function(*args)),
+    "one thread": lambda: without_options(*list(xla.FEW_ROWS_OPTIONS)[:3]),
+    "level one": lambda: without_options("xla_backend_optimization_level"),
     "unrolled labels": lambda: everywhere("MOST_UNROLLED_TERMS", 0),
 }
 
@@ -61,9 +63,9 @@ def two_groups(y, group):
 
 
 if __name__ == "__main__":
-    rng, group = np.random.default_rng(0), np.arange(20_000) % 2
+    rng, group = np.random.default_rng(0), np.arange(50_000) % 2
     y = rng.normal(rng.choice([-4.0, 0.0, 4.0], len(group)) * np.where(group, -0.7, 1.0))
-    cases = [(workloads.returns, workloads.returns_data(), 3000), (two_groups, (y[1:], group[1:]), 300)]
+    cases = [(workloads.returns, workloads.returns_data(), 3000), (two_groups, (y, group), 200)]
     kept, compiling, sweep = {piece: deque() for piece in sys.argv[1:] or PIECES}, {}, {}
     for piece in kept:
         jax.clear_caches()
@@ -74,7 +76,7 @@ if __name__ == "__main__":
         with without(piece, kept[piece]):
             times = [[seconds(model, args, length) for length in (0, sweeps)] for model, args, sweeps in cases]
         sweep[piece] = np.minimum(sweep.get(piece, np.inf), times)
-    print("| Taken out | Returns, 104 rows | Two groups, 19,999 rows |\n| --- | --- | --- |")
+    print("| Taken out | Returns, 104 rows | Two groups, 50,000 rows |\n| --- | --- | --- |")
     for piece in kept:
         micro = 1e6 * np.diff(sweep[piece])[:, 0] / [sweeps for *_, sweeps in cases]
         print(f"| {piece} | " + " | ".join(map("{:.1f} s, {:,.0f} µs".format, compiling[piece], micro)) + " |")

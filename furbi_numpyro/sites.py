@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.base import AtomLaw
@@ -52,6 +52,11 @@ class Site(NamedTuple):
     def form(self) -> Form:
         """The name under which draws and files record those properties."""
         return "mixture" if self.has_likelihood else "latent" if self.is_latent else "direct"
+
+    @property
+    def likelihood_parameters(self) -> Float[Array, "#rows *columns"] | None:
+        """The likelihood's own parameters, such as a normal one's scale, if it has any."""
+        return None if self.likelihood is None else self.likelihood.parameters(len(self.base.shape))
 
     @property
     def columns(self) -> int | None:

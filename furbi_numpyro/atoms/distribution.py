@@ -8,6 +8,7 @@ from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihood import Atoms
+from furbi_numpyro.internals.numpyro_stack import entry_support
 from furbi_numpyro.numerics.streams import RandomStream
 
 
@@ -29,9 +30,7 @@ class DistributionAtoms(AtomLaw):
 
     @property
     def entry_support(self) -> constraints.Constraint | None:
-        support = self.law.support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
+        support = entry_support(self.law)
         return None if support.event_dim else support
 
     def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:

@@ -18,10 +18,10 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
-from furbi_numpyro.internals.jaxprs import bytes_of
+from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.internals.one_kernel import whole_kernels
-from furbi_numpyro.internals.xla import compiler_options
+from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
 MOST_DRAWS, MOST_BYTES = 2000, 2**23
@@ -65,6 +65,7 @@ _compiled: deque[tuple[Any, Programs]] = deque(maxlen=16)
 
 
 @with_handler_lock
+@without_collection()
 def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
     """Finds the programs, or compiles them ahead of time so that none is traced again from a changed model."""
     # NUTS builds its schedule of adaptation into the program.
@@ -136,7 +137,7 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
     tuning = compiler_options(threaded)
     with ThreadPoolExecutor(1) as pool, whole_kernels(not threaded and layout.devices is None):
         # XLA compiles the first program while Python traces the second.
-        first = pool.submit(started.lower().compile, tuning)
+        first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
         return Programs(first.result(), second, second.out_info[1])
 

@@ -126,21 +126,11 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
     normal, (rows_vary, scale_varies) = site.likelihood is not None and site.likelihood.is_normal, info.varies(name)
     replays = site.has_likelihood and (rows_vary or not normal)
     # A copy, since the user may edit the arguments before the model is run again.
-    replay, rank = (
-        _Replay(
-            info.call.frozen() if replays else info.call,
-            jax.tree.map(np.array, info.data) if replays else info.data,
-            name,
-        ),
-        len(site.base.shape),
-    )
-
-    def scale_of(site: Site) -> Any:
-        return site.likelihood and site.likelihood.parameters(rank)
-
-    if (noise_scale := scale_of(site)) is not None and scale_varies:
+    call, data = (info.call.frozen(), jax.tree.map(np.array, info.data)) if replays else (info.call, info.data)
+    replay = _Replay(call, data, name)
+    if (noise_scale := site.likelihood_parameters) is not None and scale_varies:
         latent = {key: x for key, x in record.samples.items() if key in info.centre.values or key in info.centre.sites}
-        noise_scale = _over_draws(lambda *given: scale_of(replay.site_at(*given)), replay.data, latent)
+        noise_scale = _over_draws(lambda *given: replay.site_at(*given).likelihood_parameters, data, latent)
     elif noise_scale is not None:
         noise_scale = noise_scale[None, None]
     if record.entropy is not None and np.isnan(record.entropy).any():

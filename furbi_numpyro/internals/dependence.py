@@ -80,6 +80,9 @@ def _interpret(jaxpr: Any, closure: Sequence[Array], inputs: Sequence[_Variable]
 def _apply(eqn: JaxprEqn, inputs: Sequence[_Variable], num_units: int) -> list[_Variable]:
     name = eqn.primitive.name
     body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+    if eqn.params.get("branches_platforms"):
+        # The branches compute the same, and the last, for any platform, is the one that calls a known primitive.
+        name, body, inputs = "call", eqn.params["branches"][-1], inputs[1:]
     if name in _CALLS and body is not None:
         return _interpret(getattr(body, "jaxpr", body), getattr(body, "consts", ()), inputs, num_units)
     if eqn.effects:

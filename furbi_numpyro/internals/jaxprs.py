@@ -4,7 +4,9 @@ JAX knows a function by its identity, and would miss a change in a value that it
 results, until JAX offers a hash of a program.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,6 +23,18 @@ outside_any_trace = jax.core.eval_context
 def is_traced(*values: Any) -> bool:
     """Tells whether any of the values is known only when a compiled program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Pauses Python's collector, which a long trace would send through all of the process's objects many times."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def key_as_data(value: Any) -> Any:

@@ -55,3 +55,11 @@ def unwrap(law: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
             observed = law._mask if observed is None else observed & law._mask
         law = law.base_dist
     return law, observed  # type: ignore[return-value]
+
+
+def entry_support(law: Any) -> Any:
+    """Returns the support of a distribution's entries, from inside what `to_event` made of it."""
+    support = law.support
+    while isinstance(support, dist.constraints.independent):
+        support = support.base_constraint
+    return support

@@ -22,6 +22,9 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+# A program that runs once, on few rows, is not worth optimising.
+RUN_ONCE_OPTIONS = {"xla_backend_optimization_level": 0}
+
 
 @functools.cache
 def compiler_options(threaded: bool) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.special import entry_at
 
 UNROLLED_SIZE = 3  # The written-out program, and so the time to compile it, grows as the cube of the size.
 
@@ -113,16 +114,17 @@ def _cholesky_by_columns(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch 
     index = jnp.arange(a.shape[-1], dtype=jnp.uint32)
 
     def eliminate(rest: Float[Array, "n n batch"], j: Array) -> tuple[Array, Float[Array, "n batch"]]:
-        column = jnp.where(index[:, None] >= j, rest[j] / jnp.sqrt(rest[j][j]), 0.0)
+        row = entry_at(rest, j)
+        column = jnp.where(index[:, None] >= j, row / jnp.sqrt(entry_at(row, j)), 0.0)
         return rest - column[:, None] * column, column
 
-    return lax.scan(eliminate, _batch_last(a.mT), index)[1].T.reshape(a.shape)
+    return lax.scan(eliminate, _batch_last((a + a.mT) / 2), index)[1].T.reshape(a.shape)
 
 
 def _solve_by_columns(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
     def substitute(rest: Float[Array, "n k batch"], step: tuple[Array, Array]) -> tuple[Array, Float[Array, "k batch"]]:
         j, column = step
-        row = rest[j] / column[j]
+        row = entry_at(rest, j) / entry_at(column, j)
         return rest - column[:, None] * row, row
 
     steps = jnp.arange(factor.shape[-1], dtype=jnp.uint32), _batch_last(factor.mT)

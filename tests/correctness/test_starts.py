@@ -1,5 +1,8 @@
-"""Chains that start from one cluster and from many must find the same clusters and hyper-ties among 2,000 rows."""
+"""Chains that start from one cluster and from many must find the same clusters and hyper-ties however many rows
+and columns there are, and the default starts must differ.
+"""
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -7,6 +10,9 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.infer.gibbs.initialization import initial_state
+from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.numerics.streams import RandomStream
 from tests.correctness import monte_carlo
 from tests.correctness.runs import BLOCKED, MARGINAL, SERIES, fit
 
@@ -46,3 +52,29 @@ def test_one_cluster_and_many_agree(kernel):
     # A link that almost never breaks has no spread to measure, so it is allowed a few draws.
     error = np.hypot(np.hypot(*map(monte_carlo.standard_error, (one, many))), 0.001)
     monte_carlo.assert_close("z and the hyper-ties", one.mean(0), many.mean(0), error, 0.04)
+
+
+def test_chains_start_from_unlike_numbers_of_clusters():
+    site = inspect_model(model, (Y[::10], GROUP[::10]), {}).site(None)
+    seeds = np.random.default_rng(0).integers(2**32, size=(64, 2), dtype=np.uint32)
+    counts = jax.jit(jax.vmap(lambda seed: initial_state(RandomStream(seed), site, 24, None).counts))(seeds)
+    assert set((counts.sum(2) > 0).sum(1).tolist()) == set(range(3, 13))
+
+
+def test_one_cluster_is_split_in_ten_columns_with_holes():
+    """No row can open a cluster of its own here, and the two classes overlap in every single column."""
+    rng, second = np.random.default_rng(0), np.arange(200) % 2 == 1
+    loadings = rng.normal(size=(2, 10, 3))
+    rows = np.einsum("rcf,rf->rc", loadings[second * 1], rng.normal(size=(200, 3))) + rng.normal(size=(200, 10)) / 2
+    rows = np.where(rng.random(rows.shape) < 0.15, np.nan, rows + second[:, None])
+
+    def table(rows):
+        base = furbi.SharedBase(furbi.NormalInverseWishartBase(0.0, 0.1, 12.0, 4 * np.eye(10)))
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), base, groups=1)
+        furbi.sample("y", prior, furbi.NormalKernel(), group=np.zeros(200, int), obs=rows)
+
+    post = furbi.fit(
+        table, rows, sampler=lambda m: MARGINAL(m, init_clusters=1), num_warmup=0, num_samples=50, progress_bar=False
+    )
+    for labels in post.labels[:, -1]:
+        assert ((labels[:, None] == labels) == (second[:, None] == second)).mean() > 0.95

@@ -236,6 +236,24 @@ def test_a_checkpoint_of_another_run_is_refused_and_left(tmp_path, options, caus
     assert path.read_bytes() == before
 
 
+def test_a_resumed_run_keeps_the_kernel_and_the_length_that_the_call_leaves_open(tmp_path):
+    path = tmp_path / "run.npz"
+    begun = fit(sampler=furbi.FergusonKlassGibbs, thinning=2, checkpoint=path)
+    assert_same_draws(fit(num_samples="auto", checkpoint=path), begun)
+
+
+@pytest.mark.parametrize(
+    ("columns", "shared", "kernel"), [(3, True, "MarginalGibbs"), (1, True, "BlockedGibbs"), (3, False, "BlockedGibbs")]
+)
+def test_covariances_are_integrated_out_by_default_where_that_pays(columns, shared, kernel):
+    def table(y):
+        base = furbi.NormalInverseWishartBase(0.0, 1.0, 5.0, np.eye(columns), 0.5)
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.SharedBase(base) if shared else base)
+        furbi.sample("y", prior, furbi.NormalKernel(), group=GROUP, obs=y)
+
+    assert default_kernel(inspect_model(table, (np.tile(Y[:, None], columns),), {}), False).__name__ == kernel
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_checkpoint_resumes_for_its_own_model_only(tmp_path, version):
     path = shutil.copy(STORED / f"checkpoint_v{version}.npz", tmp_path)

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-from furbi_numpyro.internals import jaxprs, numpyro_stack, xla
+from furbi_numpyro.internals import jaxprs, numpyro_stack, one_kernel, xla
 
 
 def test_materialize_changes_no_value_and_survives_compilation():
@@ -22,6 +22,27 @@ def test_materialize_changes_no_value_and_survives_compilation():
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions drop some, which is harmless")
 def test_xla_knows_every_option():
     assert xla.compiler_options(threaded=False) == xla.CPU_OPTIONS | xla.FEW_ROWS_OPTIONS
+
+
+@pytest.mark.parametrize(
+    ("last_step", "wanted", "marked"), [(jnp.cumsum, True, True), (jnp.sort, True, False), (jnp.cumsum, False, False)]
+)
+def test_a_function_is_one_kernel_where_it_may_be_and_gives_the_same(last_step, wanted, marked):
+    def function(x, unused, constant):
+        # XLA drops the second argument, and folds the third; either would abort a call that is marked naively.
+        square = jax.lax.fori_loop(0, 3, lambda _, x: (x @ x) / 80 + constant, x) + 0 * unused
+        return {"new": last_step(square.sum(0)), "same": x, "literal": 1.0}
+
+    def program(x, unused):
+        return one_kernel.as_one_kernel(function, x, unused, jnp.ones(()))
+
+    args = np.random.default_rng(0).random((80, 80), np.float32), np.int32(3)
+    with one_kernel.whole_kernels(wanted):
+        lowered = jax.jit(program).lower(*args)
+    compiled = lowered.compile(xla.compiler_options(threaded=False))
+    assert ('inlineable="false"' in compiled.as_text()) == (marked and jax.__version_info__ < one_kernel.UNTRIED_FROM)
+    expected = function(*args, 1.0)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), compiled(*args), expected)
 
 
 def test_the_generator_takes_a_seed_of_two_words():

@@ -35,7 +35,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
-def test_a_batch_in_several_pieces_gives_what_jax_does(transform):
+def test_a_batch_gives_what_jax_does(transform):
     a, b = problem((2, 5), 40, 30)
     # In eager mode one kernel runs at a time, which is safe.
     expected, found = transform(theirs)(a, b), jax.jit(transform(ours))(a, b)

@@ -22,9 +22,10 @@ from furbi_numpyro.atoms.normal.statistics import Moments
 from furbi_numpyro.atoms.normal.wishart import ScaleTril
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.special import log_gamma_ratio, short_sum
+from furbi_numpyro.numerics.special import entry_at, log_gamma_ratio, short_sum
 
 # A row that leaves shrinks the determinant of `S`, and the update's rounding error grows by the reciprocal factor.
+# A cluster is lost if that factor is below this, or if rounding has decided more than this share of it.
 LEAST_SHRINKAGE = 0.01
 
 
@@ -74,7 +75,7 @@ def student_tally(
     constants -= 0.5 * seen * (jnp.log1p(1 / (kappa + size))[:, None] + math.log(math.pi))
 
     def of_group(tree: Any, row: _Row) -> Any:
-        return jax.tree.map(lambda x: x[0] if len(x) == 1 else x[row.group], tree)
+        return jax.tree.map(lambda x: x[0] if len(x) == 1 else entry_at(x, row.group), tree)
 
     def move(carried: _Clusters, change: Float[Array, " atoms"], row: _Row) -> _Clusters:
         old, change = of_group(carried, row), change * row.seen
@@ -83,9 +84,12 @@ def student_tally(
         before = of_group(kappa, row) + old.count
         step = change / (before + change)
         gain = 1 + step * before * form
+        diagonal = old.precision.reshape(len(gain), width**2, -1)[:, :: width + 1]
+        rounding = width * jnp.finfo(gain.dtype).eps * materialize(short_sum(diagonal * residual**2, 1))
+        lost = (change < 0) & (gain < jnp.maximum(LEAST_SHRINKAGE, rounding / LEAST_SHRINKAGE))
         new = _Clusters(
             old.count + change,
-            old.log_det + jnp.where(gain < LEAST_SHRINKAGE, jnp.nan, jnp.log(gain)),
+            old.log_det + jnp.where(lost, jnp.nan, jnp.log(gain)),
             old.offset + step[:, None] * residual,
             old.precision - (step * before / gain)[:, None, None] * pull[:, :, None] * pull[:, None],
         )
@@ -102,7 +106,7 @@ def student_tally(
         residual, least = (row.value - origin) - offset, 1 + 1 / (of_group(kappa, row) + count)
 
         def log_density(num_gaps: Array | int, log_det: Array, form: Array) -> Float[Array, " atoms"]:
-            table = of_group(constants, row)[num_gaps]
+            table = entry_at(of_group(constants, row), jnp.asarray(num_gaps))
             constant = jnp.take_along_axis(table, count.astype(jnp.uint32), 1, mode="promise_in_bounds")
             student = constant - 0.5 * log_det - 0.5 * (free + 1 - num_gaps) * jnp.log(1 + form / least)
             return short_sum(jnp.where(row.seen, student, 0.0))
@@ -170,11 +174,12 @@ def _integrate_gaps(precision: Float[Array, "width width atoms"], pull: Array, f
     gaps, num_gaps = jnp.asarray(row.gaps), jnp.asarray(row.num_gaps)
 
     def eliminate(step: Array, law: _GapLaw) -> _GapLaw:
-        earlier = law.columns[:, gaps[step]]
-        column = precision[gaps[step]] - short_sum(law.columns * earlier[:, None])
-        pivot = column[gaps[step]]
+        gap = entry_at(gaps, step)
+        earlier = entry_at(law.columns, gap, 1)
+        column = entry_at(precision, gap) - short_sum(law.columns * earlier[:, None])
+        pivot = entry_at(column, gap)
         unit = materialize(1 / jnp.sqrt(pivot))
-        shift = (pull[gaps[step]] - short_sum(law.shifts * earlier)) * unit
+        shift = (entry_at(pull, gap) - short_sum(law.shifts * earlier)) * unit
         return _GapLaw(
             lax.dynamic_update_index_in_dim(law.columns, column * unit, step, 0),
             lax.dynamic_update_index_in_dim(law.shifts, shift, step, 0),
@@ -198,10 +203,12 @@ def _draw_gaps(
 
     def draw(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (change, form), step = carry, num_gaps - 1 - done
-        radius = jnp.sqrt((least + form) * jnp.expm1(-2 * jnp.log(uniforms[2 * step]) / (df - step)))
-        standard, column = materialize(radius * _arcsine_variate(uniforms[2 * step + 1])), law.columns[step]
-        entry = (standard - law.shifts[step] - short_sum(column * change)) / column[gaps[step]]
-        return jnp.where(index[:, None] == gaps[step], entry, change), form + standard**2
+        gap, column, shift = (entry_at(x, step) for x in (gaps, law.columns, law.shifts))
+        radial, angular = (entry_at(uniforms, 2 * step + i) for i in (0, 1))
+        radius = jnp.sqrt((least + form) * jnp.expm1(-2 * jnp.log(radial) / (df - step)))
+        standard = materialize(radius * _arcsine_variate(angular))
+        entry = (standard - shift - short_sum(column * change)) / entry_at(column, gap)
+        return jnp.where(index[:, None] == gap, entry, change), form + standard**2
 
     return lax.fori_loop(jnp.uint32(0), num_gaps, draw, (jnp.zeros_like(law.columns[0]), law.form))
 

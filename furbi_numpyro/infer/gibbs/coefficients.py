@@ -52,14 +52,11 @@ class Directions(NamedTuple):
 
 def coefficients_of(joint: LogJoint) -> tuple[str, ...]:
     """Names the sites that this move updates; none if they are too many, or if one number is all that would move."""
-    reaching = [
-        names
-        for key, names in joint.dependencies.items()
-        if key.endswith(("(rows)", "(clusters: rows)")) or not names.isdisjoint(joint.effects)
-    ]
-    chosen = tuple(name for name in joint.structure.continuous if any(name in names for names in reaching))
+    chosen = tuple(name for name in joint.structure.continuous if name in joint.behind_rows)
     size = sum(math.prod(joint.structure.continuous[name]) for name in chosen)
-    return chosen if (1 if _non_conjugate(joint) else 2) <= size <= MOST_COEFFICIENTS else ()
+    return (
+        chosen if (1 if any(map(joint.moves_atoms, joint.structure.sites)) else 2) <= size <= MOST_COEFFICIENTS else ()
+    )
 
 
 def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Directions | None:
@@ -88,11 +85,11 @@ def update_coefficients(
 
     def log_terms(point: Float[Array, " entries"]) -> Terms:
         execution, moved, jacobians = at(point)
-        of_atoms = tuple(f"{name} (clusters" for name in transforms)
         return jacobians | {
             key: term
             for key, term in collapsed_terms(execution, moved).items()
-            if key.startswith(of_atoms) or affected & joint.dependencies.get(key, affected)
+            if any(joint.is_of_atoms(key, name) for name in transforms)
+            or affected & joint.dependencies.get(key, affected)
         }
 
     point, steps = slice_along_lines(stream, log_terms, start, 4 * directions.stretch[:, None] * directions.lines)
@@ -112,18 +109,9 @@ def _adapted(old: Directions, point: Array, steps: Array, iteration: Int[Array, 
     return select(all_finite(new), new, old)
 
 
-def _non_conjugate(joint: LogJoint) -> list[str]:
-    """Names the FuRBI sites whose atoms are neither integrated out nor observed."""
-    return [
-        name
-        for name in joint.structure.sites
-        if name in joint.effects or f"{name} (clusters: rows)" in joint.dependencies
-    ]
-
-
 def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
     """Gives each site that has a level the map from the real line onto its atoms' entries."""
-    bases = {name: execution.sites[name].base for name in _non_conjugate(joint)}
+    bases = {name: execution.sites[name].base for name in joint.structure.sites if joint.moves_atoms(name)}
     return {
         name: biject_to(base.entry_support)
         for name, base in bases.items()

@@ -113,6 +113,21 @@ class LogJoint:
                     raise ValueError(f"Site {name!r}: its {part} cannot depend on the latent site {causes[0]!r}.")
         return dependencies
 
+    @property
+    def behind_rows(self) -> frozenset[str]:
+        """The latent sites on which the likelihood of some FuRBI site's rows depends, or a term of a random effect."""
+        own = {f"{name} ({part})" for name in self.structure.sites for part in ("rows", "clusters: rows")}
+        reaching = (x for key, x in self.dependencies.items() if key in own or not x.isdisjoint(self.effects))
+        return frozenset().union(*reaching)
+
+    def moves_atoms(self, name: str) -> bool:
+        """Tells whether a FuRBI site's atoms are neither integrated out nor observed."""
+        return name in self.effects or f"{name} (clusters: rows)" in self.dependencies
+
+    def is_of_atoms(self, key: str, name: str) -> bool:
+        """Tells whether the term of this key is one of a FuRBI site's atoms, or of its rows given those."""
+        return key.startswith(f"{name} (clusters: ")
+
     def _blank(self, site: Site) -> SiteState:
         """Makes a state of the right shapes, whose values do not matter."""
         num_atoms = self.structure.sites[site.name].num_atoms

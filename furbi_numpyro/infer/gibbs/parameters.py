@@ -26,7 +26,7 @@ from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_
 from furbi_numpyro.infer.gibbs.state import Clock
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
-from furbi_numpyro.internals.numpyro_stack import unwrap
+from furbi_numpyro.internals.numpyro_stack import entry_support, unwrap
 from furbi_numpyro.numerics.slices import slice_along_lines
 from furbi_numpyro.numerics.special import Terms, log_ratio, pick
 from furbi_numpyro.numerics.streams import RandomStream
@@ -176,9 +176,7 @@ def _realigned(joint: LogJoint, data: Data, values: Values, held: Held, free: Va
 
 def _small_support(law: Any) -> range | None:
     """Lists all the values that any entry can take, unless they are many or a bound is known only at run time."""
-    support = unwrap(law)[0].support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
+    support = entry_support(unwrap(law)[0])
     if isinstance(support, type(constraints.boolean)):
         return range(2)
     low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)

@@ -36,12 +36,7 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
         execution, terms = _model_terms(call, data, side)
         parts = {}
         for name, site in execution.sites.items():
-            arrays: list[Any] = [
-                site.prior,
-                site.obs,
-                site.observed,
-                site.likelihood and site.likelihood.parameters(len(site.base.shape)),
-            ]
+            arrays: list[Any] = [site.prior, site.obs, site.observed, site.likelihood_parameters]
             # What the package's own parts compute follows from their classes and parameters, and is slow to trace.
             if has_users_code(site.prior):
                 arrays += [_prior_terms(site, side), _draws(RandomStream(seed), site)]

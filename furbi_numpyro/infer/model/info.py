@@ -68,8 +68,7 @@ class ModelInfo:
 
         def parts(**inputs: Any) -> list[Any]:
             site = self.call.execute(self.data, lambda site: inputs[site.name], inputs).sites[name]
-            parameters = site.likelihood and site.likelihood.parameters(len(site.base.shape))
-            return [jax.tree.leaves(site.obs), jax.tree.leaves(parameters)]
+            return [jax.tree.leaves(site.obs), jax.tree.leaves(site.likelihood_parameters)]
 
         if not (self.centre.values or effects):
             return False, False

@@ -24,9 +24,14 @@ def needs_64_bits(call: ModelCall, data: list[Any]) -> bool:
         return False
     failures: list[Any] = []
     watched = [_Watched.of(array.copy(), failures) if type(array) is np.ndarray else array for array in data]
-    for site in call.execute(watched, any_atom, {}, otherwise=central_value).sites.values():
-        if site.likelihood is not None:
-            site.likelihood(any_atom(site))
+
+    def run() -> None:
+        for site in call.execute(watched, any_atom, {}, otherwise=central_value).sites.values():
+            if site.likelihood is not None:
+                site.likelihood(any_atom(site))
+
+    # Only NumPy's steps matter, so JAX's are traced, which compiles none of them.
+    jax.eval_shape(run)
     return bool(failures)
 
 
