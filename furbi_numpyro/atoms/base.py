@@ -237,6 +237,12 @@ class Conjugate:
         """Draws the missing entries given the atoms, if the statistics need whole rows."""
         return None
 
+    def redraw_column(
+        self, stream: RandomStream, labels: Int[Array, " rows"], centres: Atoms, observed: Rows, column: Int[Array, ""]
+    ) -> Obs:
+        """Draws what `observed` lacks of a column, given the other filled entries. A pair that fills must write it."""
+        raise NotImplementedError
+
     def uncollapsed_part(self, atoms: Atoms) -> Any:
         """Reads from the atoms what cannot be integrated out."""
         return None

@@ -114,7 +114,7 @@ class Rows(NamedTuple):
 
     Attributes:
         observed: False for the rows that a mask leaves out, unless those are NaN instead.
-        most_missing: A bound on a row's NaN entries; None if none is known.
+        most_missing: A bound on the NaN entries of a row that has any other; None if none is known.
     """
 
     likelihood: Likelihood

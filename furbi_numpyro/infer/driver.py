@@ -21,7 +21,7 @@ from furbi_numpyro.infer.compile import Layout, place, programs_for
 from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.info import ModelInfo
-from furbi_numpyro.infer.model.structure import Structure, structure_of
+from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.posterior.diagnostics import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE, worst_convergence
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.weights.truncation import TARGET_ERROR
@@ -106,10 +106,10 @@ class Job:
         Where a default truncation proves too small, the draws are biased and are dropped, but that data set's chains
         carry on with twice the atoms. `warm` has their states then, one for each.
         """
-        wanted = truncation or (checkpoint and checkpoint.truncation) or self.kernel.sampler.truncation
+        wanted = truncation or (checkpoint and checkpoint.truncation) or None
         total = self.schedule.sweeps_for(self.schedule.num_draws)
         with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
-            driver = Driver(self, structure_of(self.datasets, wanted), checkpoint, warm)
+            driver = Driver(self, self.kernel.sampler.structure(self.datasets, wanted), checkpoint, warm)
             pressed = driver.finish(bar)
         draws = {index: results.warn_if_pressed(driver.draws(index)) for index in np.flatnonzero(~pressed).tolist()}
         if (again := np.flatnonzero(pressed)).size:

@@ -18,7 +18,7 @@ from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.gibbs.sweep import Update
 from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
-from furbi_numpyro.infer.model.structure import Structure, structure_of
+from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.sites import Site
@@ -108,7 +108,7 @@ class GibbsKernel(MCMCKernel):
     ) -> GibbsState:
         info = inspect_model(self._model, model_args, model_kwargs or {})
         chain, digest = (
-            self.bind(info, structure_of([info], self.sampler.truncation)),
+            self.bind(info, self.sampler.structure([info])),
             info.fingerprint + info.data_digest(),
         )
         sites = info.centre.sites.values()

@@ -48,15 +48,17 @@ def truncation_error(
     return jnp.where(lumped.any(), jnp.minimum(rows**2 / (2 * lumped.sum() * (counts.sum(1) > 0).sum()), 1.0), 1.0)
 
 
-def default_truncation(law: WeightLaw, num_rows: int, num_groups: int, nearby: Sequence[WeightLaw] = ()) -> int:
+def default_truncation(
+    law: WeightLaw, num_rows: int, num_groups: int, nearby: Sequence[WeightLaw] = (), *, seated: bool = False
+) -> int:
     """Chooses the truncation of a law whose parameters are concrete, whether or not the caller is being traced.
 
     `nearby` has the law at other values of learned parameters. The data may pull those further still, so each growth is
-    extrapolated by as much again.
+    extrapolated by as much again; but not for rows that are `seated` one by one, which need little of the empty atoms.
     """
     with outside_any_trace():
         centre, *others = (np.array(_growth(num_rows, num_groups, each)) for each in (law, *nearby))
-    further = [np.r_[other[:2] * np.clip(other[:2] / centre[:2], 1, 2), other[2]] for other in others]
+    further = [np.r_[other[:2] * np.clip(other[:2] / centre[:2], 1, 1 if seated else 2), other[2]] for other in others]
     least = LEAST_IF_LEARNED if any((other != centre).any() for other in others) else 0
     return max(least, *(truncation_for(Growth(*growth), num_rows) for growth in (centre, *further)))
 

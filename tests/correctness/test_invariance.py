@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.gibbs.marginal import seat_rows_collapsed
+from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.step import Sampler
@@ -221,6 +222,7 @@ TRIALS = [
     *trial("marginal, shared covariances", MARGINAL, SMALL, spreads(2, None), num_atoms=16),
     *trial("marginal, holes", MARGINAL, SMALL, spreads(2, None), num_atoms=16, missing=HOLES),
     *trial("seating, holes", SEATING, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, quick=True),
+    *trial("a missing column", alone(redraw_column), SMALL, spreads(3, None), num_atoms=8, missing=GAPS, steps=3),
     *trial("seating, resumed", SEATING, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, patches=RESUMED),
     *trial("seating, an empty row", SEATING, SMALL, spreads(2, None), num_atoms=8, missing=HOLES | HOLES[:, :1]),
     *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, quick=True, steps=2),

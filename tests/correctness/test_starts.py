@@ -78,3 +78,21 @@ def test_one_cluster_is_split_in_ten_columns_with_holes():
     )
     for labels in post.labels[:, -1]:
         assert ((labels[:, None] == labels) == (second[:, None] == second)).mean() > 0.95
+
+
+@pytest.mark.parametrize("kernel", [MARGINAL, pytest.param(BLOCKED, marks=pytest.mark.slow)])
+def test_a_column_that_a_large_cluster_lacks_keeps_its_prior(kernel):
+    """Entries that were drawn for 300 rows would else pin the cluster's variance there for hundreds of sweeps."""
+    rows = np.random.default_rng(0).normal(size=(310, 2)) + 20.0 * (np.arange(310) >= 300)[:, None]
+    rows[:300, 1] = np.nan
+
+    def table(rows):
+        base = furbi.SharedBase(furbi.NormalInverseWishartBase(0.0, 0.05, 8.0, 5 * np.eye(2)))
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1e-3)), base, groups=1)
+        furbi.sample("y", prior, furbi.NormalKernel(), group=np.zeros(310, int), obs=rows)
+
+    post = fit(table, rows, sampler=kernel, num_samples=4000)
+    atoms = np.asarray(post.atoms[0, np.arange(4000), post.labels[0, :, 0], 0], float)
+    # Given the first column, the second has a variance whose reciprocal is a chi-square over 5.
+    chi_square = 5 * np.linalg.inv(atoms[..., 1:])[:, 1, 1]
+    monte_carlo.assert_moments("the precision", chi_square, 8.0, 4.0)

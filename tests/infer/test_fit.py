@@ -91,7 +91,8 @@ def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
     assert all(0 < rates[move] < 1 for move in ("split", "merge", "relink"))
     # The first draw's predecessor is not kept, so it is left out of the comparison.
     np.testing.assert_array_equal(moves["site_rho"][:, 1:, 0], np.diff(post.samples["rho"]) != 0)
-    assert (moves["split"] + moves["merge"])[..., 1].sum() <= 2 * 4000 / 4 and (moves["latent"][..., 1] == 1).all()
+    # Each chain makes a batch of as many attempts as there are rows, in every eighth sweep.
+    assert (moves["split"] + moves["merge"])[..., 1].sum() == 2 * 4000 and (moves["latent"][..., 1] == 1).all()
     post.save(tmp_path / "fit.npz")
     assert furbi.load(tmp_path / "fit.npz").acceptance_rates == rates
     assert f"relink {rates['relink']:.1%}" in repr(post.summary())

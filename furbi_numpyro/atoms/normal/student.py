@@ -151,7 +151,7 @@ def _pull(
     """Returns `inv(S) r` and the quadratic form `r' inv(S) r`."""
     residual = materialize(residual)
     pull = materialize(short_sum(precision * residual[:, :, None], 1))
-    return pull, materialize(short_sum(pull * residual, 1))
+    return pull, materialize(jnp.maximum(short_sum(pull * residual, 1), 0.0))
 
 
 class _GapLaw(NamedTuple):

@@ -76,6 +76,29 @@ class UnknownCovariance(NormalConjugate):
         rows = self.rows.obs, labels, self.rows.group, stream.normal(self.rows.obs.shape)
         return map_rows(of_chunk, rows, 8 * self.base.width**2, jnp.isnan(self.rows.obs).any(1))
 
+    def redraw_column(
+        self, stream: RandomStream, labels: Array, centres: Atoms, observed: Rows, column: Array
+    ) -> Array:
+        """Only the rows that have the column bear on its regression on the others, so they alone give that."""
+        obs, chosen = self.rows.obs, jnp.arange(self.base.width) == column
+        lacking = (jnp.isnan(observed.obs) & chosen).any(1)
+        moments = self.summarize(jnp.where(lacking, len(centres), labels), centres)
+        count, (df, factor) = moments.count[:, 0], self._posterior(moments)
+        kappa, factor = self.base.kappa[0] + count, factor[:, 0, 0]
+        mean = self.base.loc[0] + count / kappa * jnp.where(count > 0, moments.mean[:, 0, 0] - self.base.loc[0], 0.0)
+        # A Wishart precision is `inv(factor).T @ W @ inv(factor)` for a standard `W`, and one of its columns is enough.
+        axis = linalg.solve_lower(factor, chosen[:, None].astype(obs.dtype))[..., 0]
+        length = jnp.linalg.norm(axis, axis=1, keepdims=True)
+        unit, normal = axis / length, stream.normal(axis.shape)
+        root = jnp.sqrt(2 * jnp.exp(stream.log_gamma(0.5 * df[:, 0])))
+        image = root * unit + normal - unit * (unit * normal).sum(1, keepdims=True)
+        # These are that column over its diagonal entry, and that entry's reciprocal root.
+        slopes, deviation = linalg.solve_upper(factor, image[..., None])[..., 0] / (root * length), 1 / (root * length)
+        intercept = (mean * chosen).sum(1, keepdims=True) + deviation * stream.normal(count.shape) / jnp.sqrt(kappa)
+        explained = jnp.where(chosen, 0.0, slopes[labels] * (obs - mean[labels])).sum(1, keepdims=True)
+        drawn = intercept[labels] - explained + deviation[labels] * stream.normal((len(obs), 1))
+        return jnp.where(lacking[:, None] & chosen, drawn, obs)
+
     def uncollapsed_part(self, atoms: Atoms) -> ScaleTril:
         return self.base.unpack(atoms)[1]
 

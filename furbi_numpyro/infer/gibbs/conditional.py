@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from furbi_numpyro.infer.gibbs.atom_updates import Known
 from furbi_numpyro.infer.gibbs.labels import draw_labels
+from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.state import SiteState
@@ -36,6 +37,7 @@ def updates() -> tuple[Update, ...]:
         redraw_empty_atoms,  # from the base
         split_merge,  # partition, u | rows
         relink,  # hyper-ties, u | rows
+        redraw_column,  # its missing entries | partition, the other entries
         draw_measure_and_labels,  # atoms | partition, rows; weights | partition, u; labels | weights, atoms, rows
     )
 

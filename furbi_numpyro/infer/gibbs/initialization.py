@@ -67,12 +67,14 @@ def _clusters_of(stream: RandomStream, site: Site, num_atoms: int, num_clusters:
         return clustering.nearest_seed(stream, clustering.standardize(points), drawn, size)
     # Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
     # Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
-    seeds = stream.seeds(num_groups)
+    seeds, seen = stream.seeds(num_groups), ~jnp.isnan(points).all(1)
 
     def add(code: Array, labels: Array) -> Array:
         return jnp.where(
             group == code,
-            clustering.ranked_clusters(seeds[code], points, group == code, 1.0, min(size, MOST_RANKED_CLUSTERS)),
+            clustering.ranked_clusters(
+                seeds[code], points, (group == code) & seen, 1.0, min(size, MOST_RANKED_CLUSTERS)
+            ),
             labels,
         )
 

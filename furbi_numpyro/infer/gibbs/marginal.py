@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Prediction, Statistics, Tally
-from furbi_numpyro.atoms.likelihood import Obs
+from furbi_numpyro.atoms.likelihood import Obs, impossible_if_nan
+from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.sweep import (
@@ -40,6 +41,7 @@ def updates() -> tuple[Update, ...]:
         redraw_empty_atoms,  # from the base
         split_merge,  # partition, u | rows
         relink,  # hyper-ties, u | rows
+        redraw_column,  # its missing entries | partition, the other entries
         seat_rows_collapsed,  # each label | the others, u, rows
         update_atoms,  # atoms | partition, rows
         seat_rows_given_atoms,  # each label | the others, u, atoms, rows
@@ -133,7 +135,7 @@ def _seat_rows(
         num_empty = empty.sum()
         log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.where(empty, num_empty, 1))
         log_join = urn.log_join(jnp.maximum(size, 1.0), in_group, marks, g)
-        scores = materialize(scores + prediction.log_density + jnp.where(empty, log_open, log_join))
+        scores = materialize(scores + impossible_if_nan(prediction.log_density) + jnp.where(empty, log_open, log_join))
         lost = (own * jnp.isnan(prediction.log_density)).sum() > 0
         best = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
         label = materialize(jnp.where(due, jnp.where(lost, num_atoms, best), label))

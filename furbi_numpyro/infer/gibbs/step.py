@@ -37,7 +37,7 @@ from furbi_numpyro.infer.gibbs.sweep import SiteModel, Update, run_sweep
 from furbi_numpyro.infer.model.call import Execution, Values, any_atom, site_log_prob
 from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.infer.model.info import ModelInfo
-from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.infer.model.structure import Structure, structure_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.internals.one_kernel import as_one_kernel
 from furbi_numpyro.numerics.passes import count_rows, thin_rows
@@ -55,6 +55,10 @@ class Sampler(NamedTuple):
     truncation: int | None = None
     inner_kernel: InnerKernel | None = None
     init_clusters: int | None = None
+
+    def structure(self, datasets: list[ModelInfo], truncation: int | dict[str, int] | None = None) -> Structure:
+        """Finds the structure of its chains on these data sets, at its own truncation unless another is given."""
+        return structure_of(datasets, truncation or self.truncation, seated=self.representation == "urn")
 
 
 class Chain:

@@ -22,7 +22,7 @@ class SiteStructure:
     """The static facts of one FuRBI site.
 
     Attributes:
-        most_missing: A bound on the NaN entries of a row that has any other; 0 if there is no NaN, None if unknown.
+        most_missing: A bound on the NaN entries of a row that has any other; None if unknown.
     """
 
     num_atoms: int
@@ -47,14 +47,19 @@ class Structure:
     classes: tuple[Any, ...]
 
 
-def structure_of(datasets: list[ModelInfo], truncation: int | dict[str, int] | None) -> Structure:
-    """Finds a structure that suits one model on each of the data sets; a truncation of None asks for the default."""
+def structure_of(
+    datasets: list[ModelInfo], truncation: int | dict[str, int] | None, *, seated: bool = False
+) -> Structure:
+    """Finds a structure that suits one model on each of the data sets.
+
+    A truncation of None asks for the default, which is smaller for a sampler whose rows are `seated` one by one.
+    """
     centre, sites = datasets[0].centre, {}
     for site in sorted(centre.sites.values(), key=lambda site: site.is_latent):
         wanted = truncation.get(site.name) if isinstance(truncation, dict) else truncation
         bounds = [_most_missing(info.centre.sites[site.name]) for info in datasets]
         most_missing = None if None in bounds else max(bound or 0 for bound in bounds)
-        num_atoms = max(_num_atoms(info, site.name, wanted) for info in datasets)
+        num_atoms = max(_num_atoms(info, site.name, wanted, seated) for info in datasets)
         sites[site.name] = SiteStructure(num_atoms, len(site.group), most_missing)
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
     discrete = tuple(name for name, support in supports.items() if support.is_discrete)
@@ -67,15 +72,15 @@ def structure_of(datasets: list[ModelInfo], truncation: int | dict[str, int] | N
     return Structure(sites, continuous, discrete, datasets[0].fingerprint, classes)
 
 
-def _num_atoms(info: ModelInfo, name: str, wanted: int | None) -> int:
+def _num_atoms(info: ModelInfo, name: str, wanted: int | None, seated: bool) -> int:
     site = info.centre.sites[name]
     least, num_atoms = _fewest_atoms(site), site.prior.weights.num_atoms or wanted
     if num_atoms is None:
         laws = [execution.sites[name].prior.weights for execution in (info.centre, *info.probes)]
         shape = len(site.group), site.prior.num_groups
-        num_atoms = (BLIND_TRUNCATION if is_traced(laws) else default_truncation(laws[0], *shape, laws[1:])) + 8 * (
-            least // 8
-        )
+        num_atoms = (
+            BLIND_TRUNCATION if is_traced(laws) else default_truncation(laws[0], *shape, laws[1:], seated=seated)
+        ) + 8 * (least // 8)
     if num_atoms < least:
         raise ValueError(f"Site {name!r}: its rows need {least} atoms, but the truncation is {num_atoms}.")
     return num_atoms
@@ -93,10 +98,8 @@ def _fewest_atoms(site: Site) -> int:
 
 def _most_missing(site: Site) -> int | None:
     """Only full covariances use the bound, so any other site keeps one structure whatever is missing."""
-    if site.obs is None or is_traced(site.obs) or site.observed is not None:
-        return None
-    if not (site.base.has_covariance and site.base.shape[-1] > 2):
+    if site.obs is None or is_traced(site.obs) or not (site.base.has_covariance and site.base.shape[-1] > 2):
         return None
     missing = np.isnan(site.obs).sum(1)
-    most = int(missing[missing < site.obs.shape[1]].max(initial=1))
-    return 0 if not missing.any() else most + most % 2
+    most = int(missing[missing < site.obs.shape[1]].max(initial=0))
+    return most + most % 2
