@@ -33,8 +33,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         mass, sex, unknown = birds.body_mass_g[known], birds.sex[known], (~known).sum()
         print(f"Body mass in grams of {len(sex)} Palmer penguins. {unknown} more, of unknown sex, are left out.")
     print("Fitting furbi.fit_groups(mass, sex), which compiles first and takes about a minute.\n", flush=True)
-    # Overlapping clusters trade rows slowly, and sweeps are cheap.
-    post = fit_groups(mass, sex, num_samples=50_000, thinning=25)
+    post = fit_groups(mass, sex)
     print(post.summary(), _reading(post), sep="\n\n", end="\n\n")
     if can_plot:
         from matplotlib.figure import Figure  # Without pyplot, no display is needed.

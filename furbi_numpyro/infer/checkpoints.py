@@ -126,6 +126,11 @@ class Checkpoint:
         )
 
 
+def is_of_version_1(path: str | os.PathLike[str] | None) -> bool:
+    """Tells whether there is a checkpoint of the first version at a path."""
+    return path is not None and os.path.exists(path) and read_archive(path, KIND, VERSION)[0] == 1
+
+
 def _name(prefix: str, path: Any) -> str:
     return f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
 

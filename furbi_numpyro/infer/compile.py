@@ -18,6 +18,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
+from furbi_numpyro.internals.disk_cache import cached_on_disk
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.internals.one_kernel import whole_kernels
@@ -93,6 +94,7 @@ def place(tree: Any, layout: Layout, num_rows: int) -> Any:
     return jax.tree.map(put, tree, _shardings(tree, layout.devices, num_rows))
 
 
+@cached_on_disk
 def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
     num_rows, step = chain.structure.sites[layout.site].num_rows, jax.jit(chain.step)
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from furbi_numpyro import inputs
 from furbi_numpyro.infer.fit import fit
 from furbi_numpyro.models import mixtures, scales
+from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.standard import Standardised, read_table
 from furbi_numpyro.posterior.posterior import Posterior
 
@@ -62,8 +63,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     centres = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - centres[codes])
     arguments = _as_data(rows), codes, _as_data(centres), _as_data(overall)
-    post = fit(mixtures.grouped, *arguments, **_with_length(options))
-    return Posterior(standard.restore(post._draws, labels))
+    draws = fit_padded(mixtures.grouped, *arguments, **_with_length(options))
+    return Posterior(standard.restore(draws, labels))
 
 
 def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full", **options: Any) -> Posterior:
@@ -108,10 +109,10 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
     arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
     options = _with_length(options)
     if covariance == "full":
-        post = fit(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
+        draws = fit_padded(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
     else:
-        post = fit(mixtures.diagonal, *arguments, **options)
-    return Posterior(standard.restore(post._draws, labels))
+        draws = fit_padded(mixtures.diagonal, *arguments, **options)
+    return Posterior(standard.restore(draws, labels))
 
 
 def _require_known(owner: str, options: dict[str, Any]) -> None:

@@ -3,12 +3,13 @@
 All that they know of the data arrives in arrays, so new data of the same shapes does not compile again.
 """
 
+import contextlib
 import math
 
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
@@ -24,6 +25,7 @@ from furbi_numpyro.weights.levy import GammaProcess
 
 Scaled = Float[Array, "rows columns"]
 Codes = Int[Array, " rows"]
+Mask = Bool[Array, " rows"] | bool
 Correlation = Float[Array, "columns columns"]
 
 # A few clusters cannot inform a correlation for each pair of more groups than this, so the pairs then share one.
@@ -34,20 +36,31 @@ LEAST_SCALE = 0.01
 WITHIN_CORRELATION = 0.7
 
 
-def grouped(rows: Scaled, group: Codes, centres: Float[Array, "groups columns"], overall: Correlation) -> None:
+def grouped(
+    rows: Scaled, group: Codes, centres: Float[Array, "groups columns"], overall: Correlation, observed: Mask = True
+) -> None:
     """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
     num_groups = len(centres)
     weights, corr = _weights(num_groups, num_groups), _group_correlation(num_groups)
-    sample("y", NFuRBI(weights, _clusters(centres, overall, corr), num_groups), NormalKernel(), group=group, obs=rows)
+    _observe(NFuRBI(weights, _clusters(centres, overall, corr), num_groups), NormalKernel(), group, rows, observed)
 
 
-def full(rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, overall: Correlation) -> None:
+def full(
+    rows: Scaled,
+    pattern: Codes,
+    num_patterns: Float[Array, ""],
+    num_groups: int,
+    overall: Correlation,
+    observed: Mask = True,
+) -> None:
     """The patterns share normal clusters that have a covariance matrix each. Groups beyond the patterns are empty."""
     prior = NFuRBI(_weights(num_groups, num_patterns), SharedBase(_clusters(0.0, overall, 0.0)), num_groups)
-    sample("y", prior, NormalKernel(), group=pattern, obs=rows)
+    _observe(prior, NormalKernel(), pattern, rows, observed)
 
 
-def diagonal(rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int) -> None:
+def diagonal(
+    rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, observed: Mask = True
+) -> None:
     """The paper's model (6.4): correlated normal means, and a variance for each column that all clusters share."""
     weights, columns = _weights(num_groups, num_patterns), rows.shape[1]
     # The paper fixes this at one. A heavy tail lets the means reach an outlier, which would else inflate the noise.
@@ -56,7 +69,12 @@ def diagonal(rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_g
     noise = numpyro.sample("noise", dist.LogNormal(math.log(0.5), 1.0).expand([columns]).to_event(1))
     base = SharedBase(MultivariateNormalBase(0.0, width**2 * corr))
     likelihood = NormalKernel(jnp.hypot(noise, LEAST_SCALE))
-    sample("y", NFuRBI(weights, base, num_groups), likelihood, group=pattern, obs=rows)
+    _observe(NFuRBI(weights, base, num_groups), likelihood, pattern, rows, observed)
+
+
+def _observe(prior: NFuRBI, likelihood: NormalKernel, group: Codes, rows: Scaled, observed: Mask) -> None:
+    with contextlib.nullcontext() if observed is True else numpyro.handlers.mask(mask=observed):
+        sample("y", prior, likelihood, group=group, obs=rows)
 
 
 def _weights(num_groups: int, num_used: ArrayLike) -> WeightLaw:

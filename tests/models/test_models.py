@@ -95,11 +95,12 @@ def test_patterns_are_named_by_their_missing_columns(tmp_path):
     np.testing.assert_array_equal(furbi.load(tmp_path / "fit").log_density(complete), post.log_density(complete))
 
 
-def test_new_data_of_the_same_shape_does_not_compile_again(monkeypatch):
+def test_new_data_of_about_the_same_size_does_not_compile_again(monkeypatch):
     clean_groups(), clean_table()
     monkeypatch.delattr(programs, "_compile")
     y, group, _ = two_groups(-1)
-    assert furbi.fit_groups(y**2, np.where(group, "x", "y"), **SHORT).group_labels == ("x", "y")
+    fewer = furbi.fit_groups(y[3:] ** 2, np.where(group[3:], "x", "y"), **SHORT)
+    assert fewer.group_labels == ("x", "y") and len(fewer.partition()) == len(y) - 3
     table, complete, _ = incomplete_table()
     table[:, 0] = complete[:, 0]
     post = furbi.fit_incomplete(table, **SHORT)

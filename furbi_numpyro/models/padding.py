@@ -1,0 +1,49 @@
+"""Fitting a ready model with its rows padded to one of a few sizes, so that other data can use the same program.
+
+The added rows are masked. Rows of a group are exchangeable and a masked one has no likelihood, so the posterior of all
+else is what it would be without them. They are left out of the counts of clusters, and cut from the draws.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from furbi_numpyro.infer.checkpoints import is_of_version_1
+from furbi_numpyro.infer.fit import fit
+from furbi_numpyro.internals.disk_cache import keeping_programs
+from furbi_numpyro.posterior.draws import Draws
+
+# Among fewer rows the added ones would be too large a share. Among more, the sweeps cost more than compiling does.
+FEWEST_PADDED, MOST_PADDED = 16, 16_384
+
+
+def padded_size(num_rows: int) -> int:
+    """Rounds up to 4, 5, 6 or 7 times a power of two, which adds less than a quarter."""
+    if not FEWEST_PADDED <= num_rows <= MOST_PADDED:
+        return num_rows
+    step = 2 ** (num_rows.bit_length() - 3)
+    return -(-num_rows // step) * step
+
+
+def fit_padded(
+    model: Callable[..., None],
+    rows: Float[np.ndarray, "rows columns"],
+    group: Int[np.ndarray, " rows"],
+    *others: Any,
+    **options: Any,
+) -> Draws:
+    """Fits a model whose last argument, if it is given, masks rows. The compiled programs are kept on disk."""
+    with keeping_programs():
+        # A run of the first release has a label for each of its own rows, and no more.
+        if is_of_version_1(options.get("checkpoint")):
+            return fit(model, rows, group, *others, **options)._draws
+        num_rows, size = len(rows), padded_size(len(rows))
+        # Each group gets its share of the added rows, since a small one would mix slowly under many.
+        source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
+        observed = np.arange(size) < num_rows
+        draws = fit(model, rows[source], group[source], *others, observed, **options)._draws
+    labels = None if draws.labels is None else draws.labels[..., :num_rows]
+    return dataclasses.replace(draws, labels=labels, group=draws.group[:num_rows], obs=rows, observed=None)
