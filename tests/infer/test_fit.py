@@ -104,11 +104,11 @@ def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
 def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monkeypatch, tmp_path, interrupt_after):
     with pytest.warns(UserWarning, match="fit of 'y' has not converged.*`num_samples`, now 40"):
         fit()
-    monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", 100)
+    monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", 150)
     post = fit(num_samples="auto")
     thinning, summary = post._draws.thinning, post.summary()
     assert thinning > 1 and min(summary[name]["n_eff"] for name in ("rho", "num_clusters", "entropy")) >= 200
-    fixed = fit(num_samples=100 * thinning, thinning=thinning)
+    fixed = fit(num_samples=150 * thinning, thinning=thinning)
     assert_same_draws(post, fixed)
     assert post.acceptance_rates == fixed.acceptance_rates
 
