@@ -21,8 +21,8 @@ from furbi_numpyro.internals.xla import on_cpu
 
 Result = TypeVar("Result")
 
-# The attributes are not a promise of XLA's, so a version of JAX gets them only once the tests have passed under it.
-UNTRIED_FROM = (0, 13)
+# The attributes are not a promise of XLA's, so a version of JAX gets them only once it has been tried.
+TRIED_VERSIONS = ((0, 10), (0, 12))
 
 # What that emitter is known to take. It has no sort, no library calls and no callbacks; a function with those, or with
 # anything else that is not listed, is compiled in the usual way.
@@ -49,7 +49,7 @@ def whole_kernels(wanted: bool) -> Iterator[None]:
 
     Under XLA's own options it must not, since those hand large sums to a library that such a kernel cannot call.
     """
-    token = _enabled.set(wanted and on_cpu() and jax.__version_info__ < UNTRIED_FROM)
+    token = _enabled.set(wanted and on_cpu() and jax.__version_info__[:2] in TRIED_VERSIONS)
     try:
         yield
     finally:

@@ -55,9 +55,8 @@ def draw_measure_and_labels(stream: RandomStream, model: SiteModel, state: Sweep
     if passes == 1:
         return draw_labels(stream, model, draw_weights(stream, model, state))
     assert state.atoms is not None
-    return _repeat(
-        stream, passes, partial(_pass_with_same_atoms, model), state, model.atoms.log_likelihoods(state.atoms)
-    )[0]
+    known = model.atoms.log_likelihoods(state.atoms)
+    return _repeat(stream, passes, partial(_pass_with_same_atoms, model), state, known)[0]
 
 
 def _pass_with_new_atoms(model: SiteModel, stream: RandomStream, state: SweepState, _: None) -> tuple[SweepState, None]:
@@ -90,11 +89,9 @@ def _repeat(
     blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(seeds[0], state, known)[0])
 
     def again(index: Array, carry: tuple) -> tuple:
-        return traced(
-            seeds[index],
-            state._replace(partition=carry[0].partition, atoms=None if known is None else carry[0].atoms),
-            carry[1],
-        )
+        last, known = carry
+        atoms = None if state.atoms is None else last.atoms
+        return traced(seeds[index], state._replace(partition=last.partition, atoms=atoms), known)
 
-    start = blank._replace(partition=state.partition, atoms=blank.atoms if known is None else state.atoms)
+    start = blank._replace(partition=state.partition, atoms=blank.atoms if state.atoms is None else state.atoms)
     return lax.fori_loop(0, times, again, (start, known))

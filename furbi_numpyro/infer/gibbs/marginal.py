@@ -124,10 +124,8 @@ def _seat_rows(
     atom, num_rows = jnp.arange(num_atoms, dtype=jnp.int32), len(group)
 
     def seat(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        (done, size, by_group, marks, crowded, carried), (index, label, g, new_mark, row, uniforms, scores) = (
-            carry,
-            inputs,
-        )
+        done, size, by_group, marks, crowded, carried = carry
+        index, label, g, new_mark, row, uniforms, scores = inputs
         due = index == done
         own = (due & (atom == label)).astype(size.dtype)
         size, in_group, carried = size - own, by_group[g] - own, tally.move(carried, -own, row)
@@ -143,10 +141,8 @@ def _seat_rows(
         by_group = lax.dynamic_update_index_in_dim(by_group, in_group + chosen, g, 0)
         carry = done + (due & ~lost), size + chosen, by_group, jnp.where(empty, new_mark, marks)
         completed = None if tally.completed is None else tally.completed(prediction.row)[:, label.astype(jnp.uint32)]
-        return (*carry, crowded | (due & (num_empty == 0)), tally.move(carried, chosen, prediction.row)), (
-            label,
-            completed,
-        )
+        crowded |= due & (num_empty == 0)
+        return (*carry, crowded, tally.move(carried, chosen, prediction.row)), (label, completed)
 
     start = seating.done, seating.counts.sum(1), seating.counts.T, seating.marks, seating.crowded, tally.start
     index, uniforms = jnp.arange(num_rows, dtype=jnp.int32), stream.uniform((num_rows, tally.num_uniforms, 1))

@@ -61,6 +61,13 @@ class Allocations(NamedTuple):
     proposal: Callable[[RandomStream, Int[Array, ""]], tuple[Pair, Proposal, Obs | None]]
 
 
+class Order(NamedTuple):
+    """The rows as a scan visits them, and each row's place among those."""
+
+    rows: Int[Array, " rows"]
+    places: Int[Array, " rows"]
+
+
 class _Step(NamedTuple):
     """What a scan reads at one step, which is a row's; with a leading axis, at all of them.
 
@@ -112,6 +119,7 @@ def allocate(
     conjugate: Conjugate,
     observed: Rows,
     partition: Partition,
+    order: Order,
     launch_scans: Int[Array, ""] | None,
 ) -> Allocations:
     """Proposes a batch of attempts, all from this partition, after so many scans of a launch; None is never any."""
@@ -128,8 +136,7 @@ def allocate(
     tally = conjugate.tally(blank, observed)
 
     # A scan takes each attempt's anchors, for that attempt alone, and then all the rows.
-    order, place = _random_order(stream, num_rows)
-    visited, step = jnp.concatenate([anchors.ravel(), order]), jnp.arange(2 * size + num_rows)[:, None]
+    visited, step = jnp.concatenate([anchors.ravel(), order.rows]), jnp.arange(2 * size + num_rows)[:, None]
     is_anchor, label, group = step < 2 * size, labels[visited, None], observed.group[visited, None]
     inside = ((label == source) | (label == other)) & (visited[:, None] != anchors[:, None]).all(0)
     shared = conjugate.base.shape[0] == 1 < partition.counts.shape[1]
@@ -158,7 +165,7 @@ def allocate(
         target = jnp.where(splits, pick(empty, stream.uniform()), other[index])
         pair = Pair(source[index], target, splits, groups[1, index], jnp.array(False))
         at = jnp.where(
-            row == anchors[0, index], index, jnp.where(row == anchors[1, index], size + index, 2 * size + place)
+            row == anchors[0, index], index, jnp.where(row == anchors[1, index], size + index, 2 * size + order.places)
         )
         member, leaves = (labels == pair.source) | (labels == pair.target), end.change[at, size + index] > 0
         # A merge puts all the rows on the source.
@@ -258,15 +265,15 @@ def _below(stream: RandomStream, bound: int, shape: tuple[int, ...] = ()) -> Int
     return (stream.bits(shape) % bound).astype(jnp.int32)
 
 
-def _random_order(stream: RandomStream, num_rows: int) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
-    """Returns the rows from a random one on, by a random stride, and each row's place in that order.
+def random_order(stream: RandomStream, num_rows: int) -> Order:
+    """Returns the rows from a random one on, by a random stride.
 
     Any order will do that ignores the partition, and this one needs no sort.
     """
     strides = jnp.asarray(_strides(num_rows))
     (stride, inverse), start = strides[_below(stream, len(strides))], _below(stream, num_rows)
     row = jnp.arange(num_rows, dtype=jnp.int32)
-    return (start + stride * row) % num_rows, (row + num_rows - start) * inverse % num_rows
+    return Order((start + stride * row) % num_rows, (row + num_rows - start) * inverse % num_rows)
 
 
 @functools.cache

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Int
 
 from furbi_numpyro.atoms.base import Conjugate
 from furbi_numpyro.atoms.likelihood import Obs
-from furbi_numpyro.infer.gibbs.sequential import allocate, batch_size, suits_a_scan
+from furbi_numpyro.infer.gibbs.sequential import allocate, batch_size, random_order, suits_a_scan
 from furbi_numpyro.infer.gibbs.split_proposals import OUTSIDE, Pair, Proposal
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
@@ -87,18 +87,19 @@ def _sequential_attempts(conjugate: Conjugate, model: SiteModel, num_batches: in
     """Splits the cluster of two random rows, or merges their two clusters, with the proposals of `sequential.py`.
 
     A batch is proposed from one state. Its attempts are then decided in turn, as if each were proposed only now, which
-    holds until one is accepted; the rest are then proposed afresh. The number of attempts is fixed beforehand, since a
-    run of them that ended on an acceptance would not be invariant.
+    holds until one is accepted; the rest are then proposed afresh. The number of attempts, their places in a batch
+    and the order of the rows are fixed beforehand, since the move would not be invariant if an acceptance changed them.
     """
     size = batch_size(len(start.partition.labels))
-    lane, total = jnp.arange(size), num_batches * size
+    lane, total, first_stream = jnp.arange(size), num_batches * size, RandomStream(start.seed, block=2)
+    order, start = random_order(first_stream, len(start.partition.labels)), start._replace(seed=first_stream.seeds())
     launch_scans = LAUNCH_SCANS * (model.clock.iteration % LAUNCH_EVERY == 0) if conjugate.needs_launch else None
 
     def batch(progress: _Progress) -> _Progress:
         stream, old = RandomStream(progress.seed, block=256), progress.partition
-        allocations = allocate(stream, conjugate.with_obs(progress.filled), model.atoms.rows, old, launch_scans)
-        seeds, left = stream.seeds(size), total - progress.counted[:, 1].sum()
-        screened = (allocations.log_screen > -stream.exponential((size,))) & (lane < left)
+        allocations = allocate(stream, conjugate.with_obs(progress.filled), model.atoms.rows, old, order, launch_scans)
+        seeds, pending = stream.seeds(size), lane >= progress.counted[:, 1].sum() % size
+        screened = (allocations.log_screen > -stream.exponential((size,))) & pending
 
         def decide(carry: tuple) -> tuple:
             index = jnp.argmax(screened & (lane > carry[0]))
@@ -112,7 +113,7 @@ def _sequential_attempts(conjugate: Conjugate, model: SiteModel, num_batches: in
         last, new, accepted, filled = lax.while_loop(
             undecided, decide, (jnp.array(-1), old, jnp.array(False), progress.filled)
         )
-        made = lane < jnp.where(accepted, last + 1, left)
+        made = pending & (~accepted | (lane <= last))
         kinds = allocations.splitting, ~allocations.splitting
         counted = jnp.stack([count_moves(accepted & (lane == last), made & kind) for kind in kinds])
         new, filled = select(accepted, (new, filled), progress[:2])
