@@ -101,7 +101,10 @@ class LogJoint:
             return self.call.execute(_furbi_data, any_atom, inputs, {name: inputs[name] for name in free}).values
 
         # A site whose support depends on another moves with that one while its unconstrained value is held fixed.
-        free = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in self.structure.continuous.items()}
+        free = {
+            name: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+            for name, shape in self.structure.continuous.items()
+        }
         carriers = eval_provenance(constrained, _furbi_data=data, **(values | free))
         dependencies = {
             key: frozenset().union(*(carriers.get(name, {name}) for name in names)) - {"_furbi_data"}
