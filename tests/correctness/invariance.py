@@ -141,7 +141,7 @@ def _state_of(joint, chain, rng_key, draw):
     counts = count_blocks(labels, np.array(joint.group[:-1]), len(atoms), joint.num_groups)
     if state.directions is not None:
         # Long and oblique lines, as a warm-up might leave them, which must not depend on the draw.
-        size = len(state.directions.mean)
+        size = len(state.directions.stretch)
         state = state._replace(
             directions=state.directions._replace(lines=0.5 * (np.eye(size) - 0.5 * np.tri(size, k=-1).T))
         )

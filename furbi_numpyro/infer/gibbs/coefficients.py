@@ -2,8 +2,8 @@
 
 *Coefficients* are the model's continuous sites on which its rows' likelihood depends. An intercept and the atoms' level
 are identified only as a sum, and covariates are rarely orthogonal, so updates of one entry at a time crawl along
-ridges. This move takes slice steps (Neal 2003) along the columns of the Cholesky factor of their joint covariance,
-which it learns in the warm-up. A step `t` along `(b, d)` goes to
+ridges. This move takes slice steps (Neal 2003) along lines that undo the curvature of their joint density,
+which it measures in the warm-up. A step `t` along `(b, d)` goes to
 
     coefficients + t b,    occupied atoms of each group g + t d_g,
 
@@ -13,9 +13,12 @@ out, and have no level.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
@@ -27,25 +30,25 @@ from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.slices import slice_along_lines
-from furbi_numpyro.numerics.special import Terms, all_finite, select
+from furbi_numpyro.numerics.special import Terms, all_finite, log_ratio, select
 from furbi_numpyro.numerics.streams import RandomStream
 
 # Each coefficient costs a few passes over the rows, so beyond this many a gradient is the better guide.
 MOST_COEFFICIENTS = 20
 # Beyond this many values in an atom, the groups share one level for each column; beyond as many columns there is none.
 MOST_LEVELS = 8
+# The warm-up measures the curvature once in so many sweeps.
+MEASURE_EVERY = 16
 
 
 class Directions(NamedTuple):
-    """The running moments of the coefficients and the levels, and the lines along which they are moved.
+    """The lines along which the coefficients and the levels are moved.
 
     Attributes:
-        lines: The rows of the transposed Cholesky factor of `covariance`.
-        stretch: A factor for each line. The partition pins some directions more tightly than their covariance shows.
+        lines: Its rows make the density about that of independent normal variates, and are two deviations long.
+        stretch: A factor for each line, which follows the steps that were taken along it.
     """
 
-    mean: Float[Array, " entries"]
-    covariance: Float[Array, "entries entries"]
     lines: Float[Array, "entries entries"]
     stretch: Float[Array, " entries"]
 
@@ -64,7 +67,7 @@ def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Dir
     if not coefficients_of(joint):
         return None
     point = ravel_pytree(_position(joint, execution, held))[0]
-    return Directions(point, 0.01 * jnp.eye(len(point)), 0.1 * jnp.eye(len(point)), jnp.ones_like(point))
+    return Directions(0.1 * jnp.eye(len(point)), jnp.ones_like(point))
 
 
 def update_coefficients(
@@ -83,6 +86,7 @@ def update_coefficients(
             moved[name] = held[name]._replace(state=state)
         return joint.execute(data, values, moved, free), moved, jacobians
 
+    @jax.jit
     def log_terms(point: Float[Array, " entries"]) -> Terms:
         execution, moved, jacobians = at(point)
         return jacobians | {
@@ -94,19 +98,35 @@ def update_coefficients(
 
     point, steps = slice_along_lines(stream, log_terms, start, 4 * directions.stretch[:, None] * directions.lines)
     execution, held, _ = at(point)
-    directions = lax.cond(clock.warming_up, _adapted, lambda old, *_: old, directions, point, steps, clock.iteration)
+    # A slice step serves best when it is about a seventh of its width.
+    stretch = jnp.clip(directions.stretch * jnp.exp(0.1 * clock.warming_up * (7 * jnp.abs(steps) - 1)), 1e-3, 10.0)
+    directions = lax.cond(
+        clock.warming_up & (clock.iteration % MEASURE_EVERY == MEASURE_EVERY - 1),
+        lambda old: _measured(old, log_terms, point, jnp.where(clock.greedy_phase, 0.9, 0.3)),
+        lambda old: old,
+        directions._replace(stretch=stretch),
+    )
     return execution.values, held, directions, count_moves(steps != 0)
 
 
-def _adapted(old: Directions, point: Array, steps: Array, iteration: Int[Array, ""]) -> Directions:
-    # The weight of the start's wide swings falls as the fifth power of the time, and some fifth of all draws count.
-    rate, gap = 5 / (iteration + 10.0 * len(point)), point - old.mean
-    covariance = (1 - rate) * (old.covariance + rate * gap[:, None] * gap)
-    lines = linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(len(point)))).T
-    # A slice step serves best when it is about a seventh of its width.
-    stretch = jnp.clip(old.stretch * jnp.exp(0.1 * (7 * jnp.abs(steps) - 1)), 1e-3, 10.0)
-    new = Directions(old.mean + rate * gap, covariance, lines, stretch)
-    return select(all_finite(new), new, old)
+def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array, trust: Array) -> Directions:
+    """Takes second differences of the log density along the old lines, and blends them with what those assumed.
+
+    The draws' covariance would show a ridge only once the chain had travelled along it, which can take the whole run.
+    """
+    basis, (first, second) = 0.5 * old.stretch[:, None] * old.lines, np.triu_indices(len(point))
+    pairs = 0.5 * jnp.stack([basis[first] + basis[second], basis[first] - basis[second]], 1)
+
+    def gain(pair: Float[Array, "2 entries"]) -> Float[Array, ""]:
+        terms = jax.vmap(log_terms)(point + pair)
+        return log_ratio(*({name: term[side] for name, term in terms.items()} for side in (0, 1)))
+
+    position = np.zeros((len(point), len(point)), int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    curvature = -lax.map(gain, jnp.concatenate([pairs, -pairs])).reshape(2, -1).sum(0)[position]
+    factor = linalg.cholesky(trust * curvature + (1 - trust) * jnp.eye(len(point)))
+    new = Directions(2 * linalg.solve_lower(factor, basis), jnp.ones_like(old.stretch))
+    return select(all_finite(new) & all_finite(factor), new, old)
 
 
 def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
