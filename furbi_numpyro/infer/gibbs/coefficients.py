@@ -2,8 +2,8 @@
 
 *Coefficients* are the model's continuous sites on which its rows' likelihood depends. An intercept and the atoms' level
 are identified only as a sum, and covariates are rarely orthogonal, so updates of one entry at a time crawl along
-ridges. This move takes slice steps (Neal 2003) along lines that undo the curvature of their joint density,
-which it measures in the warm-up. A step `t` along `(b, d)` goes to
+ridges. This move takes slice steps (Neal 2003) along the columns of the Cholesky factor of their joint covariance,
+which it learns in the warm-up. A step `t` along `(b, d)` goes to
 
     coefficients + t b,    occupied atoms of each group g + t d_g,
 
@@ -37,18 +37,20 @@ from furbi_numpyro.numerics.streams import RandomStream
 MOST_COEFFICIENTS = 20
 # Beyond this many values in an atom, the groups share one level for each column; beyond as many columns there is none.
 MOST_LEVELS = 8
-# The warm-up measures the curvature once in so many sweeps.
+# The first half of the warm-up measures the curvature once in so many sweeps.
 MEASURE_EVERY = 16
 
 
 class Directions(NamedTuple):
-    """The lines along which the coefficients and the levels are moved.
+    """The running moments of the coefficients and the levels, and the lines along which they are moved.
 
     Attributes:
-        lines: Its rows make the density about that of independent normal variates, and are two deviations long.
-        stretch: A factor for each line, which follows the steps that were taken along it.
+        lines: The rows of a root of `covariance`; in the first half of the warm-up, of the inverse curvature.
+        stretch: A factor for each line. The partition pins some directions more tightly than their covariance shows.
     """
 
+    mean: Float[Array, " entries"]
+    covariance: Float[Array, "entries entries"]
     lines: Float[Array, "entries entries"]
     stretch: Float[Array, " entries"]
 
@@ -67,7 +69,7 @@ def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Dir
     if not coefficients_of(joint):
         return None
     point = ravel_pytree(_position(joint, execution, held))[0]
-    return Directions(0.1 * jnp.eye(len(point)), jnp.ones_like(point))
+    return Directions(point, 0.01 * jnp.eye(len(point)), 0.1 * jnp.eye(len(point)), jnp.ones_like(point))
 
 
 def update_coefficients(
@@ -98,21 +100,28 @@ def update_coefficients(
 
     point, steps = slice_along_lines(stream, log_terms, start, 4 * directions.stretch[:, None] * directions.lines)
     execution, held, _ = at(point)
-    # A slice step serves best when it is about a seventh of its width.
-    stretch = jnp.clip(directions.stretch * jnp.exp(0.1 * clock.warming_up * (7 * jnp.abs(steps) - 1)), 1e-3, 10.0)
-    directions = lax.cond(
-        clock.warming_up & (clock.iteration % MEASURE_EVERY == MEASURE_EVERY - 1),
-        lambda old: _measured(old, log_terms, point, jnp.where(clock.greedy_phase, 0.9, 0.3)),
-        lambda old: old,
-        directions._replace(stretch=stretch),
-    )
+    directions = lax.cond(clock.warming_up, _adapted, lambda old, *_: old, directions, point, steps, clock)
+    is_due = clock.greedy_phase & (clock.iteration % MEASURE_EVERY == MEASURE_EVERY - 1)
+    directions = lax.cond(is_due, lambda old: _measured(old, log_terms, point), lambda old: old, directions)
     return execution.values, held, directions, count_moves(steps != 0)
 
 
-def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array, trust: Array) -> Directions:
-    """Takes second differences of the log density along the old lines, and blends them with what those assumed.
+def _adapted(old: Directions, point: Array, steps: Array, clock: Clock) -> Directions:
+    # The weight of the start's wide swings falls as the fifth power of the time, and some fifth of all draws count.
+    rate, gap = 5 / (clock.iteration + 10.0 * len(point)), point - old.mean
+    covariance = (1 - rate) * (old.covariance + rate * gap[:, None] * gap)
+    lines = jnp.where(clock.greedy_phase, old.lines, linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(len(point)))).T)
+    # A slice step serves best when it is about a seventh of its width.
+    stretch = jnp.clip(old.stretch * jnp.exp(0.1 * (7 * jnp.abs(steps) - 1)), 1e-3, 10.0)
+    new = Directions(old.mean + rate * gap, covariance, lines, stretch)
+    return select(all_finite(new), new, old)
 
-    The draws' covariance would show a ridge only once the chain had travelled along it, which can take the whole run.
+
+def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array) -> Directions:
+    """Finds lines from second differences of the log density along the old ones, with a tenth of those kept.
+
+    The covariance shows a ridge only once the chain has travelled along it, which these lines let it do. They hold for
+    one partition and one value of the other sites, so the covariance serves better afterwards.
     """
     basis, (first, second) = 0.5 * old.stretch[:, None] * old.lines, np.triu_indices(len(point))
     pairs = 0.5 * jnp.stack([basis[first] + basis[second], basis[first] - basis[second]], 1)
@@ -124,8 +133,8 @@ def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array
     position = np.zeros((len(point), len(point)), int)
     position[first, second] = position[second, first] = np.arange(len(first))
     curvature = -lax.map(gain, jnp.concatenate([pairs, -pairs])).reshape(2, -1).sum(0)[position]
-    factor = linalg.cholesky(trust * curvature + (1 - trust) * jnp.eye(len(point)))
-    new = Directions(2 * linalg.solve_lower(factor, basis), jnp.ones_like(old.stretch))
+    factor = linalg.cholesky(0.9 * curvature + 0.1 * jnp.eye(len(point)))
+    new = old._replace(lines=2 * linalg.solve_lower(factor, basis), stretch=jnp.ones_like(old.stretch))
     return select(all_finite(new) & all_finite(factor), new, old)
 
 
