@@ -128,7 +128,7 @@ def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array
 
     def gain(pair: Float[Array, "2 entries"]) -> Float[Array, ""]:
         terms = jax.vmap(log_terms)(point + pair)
-        return log_ratio(*({name: term[side] for name, term in terms.items()} for side in (0, 1)))
+        return log_ratio({name: x[0] for name, x in terms.items()}, {name: x[1] for name, x in terms.items()})
 
     position = np.zeros((len(point), len(point)), int)
     position[first, second] = position[second, first] = np.arange(len(first))
