@@ -68,7 +68,7 @@ class Checkpoint:
     def begin(self, settings: dict[str, Any]) -> None:
         """Takes the settings of the run that is to use the file, which must be those of any run that it holds."""
         for name, value in settings.items():
-            if (saved := self.settings.get(name, value)) != value:
+            if self.settings and (saved := self.settings.get(name)) != value:
                 raise self._refusal(f"{name}={saved!r}, not {value!r}")
         self.settings = settings
 
@@ -126,9 +126,10 @@ class Checkpoint:
         )
 
 
-def is_of_version_1(path: str | os.PathLike[str] | None) -> bool:
-    """Tells whether there is a checkpoint of the first version at a path."""
-    return path is not None and os.path.exists(path) and read_archive(path, KIND, VERSION)[0] == 1
+def saved_num_rows(path: str | os.PathLike[str], site: str) -> int | None:
+    """Counts the rows of a FuRBI site in the checkpoint at a path; None if there is no such file or site."""
+    labels = read_archive(path, KIND, VERSION)[2].get(f"state/0/sites/{site}/labels") if os.path.exists(path) else None
+    return None if labels is None else labels.shape[-1]
 
 
 def _name(prefix: str, path: Any) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.infer.checkpoints import is_of_version_1
+from furbi_numpyro.infer.checkpoints import saved_num_rows
 from furbi_numpyro.infer.fit import fit
 from furbi_numpyro.internals.disk_cache import keeping_programs
 from furbi_numpyro.posterior.draws import Draws
@@ -36,11 +36,11 @@ def fit_padded(
     **options: Any,
 ) -> Draws:
     """Fits a model whose last argument, if it is given, masks rows. The compiled programs are kept on disk."""
+    num_rows, size, checkpoint = len(rows), padded_size(len(rows)), options.get("checkpoint")
     with keeping_programs():
-        # A run of the first release has a label for each of its own rows, and no more.
-        if is_of_version_1(options.get("checkpoint")):
+        # A run that the first release began has no added rows and no mask, however often it has been saved since.
+        if checkpoint is not None and num_rows in (size, saved_num_rows(checkpoint, "y")):
             return fit(model, rows, group, *others, **options)._draws
-        num_rows, size = len(rows), padded_size(len(rows))
         # Each group gets its share of the added rows, since a small one would mix slowly under many.
         source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
         observed = np.arange(size) < num_rows
