@@ -12,6 +12,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from furbi_numpyro.infer.gibbs import conditional, marginal
+from furbi_numpyro.infer.gibbs.atom_updates import atom_model
 from furbi_numpyro.infer.gibbs.parameters import InnerKernel
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
@@ -236,8 +237,8 @@ def _prefers_urn(site: Site) -> bool:
     answers = []
 
     def ask() -> None:
-        pair = site.base.conjugate(site.rows()) if site.has_likelihood else None
-        answers.append(pair is not None and pair.needs_splits and pair.has_tally and pair.tally_is_exact)
+        pair = atom_model(site).collapsed
+        answers.append(pair is not None and pair.needs_splits)
 
     jax.eval_shape(ask)
     return answers[0]

@@ -93,6 +93,11 @@ def log_ratio(new: Terms, old: Terms, keep_axes: int = 0) -> Array:
     return sum((change.sum(tuple(range(keep_axes, change.ndim))) for change in changes), jnp.zeros(()))
 
 
+def log_ratio_of_two(terms: Terms) -> Float[Array, ""]:
+    """Returns `log_ratio` of the first of two points over the second, from terms that have those as a leading axis."""
+    return log_ratio({name: x[0] for name, x in terms.items()}, {name: x[1] for name, x in terms.items()})
+
+
 def all_finite(tree: Any) -> Bool[Array, ""]:
     """Tells whether every entry of every array in a pytree is finite."""
     return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()

@@ -51,6 +51,10 @@ class RandomStream:
     def bits(self, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
         return self._take("bits", shape, lambda bits: bits)
 
+    def integers(self, bound: int, shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
+        """Draws whole numbers from 0 to below a bound that is far less than 2^32."""
+        return (self.bits(shape) % bound).astype(jnp.int32)
+
     def seeds(self, *shape: int) -> UInt32[Array, "*shape 2"]:
         return self.bits((*shape, 2))
 

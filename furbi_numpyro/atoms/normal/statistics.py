@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     scatter: Float[Array, "*atoms groups blocks width width"]
 
     def combine(self, other: "Moments") -> "Moments":
-        """Returns the moments of the union, or with negative counts in `other` of the difference."""
+        """Returns the moments of the union."""
         count = self.count + other.count
         share, gap = other.count / jnp.where(count > 0, count, 1.0), other.mean - self.mean
         mean = jnp.where(self.count[..., None] > 0, self.mean + share[..., None] * gap, other.mean)

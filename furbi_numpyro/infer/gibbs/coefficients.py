@@ -30,7 +30,7 @@ from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.slices import slice_along_lines
-from furbi_numpyro.numerics.special import Terms, all_finite, log_ratio, select
+from furbi_numpyro.numerics.special import Terms, all_finite, log_ratio_of_two, select
 from furbi_numpyro.numerics.streams import RandomStream
 
 # Each coefficient costs a few passes over the rows, so beyond this many a gradient is the better guide.
@@ -127,8 +127,7 @@ def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array
     pairs = 0.5 * jnp.stack([basis[first] + basis[second], basis[first] - basis[second]], 1)
 
     def gain(pair: Float[Array, "2 entries"]) -> Float[Array, ""]:
-        terms = jax.vmap(log_terms)(point + pair)
-        return log_ratio({name: x[0] for name, x in terms.items()}, {name: x[1] for name, x in terms.items()})
+        return log_ratio_of_two(jax.vmap(log_terms)(point + pair))
 
     position = np.zeros((len(point), len(point)), int)
     position[first, second] = position[second, first] = np.arange(len(first))

@@ -59,7 +59,7 @@ def _clusters_of(stream: RandomStream, site: Site, num_atoms: int, num_clusters:
     group, num_groups = jnp.asarray(site.group), site.base.shape[0]
     size = max(min(num_clusters or min(num_atoms // 2, MOST_CLUSTERS), num_atoms, len(group)), 1)
     fewest = size if num_clusters else min(FEWEST_CLUSTERS, size)
-    drawn = (fewest + stream.bits() % (size - fewest + 1)).astype(jnp.int32)
+    drawn = fewest + stream.integers(size - fewest + 1)
     if site.obs is None:
         return (stream.uniform(group.shape) * drawn).astype(jnp.int32)
     points = as_floats(site.rows().obs).reshape(len(group), -1)

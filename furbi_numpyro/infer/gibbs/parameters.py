@@ -148,7 +148,7 @@ def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data
             options = jnp.asarray(support)
         else:
             stride = 2 ** jnp.minimum(stream.exponential().astype(int), 8)
-            options = value.ravel()[entry] + stride * (jnp.arange(8) - (stream.bits() % 8).astype(int))
+            options = value.ravel()[entry] + stride * (jnp.arange(8) - stream.integers(8))
         axis = (jnp.arange(value.size) == entry).reshape(value.shape)
         tried = jnp.where(axis, options.astype(value.dtype).reshape(-1, *[1] * value.ndim), value)
         terms = jax.vmap(lambda each: joint.terms_of([name], data, values | {name: each}, held))(

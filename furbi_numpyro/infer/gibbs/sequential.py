@@ -17,7 +17,6 @@ attempt that passes a Metropolis test of it is tested again, with the exact rati
 2005). So the tally need not be exact.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -35,7 +34,7 @@ from furbi_numpyro.infer.gibbs.split_proposals import OUTSIDE, Pair, Proposal, o
 from furbi_numpyro.infer.gibbs.state import Partition
 from furbi_numpyro.internals.xla import materialize, num_shards, on_cpu
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.special import pick, select, short_sum
+from furbi_numpyro.numerics.special import inverse_permutation, pick, select, short_sum
 from furbi_numpyro.numerics.streams import RandomStream
 
 # So many attempts fill a vector register.
@@ -59,13 +58,6 @@ class Allocations(NamedTuple):
     splitting: Bool[Array, " attempts"]
     log_screen: Float[Array, " attempts"]
     proposal: Callable[[RandomStream, Int[Array, ""]], tuple[Pair, Proposal, Obs | None]]
-
-
-class Order(NamedTuple):
-    """The rows as a scan visits them, and each row's place among those."""
-
-    rows: Int[Array, " rows"]
-    places: Int[Array, " rows"]
 
 
 class _Step(NamedTuple):
@@ -119,13 +111,13 @@ def allocate(
     conjugate: Conjugate,
     observed: Rows,
     partition: Partition,
-    order: Order,
+    order: Int[Array, " rows"],
     launch_scans: Int[Array, ""] | None,
 ) -> Allocations:
     """Proposes a batch of attempts, all from this partition, after so many scans of a launch; None is never any."""
     labels, num_rows, size = partition.labels, len(partition.labels), batch_size(len(partition.labels))
-    first = _below(stream, num_rows, (size,))
-    anchors = jnp.stack([first, (first + 1 + _below(stream, num_rows - 1, (size,))) % num_rows])
+    first = stream.integers(num_rows, (size,))
+    anchors = jnp.stack([first, (first + 1 + stream.integers(num_rows - 1, (size,))) % num_rows])
     (source, other), groups, lane = labels[anchors], observed.group[anchors], np.arange(size)
     splitting, empty, launched = (
         source == other,
@@ -136,7 +128,7 @@ def allocate(
     tally = conjugate.tally(blank, observed)
 
     # A scan takes each attempt's anchors, for that attempt alone, and then all the rows.
-    visited, step = jnp.concatenate([anchors.ravel(), order.rows]), jnp.arange(2 * size + num_rows)[:, None]
+    visited, step = jnp.concatenate([anchors.ravel(), order]), jnp.arange(2 * size + num_rows)[:, None]
     is_anchor, label, group = step < 2 * size, labels[visited, None], observed.group[visited, None]
     inside = ((label == source) | (label == other)) & (visited[:, None] != anchors[:, None]).all(0)
     shared = conjugate.base.shape[0] == 1 < partition.counts.shape[1]
@@ -159,13 +151,14 @@ def allocate(
             stream, tally, steps, existing, launch_scans, _nearer_second(observed, visited, anchors)
         )
     log_screen, centres = jnp.where(launched, 0.0, end.log_screen), tally.centres(end.carried)
+    places = inverse_permutation(order)
 
     def proposal(stream: RandomStream, index: Int[Array, ""]) -> tuple[Pair, Proposal, Obs | None]:
         splits, row = splitting[index], jnp.arange(num_rows)
         target = jnp.where(splits, pick(empty, stream.uniform()), other[index])
         pair = Pair(source[index], target, splits, groups[1, index], jnp.array(False))
         at = jnp.where(
-            row == anchors[0, index], index, jnp.where(row == anchors[1, index], size + index, 2 * size + order.places)
+            row == anchors[0, index], index, jnp.where(row == anchors[1, index], size + index, 2 * size + places)
         )
         member, leaves = (labels == pair.source) | (labels == pair.target), end.change[at, size + index] > 0
         # A merge puts all the rows on the source.
@@ -261,23 +254,17 @@ def _nearer_second(
     return short_sum(jnp.nan_to_num((2 * points[:, visited, None] - first - second) * (second - first))) > 0
 
 
-def _below(stream: RandomStream, bound: int, shape: tuple[int, ...] = ()) -> Int[Array, "..."]:
-    return (stream.bits(shape) % bound).astype(jnp.int32)
-
-
-def random_order(stream: RandomStream, num_rows: int) -> Order:
+def random_order(stream: RandomStream, num_rows: int) -> Int[Array, " rows"]:
     """Returns the rows from a random one on, by a random stride.
 
     Any order will do that ignores the partition, and this one needs no sort.
     """
     strides = jnp.asarray(_strides(num_rows))
-    (stride, inverse), start = strides[_below(stream, len(strides))], _below(stream, num_rows)
-    row = jnp.arange(num_rows, dtype=jnp.int32)
-    return Order((start + stride * row) % num_rows, (row + num_rows - start) * inverse % num_rows)
+    stride, start = strides[stream.integers(len(strides))], stream.integers(num_rows)
+    return (start + stride * jnp.arange(num_rows, dtype=jnp.int32)) % num_rows
 
 
-@functools.cache
-def _strides(num_rows: int) -> Int[np.ndarray, "strides 2"]:
-    """Lists strides that reach every row and soon leave a run of like ones, each with its modular inverse."""
+def _strides(num_rows: int) -> Int[np.ndarray, " strides"]:
+    """Lists a few hundred strides that reach every row, and soon leave a run of like ones."""
     strides = [step for step in range(num_rows // 8, num_rows - num_rows // 8) if math.gcd(step, num_rows) == 1]
-    return np.array([(step, pow(step, -1, num_rows)) for step in strides[:: len(strides) // 256 + 1]], np.int32)
+    return np.array(strides[:: len(strides) // 256 + 1], np.int32)

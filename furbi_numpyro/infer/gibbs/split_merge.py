@@ -26,7 +26,7 @@ from furbi_numpyro.infer.gibbs.sequential import allocate, batch_size, random_or
 from furbi_numpyro.infer.gibbs.split_proposals import OUTSIDE, Pair, Proposal
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
-from furbi_numpyro.numerics.special import log_ratio, pick, select
+from furbi_numpyro.numerics.special import log_ratio_of_two, pick, select
 from furbi_numpyro.numerics.streams import RandomStream, Seed
 from furbi_numpyro.weights.law import Reallocation
 
@@ -138,7 +138,7 @@ def _decide(
         stream, Reallocation(old.counts, counts, source, target, group), old.latent
     )
     both = jax.vmap(model.law.log_prob)(*jax.tree.map(lambda *x: jnp.stack(x), (counts, latent), old[1:3]))
-    prior_gain = log_ratio({name: x[0] for name, x in both.items()}, {name: x[1] for name, x in both.items()})
+    prior_gain = log_ratio_of_two(both)
     gain = prior_gain + hastings + jnp.where(splitting, proposal.log_gain, -proposal.log_gain)
 
     labels = jnp.where(splitting & (proposal.side == 1), target, source).astype(old.labels.dtype)
