@@ -1,89 +1,78 @@
-"""Quick clusterings of the rows, from which samplers start: k-means++ seeds, and a diagonal normal mixture by EM."""
+"""A quick clustering of the rows, from which samplers start: a diagonal normal mixture, by EM from k-means++ seeds.
 
-from functools import partial
+It runs once, so it is in NumPy, which compiles nothing.
+"""
+
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
 
-from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.passes import heaviest_row, map_rows, read_row
-from furbi_numpyro.numerics.special import select
-from furbi_numpyro.numerics.streams import RandomStream, Seed
-
-Points = Float[Array, "rows columns"]
-Members = Bool[Array, " rows"]
+Points = Float[np.ndarray, "rows columns"]
 
 # A start need only find the large clusters, which the best of a few short fits to a thousand rows does.
 FITTED_ROWS, NUM_FITS, EM_ROUNDS = 1024, 4, 20
 # Without a floor on a standardised column's variance, counts would give a cluster for each value.
 LEAST_VARIANCE = 0.003
+# The search for the number of clusters ends after so many that are no better than a smaller one.
+PATIENCE = 2
+LABELLED_AT_ONCE = 2**14
 
 
 class _Mixture(NamedTuple):
-    log_weights: Float[Array, " clusters"]
-    means: Float[Array, "clusters columns"]
-    variances: Float[Array, "clusters columns"]
+    log_weights: Float[np.ndarray, "*fits clusters"]
+    means: Float[np.ndarray, "*fits clusters columns"]
+    variances: Float[np.ndarray, "*fits clusters columns"]
 
-    def log_joint(self, points: Points) -> Float[Array, "clusters rows"]:
-        squares = (points.T - self.means[..., None]) ** 2 / self.variances[..., None]
-        return (self.log_weights - 0.5 * jnp.log(self.variances).sum(1))[:, None] - 0.5 * squares.sum(1)
-
-
-def standardize(points: Points, members: Members | None = None) -> Points:
-    """Standardises by the members' means and deviations; missing entries stay NaN."""
-    own = points if members is None else jnp.where(members[:, None], points, jnp.nan)
-    deviation = jnp.nanstd(own, 0)
-    return (points - jnp.nanmean(own, 0)) / jnp.where(deviation > 0, deviation, 1.0)
+    def log_joint(self, points: Points) -> Float[np.ndarray, "*fits clusters rows"]:
+        constant = self.log_weights - 0.5 * (np.log(self.variances) + self.means**2 / self.variances).sum(-1)
+        slopes = np.concatenate([self.means / self.variances, -0.5 / self.variances], -1)
+        return constant[..., None] + slopes @ np.vstack([points.T, points.T**2])
 
 
-def nearest_seed(
-    stream: RandomStream, points: Points, size: Int[Array, ""] | int, capacity: int
-) -> Int[Array, " rows"]:
-    """Labels each row by the nearest of `size` rows, chosen as in k-means++. A missing entry adds no distance."""
-    seeds = stream.seeds(capacity)
-
-    def add(label: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels, nearest = carry
-        chosen = heaviest_row(nearest / RandomStream(seeds[label]).exponential(labels.shape))
-        distance = jnp.nansum((points - jnp.nan_to_num(read_row(chosen, points))) ** 2, 1)
-        return select(distance < nearest, (jnp.full_like(labels, label), distance), carry)
-
-    return lax.fori_loop(0, size, add, (jnp.zeros(len(points), jnp.int32), jnp.full(len(points), 1e20)))[0]
-
-
-@partial(jax.jit, static_argnames="capacity")
-def ranked_clusters(seed: Seed, points: Points, members: Members, factor: float, capacity: int) -> Int[Array, " rows"]:
-    """Finds `factor` times as many clusters of the members as BIC chooses, and numbers them from the largest."""
-    stream, count = RandomStream(seed), members.sum()
-    points = jnp.nan_to_num(standardize(points, members))
-    evenly_spaced = (jnp.arange(FITTED_ROWS) + stream.uniform()) / FITTED_ROWS * count
-    some, sizes = points[jnp.searchsorted(members.cumsum(), evenly_spaced, side="right")], jnp.arange(1, capacity + 1)
-
-    def best_fit(task: tuple[Array, Array]) -> tuple[_Mixture, Array]:
-        fits, scores = jax.vmap(lambda seed: _fit(RandomStream(seed), some, task[1], capacity))(task[0])
-        return jax.tree.map(lambda x: x[scores.argmax()], fits), scores.max()
-
-    fits, scores = lax.map(best_fit, (stream.seeds(capacity, NUM_FITS), sizes))
-    rows = jnp.clip(count, 1, FITTED_ROWS)
-    chosen = sizes[jnp.argmax(rows * scores - sizes * (points.shape[1] + 0.5) * jnp.log(rows + 1))]
-    fit = jax.tree.map(lambda x: x[jnp.clip(jnp.round(factor * chosen).astype(int), 1, capacity) - 1], fits)
-    ranked = jax.tree.map(lambda x: x[jnp.argsort(-fit.log_weights)], fit)
-    return map_rows(lambda chunk: ranked.log_joint(chunk).argmax(0).astype(jnp.int32), points, capacity)
+def ranked_clusters(rng: np.random.Generator, points: Points, factor: float, most: int) -> Int[np.ndarray, " rows"]:
+    """Finds `factor` times as many clusters as BIC chooses, and numbers them from the largest."""
+    points = _standardized(points)
+    some = points[rng.choice(len(points), min(len(points), FITTED_ROWS), replace=False)]
+    fits, scores = [], []
+    while len(fits) < most and len(fits) <= np.argmax(scores or [0]) + PATIENCE:
+        fit, log_likelihood = _best_fit(rng, some, len(fits) + 1)
+        fits.append(fit)
+        scores.append(log_likelihood - len(fits) * (points.shape[1] + 0.5) * np.log(len(some) + 1))
+    size = int(np.clip(round(factor * (np.argmax(scores) + 1)), 1, most))
+    fit = fits[size - 1] if size <= len(fits) else _best_fit(rng, some, size)[0]
+    ranked = _Mixture(*(x[np.argsort(-fit.log_weights)] for x in fit))
+    chunks = np.array_split(points, 1 + len(points) // LABELLED_AT_ONCE)
+    return np.concatenate([ranked.log_joint(chunk).argmax(0) for chunk in chunks]).astype(np.int32)
 
 
-def _fit(
-    stream: RandomStream, points: Points, size: Int[Array, ""], capacity: int
-) -> tuple[_Mixture, Float[Array, ""]]:
-    """Returns the mixture and its mean log likelihood."""
+def _standardized(points: Points) -> Points:
+    """A missing entry is put at its column's mean."""
+    seen = ~np.isnan(points)
+    count = np.maximum(seen.sum(0), 1)
+    centred = np.where(seen, points - np.nansum(points, 0) / count, 0.0)
+    deviation = np.sqrt((centred**2).sum(0) / count)
+    return centred / np.where(deviation > 0, deviation, 1.0)
 
-    def maximize(shares: Float[Array, "clusters rows"]) -> _Mixture:
-        total = jnp.maximum(shares.sum(1, keepdims=True), 1e-6)
-        means, squares = (linalg.matmul(shares, x) / total for x in (points, points**2))
-        return _Mixture(jnp.log(shares.mean(1)), means, jnp.maximum(squares - means**2, LEAST_VARIANCE))
 
-    start = maximize(jax.nn.one_hot(nearest_seed(stream, points, size, capacity), capacity, axis=0))
-    fit = lax.fori_loop(0, EM_ROUNDS, lambda _, fit: maximize(jax.nn.softmax(fit.log_joint(points), 0)), start)
-    return fit, jax.nn.logsumexp(fit.log_joint(points), 0).mean()
+def _best_fit(rng: np.random.Generator, points: Points, size: int) -> tuple[_Mixture, float]:
+    """Returns the best of several fits, and its log likelihood."""
+    shares = 1.0 * (_nearest_seeds(rng, points, size)[:, None] == np.arange(size)[:, None])
+    for _ in range(EM_ROUNDS):
+        total = np.maximum(shares.sum(-1, keepdims=True), 1e-6)
+        means, squares = shares @ points / total, shares @ points**2 / total
+        fits = _Mixture(np.log(total[..., 0] / len(points)), means, np.maximum(squares - means**2, LEAST_VARIANCE))
+        joint = fits.log_joint(points)
+        shares = np.exp(joint - (top := joint.max(1, keepdims=True)))
+        shares /= (density := shares.sum(1, keepdims=True))
+    log_likelihoods = (top + np.log(density)).sum((1, 2))
+    return _Mixture(*(x[log_likelihoods.argmax()] for x in fits)), log_likelihoods.max()
+
+
+def _nearest_seeds(rng: np.random.Generator, points: Points, size: int) -> Int[np.ndarray, "fits rows"]:
+    labels, nearest = np.zeros((NUM_FITS, len(points)), int), np.full((NUM_FITS, len(points)), 1e20)
+    for label in range(size):
+        seeds = points[(nearest / rng.exponential(size=nearest.shape)).argmax(1)]
+        distance = ((points - seeds[:, None]) ** 2).sum(-1)
+        labels, nearest = np.where(distance < nearest, label, labels), np.minimum(distance, nearest)
+    return labels

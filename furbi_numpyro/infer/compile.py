@@ -15,6 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
+from furbi_numpyro.infer.gibbs.initialization import Places
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
@@ -56,7 +57,7 @@ class Programs(NamedTuple):
         buffer: The shapes of that buffer.
     """
 
-    init: Callable[[Array, Data], ChainState]
+    init: Callable[[Array, Data, Places], ChainState]
     advance: Callable[[ChainState, Data, np.ndarray], tuple[ChainState, Record]]
     buffer: Record
 
@@ -67,7 +68,7 @@ _compiled: deque[tuple[Any, Programs]] = deque(maxlen=16)
 
 @with_handler_lock
 @without_collection()
-def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
+def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data, places: Places) -> Programs:
     """Finds the programs, or compiles them ahead of time so that none is traced again from a changed model."""
     # NUTS builds its schedule of adaptation into the program.
     inner = chain.inner and (_settings(chain.inner.kernel), num_warmup, chain.sampler.inner_kernel is None)
@@ -77,7 +78,7 @@ def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data
         if known == identity:
             return programs
     with contextlib.nullcontext() if layout.devices is None else jax.set_mesh(_mesh(layout.devices)):
-        programs = _compile(chain, layout, num_warmup, key, data)
+        programs = _compile(chain, layout, num_warmup, key, data, places)
     _compiled.appendleft((identity, programs))
     return programs
 
@@ -95,11 +96,11 @@ def place(tree: Any, layout: Layout, num_rows: int) -> Any:
 
 
 @cached_on_disk
-def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data) -> Programs:
+def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data, places: Places) -> Programs:
     num_rows, step = chain.structure.sites[layout.site].num_rows, jax.jit(chain.step)
 
-    def init(key: Array, data: Data) -> ChainState:
-        return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, num_warmup)
+    def init(key: Array, data: Data, places: Places) -> ChainState:
+        return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, places, num_warmup)
 
     def advance(state: ChainState, data: Data, schedule: Array) -> tuple[ChainState, Record]:
         iteration, num_warmup, count, thinning = schedule
@@ -126,14 +127,14 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
     functions: list[Any] = [init, advance]
     if layout.lanes is not None:
         data_axis = 0 if layout.data_by_lane else None
-        functions = [jax.vmap(init, (0, data_axis)), jax.vmap(advance, (0, data_axis, None))]
-    started = jax.jit(functions[0]).trace(key, data)
+        functions = [jax.vmap(init, (0, data_axis, data_axis)), jax.vmap(advance, (0, data_axis, None))]
+    started = jax.jit(functions[0]).trace(key, data, places)
     options: dict[str, Any] = {}
     state = started.out_info
     if layout.devices is not None:
         sharding = _shardings(state, layout.devices, num_rows)
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
-        started = jax.jit(functions[0], out_shardings=sharding).trace(key, data)
+        started = jax.jit(functions[0], out_shardings=sharding).trace(key, data, places)
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
     threaded = num_rows >= FEWEST_THREADED_ROWS
     tuning = compiler_options(threaded)

@@ -18,6 +18,7 @@ from furbi_numpyro import inputs
 from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.compile import Layout, place, programs_for
+from furbi_numpyro.infer.gibbs.initialization import ranked_places
 from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.info import ModelInfo
@@ -154,20 +155,20 @@ class Driver:
         lanes = job.lanes or 1
         batches = np.resize(np.arange(len(keys)), (-(-len(keys) // lanes), lanes))
         starts = place(list(keys if job.lanes is None else keys[batches]), layout, -1)
+        given = [(info.data, ranked_places(info)) for info in job.datasets]
         if layout.data_by_lane:
-            data = [[job.datasets[chain // job.keys.shape[1]].data for chain in batch] for batch in batches]
-            self.data = [place(jax.tree.map(lambda *x: np.stack(x), *each), layout, num_rows) for each in data]
-        else:
-            self.data = [place(job.datasets[0].data, layout, num_rows)] * len(batches)
+            given = [_stacked([given[chain // job.keys.shape[1]] for chain in batch]) for batch in batches]
+        given = [place(each, layout, num_rows) for each in given] * (len(batches) // len(given))
+        self.data, places = zip(*given, strict=True)
         chain = job.kernel.bind(job.datasets[0], structure)
-        self.programs = programs_for(chain, layout, job.schedule.num_warmup, starts[0], self.data[0])
+        self.programs = programs_for(chain, layout, job.schedule.num_warmup, starts[0], *given[0])
         self.chunk = max(FIRST_CHUNK_WORK // (num_rows * batches.size), 1)
 
         leading = 1 + (job.lanes is not None)
         self.record = jax.tree.map(
             lambda x: np.zeros((batches.size, num_draws, *x.shape[leading:]), x.dtype), self.programs.buffer
         )
-        self.progress = 0, list(map(self.programs.init, starts, self.data))
+        self.progress = 0, list(map(self.programs.init, starts, self.data, places))
         if warm is not None:
             stack = (lambda x: x) if job.lanes is None else (lambda *x: jnp.stack(x))
             states = (jax.tree.map(stack, *(warm[chain] for chain in batch)) for batch in batches)
@@ -275,6 +276,10 @@ class Driver:
         if self.checkpoint is not None and iteration and (force or self.checkpoint.is_due):
             record: Record = jax.tree.map(lambda x: x[:, : self.schedule.draws_by(iteration)], self.record)
             self.checkpoint.save(iteration, states, record, self.truncation, self.schedule.thinning)
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _grown(old: Array, fresh: Array) -> Array:

@@ -13,6 +13,7 @@ from numpyro.util import is_prng_key
 
 from furbi_numpyro.infer.gibbs import conditional, marginal
 from furbi_numpyro.infer.gibbs.atom_updates import atom_model
+from furbi_numpyro.infer.gibbs.initialization import Places, ranked_places
 from furbi_numpyro.infer.gibbs.parameters import InnerKernel
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
@@ -120,16 +121,16 @@ class GibbsKernel(MCMCKernel):
             state, report = chain.step(state, data, clock)
             return state, chain.record(state, report, data, labelled)
 
-        def start(rng_key: Array, free: Values | None, data: list[Any]) -> GibbsState:
-            state, clock = chain.init(rng_key, data, num_warmup, free), Clock(jnp.int32(0), jnp.int32(num_warmup))
+        def start(rng_key: Array, free: Values | None, data: list[Any], places: Places) -> GibbsState:
+            state = chain.init(rng_key, data, places, num_warmup, free)
+            clock = Clock(jnp.int32(0), jnp.int32(num_warmup))
             return _expose(
                 state, jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, clock)[1]), clock, _Digest(digest)
             )
 
         self._call, self._sample_fn = info.call, step  # type: ignore[assignment]
-        return jax.jit(start if is_prng_key(rng_key) else jax.vmap(start, (0, 0, None)))(
-            rng_key, init_params, info.data
-        )
+        every_chain = start if is_prng_key(rng_key) else jax.vmap(start, (0, 0, None, None))
+        return jax.jit(every_chain)(rng_key, init_params, info.data, ranked_places(info))
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> GibbsState:
         assert self._sample_fn is not None, "`init` must be called before `sample`."

@@ -76,7 +76,7 @@ def _cache_in(folder: Path) -> Iterator[None]:
     ours = {
         "jax_compilation_cache_dir": str(folder),
         "jax_compilation_cache_max_size": MOST_BYTES,
-        # Checking a model compiles dozens of single operations, which together take longer than reading them does.
+        # Even the program that starts a chain takes longer to compile than to read.
         "jax_persistent_cache_min_compile_time_secs": 0.0,
         "jax_persistent_cache_min_entry_size_bytes": -1,
         "jax_raise_persistent_cache_errors": False,

@@ -17,12 +17,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from furbi_numpyro.internals.xla import on_cpu
+from furbi_numpyro.internals.xla import is_tried_version, on_cpu
 
 Result = TypeVar("Result")
-
-# The attributes are not a promise of XLA's, so a version of JAX gets them only once it has been tried.
-TRIED_VERSIONS = ((0, 10), (0, 12))
 
 # What that emitter is known to take. It has no sort, no library calls and no callbacks; a function with those, or with
 # anything else that is not listed, is compiled in the usual way.
@@ -49,7 +46,7 @@ def whole_kernels(wanted: bool) -> Iterator[None]:
 
     Under XLA's own options it must not, since those hand large sums to a library that such a kernel cannot call.
     """
-    token = _enabled.set(wanted and on_cpu() and jax.__version_info__[:2] in TRIED_VERSIONS)
+    token = _enabled.set(wanted and on_cpu() and is_tried_version())
     try:
         yield
     finally:

@@ -26,11 +26,20 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
 RUN_ONCE_OPTIONS = {"xla_backend_optimization_level": 0}
 
 
+# What rests on more than JAX and XLA promise is used only with the versions on which it has been tried.
+TRIED_VERSIONS = ((0, 10), (0, 12))
+
+
+def is_tried_version() -> bool:
+    return jax.__version_info__[:2] in TRIED_VERSIONS
+
+
 @functools.cache
 def compiler_options(threaded: bool) -> dict[str, Any]:
     """Returns those of the CPU options that this version of XLA knows. Other devices ignore them."""
-    trivial, known = jax.jit(jnp.negative).lower(0.0), {}
-    for name, value in (CPU_OPTIONS if threaded else CPU_OPTIONS | FEW_ROWS_OPTIONS).items():
+    trivial, wanted = jax.jit(lambda: None).lower(), CPU_OPTIONS if threaded else CPU_OPTIONS | FEW_ROWS_OPTIONS
+    known = {}
+    for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value

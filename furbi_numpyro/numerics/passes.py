@@ -119,6 +119,12 @@ def thin_rows(x: Shaped[Array, "rows *event"]) -> Shaped[Array, "kept *event"]:
     return x.reshape(shards, -1, *x.shape[1:])[:, ::stride].reshape(-1, *x.shape[1:])
 
 
+def standardize(points: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+    """Standardises each column; missing entries stay NaN."""
+    deviation = jnp.nanstd(points, 0)
+    return (points - jnp.nanmean(points, 0)) / jnp.where(deviation > 0, deviation, 1.0)
+
+
 def heaviest_row(score: Float[Array, " rows"]) -> Bool[Array, " rows"]:
     """Marks the first row of the highest score. A mask, unlike an index, is read without gathering the shards."""
     index = jnp.arange(len(score))

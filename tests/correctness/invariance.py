@@ -130,7 +130,7 @@ def _state_of(joint, chain, rng_key, draw):
         name: law.numpyro().support for name, law in (joint.weights.hyperpriors | joint.atoms.hyperpriors).items()
     }
     free = {name: biject_to(supports[name]).inv(draw.parameters[name]) for name in chain.structure.continuous}
-    state = chain.init(rng_key, [draw.y], 0, free)
+    state = chain.init(rng_key, [draw.y], {}, 0, free)
     labels, atoms, latent = draw.labels[:-1], _atoms_of(draw, state), state.sites["y"].latent
     if joint.completed:
         atoms = atoms.at[:, 1].add(jax.random.normal(jax.random.fold_in(rng_key, 7), atoms.shape[:1]))

@@ -40,9 +40,7 @@ def test_a_function_is_one_kernel_where_it_may_be_and_gives_the_same(last_step, 
     with one_kernel.whole_kernels(wanted):
         lowered = jax.jit(program).lower(*args)
     compiled = lowered.compile(xla.compiler_options(threaded=False))
-    assert ('inlineable="false"' in compiled.as_text()) == (
-        marked and jax.__version_info__[:2] in one_kernel.TRIED_VERSIONS
-    )
+    assert ('inlineable="false"' in compiled.as_text()) == (marked and xla.is_tried_version())
     expected = function(*args, 1.0)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), compiled(*args), expected)
 

@@ -1,17 +1,25 @@
 """The state from which a chain starts."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.infer import clustering
+from furbi_numpyro.infer.clustering import ranked_clusters
 from furbi_numpyro.infer.gibbs.log_joint import Data, LogJoint
 from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
 from furbi_numpyro.infer.model.call import Execution, Values, any_atom, central_value
+from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.special import all_finite
+from furbi_numpyro.numerics.passes import heaviest_row, read_row, standardize
+from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
+
+# A row's cluster, plus the share of that cluster's rows in its group that are below it in the first column.
+Place = Float[Array | np.ndarray, " rows"]
+Places = dict[str, Place]
 
 # Each chain draws its first number of clusters from this range, so that R-hat can tell if the start is remembered.
 # Surplus clusters merge sooner than missing ones open, so most chains start with more than most data have.
@@ -33,13 +41,38 @@ def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: V
     return execute_at(all_finite((trial.log_terms(), list(map(any_atom, trial.sites.values())))).astype(float))
 
 
-def initial_state(stream: RandomStream, site: Site, num_atoms: int, num_clusters: int | None) -> SiteState:
+def ranked_places(info: ModelInfo) -> Places:
+    """Clusters each group's rows on their own, for the sites that have many rows in a few groups.
+
+    Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
+    Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
+    """
+    places, rng = {}, np.random.default_rng(0)
+    for name, site in info.centre.sites.items():
+        suits = site.has_likelihood and 1 < site.base.shape[0] <= MOST_RANKED_GROUPS
+        if not suits or len(site.group) < FEWEST_RANKED_ROWS or is_traced(site.obs, site.group, site.observed):
+            continue
+        points, group = np.asarray(site.obs, float).reshape(len(site.group), -1), np.asarray(site.group)
+        seen = ~np.isnan(points).all(1) & (site.observed is None or np.asarray(site.observed))
+        places[name] = place = np.zeros(len(group), jnp.result_type(float))
+        for code in np.unique(group[seen]):
+            rows = np.flatnonzero(seen & (group == code))
+            labels, first = ranked_clusters(rng, points[rows], 1.0, MOST_RANKED_CLUSTERS), points[rows, 0]
+            for label in range(labels.max() + 1):
+                own = np.flatnonzero(labels == label)
+                place[rows[own[np.argsort(first[own])]]] = label + np.linspace(0, 0.999, len(own))
+    return places
+
+
+def initial_state(
+    stream: RandomStream, site: Site, num_atoms: int, num_clusters: int | None, place: Place | None = None
+) -> SiteState:
     """Starts a FuRBI site from clusters found in its rows, or from the simplest partition if its law forbids those."""
     law, group, num_groups = site.prior.weights, jnp.asarray(site.group), site.prior.num_groups
     if site.pins_atoms:
         labels, atoms = _observed_atoms(stream, site, num_atoms)
     else:
-        labels = _clusters_of(stream, site, num_atoms, num_clusters)
+        labels = _clusters_of(stream, site, num_atoms, num_clusters, place)
         counts = count_blocks(labels, group, num_atoms, num_groups)
         possible = all_finite(law.log_prob(counts, law.initial_latent(counts)))
         labels = jnp.where(possible, labels, law.safe_labels(group)).astype(jnp.int32)
@@ -55,30 +88,35 @@ def _atoms_for(stream: RandomStream, site: Site, labels: Int[Array, " rows"], nu
     return site.base.from_free(site.base.draw_free(stream, (4, num_atoms)).mean(0))
 
 
-def _clusters_of(stream: RandomStream, site: Site, num_atoms: int, num_clusters: int | None) -> Int[Array, " rows"]:
-    group, num_groups = jnp.asarray(site.group), site.base.shape[0]
-    size = max(min(num_clusters or min(num_atoms // 2, MOST_CLUSTERS), num_atoms, len(group)), 1)
+def _clusters_of(
+    stream: RandomStream, site: Site, num_atoms: int, num_clusters: int | None, place: Place | None
+) -> Int[Array, " rows"]:
+    num_rows = len(site.group)
+    size = max(min(num_clusters or min(num_atoms // 2, MOST_CLUSTERS), num_atoms, num_rows), 1)
     fewest = size if num_clusters else min(FEWEST_CLUSTERS, size)
     drawn = fewest + stream.integers(size - fewest + 1)
     if site.obs is None:
-        return (stream.uniform(group.shape) * drawn).astype(jnp.int32)
-    points = as_floats(site.rows().obs).reshape(len(group), -1)
-    if num_clusters or not 1 < num_groups <= MOST_RANKED_GROUPS or len(group) < FEWEST_RANKED_ROWS:
-        return clustering.nearest_seed(stream, clustering.standardize(points), drawn, size)
-    # Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
-    # Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
-    seeds, seen = stream.seeds(num_groups), ~jnp.isnan(points).all(1)
+        return (stream.uniform((num_rows,)) * drawn).astype(jnp.int32)
+    if place is not None and not num_clusters:
+        # Chains cut the clusters into unlike numbers of pieces, which keep the links.
+        pieces = jnp.maximum(drawn // (place.max().astype(jnp.int32) + 1), 1)
+        return jnp.minimum((place * pieces).astype(jnp.int32), size - 1)
+    return _nearest_seed(stream, standardize(as_floats(site.rows().obs).reshape(num_rows, -1)), drawn, size)
 
-    def add(code: Array, labels: Array) -> Array:
-        return jnp.where(
-            group == code,
-            clustering.ranked_clusters(
-                seeds[code], points, (group == code) & seen, 1.0, min(size, MOST_RANKED_CLUSTERS)
-            ),
-            labels,
-        )
 
-    return lax.fori_loop(0, num_groups, add, jnp.zeros(len(group), jnp.int32))
+def _nearest_seed(
+    stream: RandomStream, points: Float[Array, "rows columns"], size: Int[Array, ""], capacity: int
+) -> Int[Array, " rows"]:
+    """Labels each row by the nearest of `size` rows, chosen as in k-means++. A missing entry adds no distance."""
+    seeds = stream.seeds(capacity)
+
+    def add(label: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels, nearest = carry
+        chosen = heaviest_row(nearest / RandomStream(seeds[label]).exponential(labels.shape))
+        distance = jnp.nansum((points - jnp.nan_to_num(read_row(chosen, points))) ** 2, 1)
+        return select(distance < nearest, (jnp.full_like(labels, label), distance), carry)
+
+    return lax.fori_loop(0, size, add, (jnp.zeros(len(points), jnp.int32), jnp.full(len(points), 1e20)))[0]
 
 
 def _observed_atoms(stream: RandomStream, site: Site, num_atoms: int) -> tuple[Int[Array, " rows"], Array]:

@@ -29,11 +29,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Clusters, Conjugate, Tally
 from furbi_numpyro.atoms.likelihood import Obs, Rows
-from furbi_numpyro.infer.clustering import standardize
 from furbi_numpyro.infer.gibbs.split_proposals import OUTSIDE, Pair, Proposal, of_pair
 from furbi_numpyro.infer.gibbs.state import Partition
 from furbi_numpyro.internals.xla import materialize, num_shards, on_cpu
 from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.passes import standardize
 from furbi_numpyro.numerics.special import inverse_permutation, pick, select, short_sum
 from furbi_numpyro.numerics.streams import RandomStream
 

@@ -12,7 +12,7 @@ from numpyro.distributions.transforms import biject_to
 from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_coefficients
-from furbi_numpyro.infer.gibbs.initialization import initial_execution, initial_state
+from furbi_numpyro.infer.gibbs.initialization import Places, initial_execution, initial_state
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
 from furbi_numpyro.infer.gibbs.parameters import (
     InnerKernel,
@@ -76,13 +76,15 @@ class Chain:
         return self.inner
 
     @with_handler_lock
-    def init(self, rng_key: Array, data: Data, num_warmup: int, free: Values | None = None) -> ChainState:
-        """Returns a first state. `free` may give starting values of continuous sites, in the unconstrained space."""
+    def init(
+        self, rng_key: Array, data: Data, places: Places, num_warmup: int, free: Values | None = None
+    ) -> ChainState:
+        """Returns a first state, from `ranked_places` and any `free`, unconstrained, values of continuous sites."""
         rng_key, seed = split_seed(rng_key)
         stream = RandomStream(seed, block=256)
         start = initial_execution(stream, self.joint, data, free)
         sites = {
-            name: initial_state(stream, start.sites[name], site.num_atoms, self.sampler.init_clusters)
+            name: initial_state(stream, start.sites[name], site.num_atoms, self.sampler.init_clusters, places.get(name))
             for name, site in self.structure.sites.items()
         }
         values, held = start.values, self.joint.hold(stream, start, sites)

@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 
 from furbi_numpyro import inputs
 from furbi_numpyro.handlers import take_over
+from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.special import Terms
@@ -181,7 +182,7 @@ def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any]
 def random_params(call: ModelCall, data: list[Any]) -> dict[str, Any]:
     """Draws the `numpyro.param` sites and modules that need a key, the same for all chains and fits."""
     drawn = _draw_params()
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         call.trace(data, central_value, drawn, take_over(any_atom))
     return drawn.params
 

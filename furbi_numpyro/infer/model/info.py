@@ -15,7 +15,7 @@ from furbi_numpyro.infer.model import checks
 from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, central_value, random_params
 from furbi_numpyro.infer.model.identity import fingerprint
 from furbi_numpyro.infer.model.precision import needs_64_bits
-from furbi_numpyro.internals.disk_cache import cached_on_disk
+from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import bytes_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.parameters import WrongKind
@@ -88,7 +88,6 @@ class ModelInfo:
 
 
 @with_handler_lock
-@cached_on_disk
 def inspect_model(
     model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], params: Values | None = None
 ) -> ModelInfo:
@@ -113,7 +112,7 @@ def inspect_model(
 
 def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution]]:
     # Concrete arguments can be checked even inside `pmap` or `jit`.
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         execution = call.execute(data, any_atom, {}, otherwise=central_value)
         if not execution.sites:
             raise ValueError("The model has no FuRBI site: it never calls furbi.sample.")

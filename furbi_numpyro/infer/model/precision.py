@@ -27,7 +27,7 @@ def needs_64_bits(call: ModelCall, data: list[Any]) -> bool:
 
     def run() -> None:
         for site in call.execute(watched, any_atom, {}, otherwise=central_value).sites.values():
-            if site.likelihood is not None:
+            if site.likelihood is not None and not site.likelihood.is_normal:
                 site.likelihood(any_atom(site))
 
     # Only NumPy's steps matter, so JAX's are traced, which compiles none of them.

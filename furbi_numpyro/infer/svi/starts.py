@@ -41,8 +41,7 @@ def starting_labels(
         points = np.where(np.asarray(site.observed)[:, None], points, np.nan)
 
     def cluster(members: np.ndarray) -> np.ndarray:
-        seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        return np.array(ranked_clusters(seed, points, members, factor, MOST_CLUSTERS))
+        return ranked_clusters(rng, points[members], factor, MOST_CLUSTERS)
 
     log_weights = np.broadcast_to(log_weights, (site.prior.num_groups, log_weights.shape[1]))
     usable = log_weights > -np.inf
@@ -50,6 +49,6 @@ def starting_labels(
     labels = cluster(group >= 0) if links == "value" else np.zeros(len(group), np.int32)
     for code in np.unique(group):
         members, atoms = group == code, np.lexsort((-log_weights[code], reach, ~usable[code]))[: usable[code].sum()]
-        ranks = labels[members] if links == "value" else cluster(members)[members]
+        ranks = labels[members] if links == "value" else cluster(members)
         labels[members] = atoms[np.minimum(ranks, len(atoms) - 1)]
     return labels
