@@ -36,8 +36,11 @@ PIECES = {
     "philox": lambda: everywhere("bit_generator", lambda: "threefry2x32"),
     "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters"),
     "wide vectors": lambda: without_options("xla_cpu_prefer_vector_width"),
-    "one kernel": lambda: everywhere("as_one_kernel", lambda function, *args: function(*args)),
-    "one thread": lambda: without_options(*list(xla.FEW_ROWS_OPTIONS)[:3]),
+    "native kernels": lambda: everywhere("in_native_kernels", lambda function: function),
+    "checks in NumPy": lambda: everywhere("eagerly", jax.ensure_compile_time_eval),
+    "one thread": lambda: without_options(
+        "xla_cpu_enable_concurrency_optimized_scheduler", "xla_cpu_multi_thread_eigen"
+    ),
     "level one": lambda: without_options("xla_backend_optimization_level"),
     "unrolled labels": lambda: everywhere("MOST_UNROLLED_TERMS", 0),
 }

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.atoms.base import Base, Clusters, Conjugate, Prediction, Tally
@@ -17,6 +16,7 @@ from furbi_numpyro.atoms.distribution import DistributionAtoms
 from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Rows, Values
 from furbi_numpyro.numerics.parameters import as_floats, require_positive
 from furbi_numpyro.numerics.passes import sum_rows
+from furbi_numpyro.numerics.special import gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 
 LevelCounts = Float[Array, "*atoms groups columns levels"]

@@ -21,8 +21,8 @@ from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
 from furbi_numpyro.internals.disk_cache import cached_on_disk
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
+from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.internals.one_kernel import whole_kernels
 from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
@@ -97,7 +97,14 @@ def place(tree: Any, layout: Layout, num_rows: int) -> Any:
 
 @cached_on_disk
 def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data, places: Places) -> Programs:
-    num_rows, step = chain.structure.sites[layout.site].num_rows, jax.jit(chain.step)
+    num_rows = chain.structure.sites[layout.site].num_rows
+    threaded = num_rows >= FEWEST_THREADED_ROWS
+
+    def staged(function: Callable[..., Any]) -> Any:
+        return jax.jit(function if threaded or layout.devices else in_native_kernels(function))
+
+    step = staged(chain.step)
+    record = staged(lambda *args: chain.record(*args, [layout.site] * layout.keep_labels)[layout.site])
 
     def init(key: Array, data: Data, places: Places) -> ChainState:
         return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, places, num_warmup)
@@ -106,9 +113,6 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         iteration, num_warmup, count, thinning = schedule
         blank = jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, Clock(iteration, num_warmup))[1])
 
-        def record(state: ChainState, report: Report) -> Record:
-            return chain.record(state, report, data, [layout.site] * layout.keep_labels)[layout.site]
-
         def sweep(iteration: Array, carry: tuple[ChainState, Report]) -> tuple[ChainState, Report]:
             state, report = step(carry[0], data, Clock(iteration, num_warmup))
             return state, report._replace(moves=jax.tree.map(jnp.add, report.moves, carry[1].moves))
@@ -116,9 +120,9 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         def draw(index: Array, carry: tuple[ChainState, Record]) -> tuple[ChainState, Record]:
             first = iteration + index * thinning
             state, report = lax.fori_loop(first, first + thinning, sweep, (carry[0], blank))
-            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record(state, report))
+            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record(state, report, data))
 
-        like = jax.eval_shape(record, state, blank)
+        like = record.eval_shape(state, blank, data)
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like)) * (layout.lanes or 1)
         capacity = max(min(MOST_DRAWS, MOST_BYTES // size), 1)
         empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), like)
@@ -136,9 +140,8 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
         started = jax.jit(functions[0], out_shardings=sharding).trace(key, data, places)
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
-    threaded = num_rows >= FEWEST_THREADED_ROWS
     tuning = compiler_options(threaded)
-    with ThreadPoolExecutor(1) as pool, whole_kernels(not threaded and layout.devices is None):
+    with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)

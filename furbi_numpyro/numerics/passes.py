@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
@@ -164,16 +165,17 @@ def draw_labels(
     ticket, shortfall = (bits >> 1).astype(jnp.int32), (2**31 - 1 - whole).astype(total.dtype) + 1
     ticket = jnp.minimum(ticket - (ticket.astype(total.dtype) * shortfall * 2.0**-31).astype(jnp.int32), whole - 1)
 
+    # The label counts down from the last for each running sum that is beyond the ticket; the shift gives that -1.
     def count(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
-        left = carry[0] - share
-        return (left, carry[1] + (left >= 0)), None
+        left = lax.sub(carry[0], share)
+        return (left, lax.add(carry[1], lax.shift_right_arithmetic(left, np.int32(31)))), None
 
-    carry = ticket, jnp.zeros(ticket.shape, jnp.int32)
+    carry = ticket, jnp.full(ticket.shape, len(shares) - 1, jnp.int32)
     if len(shares) > 64 and not isinstance(shares, list):
         carry = lax.scan(count, carry, shares[:-1], unroll=32)[0]
     else:
-        for k in range(len(shares) - 1):
-            carry, _ = count(carry, shares[k])
+        for each in (shares if isinstance(shares, list) else jnp.unstack(shares))[:-1]:
+            carry, _ = count(carry, each)
     return jnp.where(total >= 1, carry[1], -1)
 
 

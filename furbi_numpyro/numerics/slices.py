@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from furbi_numpyro.internals.one_kernel import as_one_kernel
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.special import Terms, log_ratio, select
 from furbi_numpyro.numerics.streams import RandomStream, to_uniform
 
@@ -66,16 +66,16 @@ def slice_along_lines(
     def attempt(carry: tuple[Array, Array, Array, Array, Terms]) -> tuple[Array, Array, Array, Array, Terms]:
         point, taken, line, tried, current = carry
         step = jnp.where(line < 0, 0.0, steps[tried, line])
-        candidate = point + step * lines[line]
-        terms = log_density(candidate)
-        found = (line < 0) | (log_ratio(terms, current) > heights[line])
+        candidate = materialize(point + step * lines[line])
+        terms = jax.tree.map(materialize, log_density(candidate))
+        found = (line < 0) | (materialize(log_ratio(terms, current)) > heights[line])
         point, current = select(found, (candidate, terms), (point, current))
         done = found | (tried == len(steps) - 1)
         return point, jnp.where(found & (index == line), step, taken), line + done, ~done * (tried + 1), current
 
     blank = jax.tree.map(jnp.zeros_like, log_density.eval_shape(point))
     start = point, jnp.zeros(len(lines)), jnp.array(-1), jnp.array(0), blank
-    return as_one_kernel(lax.while_loop, lambda carry: carry[2] < len(lines), attempt, start)[:2]
+    return lax.while_loop(lambda carry: carry[2] < len(lines), attempt, start)[:2]
 
 
 def lazy_slice_step(

@@ -1,13 +1,13 @@
 """Functions that stay accurate in log space and cheap on short arrays."""
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 Terms = dict[str, Array]
@@ -16,6 +16,23 @@ Terms = dict[str, Array]
 MOST_COMPARED = 256
 
 
+@jax.jit
+def gammaln(x: ArrayLike) -> Array:
+    """Returns `log Gamma(x)` for positive `x`, by Stirling's series and the recurrence.
+
+    JAX's own also reflects negative arguments, by a sine that keeps a CPU from vectorising it, in thrice the code.
+    """
+    x = jnp.asarray(x, jnp.result_type(x, float))
+    steps = 6 if x.dtype == jnp.float32 else 12
+    small = x < steps
+    low = jnp.where(small, x, 1.0)
+    y, rising = jnp.where(small, x + steps, x), functools.reduce(lax.mul, [low + step for step in range(steps)])
+    return (
+        (y - 0.5) * jnp.log(y) - y + 0.5 * math.log(2 * math.pi) + stirling(y) - jnp.log(jnp.where(small, rising, 1.0))
+    )
+
+
+@jax.jit
 def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
     """Returns `log Gamma(n + shift) - log Gamma(n)`, and keeps its digits for large `n`."""
     n, shift = jnp.asarray(n), jnp.asarray(shift)
@@ -24,8 +41,10 @@ def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
 
 
 def stirling(x: Array) -> Array:
-    """Returns the error of Stirling's formula for `log Gamma(x)`, for `x` above 15."""
-    return (1 / 12 - 1 / (360 * x**2)) / x
+    """Returns the error of Stirling's formula for `log Gamma(x)`, for `x` from 6, or from 12 in float64."""
+    terms = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)[: 2 if x.dtype == jnp.float32 else 5]
+    inverse = 1 / x
+    return inverse * functools.reduce(lambda total, term: total * inverse**2 + term, reversed(terms))
 
 
 def log_one_minus_exp(x: Array) -> Array:

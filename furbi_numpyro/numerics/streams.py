@@ -22,6 +22,8 @@ Seed = UInt32[Array, "2"]
 # Each try of Marsaglia and Tsang's method succeeds with probability above 0.95, so five all fail less than once in
 # four million draws, which is the resolution of a float32 uniform.
 GAMMA_TRIES = 5
+# Odd, and of the longest period that a multiplier can have.
+SEED_MULTIPLIER = np.uint32(0x915F77F5)
 
 
 def seed_of(rng_key: Array) -> Seed:
@@ -45,7 +47,7 @@ class RandomStream:
     """
 
     def __init__(self, seed: Seed, block: int = 64) -> None:
-        self._seed, self._block, self._num_blocks = seed, block, 0
+        self._seed, self._block, self._num_blocks, self._num_requests = seed, block, 0, 0
         self._unused: dict[str, tuple[Array, int]] = {}
 
     def bits(self, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
@@ -56,20 +58,28 @@ class RandomStream:
         return (self.bits(shape) % bound).astype(jnp.int32)
 
     def seeds(self, *shape: int) -> UInt32[Array, "*shape 2"]:
-        return self.bits((*shape, 2))
+        """Derives the seeds of other streams.
+
+        The generator is counter-based, so keys need only differ. Each request adds constants of its own to a multiple
+        of the seed, which tells the paths through nested streams apart without the code of a hash.
+        """
+        self._num_requests += 1
+        offset, stride = np.random.SeedSequence(self._num_requests).generate_state(4).reshape(2, 2)
+        index = lax.iota(np.uint32, math.prod(shape)).reshape(*shape, 1) if shape else np.uint32(0)
+        return self._seed * SEED_MULTIPLIER + (offset + (stride | 1) * index)
 
     def rng_key(self) -> Array:
-        return jax.random.wrap_key_data(self.seeds(), impl="threefry2x32")
+        return jax.random.wrap_key_data(self.bits((2,)), impl="threefry2x32")
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Draws uniform variates that are never exactly 0 or 1."""
         return self._take("uniform", shape, to_uniform)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._take("exponential", shape, lambda bits: -jnp.log(to_uniform(bits)))
+        return self._take("exponential", shape, _to_exponential)
 
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        return self._take("normal", shape, lambda bits: math.sqrt(2) * lax.erf_inv(2 * to_uniform(bits) - 1))
+        return self._take("normal", shape, _to_normal)
 
     def gumbel(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Draws standard Gumbel variates, whose upper tail uses all 32 bits, so that even odds of 1e-9 can win."""
@@ -88,7 +98,8 @@ class RandomStream:
         # Flat, because XLA vectorises only along the last axis.
         shape, concentration = jnp.shape(concentration), materialize(as_floats(concentration).ravel())
         size = len(concentration)
-        normal, exponential = self.normal((GAMMA_TRIES, size)), self.exponential((GAMMA_TRIES + 1, size))
+        bits = self.bits((2 * GAMMA_TRIES + 1, size))
+        normal, exponential = materialize(_to_normal(bits[:GAMMA_TRIES])), _to_exponential(bits[GAMMA_TRIES:])
         mode = concentration + 2 / 3
         step = materialize(jnp.maximum(normal * lax.rsqrt(9 * mode), -1.0))
         accepted = -exponential[1:] < 0.5 * normal**2 + mode * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
@@ -118,3 +129,11 @@ class RandomStream:
 def to_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     digits = min(32, jnp.finfo(jnp.result_type(float)).nmant)
     return (as_floats(bits >> (32 - digits)) + 0.5) * 2.0**-digits
+
+
+def _to_exponential(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return -jnp.log(to_uniform(bits))
+
+
+def _to_normal(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return math.sqrt(2) * lax.erf_inv(2 * to_uniform(bits) - 1)

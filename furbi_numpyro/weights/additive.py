@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from furbi_numpyro.numerics.parameters import require
 from furbi_numpyro.numerics.passes import sum_by, take_by_group
 from furbi_numpyro.numerics.slices import WIDE, slice_step
-from furbi_numpyro.numerics.special import Terms, inverse_permutation, ranks, safe_log
+from furbi_numpyro.numerics.special import Terms, gammaln, inverse_permutation, ranks, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, Urn, WeightLaw, Weights

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics import quadrature
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.slices import WIDE, slice_step
-from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_gamma_ratio, ranks, safe_log
+from furbi_numpyro.numerics.special import Terms, gammaln, inverse_permutation, log_gamma_ratio, ranks, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import compound_forms, jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights

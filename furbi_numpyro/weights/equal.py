@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.numerics.slices import WIDE, slice_step
-from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.special import Terms, gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights

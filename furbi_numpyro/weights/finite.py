@@ -3,13 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import special
 
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.parameters import as_floats
-from furbi_numpyro.numerics.special import Terms
+from furbi_numpyro.numerics.special import Terms, gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts, DrawSite, Representation, WeightLaw, Weights
 

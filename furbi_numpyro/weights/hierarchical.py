@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.passes import sum_by
-from furbi_numpyro.numerics.special import Terms, log_gamma_ratio, safe_log
+from furbi_numpyro.numerics.special import Terms, gammaln, log_gamma_ratio, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.cluster_counts import hierarchical_clusters
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, WeightLaw, Weights

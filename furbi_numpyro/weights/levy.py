@@ -6,12 +6,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from furbi_numpyro.numerics import quadrature
 from furbi_numpyro.numerics.parameters import Part, as_floats, require, require_positive
-from furbi_numpyro.numerics.special import log_gamma_ratio, log_one_minus_exp, safe_log, stirling
+from furbi_numpyro.numerics.special import gammaln, log_gamma_ratio, log_one_minus_exp, safe_log, stirling
 from furbi_numpyro.numerics.streams import RandomStream
 
 # Maps clusters' sizes, and the index of the `u` that each sees, to the log weights of joining them.

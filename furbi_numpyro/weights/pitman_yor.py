@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Int
 
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.parameters import require
-from furbi_numpyro.numerics.special import Terms, cumsum, log_gamma_ratio
+from furbi_numpyro.numerics.special import Terms, cumsum, gammaln, log_gamma_ratio
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights

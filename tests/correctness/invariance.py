@@ -18,7 +18,7 @@ from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_blocks
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.infer.model.structure import structure_of
-from furbi_numpyro.internals.one_kernel import whole_kernels
+from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.weights.hierarchical import Root
 from furbi_numpyro.weights.jumps import NO_ROWS
@@ -101,7 +101,7 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
         before = _statistics(joint, state, _atoms_of(draw, state), draw.y) | _of_new_row(joint, draw)
 
         def step(state, iteration):
-            state, report = chain.step(state, [draw.y], Clock(iteration, jnp.array(0)))
+            state, report = in_native_kernels(chain.step)(state, [draw.y], Clock(iteration, jnp.array(0)))
             measure = report.measures["y"]
             after = _statistics(joint, state, measure.atoms, draw.y) | _predicted(joint, state, measure, draw.y)
             return state, {name: after[name] - before[name] for name in after} | {"failed": state.failed_at + 1}
@@ -113,8 +113,7 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
         return jax.tree.map(lambda x: jnp.stack([x.sum(0), (x * x).sum(0)]), jax.vmap(changes)(keys, draws))
 
     compiled = jax.jit(sums, compiler_options=compiler_options(threaded=False))
-    with whole_kernels(True):
-        totals = [compiled(index, next(batches)) for index in range(num_draws // LANES)]
+    totals = [compiled(index, next(batches)) for index in range(num_draws // LANES)]
     totals = jax.tree.map(lambda *x: np.sum(x, 0, float) / num_draws, *jax.device_get(totals))
     assert not totals.pop("failed").any(), "Some step reached a state that is not finite."
     results = []

@@ -94,6 +94,16 @@ def spreads(width, corr):
     return Piece(for_furbi, partial(exact.Normal, factor, corr, kappa=0.5, df=6.0), {})
 
 
+def learned_spreads(width):
+    """Shared atoms whose covariances have a learned number of degrees of freedom."""
+    scale = 3 * COVARIANCE[:width, :width]
+    return Piece(
+        lambda df: (furbi.SharedBase(furbi.NormalInverseWishartBase(0.0, 0.5, df, scale)), furbi.NormalKernel()),
+        lambda df: exact.Normal(np.linalg.cholesky(scale), None, kappa=0.5, df=df),
+        {"df": uniform(3.0, 12.0)},
+    )
+
+
 def counted(law, scipy):
     """The noise grows with a discrete site."""
     return Piece(
@@ -144,6 +154,7 @@ THINNED = {f"{module}.thin_rows": lambda x: x[::2] for module in ("infer.gibbs.s
 SOME_SPREADS = {"atoms.normal.unknown_covariance.GROUPS_PER_STEP": 1}
 SOME_LINES = {"infer.gibbs.atom_updates.LINES_PER_SWEEP": 2}
 SOME_GROUPS = {"weights.compound.GROUPS_PER_SWEEP": 1}
+COVARIANCES_KEPT = {"atoms.normal.unknown_covariance.MOST_COLLAPSED_ROWS": 0}
 NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
 
 
@@ -162,6 +173,8 @@ TRIALS = [
     *trial("atoms by some slices", DRAWS, SMALL, KEPT_SPREADS, num_atoms=16, patches=SOME_LINES),
     *trial("parameters by slices", DRAWS, LEARNED, LEARNED_MEANS),
     *trial("parameters by NUTS", DRAWS, LEARNED, LEARNED_MEANS, inner_kernel=partial(NUTS, step_size=0.5)),
+    *trial("parameters, covariances out", DRAWS, SMALL, learned_spreads(2), num_atoms=8, missing=HOLES),
+    *trial("parameters, covariances in", DRAWS, SMALL, learned_spreads(2), num_atoms=8, patches=COVARIANCES_KEPT),
     *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True),
     *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED),
     *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES),

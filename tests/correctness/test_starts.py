@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.initialization import initial_state
+from furbi_numpyro.infer.gibbs.initialization import initial_state, ranked_places
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.numerics.streams import RandomStream
 from tests.correctness import monte_carlo
@@ -54,10 +54,13 @@ def test_one_cluster_and_many_agree(kernel):
     monte_carlo.assert_close("z and the hyper-ties", one.mean(0), many.mean(0), error, 0.04)
 
 
-def test_chains_start_from_unlike_numbers_of_clusters():
-    site = inspect_model(model, (Y[::10], GROUP[::10]), {}).site(None)
+@pytest.mark.parametrize("stride", [10, 1])
+def test_chains_start_from_unlike_numbers_of_clusters(stride):
+    info = inspect_model(model, (Y[::stride], GROUP[::stride]), {})
+    site, place = info.site(None), ranked_places(info).get("y")
+    assert place is None if stride > 1 else (place.astype(int) == BLOCK % 3).all()
     seeds = np.random.default_rng(0).integers(2**32, size=(64, 2), dtype=np.uint32)
-    counts = jax.jit(jax.vmap(lambda seed: initial_state(RandomStream(seed), site, 24, None).counts))(seeds)
+    counts = jax.jit(jax.vmap(lambda seed: initial_state(RandomStream(seed), site, 24, None, place).counts))(seeds)
     assert set((counts.sum(2) > 0).sum(1).tolist()) == set(range(3, 13))
 
 

@@ -1,6 +1,7 @@
 """What `furbi_numpyro.internals` assumes of JAX, XLA and NumPyro. On a failure, a piece must change or can go."""
 
 import threading
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-from furbi_numpyro.internals import jaxprs, numpyro_stack, one_kernel, xla
+from furbi_numpyro.internals import jaxprs, native_kernels, numpyro_stack, xla
 
 
 def test_materialize_changes_no_value_and_survives_compilation():
@@ -24,25 +25,28 @@ def test_xla_knows_every_option():
     assert xla.compiler_options(threaded=False) == xla.CPU_OPTIONS | xla.FEW_ROWS_OPTIONS
 
 
+@pytest.mark.skipif(not xla.is_tried_version(), reason="other versions are left to XLA")
 @pytest.mark.parametrize(
-    ("last_step", "wanted", "marked"), [(jnp.cumsum, True, True), (jnp.sort, True, False), (jnp.cumsum, False, False)]
+    ("last_step", "most", "kernels"), [(jnp.cumsum, 800, 1), (jnp.sort, 800, 1), (jnp.cumsum, 12, 2)]
 )
-def test_a_function_is_one_kernel_where_it_may_be_and_gives_the_same(last_step, wanted, marked):
-    def function(x, unused, constant):
-        # XLA drops the second argument, and folds the third; either would abort a call that is marked naively.
-        square = jax.lax.fori_loop(0, 3, lambda _, x: (x @ x) / 80 + constant, x) + 0 * unused
+def test_a_function_is_cut_into_kernels_and_gives_the_same(monkeypatch, last_step, most, kernels):
+    def body(_, x, constant):
+        inner = jax.lax.fori_loop(0, 2, lambda _, x: (x @ x) / 80 + constant, x)
+        return jax.lax.fori_loop(0, 2, lambda _, x: jnp.tanh(x * x - x + 1) / (2 + x * x * x), inner)
+
+    def function(x, unused):
+        # XLA drops the second argument, and folds the constant; either would abort a call that is marked naively.
+        square = jax.lax.fori_loop(0, 3, partial(body, constant=jnp.ones(())), x) + 0 * unused
         return {"new": last_step(square.sum(0)), "same": x, "literal": 1.0}
 
-    def program(x, unused):
-        return one_kernel.as_one_kernel(function, x, unused, jnp.ones(()))
-
+    monkeypatch.setattr(native_kernels, "MOST_OPERATIONS", most)
+    monkeypatch.setattr(native_kernels, "FEWEST_OPERATIONS", 4)
     args = np.random.default_rng(0).random((80, 80), np.float32), np.int32(3)
-    with one_kernel.whole_kernels(wanted):
-        lowered = jax.jit(program).lower(*args)
+    lowered = jax.jit(native_kernels.in_native_kernels(function)).lower(*args)
     compiled = lowered.compile(xla.compiler_options(threaded=False))
-    assert ('inlineable="false"' in compiled.as_text()) == (marked and xla.is_tried_version())
-    expected = function(*args, 1.0)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), compiled(*args), expected)
+    # Each kernel is two calls.
+    assert lowered.as_text().count('inlineable = "false"') >= 2 * kernels and "inlineable" in compiled.as_text()
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4), compiled(*args), function(*args))
 
 
 def test_the_generator_takes_a_seed_of_two_words():

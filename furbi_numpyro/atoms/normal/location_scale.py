@@ -7,7 +7,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
@@ -25,6 +24,7 @@ from furbi_numpyro.atoms.normal.wishart import (
 )
 from furbi_numpyro.atoms.normal.wishart_roots import mean_root, quasi_random_roots
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.special import gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 
 

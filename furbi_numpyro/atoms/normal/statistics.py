@@ -33,6 +33,10 @@ class Moments(NamedTuple):
         scatter = self.scatter + other.scatter + (self.count * share)[..., None, None] * outer(gap)
         return Moments(count, mean, jnp.where(count[..., None, None] > 0, scatter, 0.0))
 
+    def and_empty(self) -> "Moments":
+        """Appends an empty cluster, so that the prior's terms come from the same code as the clusters' do."""
+        return Moments(*(jnp.pad(x, [(0, 1)] + [(0, 0)] * (x.ndim - 1)) for x in self))
+
 
 class NormalConjugate(Conjugate):
     """What the normal pairs share: their statistics are `Moments`.
@@ -85,16 +89,18 @@ def moments_by_atom(
     num_atoms, num_groups = centre.shape[:2]
     flat_centre = centre.reshape(-1, *centre.shape[2:])
 
-    def terms(bins: Array, chunk: tuple[Array, Array | None]) -> tuple[Array, Array, Array]:
+    def products(bins: Array, chunk: tuple[Array, Array | None]) -> Array:
+        """With a one before each residual, one outer product holds the count and both sums."""
         rows, weight = chunk
-        seen = ~jnp.isnan(rows).any(-1)
-        weight = jnp.where(seen, 1.0 if weight is None else weight, 0.0).astype(centre.dtype)
-        residual = jnp.where(seen[..., None], jnp.where(seen[..., None], rows, 0.0) - flat_centre[bins], 0.0)
-        return weight, weight[..., None] * residual, weight[..., None, None] * outer(residual)
+        seen = ~jnp.isnan(rows).any(-1, keepdims=True)
+        residual = jnp.where(seen, rows, 0.0) - flat_centre.at[bins].get(mode="clip", wrap_negative_indices=False)
+        terms = outer(jnp.where(seen, jnp.pad(residual, [(0, 0), (0, 0), (1, 0)], constant_values=1.0), 0.0))
+        return terms if weight is None else terms * jnp.where(seen[..., 0], weight, 0.0)[..., None, None]
 
     bins = labels if num_groups == 1 else labels * num_groups + group
-    sums = sum_rows(terms, bins, (rows, weight), len(flat_centre))
-    count, first, second = (x.reshape(num_atoms, num_groups, *x.shape[1:]) for x in sums)
+    sums = sum_rows(products, bins, (rows, weight), len(flat_centre))
+    sums = sums.reshape(num_atoms, num_groups, *sums.shape[1:])
+    count, first, second = sums[..., 0, 0], sums[..., 0, 1:], sums[..., 1:, 1:]
     offset = first / jnp.where(count > 0, count, 1.0)[..., None]
     scatter = second - count[..., None, None] * outer(offset)
     return Moments(count, centre + offset, jnp.maximum(scatter, 0.0) if rows.shape[-1] == 1 else scatter)

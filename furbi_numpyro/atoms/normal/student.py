@@ -56,19 +56,18 @@ def student_tally(
     blocks: Float[Array, "rows blocks width"],
     observed: Rows,
 ) -> Tally:
-    """Makes the tally of clusters with these moments and Cholesky factors of `S`, with the groups uncoupled."""
+    """Makes the tally, with the groups uncoupled. `factor` has the roots of each `S`, and last the prior's."""
     rows, width = _rows(blocks, observed), base.width
     most_missing = 0 if rows.gaps is None else rows.gaps.shape[1]
     kappa, df, loc = (jnp.asarray(x)[..., None] for x in (base.kappa, base.df, base.loc))
     mean = base.loc + (moments.count / (base.kappa + moments.count))[..., None] * (moments.mean - base.loc)
     centre = jnp.moveaxis(mean, 0, -1)
 
-    def clusters(count: Array, offset: Array, factor: ScaleTril) -> _Clusters:
-        log_det, precision = (jnp.moveaxis(x, 0, -1) for x in (2 * linalg.half_log_det(factor), linalg.inverse(factor)))
-        return _Clusters(count, log_det, offset, precision)
-
-    start = clusters(jnp.moveaxis(moments.count, 0, -1), jnp.zeros_like(centre), factor)
-    prior = clusters(jnp.zeros_like(kappa), loc - centre, linalg.cholesky(jnp.asarray(base.scale))[None])
+    log_det, precision = (jnp.moveaxis(x, 0, -1) for x in (2 * linalg.half_log_det(factor), linalg.inverse(factor)))
+    start = _Clusters(
+        jnp.moveaxis(moments.count, 0, -1), log_det[..., :-1], jnp.zeros_like(centre), precision[..., :-1]
+    )
+    prior = _Clusters(jnp.zeros_like(kappa), log_det[..., -1:], loc - centre, precision[..., -1:])
     # The density's constant factor, by the number of missing entries, the block and the cluster's size.
     size, seen = jnp.arange(len(blocks) + 1.0), (width - jnp.arange(most_missing + 1.0))[:, None, None]
     constants = log_gamma_ratio(0.5 * (df + size + 1 - width)[:, None], 0.5 * seen)

@@ -31,6 +31,8 @@ from furbi_numpyro.numerics.streams import RandomStream
 GROUPS_PER_STEP = 3
 # The tally leaves the groups' coupling out, so beyond this many it rarely divides all of them alike.
 MOST_TALLIED_GROUPS = 4
+# Beyond this many rows the evidence loses too many digits to compare parameters, which then see the covariances.
+MOST_COLLAPSED_ROWS = 2048
 # On tables of four and five columns a launch bought nothing, and on one of eleven no large split was found without it.
 FEWEST_LAUNCHED_COLUMNS = 6
 # Clusters with widths of their own overlap, most of all in few columns, and their sizes drift the slower the more rows
@@ -46,7 +48,7 @@ class NormalInverseWishartAtoms(LocationScaleAtoms):
 
 
 class UnknownCovariance(NormalConjugate):
-    """The uncollapsed part of an atom is the Cholesky factor of each block's covariance."""
+    """The uncollapsed part of an atom, where it has one, is the Cholesky factor of each block's covariance."""
 
     def __init__(self, base: LocationScaleAtoms, rows: Rows) -> None:
         super().__init__(base, rows)
@@ -99,13 +101,15 @@ class UnknownCovariance(NormalConjugate):
         drawn = intercept[labels] - explained + deviation[labels] * stream.normal((len(obs), 1))
         return jnp.where(lacking[:, None] & chosen, drawn, obs)
 
-    def uncollapsed_part(self, atoms: Atoms) -> ScaleTril:
-        return self.base.unpack(atoms)[1]
+    def uncollapsed_part(self, atoms: Atoms) -> ScaleTril | None:
+        return self.base.unpack(atoms)[1] if self._coupled or len(self.blocks) > MOST_COLLAPSED_ROWS else None
 
     def propose(self, stream: RandomStream, statistics: Moments) -> ScaleTril | None:
         return self._draw_scale_tril(stream, statistics) if self._coupled else None
 
     def log_terms(self, clusters: Clusters) -> Terms:
+        if clusters.uncollapsed is None:
+            return super().log_terms(clusters)
         count, _, scatter = clusters.statistics
         scale_tril = select(count > 0, clusters.uncollapsed, jnp.eye(self.base.width))
         half = linalg.solve_lower(scale_tril, scatter)
@@ -120,14 +124,13 @@ class UnknownCovariance(NormalConjugate):
 
     def log_evidence(self, clusters: Clusters) -> Array:
         base, count = self.base, clusters.statistics.count
-        normalizers = log_normalizer(*self._posterior(clusters.statistics))
-        normalizers -= log_normalizer(base.df, linalg.cholesky(jnp.asarray(base.scale)))
-        apart = (normalizers - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
+        normalizers = log_normalizer(*self._posterior(clusters.statistics.and_empty()))
+        apart = (normalizers[:-1] - normalizers[-1] - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
 
     def tally(self, statistics: Moments, observed: Rows) -> Tally:
         statistics = self.centred(statistics)
-        return student_tally(self.base, statistics, self._posterior(statistics)[1], self.blocks, observed)
+        return student_tally(self.base, statistics, self._posterior(statistics.and_empty())[1], self.blocks, observed)
 
     def estimate(self, statistics: Moments) -> Atoms:
         df, factor = self._posterior(statistics)

@@ -4,11 +4,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.special import gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 
 ScaleTril = Float[Array, "*batch width width"]

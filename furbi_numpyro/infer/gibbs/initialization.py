@@ -17,7 +17,7 @@ from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
 
-# A row's cluster, plus the share of that cluster's rows in its group that are below it in the first column.
+# The rank of a row's cluster. In the largest it is the share of that cluster's rows that are lower in the first column.
 Place = Float[Array | np.ndarray, " rows"]
 Places = dict[str, Place]
 
@@ -26,6 +26,8 @@ Places = dict[str, Place]
 FEWEST_CLUSTERS, MOST_CLUSTERS = 3, 12
 # With fewer rows the chain mends wrong hyper-ties itself, and with more groups a fit for each would take too long.
 FEWEST_RANKED_ROWS, MOST_RANKED_GROUPS, MOST_RANKED_CLUSTERS = 500, 8, 8
+# Among more rows a surplus cluster outlasts the warm-up, so every chain starts from just the clusters that BIC finds.
+MOST_CUT_ROWS = 20_000
 
 
 def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: Values | None) -> Execution:
@@ -42,25 +44,25 @@ def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: V
 
 
 def ranked_places(info: ModelInfo) -> Places:
-    """Clusters each group's rows on their own, for the sites that have many rows in a few groups.
+    """Clusters the sites that have many rows; where the groups are few, each on its own.
 
     Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
     Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
     """
     places, rng = {}, np.random.default_rng(0)
     for name, site in info.centre.sites.items():
-        suits = site.has_likelihood and 1 < site.base.shape[0] <= MOST_RANKED_GROUPS
-        if not suits or len(site.group) < FEWEST_RANKED_ROWS or is_traced(site.obs, site.group, site.observed):
+        by_group = 1 < site.base.shape[0] <= MOST_RANKED_GROUPS
+        suits = site.has_likelihood and len(site.group) >= (FEWEST_RANKED_ROWS if by_group else MOST_CUT_ROWS + 1)
+        if not suits or is_traced(site.obs, site.group, site.observed):
             continue
-        points, group = np.asarray(site.obs, float).reshape(len(site.group), -1), np.asarray(site.group)
+        points, group = np.asarray(site.obs, float).reshape(len(site.group), -1), np.asarray(site.group) * by_group
         seen = ~np.isnan(points).all(1) & (site.observed is None or np.asarray(site.observed))
         places[name] = place = np.zeros(len(group), jnp.result_type(float))
         for code in np.unique(group[seen]):
             rows = np.flatnonzero(seen & (group == code))
             labels, first = ranked_clusters(rng, points[rows], 1.0, MOST_RANKED_CLUSTERS), points[rows, 0]
-            for label in range(labels.max() + 1):
-                own = np.flatnonzero(labels == label)
-                place[rows[own[np.argsort(first[own])]]] = label + np.linspace(0, 0.999, len(own))
+            place[rows], largest = labels, np.flatnonzero(labels == 0)
+            place[rows[largest[np.argsort(first[largest])]]] = np.linspace(0, 0.999, len(largest))
     return places
 
 
@@ -98,9 +100,10 @@ def _clusters_of(
     if site.obs is None:
         return (stream.uniform((num_rows,)) * drawn).astype(jnp.int32)
     if place is not None and not num_clusters:
-        # Chains cut the clusters into unlike numbers of pieces, which keep the links.
-        pieces = jnp.maximum(drawn // (place.max().astype(jnp.int32) + 1), 1)
-        return jnp.minimum((place * pieces).astype(jnp.int32), size - 1)
+        # Chains cut the largest cluster into unlike numbers of pieces. Pieces of several would exchange their links.
+        last = place.max().astype(jnp.int32)
+        piece = (place * jnp.maximum((drawn - last) * (num_rows <= MOST_CUT_ROWS), 1)).astype(jnp.int32)
+        return jnp.minimum(jnp.where((place < 1) & (piece > 0), last + piece, place.astype(jnp.int32)), size - 1)
     return _nearest_seed(stream, standardize(as_floats(site.rows().obs).reshape(num_rows, -1)), drawn, size)
 
 

@@ -75,7 +75,8 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
     start = counts, latent, law.log_prob(counts, latent), jnp.tile(atom[:, None], num_groups)
     (counts, latent, _, origin), outcomes = lax.scan(attempt, start, stream.seeds(attempts))
     destination = jax.vmap(inverse_permutation, 1, 1)(origin)
-    partition = Partition(destination[labels, model.atoms.group], counts, latent, clusters_from(origin))
+    labels = lax.cond(outcomes[0].any(), lambda: destination[labels, model.atoms.group], lambda: labels)
+    partition = Partition(labels, counts, latent, clusters_from(origin))
     return state._replace(partition=partition, moves=state.moves | {"relink": count_moves(*outcomes)})
 
 

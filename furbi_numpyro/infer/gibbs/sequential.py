@@ -45,6 +45,8 @@ MOST_SCANNED_ROWS = 20_000
 BY_GROUP_EVERY = 8
 # The attempts of a batch keep the missing entries of evenly spaced shares of the rows, up to this one.
 MOST_KEPT = 0.5
+# A launch makes so many scans before the one that proposes.
+LAUNCH_SCANS = 8
 
 
 class Allocations(NamedTuple):
@@ -223,19 +225,13 @@ def _scan_after_launch(
     first_side: Bool[Array, "steps attempts"],
 ) -> _Scan:
     """The launch's scans know nothing of the present division, nor of the present values of the missing entries."""
-    seed, is_anchor = stream.seeds(), steps.is_anchor[:, None]
+    seeds, is_anchor = stream.seeds(LAUNCH_SCANS + 1), steps.is_anchor[:, None]
 
     def scan(index: Array, last: _Scan) -> _Scan:
         proposing = index == launch_scans
         imposed = jnp.where(proposing, steps.imposed, is_anchor | (index == 0))
         these = steps._replace(imposed=imposed, side=jnp.where(proposing | is_anchor, steps.side, first_side))
-        return _scan(
-            RandomStream(seed + np.array([1, 0], np.uint32) * index.astype(jnp.uint32)),
-            tally,
-            these,
-            keep & proposing,
-            last,
-        )
+        return _scan(RandomStream(seeds[index]), tally, these, keep & proposing, last)
 
     row, noise = jax.tree.map(lambda x: x[0], steps.row), jnp.zeros((tally.num_uniforms, 1))
     like = jax.eval_shape(lambda: tally.predict(tally.start, row, noise, keep).row)

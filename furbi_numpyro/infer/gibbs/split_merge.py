@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Int
 
 from furbi_numpyro.atoms.base import Conjugate
 from furbi_numpyro.atoms.likelihood import Obs
-from furbi_numpyro.infer.gibbs.sequential import allocate, batch_size, random_order, suits_a_scan
+from furbi_numpyro.infer.gibbs.sequential import LAUNCH_SCANS, allocate, batch_size, random_order, suits_a_scan
 from furbi_numpyro.infer.gibbs.split_proposals import OUTSIDE, Pair, Proposal
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
@@ -32,8 +32,8 @@ from furbi_numpyro.weights.law import Reallocation
 
 # A batch of row-by-row attempts is made in place of so many single ones.
 ATTEMPTS_PER_BATCH = 2
-# Where a pair needs it, the batch of one sweep in so many starts from a launch of so many scans.
-LAUNCH_EVERY, LAUNCH_SCANS = 16, 8
+# Where a pair needs it, the batch of one sweep in so many starts from a launch.
+LAUNCH_EVERY = 16
 
 
 def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:

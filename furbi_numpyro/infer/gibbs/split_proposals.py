@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import betaln, logit
+from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Clusters, Conjugate, Statistics
@@ -14,7 +14,7 @@ from furbi_numpyro.atoms.likelihood import Atoms, Rows
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import heaviest_row, read_row, take_by_group, thin_rows
-from furbi_numpyro.numerics.special import select
+from furbi_numpyro.numerics.special import gammaln, log_gamma_ratio, select
 from furbi_numpyro.numerics.streams import RandomStream
 
 # The launch fits two components in this many rounds. Each is a pass over the rows, and a rough fit will do.
@@ -168,7 +168,9 @@ def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], l
 
 def _log_random_division(side: Int[Array, " rows"]) -> Float[Array, ""]:
     """Returns the log probability of the sides when a uniform share of the rows leaves."""
-    return betaln((side == 0).sum() + 1.0, (side == 1).sum() + 1.0)
+    stay, leave = (side == 0).sum() + 1.0, (side == 1).sum() + 1.0
+    fewer = jnp.minimum(stay, leave)
+    return gammaln(fewer) - log_gamma_ratio(jnp.maximum(stay, leave), fewer)
 
 
 def of_pair(records: Any, pair: Pair) -> Any:

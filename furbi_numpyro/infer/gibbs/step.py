@@ -39,7 +39,7 @@ from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure, structure_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.internals.one_kernel import as_one_kernel
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import count_rows, thin_rows
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream, split_seed
@@ -87,7 +87,9 @@ class Chain:
             name: initial_state(stream, start.sites[name], site.num_atoms, self.sampler.init_clusters, places.get(name))
             for name, site in self.structure.sites.items()
         }
-        values, held = start.values, self.joint.hold(stream, start, sites)
+        values, held = start.values, {name: HeldSite(state) for name, state in sites.items()}
+        if self.inner is not None:
+            held = self.joint.hold(stream, start, sites)
         free = {
             name: biject_to(start.trace[name]["fn"].support).inv(values[name]) for name in self.structure.continuous
         }
@@ -102,7 +104,7 @@ class Chain:
         rng_key, seed = split_seed(state.rng_key)
         stream = RandomStream(seed)
         before = self.joint.execute(data, state.values, {name: HeldSite(site) for name, site in state.sites.items()})
-        held = as_one_kernel(self.joint.hold, RandomStream(stream.seeds()), before, state.sites)
+        held = self.joint.hold(stream, before, state.sites)
 
         values, tuning, diverging = self.continuous.update(stream, data, state.values, held, state.tuning, clock)
         directions, changes = state.directions, {}
@@ -120,7 +122,9 @@ class Chain:
             held[name], moves[name], sound = HeldSite(site), counted | changes, sound & finite
 
         # From a point with no density every proposal may be refused, and the sites would stay finite but never move.
-        sound &= (clock.iteration <= clock.num_warmup) | all_finite([x.sum() for x in before.log_terms().values()])
+        sound &= (clock.iteration <= clock.num_warmup) | all_finite(
+            [materialize(x.sum()) for x in before.log_terms().values()]
+        )
         failed_at = jnp.where((state.failed_at < 0) & ~sound, clock.iteration, state.failed_at).astype(jnp.int32)
         sites = {name: each.state for name, each in held.items()}
         return ChainState(rng_key, values, tuning, sites, failed_at, directions), Report(measures, moves, diverging)

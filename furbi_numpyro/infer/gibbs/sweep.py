@@ -25,7 +25,6 @@ from jaxtyping import Array, Bool, Float, Int
 from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts, Partition, SiteState, count_blocks, count_moves
-from furbi_numpyro.internals.one_kernel import as_one_kernel
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Representation, WeightLaw, Weights
@@ -73,7 +72,7 @@ def run_sweep(
     """Applies the updates in turn. They must draw the atoms and the weights, which make the reported measure."""
     state = SweepState(start, {}, jnp.zeros(()))
     for update, seed in zip(updates, stream.seeds(len(updates)), strict=True):
-        state = as_one_kernel(update, RandomStream(seed, block=256), model, state)
+        state = update(RandomStream(seed, block=256), model, state)
         chex.assert_trees_all_equal_shapes(state.partition[:3], start[:3])
     (labels, counts, latent, _), moves, error, atoms, weights, _ = state
     assert atoms is not None and weights is not None
@@ -137,5 +136,6 @@ def metropolis(stream: RandomStream, log_ratio: Float[Array, ""], num_rows: Floa
 
     The ratio is a difference of terms of the order of `rows log(rows)`, which matters in float32 from some 50,000 rows.
     """
+    log_ratio, num_rows = materialize(log_ratio), materialize(num_rows)
     rounding = jnp.finfo(log_ratio.dtype).eps * num_rows * jnp.log(num_rows + 1)
     return (log_ratio > -stream.exponential()) & ((rounding < 0.06) | (jnp.abs(log_ratio) > 6 * rounding))
