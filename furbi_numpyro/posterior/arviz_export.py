@@ -87,5 +87,5 @@ def _log_likelihood(draws: Draws) -> Float[np.ndarray, "chains draws scored"]:
     inputs.require_memory(shape, float, "The pointwise log likelihood", alternative)
     result, place = np.empty(shape), np.cumsum(scored) - 1
     for some_draws, some_rows, values in scores.log_density_blocks(draws, "`to_arviz(log_likelihood=True)`"):
-        result[some_draws, place[some_rows][scored[some_rows]]] = values[:, scored[some_rows]]
+        result[some_draws, place[some_rows][scored[some_rows]]] = values[:, scored[some_rows], 0]
     return result.reshape(*draws.num_clusters.shape, -1)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
+from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
 
@@ -76,7 +77,7 @@ def blocks(
             if mixtures.labels is not None:
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
-            values = np.asarray(_map_draws(function, batch, some, some_rows, [x[place] for x in per_draw]))
+            values = np.asarray(_compiled()(function, batch, some, some_rows, [x[place] for x in per_draw]))
             num_draws, num_rows = draw_slice.stop - draw_slice.start, row_slice.stop - row_slice.start
             yield draw_slice, row_slice, values[:num_draws, :num_rows]
 
@@ -92,7 +93,11 @@ def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.wrap_key_data(key_data), rows.index)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.cache
+def _compiled() -> Callable[..., Array]:
+    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=compiler_options(threaded=True))
+
+
 def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: RowChunk, per_draw: list) -> Array:
     return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), (mixtures, per_draw), batch_size=batch)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.likelihood import impossible_if_nan
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, join_chains, log_components, row_log_weights
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, join_chains, log_components, row_log_weights, weighted
 
 NOBODY, SEVERAL = -1, -2
 
@@ -30,10 +30,10 @@ def tenants(draws: Draws) -> Int[np.ndarray, "draws atoms"]:
     return np.concatenate(parts).reshape(-1, num_atoms)
 
 
-def log_density(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, " rows"]:
-    """Returns each row's log density given the weights, the other rows' atoms, and the remaining atoms as a set."""
+def log_densities(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, "rows 2"]:
+    """Returns each row's log mixture density, and that given the others' atoms and the remaining atoms as a set."""
     terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
     free = (tenant[:, None] == NOBODY) | (tenant[:, None] == rows.index)
     share = jax.nn.logsumexp(log_weights, 0, where=free) - jnp.log(jnp.maximum(free.sum(0), 1))
-    log_weights, terms = jnp.where(free, share, log_weights), jnp.where(free, impossible_if_nan(terms), terms)
-    return jax.nn.logsumexp(jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms), 0)
+    averaged = weighted(jnp.where(free, share, log_weights), jnp.where(free, impossible_if_nan(terms), terms))
+    return jnp.stack([jax.nn.logsumexp(joint, 0) for joint in (weighted(log_weights, terms), averaged)], -1)

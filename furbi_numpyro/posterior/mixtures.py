@@ -135,8 +135,11 @@ def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms row
 
 def log_joint(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     """Returns the log of weight times likelihood, for each row and each atom of one draw."""
-    terms, log_weights = log_components(mixture, rows), row_log_weights(mixture, rows)
-    # An atom that a group cannot use may hold anything.
+    return weighted(row_log_weights(mixture, rows), log_components(mixture, rows))
+
+
+def weighted(log_weights: Float[Array, "atoms rows"], terms: Float[Array, "atoms rows"]) -> Float[Array, "atoms rows"]:
+    """Adds the log weights to log likelihoods. An atom that a group cannot use may hold anything."""
     return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)
 
 

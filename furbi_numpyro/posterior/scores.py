@@ -66,19 +66,19 @@ def scored_rows(draws: Draws) -> Bool[np.ndarray, " rows"]:
 
 def log_density_blocks(
     draws: Draws, what: str, *, left_out: bool = False
-) -> Iterator[tuple[slice, slice, Float[np.ndarray, "block chunk"]]]:
+) -> Iterator[tuple[slice, slice, Float[np.ndarray, "block chunk kinds"]]]:
     """Yields the fitted rows' log mixture densities in the user's units, and zero for rows that are not scored.
 
-    With `left_out` they are those of `leave_one_out.log_density`, which needs the labels.
+    With `left_out` a second kind follows, that of `leave_one_out.log_densities`, which needs the labels.
     """
     availability.require_fitted_rows(draws, what)
     scored = scored_rows(draws)
     jacobian = np.broadcast_to(units.log_jacobian(draws, draws.obs), scored.shape)
     function, *per_draw = (
-        (leave_one_out.log_density, leave_one_out.tenants(draws)) if left_out else (log_mixture_density,)
+        (leave_one_out.log_densities, leave_one_out.tenants(draws)) if left_out else (log_mixture_density,)
     )
     for some_draws, some_rows, values in chunks.blocks(function, Mixtures.of(draws), RowChunk.fitted(draws), *per_draw):
-        values = np.where(scored[some_rows], values + jacobian[some_rows], 0.0)
+        values = np.where(scored[some_rows, None], np.atleast_3d(values) + jacobian[some_rows, None], 0.0)
         if not np.isfinite(values).all():
             availability.require_defined(values, np.arange(some_rows.start, some_rows.stop), what)
             row = some_rows.start + np.argwhere(np.isinf(values))[0, 1]
@@ -92,18 +92,15 @@ def pointwise(draws: Draws, what: str) -> Pointwise:
     num_rows, num_draws, steadied = len(draws.group), draws.num_clusters.size, draws.labels is not None
     log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
     center, total, squares = np.zeros((3, num_rows))
-    for some_draws, rows, values in log_density_blocks(draws, what):
+    for some_draws, rows, kinds in log_density_blocks(draws, what, left_out=steadied):
+        values = np.ascontiguousarray(kinds[..., 0])
         log_sum[rows] = np.logaddexp(log_sum[rows], log_sum_exp(values))
-        if not steadied:
-            log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
+        log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-kinds[..., -1]))
         if some_draws.start == 0:
             center[rows] = values[0]
         centred = values - center[rows]
         total[rows] += centred.sum(0)
         squares[rows] += np.einsum("dr,dr->r", centred, centred)
-    if steadied:
-        for _, rows, values in log_density_blocks(draws, what, left_out=True):
-            log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-values))
     variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)
     scored = scored_rows(draws)
     log_cpo, log_mean = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_sum - np.log(num_draws)], 0.0)

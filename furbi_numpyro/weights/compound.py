@@ -1,15 +1,27 @@
 """Compound weights: common directing jumps, times a gamma score for each group."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import quadrature
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.slices import WIDE, slice_step
-from furbi_numpyro.numerics.special import Terms, gammaln, inverse_permutation, log_gamma_ratio, ranks, safe_log
+from furbi_numpyro.numerics.special import (
+    Terms,
+    cumsum,
+    gammaln,
+    inverse_permutation,
+    log_gamma_ratio,
+    ranks,
+    safe_log,
+    short_sum,
+)
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import compound_forms, jumps
 from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
@@ -20,6 +32,8 @@ LogU = Float[Array, " groups"]
 
 # How many groups' `u` a sweep updates singly. More would mix faster, but each costs a slice step over an integral.
 GROUPS_PER_SWEEP = 8
+# So many atoms' integrals fill a vector register.
+ATOMS_AT_ONCE = 16
 
 
 class _DirectingOdds(LevyIntensity):
@@ -109,7 +123,7 @@ class Compound(WeightLaw):
         """
         return {
             "sizes": gammaln(jnp.maximum(counts, 1.0)),
-            "clusters": jnp.where(counts.sum(1) > 0, self.log_scaled_tau(_never_empty(counts), latent), 0.0),
+            "clusters": _of_occupied(lambda counts: self.log_scaled_tau(counts, latent), counts),
             "empty": -self.laplace_exponent(latent),
         }
 
@@ -163,16 +177,34 @@ class Compound(WeightLaw):
 
     def _log_cluster(self, logit: Array, counts: Float[Array, "*batch groups"], log_u: Array) -> Array:
         """Evaluates the log integrand of `log_scaled_tau` at the logit of a directing jump."""
-        log_ux = log_u + jax.nn.log_sigmoid(logit)[..., None]
+        axes = max(logit.ndim + 1, counts.ndim, log_u.ndim)
+        # With the groups first, the nodes or the atoms are on the axis that a CPU vectorises.
+        counts, log_u = (jnp.moveaxis(jnp.expand_dims(x, range(axes - x.ndim)), -1, 0) for x in (counts, log_u))
+        log_ux = log_u + materialize(jax.nn.log_sigmoid(logit))
         # The two softplus terms share their logarithm.
         bend = jnp.log1p(jnp.exp(-jnp.abs(log_ux)))
         groups = counts * (jnp.minimum(log_ux, 0.0) - bend) - self.shape * (jnp.maximum(log_ux, 0.0) + bend)
-        return self._directing.log_intensity(logit) + groups.sum(-1)
+        return self._directing.log_intensity(logit) + short_sum(materialize(groups))
 
     def _draw_marks(self, stream: RandomStream, counts: Counts, log_u: LogU) -> Float[Array, " atoms"]:
-        counts = _never_empty(counts)
-        table = quadrature.tabulate(lambda logit: self._log_cluster(logit, counts, log_u), counts.shape[:1])
-        return table.draw(stream.uniform((2, len(counts))))
+        def draw(counts: Counts, uniforms: Float[Array, "atoms 2"]) -> Float[Array, " atoms"]:
+            table = quadrature.tabulate(lambda logit: self._log_cluster(logit, counts, log_u), counts.shape[:1])
+            return table.draw(uniforms.T)
+
+        return _of_occupied(draw, counts, stream.uniform((len(counts), 2)))
+
+
+def _of_occupied(function: Callable[..., Array], counts: Counts, *others: Array) -> Float[Array, " atoms"]:
+    """Evaluates a costly function of atoms, in as few batches as hold the occupied ones. The empty ones get zero."""
+    occupied, size = counts.sum(1) > 0, min(len(counts), ATOMS_AT_ONCE)
+    place = jnp.where(occupied, cumsum(occupied) - 1, len(counts) - cumsum(~occupied))
+    batches = jnp.pad(inverse_permutation(place), (0, -len(counts) % size), mode="edge").reshape(-1, size)
+
+    def batch(atoms: Int[Array, " size"]) -> Float[Array, " size"]:
+        given = _never_empty(counts)[atoms], *(x[atoms] for x in others)
+        return jax.lax.cond(occupied[atoms[0]], function, lambda *_: jnp.zeros(size), *given)
+
+    return jnp.where(occupied, jax.lax.map(batch, batches).ravel()[place], 0.0)
 
 
 def _never_empty(counts: Counts) -> Counts:

@@ -226,6 +226,7 @@ TRIALS = [
     *trial("series, slow decay", SERIES, generalized(0.3), KEPT, TAIL, num_atoms=48),
     *trial("series, closed groups", SERIES, generalized(0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48),
     *trial("series, own intensity", SERIES, generalized(0.0, lambda: UnitTilt(1.0)), CONJUGATE, TAIL, num_atoms=32),
+    *trial("series, compound in batches", SERIES, COMPOUND, CONJUGATE, patches={"weights.compound.ATOMS_AT_ONCE": 2}),
     *trial("series, compound", SERIES, COMPOUND, CONJUGATE, TAIL),
     *trial("marginal in the tail", MARGINAL, ADDITIVE, CONJUGATE, TAIL),
     *trial("marginal at the centre", MARGINAL, PITMAN_YOR, LEARNED_MEANS, CENTRE),
