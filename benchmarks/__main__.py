@@ -3,8 +3,9 @@
 import argparse
 import itertools
 import os
+import warnings
 
-SECTIONS = ("mixing", "convergence", "tables", "scale", "memory", "many")
+SECTIONS = ("first", "mixing", "convergence", "weights", "tables", "answers", "scale", "memory", "many", "sharded")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; all by default")
@@ -18,11 +19,12 @@ os.environ["JAX_PLATFORMS"] = {"gpu": "cuda"}.get(options.device, options.device
 
 import jax  # noqa: E402
 
-from benchmarks import convergence, speed  # noqa: E402
+from benchmarks import convergence, speed, waits  # noqa: E402
 
+warnings.filterwarnings("ignore", "The fit of .* has not converged")
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
 for section in options.sections or SECTIONS:
-    rows = convergence.rows() if section == "convergence" else getattr(speed, section)()
+    rows = convergence.rows() if section == "convergence" else (vars(speed) | vars(waits))[section]()
     header = next(rows)
     print(f"\n### {section}\n")
     for cells in itertools.chain([header, ["---"] * len(header)], rows):

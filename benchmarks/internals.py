@@ -75,7 +75,7 @@ if __name__ == "__main__":
         with without(piece, kept[piece]):
             compiling[piece] = [seconds(model, args, 0) for model, args, _ in cases]
     # The pieces take turns, and each keeps its best time, so that a busy moment falls on none in particular.
-    for _, piece in itertools.product(range(7), kept):
+    for _, piece in itertools.product(range(5), kept):
         with without(piece, kept[piece]):
             times = [[seconds(model, args, length) for length in (0, sweeps)] for model, args, sweeps in cases]
         sweep[piece] = np.minimum(sweep.get(piece, np.inf), times)

@@ -62,6 +62,31 @@ def mixing():
         yield row(name, compiling, seconds, 500 + draws, traces)
 
 
+def weights():
+    """Each law under its conditional kernel, with 64 atoms and 200 rows in two groups."""
+    yield "Weights", "Sampler", "Time a sweep"
+    gamma, generalized = furbi.GammaProcess(1.0), furbi.GeneralizedGammaProcess(1.0, 0.25)
+    laws = {
+        "`EqualJumps` of a gamma process": (furbi.EqualJumps(gamma), furbi.BlockedGibbs),
+        "`Additive` of a gamma process": (furbi.Additive(gamma, 0.5), furbi.BlockedGibbs),
+        "`PitmanYor`": (furbi.PitmanYor(1.0, 0.25), furbi.BlockedGibbs),
+        "`Hierarchical`": (furbi.Hierarchical(1.0, 1.0), furbi.BlockedGibbs),
+        "`FiniteWeights`": (furbi.FiniteWeights(np.zeros((2, 64))), furbi.BlockedGibbs),
+        "`EqualJumps` of a generalised gamma process": (furbi.EqualJumps(generalized), furbi.FergusonKlassGibbs),
+        "`Additive` of a generalised gamma process": (furbi.Additive(generalized, 0.5), furbi.FergusonKlassGibbs),
+        "`Compound`": (furbi.Compound(1.0, 2.0), furbi.FergusonKlassGibbs),
+    }
+    for name, (law, kernel) in laws.items():
+
+        def model(y, group, law=law):
+            prior = furbi.NFuRBI(law, furbi.NormalBase(0.0, 3.0, -0.5))
+            furbi.sample("y", prior, furbi.NormalKernel(1.0), group=group, obs=y)
+
+        run = partial(fit, model, *workloads.three_clusters(200), sampler=partial(kernel, truncation=64), num_samples=4)
+        _, short, long = (timed(partial(run, num_warmup=sweeps))[0] for sweeps in (0, 0, 2000))
+        yield name, f"`{kernel.__name__}`", f"{1e6 * (long - short) / 2000:,.0f} µs"
+
+
 def tables():
     """The paper's model for missing entries."""
     yield "Table", "Sampler", "Compilation", "Time a sweep"

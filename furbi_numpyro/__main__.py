@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         known = birds.sex != ""
         mass, sex, unknown = birds.body_mass_g[known], birds.sex[known], (~known).sum()
         print(f"Body mass in grams of {len(sex)} Palmer penguins. {unknown} more, of unknown sex, are left out.")
-    print("Fitting furbi.fit_groups(mass, sex), which compiles first and takes about a minute.\n", flush=True)
+    print("Fitting furbi.fit_groups(mass, sex) now; the first run also compiles.\n", flush=True)
     post = fit_groups(mass, sex)
     print(post.summary(), _reading(post), sep="\n\n", end="\n\n")
     if can_plot:

@@ -34,7 +34,8 @@ def ranked_clusters(rng: np.random.Generator, points: Points, factor: float, mos
     """Finds `factor` times as many clusters as BIC chooses, and numbers them from the largest."""
     points = _standardized(points)
     some = points[rng.choice(len(points), min(len(points), FITTED_ROWS), replace=False)]
-    fits, scores = [], []
+    fits: list[_Mixture] = []
+    scores: list[float] = []
     while len(fits) < most and len(fits) <= np.argmax(scores or [0]) + PATIENCE:
         fit, log_likelihood = _best_fit(rng, some, len(fits) + 1)
         fits.append(fit)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -103,8 +104,8 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
     def staged(function: Callable[..., Any]) -> Any:
         return jax.jit(function if threaded or layout.devices else in_native_kernels(function))
 
-    step = staged(chain.step)
-    record = staged(lambda *args: chain.record(*args, [layout.site] * layout.keep_labels)[layout.site])
+    step, recorded = staged(chain.step), partial(chain.record, labelled=[layout.site] * layout.keep_labels)
+    record = staged(lambda *args: recorded(*args)[layout.site])
 
     def init(key: Array, data: Data, places: Places) -> ChainState:
         return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, places, num_warmup)

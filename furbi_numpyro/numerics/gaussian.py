@@ -7,9 +7,10 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.special import cumsum
 
 Matrix = Float[Array, "*#batch n n"]
 Vector = Float[Array, "*#batch n"]
@@ -91,21 +92,34 @@ def masked_log_density(
 
 def fill_missing(
     mean: Float[Array, "rows columns"],
-    factor: Float[Array, "rows columns columns"],
+    precisions: Float[Array, "components columns columns"],
+    component: Int[Array, " rows"],
     obs: Float[Array, "rows columns"],
-    normal: Float[Array, "rows columns"],
-) -> Float[Array, "rows columns"]:
+    normal: Float[Array, "rows most_missing draws"],
+) -> Float[Array, "rows columns draws"]:
     """Fills missing entries given the observed ones: with a draw for a standard `normal`, and their mean for zeros.
 
-    An unconditional draw is corrected by the regression on its error at the observed entries (Matheron's rule).
-    `factor` is the Cholesky factor of the covariance.
+    Only the missing entries' block of each row's precision is factored. A row that lacks more than `normal` has room
+    for stays as it is.
     """
-    missing, covariance = jnp.isnan(obs), linalg.outer_square(factor)
-    free = mean + linalg.matmul(factor, normal[..., None])[..., 0]
-    seen = linalg.cholesky(_identity_where(missing, covariance))
-    error = jnp.where(missing, 0.0, obs - free)[..., None]
-    correction = linalg.matmul(covariance, linalg.solve_upper(seen, linalg.solve_lower(seen, error)))[..., 0]
-    return jnp.where(missing, free + correction, obs)
+    missing, place = jnp.isnan(obs), jnp.arange(normal.shape[1])
+    rank = cumsum(missing.T).T - 1
+    is_gap = missing[:, None] & (rank[:, None] == place[:, None])
+    gaps = jnp.argmax(is_gap, 2)
+    of_gaps = precisions[component[:, None], gaps]
+    factor = linalg.cholesky(_identity_where(~is_gap.any(2), jnp.take_along_axis(of_gaps, gaps[:, None], 2)))
+    pull = (of_gaps * jnp.where(missing, 0.0, obs - mean)[:, None]).sum(2, keepdims=True)
+    residual = linalg.solve_upper(factor, normal - linalg.solve_lower(factor, pull))
+    drawn = mean[..., None] + jnp.take_along_axis(residual, rank[..., None], 1, mode="clip")
+    return jnp.where((missing & (rank[:, -1:] < len(place)))[..., None], drawn, obs[..., None])
+
+
+def precision_of(covariance: Matrix) -> Matrix:
+    """Inverts covariance matrices. Rounding must not leave a block of the result without a Cholesky factor."""
+    size = covariance.shape[-1]
+    return linalg.inverse(linalg.cholesky(covariance)) * (
+        1 + 2 * size * jnp.finfo(covariance.dtype).eps * jnp.eye(size)
+    )
 
 
 def _identity_where(dropped: Bool[Array, "*batch n"], matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

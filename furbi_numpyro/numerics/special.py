@@ -43,8 +43,10 @@ def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
 def stirling(x: Array) -> Array:
     """Returns the error of Stirling's formula for `log Gamma(x)`, for `x` from 6, or from 12 in float64."""
     terms = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)[: 2 if x.dtype == jnp.float32 else 5]
-    inverse = 1 / x
-    return inverse * functools.reduce(lambda total, term: total * inverse**2 + term, reversed(terms))
+    inverse, total = 1 / x, jnp.zeros((), x.dtype)
+    for term in reversed(terms):
+        total = total * inverse**2 + term
+    return inverse * total
 
 
 def log_one_minus_exp(x: Array) -> Array:

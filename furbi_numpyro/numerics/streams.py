@@ -19,9 +19,8 @@ from furbi_numpyro.numerics.special import cumsum, inverse_permutation, ranks
 
 Seed = UInt32[Array, "2"]
 
-# Each try of Marsaglia and Tsang's method succeeds with probability above 0.95, so five all fail less than once in
-# four million draws, which is the resolution of a float32 uniform.
-GAMMA_TRIES = 5
+# Each try of Marsaglia and Tsang's method succeeds with probability above 0.95, so one round of these usually does.
+GAMMA_TRIES = 2
 # Odd, and of the longest period that a multiplier can have.
 SEED_MULTIPLIER = np.uint32(0x915F77F5)
 
@@ -97,16 +96,23 @@ class RandomStream:
         """Draws the logs of Gamma(concentration, 1) variates, which are finite however small the concentration is."""
         # Flat, because XLA vectorises only along the last axis.
         shape, concentration = jnp.shape(concentration), materialize(as_floats(concentration).ravel())
-        size = len(concentration)
-        bits = self.bits((2 * GAMMA_TRIES + 1, size))
-        normal, exponential = materialize(_to_normal(bits[:GAMMA_TRIES])), _to_exponential(bits[GAMMA_TRIES:])
-        mode = concentration + 2 / 3
-        step = materialize(jnp.maximum(normal * lax.rsqrt(9 * mode), -1.0))
-        accepted = -exponential[1:] < 0.5 * normal**2 + mode * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
-        tries, chosen = materialize(jnp.where(accepted, step, -2.0)), jnp.zeros_like(mode)
-        for attempt in tries:
-            chosen = jnp.where(attempt > -2, attempt, chosen)
-        return materialize(jnp.log(mode) + 3 * jnp.log1p(chosen) - exponential[0] / concentration).reshape(shape)
+        mode, seed = concentration + 2 / 3, self.seeds()
+        fixed = lax.stop_gradient(mode)
+
+        def attempt(carry: tuple[Seed, Array, Array]) -> tuple[Seed, Array, Array]:
+            stream, chosen = RandomStream(carry[0], block=0), carry[1]
+            bits = stream.bits((2 * GAMMA_TRIES + 1, len(mode)))
+            normal, exponential = materialize(_to_normal(bits[:GAMMA_TRIES])), _to_exponential(bits[GAMMA_TRIES:-1])
+            step = materialize(jnp.maximum(normal * lax.rsqrt(9 * fixed), -1.0))
+            rejected = -exponential >= 0.5 * normal**2 + fixed * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
+            for tried in materialize(jnp.where(rejected, jnp.inf, normal)):
+                chosen = jnp.where(chosen == jnp.inf, tried, chosen)
+            return stream.seeds(), chosen, bits[-1]
+
+        start = seed, jnp.full_like(fixed, jnp.inf), jnp.zeros(len(mode), jnp.uint32)
+        _, normal, bits = lax.while_loop(lambda carry: (carry[1] == jnp.inf).any(), attempt, start)
+        boosted = jnp.log(mode) + 3 * jnp.log1p(normal * lax.rsqrt(9 * mode))
+        return materialize(boosted - _to_exponential(bits) / concentration).reshape(shape)
 
     def _take(self, kind: str, shape: tuple[int, ...], transform: Callable[[Array], Array]) -> Array:
         """Cuts variates from a block of their kind. Those are in turn cut from one of bits, four times as long."""

@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import of_rows, without_events
-from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.gaussian import fill_missing
+from furbi_numpyro.numerics.gaussian import fill_missing, precision_of
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
@@ -84,6 +83,7 @@ def _fill(
         scale = mixtures.scale[: 1 if constant else None, where]
         mixtures = replace(mixtures, scale=np.broadcast_to(scale, (len(mixtures), *scale.shape[1:])))
     rows = RowChunk.of(obs[where], draws.group[where], divisible=draws.replay is None)
+    rows = replace(rows, most_missing=int(missing.sum(1).max()))
     keys = chunks.draw_keys(seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
     spaced = evenly_spaced(len(kept) * repeats, num_imputations)
 
@@ -120,9 +120,10 @@ def _complete(
     noise = jnp.concatenate([jnp.zeros_like(noise[..., :1]), noise], -1)
     if variance.ndim == mean.ndim:
         return mean.reshape(*obs.shape, 1) + jnp.sqrt(variance).reshape(*obs.shape, 1) * noise
-    if likelihood.is_normal and math.prod(mixture.atoms.shape[:2]) < len(rows):
-        factors = linalg.cholesky(jnp.asarray(mixture.atoms)[..., 1:])
-        factor = of_rows(factors, jnp.asarray(mixture.labels), jnp.asarray(rows.group))
+    if likelihood.is_normal:
+        atoms = jnp.asarray(mixture.atoms)
+        component = jnp.asarray(mixture.labels) * atoms.shape[1] + rows.group * (atoms.shape[1] > 1)
+        precisions = precision_of(atoms.reshape(-1, *atoms.shape[2:])[..., 1:])
     else:
-        factor = linalg.cholesky(variance)
-    return jax.vmap(fill_missing, (None, None, None, -1), -1)(mean, factor, obs, noise)
+        component, precisions = jnp.arange(len(rows)), precision_of(variance)
+    return fill_missing(mean, precisions, component, obs, noise[:, : rows.most_missing])

@@ -6,11 +6,10 @@ each group's own inverse Wishart posterior then serves as the proposal of a Metr
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.atoms.base import Clusters, Conjugate, Tally
-from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_rows
+from furbi_numpyro.atoms.likelihood import Atoms, Rows
 from furbi_numpyro.atoms.normal.location_scale import LocationScaleAtoms
 from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate, outer
 from furbi_numpyro.atoms.normal.student import student_tally
@@ -22,7 +21,7 @@ from furbi_numpyro.atoms.normal.wishart import (
     scale_tril_from,
 )
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.gaussian import condition, fill_missing, log_evidence
+from furbi_numpyro.numerics.gaussian import condition, fill_missing, log_evidence, precision_of
 from furbi_numpyro.numerics.passes import map_rows
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.numerics.streams import RandomStream
@@ -37,7 +36,7 @@ MOST_COLLAPSED_ROWS = 2048
 FEWEST_LAUNCHED_COLUMNS = 6
 # Clusters with widths of their own overlap, most of all in few columns, and their sizes drift the slower the more rows
 # there are. So a sweep makes a pass for every so many rows, within these bounds, until passes are all of its cost.
-ROWS_PER_PASS, PASSES, MOST_REPEATED_ROWS = 80, (4, 24), 20_000
+ROWS_PER_PASS, PASSES, MOST_REPEATED_ROWS = 80, (2, 24), 20_000
 
 
 class NormalInverseWishartAtoms(LocationScaleAtoms):
@@ -63,20 +62,19 @@ class UnknownCovariance(NormalConjugate):
     def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:
         if not self._incomplete:
             return None
-        mean, scale_tril = (x[:, :, 0] for x in self.base.unpack(atoms))
+        width, obs, atoms = self.base.width, self.rows.obs, atoms.reshape(-1, *atoms.shape[2:])
+        component, precisions = (
+            labels * len(self.base.loc) + self.rows.group * self._coupled,
+            precision_of(atoms[..., 1:]),
+        )
 
-        def of_chunk(chunk: tuple[Array, Array, Array, Array]) -> Array:
-            obs, labels, group, normal = chunk
+        def of_chunk(chunk: tuple[Array, Array, Array]) -> Array:
+            obs, component, normal = chunk
+            return fill_missing(atoms[component, :, 0], precisions, component, obs, normal)[..., 0]
 
-            def filled() -> Array:
-                whole = fill_missing(of_rows(mean, labels, group), of_rows(scale_tril, labels, group), obs, normal)
-                # A row with no entry at all stays out of the statistics.
-                return jnp.where(jnp.isnan(obs).all(1, keepdims=True), jnp.nan, whole)
-
-            return lax.cond(jnp.isnan(obs).any(), filled, lambda: obs)
-
-        rows = self.rows.obs, labels, self.rows.group, stream.normal(self.rows.obs.shape)
-        return map_rows(of_chunk, rows, 8 * self.base.width**2, jnp.isnan(self.rows.obs).any(1))
+        # A row with no entry at all lacks more than this, and so stays out of the statistics.
+        most = min(self.rows.most_missing or width, width - 1)
+        return map_rows(of_chunk, (obs, component, stream.normal((len(obs), most, 1))), 2 * most * width)
 
     def redraw_column(
         self, stream: RandomStream, labels: Array, centres: Atoms, observed: Rows, column: Array

@@ -27,7 +27,7 @@ Accepted = Bool[Array, "atoms steps"]
 # Along how many lines a sweep moves each atom that is not conjugate. Every line costs a few passes over the rows.
 LINES_PER_SWEEP = 12
 # With few rows the rest of a sweep costs far more than a draw of the weights and the labels. So a sweep makes this
-# many, or half as many that draw conjugate atoms too.
+# many, or a quarter as many that draw conjugate atoms too.
 FEW_ROWS, PASSES_OF_FEW_ROWS = 500, 8
 
 
@@ -131,7 +131,7 @@ class ConjugateAtoms(AtomModel):
         # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
         # Overlapping clusters gain from splits about as much as from the passes that cost the same.
         self.split_rate = 2.0 if pair.needs_splits else max(pair.passes / 12, 0.25)
-        self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 2 * (rows.obs.size <= FEW_ROWS))
+        self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 4 * (rows.obs.size <= FEW_ROWS))
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
         return self.pair.fill(stream, state.atoms, state.labels)

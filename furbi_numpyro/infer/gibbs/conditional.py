@@ -10,7 +10,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from furbi_numpyro.infer.gibbs.atom_updates import Known
 from furbi_numpyro.infer.gibbs.labels import draw_labels
@@ -59,16 +59,17 @@ def draw_measure_and_labels(stream: RandomStream, model: SiteModel, state: Sweep
     return _repeat(stream, passes, partial(_pass_with_same_atoms, model), state, known)[0]
 
 
-def _pass_with_new_atoms(model: SiteModel, stream: RandomStream, state: SweepState, _: None) -> tuple[SweepState, None]:
-    for update in (update_atoms, draw_weights, draw_labels):
-        state = update(stream, model, state)
+def _pass_with_new_atoms(
+    model: SiteModel, stream: RandomStream, state: SweepState, _: None, is_last: Bool[Array, ""]
+) -> tuple[SweepState, None]:
+    state = draw_labels(stream, model, draw_weights(stream, model, update_atoms(stream, model, state)), None, is_last)
     assert state.atoms is not None
     clusters = model.atoms.clusters(SiteState(*state.partition[:2], state.atoms, state.partition.latent))
     return state._replace(partition=state.partition._replace(clusters=clusters)), None
 
 
 def _pass_with_same_atoms(
-    model: SiteModel, stream: RandomStream, state: SweepState, known: Known
+    model: SiteModel, stream: RandomStream, state: SweepState, known: Known, is_last: Bool[Array, ""]
 ) -> tuple[SweepState, Known]:
     """Atoms that are costly to update stay as they are, and so do their likelihoods.
 
@@ -78,7 +79,7 @@ def _pass_with_same_atoms(
     assert state.atoms is not None
     order = stream.shuffle(state.partition.counts.sum(1) == 0)
     state, known = draw_weights(stream, model, state._replace(atoms=state.atoms[order])), known[order]
-    return draw_labels(stream, model, state, known), known
+    return draw_labels(stream, model, state, known, is_last), known
 
 
 def _repeat(
@@ -86,12 +87,12 @@ def _repeat(
 ) -> tuple:
     """Loops over a pass, which is traced once. What it adds to the state starts as zeros, and is never read as such."""
     seeds, traced = stream.seeds(times), jax.jit(lambda seed, *carry: one_pass(RandomStream(seed, block=256), *carry))
-    blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(seeds[0], state, known)[0])
+    blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(seeds[0], state, known, jnp.array(True))[0])
 
     def again(index: Array, carry: tuple) -> tuple:
         last, known = carry
         atoms = None if state.atoms is None else last.atoms
-        return traced(seeds[index], state._replace(partition=last.partition, atoms=atoms), known)
+        return traced(seeds[index], state._replace(partition=last.partition, atoms=atoms), known, index == times - 1)
 
     start = blank._replace(partition=state.partition, atoms=blank.atoms if state.atoms is None else state.atoms)
     return lax.fori_loop(0, times, again, (start, known))

@@ -49,7 +49,8 @@ def ranked_places(info: ModelInfo) -> Places:
     Among many rows, wrong hyper-ties last: the clusters split until their weights match, and no one swap then helps.
     Linking each group's clusters in the order of their sizes gives the weights no cause to split them.
     """
-    places, rng = {}, np.random.default_rng(0)
+    places: Places = {}
+    rng = np.random.default_rng(0)
     for name, site in info.centre.sites.items():
         by_group = 1 < site.base.shape[0] <= MOST_RANKED_GROUPS
         suits = site.has_likelihood and len(site.group) >= (FEWEST_RANKED_ROWS if by_group else MOST_CUT_ROWS + 1)

@@ -4,7 +4,7 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, Known
@@ -14,14 +14,21 @@ from furbi_numpyro.numerics.special import inverse_permutation, ranks
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import truncation_error
 
-# The lighter atoms sit a draw out if together they expect fewer rows than this.
-IDLE_ROWS = 0.25
+# The lighter atoms sit a draw out if together they expect fewer rows than this; or, in the passes before a
+# sweep's last, which serve the large clusters, less than this share of them.
+IDLE_ROWS, IDLE_SHARE = 0.25, 0.05
 # Finding them pays from so many rows, and leaves at least so many atoms.
 FEWEST_ROWS, FEWEST_HEAVY = 500, 16
 
 
-def draw_labels(stream: RandomStream, model: SiteModel, state: SweepState, known: Known | None = None) -> SweepState:
-    """Draws each row's label with `P(k)` proportional to `w_gk likelihood(y | atom_k)`."""
+def draw_labels(
+    stream: RandomStream,
+    model: SiteModel,
+    state: SweepState,
+    known: Known | None = None,
+    is_last: Bool[Array, ""] | bool = True,
+) -> SweepState:
+    """Draws each row's label with `P(k)` proportional to `w_gk likelihood(y | atom_k)`, in one of a sweep's passes."""
     if not model.atoms.relabels:
         return state
     assert state.weights is not None and state.atoms is not None
@@ -30,7 +37,8 @@ def draw_labels(stream: RandomStream, model: SiteModel, state: SweepState, known
     (log_weights, lumped_mass), bits = normalize(state.weights), stream.bits(labels.shape)
     if model.atoms.draws_exactly and len(labels) >= FEWEST_ROWS and 2 * len(counts) >= 3 * FEWEST_HEAVY:
         expected = (jnp.exp(log_weights) * counts.sum(0)[:, None]).sum(0)
-        drawn = _among_heavy_atoms(model.atoms, state.atoms, usable, bits, labels, expected)
+        most_idle = jnp.where(is_last, IDLE_ROWS, IDLE_SHARE * len(labels))
+        drawn = _among_heavy_atoms(model.atoms, state.atoms, usable, bits, labels, expected, most_idle)
     else:
         drawn = model.atoms.draw_labels(state.atoms, usable, bits, known)
     state = state.relabelled(drawn if held is None else jnp.where(held[group, labels], labels, drawn), group)
@@ -46,18 +54,19 @@ def _among_heavy_atoms(
     bits: UInt32[Array, " rows"],
     labels: Int[Array, " rows"],
     expected: Float[Array, " atoms"],
+    most_idle: Float[Array, ""],
 ) -> Int[Array, " rows"]:
-    """Evaluates only the heavier half of the atoms, unless the others have weight enough to matter.
+    """Evaluates only the heaviest half or quarter of the atoms, unless the others have weight enough to matter.
 
     Rows then neither enter nor leave the lighter ones. Since the weights alone decide which those are, this is still a
     Gibbs step, on a part of the labels' values.
     """
-    rank, half = materialize(ranks(-expected)), max(len(atoms) // 16 * 8, FEWEST_HEAVY)
+    rank, heavy = materialize(ranks(-expected)), max(len(atoms) // (32 if model.passes > 1 else 16) * 8, FEWEST_HEAVY)
     order = materialize(inverse_permutation(rank))
 
     def among(size: int) -> Int[Array, " rows"]:
         drawn = model.draw_labels(atoms[order[:size]], log_weights[order[:size]], bits, None)
         return jnp.where(rank[labels] >= size, labels, jnp.where(drawn < 0, -1, order[drawn]))
 
-    idle = jnp.where(rank >= half, expected, 0.0).sum() < IDLE_ROWS
-    return lax.cond(idle, partial(among, half), partial(among, len(atoms)))
+    idle = jnp.where(rank >= heavy, expected, 0.0).sum() < most_idle
+    return lax.cond(idle, partial(among, heavy), partial(among, len(atoms)))

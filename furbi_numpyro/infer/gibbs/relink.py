@@ -26,7 +26,7 @@ from furbi_numpyro.weights.law import Counts, Reallocation
 
 # An attempt costs about what a hundred rows' labels do, and there are rarely more blocks than the upper limit.
 # Beside slice steps for the atoms it costs next to nothing, so those always get the most.
-ROWS_PER_ATTEMPT, MOST_ATTEMPTS = 100, 16
+ROWS_PER_ATTEMPT, FEWEST_ATTEMPTS, MOST_ATTEMPTS = 100, 3, 16
 
 
 def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
@@ -68,9 +68,8 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
         return select(accepted, (new_counts, new_latent, new_terms, new_origin), carry), (accepted, counted)
 
     # Where the data fix the blocks, this is the only move of the partition.
-    attempts = (
-        min(max(len(labels) // ROWS_PER_ATTEMPT, 1), MOST_ATTEMPTS) if model.atoms.draws_exactly else MOST_ATTEMPTS
-    )
+    attempts = max(len(labels) // ROWS_PER_ATTEMPT, FEWEST_ATTEMPTS) if model.atoms.draws_exactly else MOST_ATTEMPTS
+    attempts = min(attempts, MOST_ATTEMPTS)
     attempts = attempts if model.atoms.relabels else num_atoms
     start = counts, latent, law.log_prob(counts, latent), jnp.tile(atom[:, None], num_groups)
     (counts, latent, _, origin), outcomes = lax.scan(attempt, start, stream.seeds(attempts))

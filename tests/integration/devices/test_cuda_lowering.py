@@ -1,5 +1,6 @@
 """No GPU is needed to see that a sweep lowers for one, and what the lowered program would ask of it."""
 
+import math
 import re
 
 import jax
@@ -33,11 +34,29 @@ def collapsed(y, group):
     furbi.sample("y", prior, furbi.NormalKernel(1.0), group=group, obs=y)
 
 
+def shared_covariances(y, group):
+    base = furbi.NormalInverseWishartBase(0.0, 1.0, 9.0, numpyro.sample("spread", dist.LogNormal()) * np.eye(6))
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.SharedBase(base))
+    furbi.sample("y", prior, furbi.NormalKernel(), group=group, obs=y)
+
+
+def regression(y, group):
+    y, beta = jnp.nan_to_num(y), numpyro.sample("beta", dist.Normal().expand([2]).to_event(1))
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, 0.5))
+    numpyro.sample(
+        "rows", dist.Normal(furbi.sample("y", prior, group=group) + beta[0] + beta[1] * y[:, 1]), obs=y[:, 0]
+    )
+
+
 @pytest.mark.parametrize(
     ("kernel", "model"),
-    [(furbi.BlockedGibbs, returns), (furbi.MarginalGibbs, collapsed), (furbi.FergusonKlassGibbs, wide_table)],
+    [
+        *((furbi.BlockedGibbs, model) for model in (returns, regression)),
+        *((furbi.MarginalGibbs, model) for model in (collapsed, shared_covariances)),
+        (furbi.FergusonKlassGibbs, wide_table),
+    ],
 )
-def test_a_sweep_lowers_for_cuda_in_float32_with_no_callback_and_no_tf32(kernel, model):
+def test_every_move_lowers_for_cuda_in_float32_with_no_callback_no_tf32_and_bounded_arrays(kernel, model):
     rng = np.random.default_rng(0)
     y = np.where(rng.random((ROWS, 6)) < 0.05, np.nan, rng.normal(size=(ROWS, 6)))
     args = jnp.asarray(y), jnp.arange(ROWS) % 2
@@ -52,3 +71,6 @@ def test_a_sweep_lowers_for_cuda_in_float32_with_no_callback_and_no_tf32(kernel,
     assert all(name.startswith("cu") for name in re.findall(r"custom_call @(\w+)", text))
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     assert f"tensor<{ATOMS}x{CPU_CHUNK // ATOMS}x" not in text and "xla_cpu" not in text
+    # The largest is a matrix of the missing entries for each row and atom.
+    sizes = [math.prod(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<(\d+(?:x\d+)*)x[a-z]", text))]
+    assert max(sizes) <= ROWS * ATOMS * 6 * 6

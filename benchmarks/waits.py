@@ -1,0 +1,78 @@
+"""What a user waits for before and after the sweeps. Each function yields the header and the rows of one table."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+
+import furbi_numpyro as furbi
+from benchmarks import convergence, workloads
+from benchmarks.speed import timed, with_32_atoms
+
+
+def in_a_new_process(call, **env):
+    code = f"import warnings; warnings.simplefilter('ignore'); from benchmarks import waits; print(waits.{call})"
+    env = {name: value for name, value in os.environ.items() if "CACHE" not in name} | env
+    return float(subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, check=True).stdout)
+
+
+def by_nuts(model, *args, **options):
+    mcmc = MCMC(NUTS(model), **options)
+    mcmc.run(jax.random.key(0), *args)
+    return mcmc.get_samples()
+
+
+CALLS = {
+    "NUTS by hand, returns": lambda: partial(by_nuts, workloads.returns_by_hand, *workloads.returns_data()),
+    "`fit`, returns": lambda: partial(furbi.fit, workloads.returns, *workloads.returns_data()),
+    "`fit_groups`, 1,000 wages": partial(convergence.wages, 1000),
+    "`fit_incomplete`, crabs": partial(convergence.with_holes, "MASS", "crabs", 5),
+}
+
+
+def seconds_to_ten_draws(name):
+    call = partial(CALLS[name](), num_warmup=10, num_samples=10, progress_bar=False)
+    return timed(jax.jit(call) if name.startswith("NUTS") else call)[0]
+
+
+def first():
+    """The wait for ten draws in a new process, with an empty cache and then with what that process left in it."""
+    yield "Call", "First process", "Later processes"
+    for name in CALLS:
+        with tempfile.TemporaryDirectory() as cache:
+            wait = partial(in_a_new_process, f"seconds_to_ten_draws({name!r})", XDG_CACHE_HOME=cache)
+            yield name, f"{wait():.1f} s", f"{wait():.1f} s" if name.startswith("`fit_") else "the same"
+
+
+def answers():
+    """The first call of each method, compilation included, on two chains of 2,000 draws."""
+    methods = "summary", "partition", "impute", "scores"
+    yield "Fit", *(f"`{name}`" for name in methods)
+    for title, *table in (("crabs, 200 by 5", "MASS", "crabs", 5), ("athletes, 202 by 11", "DAAG", "ais", 11)):
+        post = convergence.with_holes(*table)(num_warmup=100, num_samples=2000, progress_bar=False)
+        yield title, *(f"{timed(getattr(post, name))[0]:.1f} s" for name in methods)
+
+
+def seconds_a_sweep(num_devices):
+    jax.config.update("jax_num_cpu_devices", num_devices)
+    options = {"sampler": with_32_atoms, "num_chains": 1, "num_samples": 4, "progress_bar": False}
+    options |= {"devices": jax.devices()} if num_devices > 1 else {}
+    run, times = partial(furbi.fit, workloads.two_means, *workloads.three_clusters(10**6), 3.0, **options), []
+    for sweeps in (0, 10, 210):
+        began = time.perf_counter()
+        run(num_warmup=sweeps)
+        times.append(time.perf_counter() - began)
+    return np.diff(times)[1] / 200
+
+
+def sharded():
+    """A million rows on one CPU device, which uses all the cores, and sharded over two."""
+    yield "CPU devices", "A sweep of a million rows"
+    for count in (1, 2):
+        yield str(count), f"{1e3 * in_a_new_process(f'seconds_a_sweep({count})'):.0f} ms"
