@@ -24,7 +24,7 @@ from furbi_numpyro.internals.disk_cache import cached_on_disk
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options
+from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options, without_hoisting
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
 MOST_DRAWS, MOST_BYTES = 2000, 2**23
@@ -141,7 +141,9 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
         started = jax.jit(functions[0], out_shardings=sharding).trace(key, data, places)
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
-    tuning = compiler_options(threaded)
+    tuning, joint = compiler_options(threaded), chain.joint
+    if not (joint.behind_rows or any(map(joint.moves_atoms, chain.structure.sites))):
+        tuning = without_hoisting(tuning)
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)

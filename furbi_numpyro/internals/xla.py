@@ -14,8 +14,8 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     # With few rows, handing those kernels from thread to thread costs more than it gains.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_multi_thread_eigen": False,
-    # So does cutting one into parts, or a short sum into a tree. The search for loop invariants finds nothing of note.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,while-loop-invariant-code-motion",
+    # So does cutting one into parts, or a short sum into a tree.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     # A higher level unrolls the loops over a few dozen atoms before it would have vectorised them.
     "xla_backend_optimization_level": 1,
     # A loop that is one kernel cannot call this library.
@@ -44,6 +44,12 @@ def compiler_options(threaded: bool) -> dict[str, Any]:
             trivial.compile({name: value})
             known[name] = value
     return known
+
+
+def without_hoisting(options: dict[str, Any]) -> dict[str, Any]:
+    """Spares the search for loop invariants: a tenth of the compiling, which pays only in a user's own likelihood."""
+    name = "xla_disable_hlo_passes"
+    return options | {name: f"{options[name]},while-loop-invariant-code-motion"} if name in options else options
 
 
 def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:

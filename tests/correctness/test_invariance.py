@@ -119,6 +119,8 @@ LEARNED_MEANS = means(corr=uniform(-1.0, 0.5), noise=gamma(8.0, 10.0))
 KEPT_LEARNED = means(likelihood=as_function, noise=gamma(8.0, 10.0))
 # These marginals are normal but for a bound too far out to matter, which gives the levels a Jacobian.
 COPULA_LEARNED = means(lambda corr: furbi.CopulaBase(dist.TruncatedNormal(low=-6.0), corr), noise=gamma(8.0, 10.0))
+KEPT_CORR = means(likelihood=as_function, corr=uniform(-0.95, 0.95))
+COPULA_CORR = means(lambda corr: furbi.CopulaBase(dist.Normal(), corr), corr=uniform(-0.95, 0.95))
 TWO_NOISES = Piece(
     lambda a, b: (furbi.NormalBase(0.0, 1.0, -0.5), furbi.NormalKernel(jnp.stack([a, b, a * b]))),
     lambda a, b: exact.Normal(np.eye(1), -0.5, np.column_stack([a, b, a * b])),
@@ -178,6 +180,8 @@ TRIALS = [
     *trial("parameters, covariances in", DRAWS, SMALL, learned_spreads(2), num_atoms=8, patches=COVARIANCES_KEPT),
     *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True),
     *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED),
+    *trial("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, quick=True),
+    *trial("base with small clusters, copula", DRAWS, DIRICHLET, COPULA_CORR),
     *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES),
     *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
     *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),

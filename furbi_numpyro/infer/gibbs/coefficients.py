@@ -91,12 +91,7 @@ def update_coefficients(
     @jax.jit
     def log_terms(point: Float[Array, " entries"]) -> Terms:
         execution, moved, jacobians = at(point)
-        return jacobians | {
-            key: term
-            for key, term in collapsed_terms(execution, moved).items()
-            if any(joint.is_of_atoms(key, name) for name in transforms)
-            or affected & joint.dependencies.get(key, affected)
-        }
+        return jacobians | joint.reached(collapsed_terms(execution, moved), affected, transforms)
 
     point, steps = slice_along_lines(stream, log_terms, start, 4 * directions.stretch[:, None] * directions.lines)
     execution, held, _ = at(point)

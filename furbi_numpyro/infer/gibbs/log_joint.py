@@ -1,5 +1,6 @@
 """The joint density of a model's own sites and its partitions, and which of those sites each term depends on."""
 
+from collections.abc import Iterable, Set
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -67,7 +68,7 @@ class LogJoint:
     def terms_of(self, names: list[str], data: Data, values: Values, held: Held, free: Values | None = None) -> Terms:
         """Returns the terms that depend on some of the model's own sites. The compiler drops the work on the others."""
         terms = collapsed_terms(self.execute(data, values, held, free), held)
-        return {key: term for key, term in terms.items() if set(names).intersection(self.dependencies.get(key, names))}
+        return self.reached(terms, set(names), ())
 
     def downstream_of(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Terms:
         """Returns all the terms that a random effect can reach, at these values and with the other atoms fixed."""
@@ -127,9 +128,14 @@ class LogJoint:
         """Tells whether a FuRBI site's atoms are neither integrated out nor observed."""
         return name in self.effects or f"{name} (clusters: rows)" in self.dependencies
 
-    def is_of_atoms(self, key: str, name: str) -> bool:
-        """Tells whether the term of this key is one of a FuRBI site's atoms, or of its rows given those."""
-        return key.startswith(f"{name} (clusters: ")
+    def reached(self, terms: Terms, latent: Set[str], moved: Iterable[str]) -> Terms:
+        """Keeps the terms that depend on some `latent` sites, or on the atoms of the `moved` FuRBI sites."""
+        prefixes = tuple(f"{name} (clusters: " for name in moved)
+        return {
+            key: x
+            for key, x in terms.items()
+            if key.startswith(prefixes) or latent & self.dependencies.get(key, latent)
+        }
 
     def _blank(self, site: Site) -> SiteState:
         """Makes a state of the right shapes, whose values do not matter."""

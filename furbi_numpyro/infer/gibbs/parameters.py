@@ -23,6 +23,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro.handlers import take_over
 from furbi_numpyro.infer.gibbs.coefficients import coefficients_of
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms, effects_of
+from furbi_numpyro.infer.gibbs.noncentred import base_parameters
 from furbi_numpyro.infer.gibbs.state import Clock
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
@@ -163,8 +164,8 @@ def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data
 
 
 def _realigned(joint: LogJoint, data: Data, values: Values, held: Held, free: Values) -> Values:
-    """Other updates move the coefficients, or hold a site fixed while they move its support."""
-    if not (joint.structure.discrete or joint.effects or coefficients_of(joint)):
+    """Other updates move some of the sites too, or hold one fixed while they move its support."""
+    if not (joint.structure.discrete or joint.effects or coefficients_of(joint) or base_parameters(joint)):
         return free
     trace, free = joint.execute(data, values, held).trace, dict(free)
     for name in free:

@@ -14,6 +14,7 @@ from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_coefficients
 from furbi_numpyro.infer.gibbs.initialization import Places, initial_execution, initial_state
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.noncentred import base_parameters, update_noncentred
 from furbi_numpyro.infer.gibbs.parameters import (
     InnerKernel,
     KernelUpdate,
@@ -112,6 +113,8 @@ class Chain:
             values, held, directions, changes["coefficients"] = update_coefficients(
                 stream, self.joint, data, values, held, directions, clock
             )
+        if base_parameters(self.joint):
+            values, held = update_noncentred(stream, self.joint, data, values, held)
         for name in self.structure.discrete:
             values = values | {name: update_discrete(stream, self.joint, name, data, values, held)}
         changes |= {f"site_{name}": count_moves(values[name] != state.values[name]) for name in values}

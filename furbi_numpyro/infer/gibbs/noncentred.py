@@ -1,0 +1,75 @@
+"""The move of a base's parameters together with the atoms of the small clusters.
+
+A scale is pinned by the atoms that were drawn from it, though those of small clusters say little of the rows. So this
+move holds their free variates fixed in place of their values, and takes slice steps in
+
+    p(base's parameters | small clusters' free variates, large clusters' atoms, partitions, other sites, rows).
+
+Beside the update that holds all the atoms fixed, that interweaves the two forms (Yu and Meng 2011). The partition alone
+decides which clusters are small. Conjugate atoms are integrated out, and need no such move.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+from numpyro.distributions.transforms import biject_to
+
+from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms
+from furbi_numpyro.infer.model.call import Execution, Values
+from furbi_numpyro.numerics.slices import slice_along_lines
+from furbi_numpyro.numerics.special import Terms, select
+from furbi_numpyro.numerics.streams import RandomStream
+
+# A cluster is small if it has one row, or at most this share of them and at most so many.
+SMALL_SHARE, MOST_SMALL_ROWS = 0.2, 20
+# Each number costs a few passes over the rows, so a base with more goes without this move.
+MOST_PARAMETERS = 4
+# In the unconstrained space; a scale's logarithm rarely has a deviation above one.
+WIDTH = 2.0
+
+
+def base_parameters(joint: LogJoint) -> list[str]:
+    """Names the sites that this move updates."""
+    behind = [joint.dependencies[_of_atoms(name)] for name in joint.structure.sites if joint.moves_atoms(name)]
+    shapes = {name: x for name, x in joint.structure.continuous.items() if any(name in each for each in behind)}
+    return list(shapes) if sum(map(math.prod, shapes.values())) <= MOST_PARAMETERS else []
+
+
+def update_noncentred(
+    stream: RandomStream, joint: LogJoint, data: Data, values: Values, held: Held
+) -> tuple[Values, Held]:
+    """Takes one slice step for each of the bases' parameters."""
+    before, names = joint.execute(data, values, held), base_parameters(joint)
+    start, unravel = ravel_pytree(
+        {name: biject_to(before.trace[name]["fn"].support).inv(values[name]) for name in names}
+    )
+    variates, small = {}, {}
+    for name in filter(joint.moves_atoms, joint.structure.sites):
+        state, size = held[name].state, held[name].state.counts.sum(1)
+        small[name] = (size > 0) & (size <= max(min(SMALL_SHARE * len(state.labels), MOST_SMALL_ROWS), 1))
+        variates[name] = before.sites[name].base.to_free(state.atoms)
+    affected = set(names) | (small.keys() & joint.effects)
+
+    def at(point: Float[Array, " entries"]) -> tuple[Execution, Held]:
+        sites, moved = joint.execute(data, values, held, unravel(point)).sites, dict(held)
+        for name, free in variates.items():
+            atoms = select(small[name], sites[name].base.from_free(free), held[name].state.atoms)
+            moved[name] = held[name]._replace(state=held[name].state._replace(atoms=atoms))
+        return joint.execute(data, values, moved, unravel(point)), moved
+
+    def log_terms(point: Float[Array, " entries"]) -> Terms:
+        execution, moved = at(point)
+        terms = joint.reached(collapsed_terms(execution, moved), affected, small)
+        for name, free in variates.items():
+            of_variates = execution.sites[name].base.free_log_prob(free)
+            terms[_of_atoms(name)] = jnp.where(small[name], of_variates, terms[_of_atoms(name)])
+        return terms
+
+    execution, held = at(slice_along_lines(stream, log_terms, start, WIDTH * jnp.eye(len(start)))[0])
+    return execution.values, held
+
+
+def _of_atoms(name: str) -> str:
+    return f"{name} (clusters: atoms)"
