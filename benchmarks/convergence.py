@@ -139,7 +139,7 @@ def rows():
             title,
             method,
             f"{num_samples:,}",
-            f"{cost:.2g} ms",
+            f"{cost:.3g} ms",
             slowest,
             f"{r_hat:.2f}",
             f"{size:.0f}",

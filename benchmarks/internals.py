@@ -34,10 +34,10 @@ PIECES = {
     "nothing": list,
     "materialize": lambda: everywhere("materialize", lambda x: x),
     "philox": lambda: everywhere("bit_generator", lambda: "threefry2x32"),
-    "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters"),
+    # Native kernels need that emitter.
+    "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters") + PIECES["native kernels"](),
     "wide vectors": lambda: without_options("xla_cpu_prefer_vector_width"),
     "native kernels": lambda: everywhere("in_native_kernels", lambda function: function),
-    "checks in NumPy": lambda: everywhere("eagerly", jax.ensure_compile_time_eval),
     "one thread": lambda: without_options(
         "xla_cpu_enable_concurrency_optimized_scheduler", "xla_cpu_multi_thread_eigen"
     ),
@@ -75,7 +75,7 @@ if __name__ == "__main__":
         with without(piece, kept[piece]):
             compiling[piece] = [seconds(model, args, 0) for model, args, _ in cases]
     # The pieces take turns, and each keeps its best time, so that a busy moment falls on none in particular.
-    for _, piece in itertools.product(range(5), kept):
+    for _, piece in itertools.product(range(4), kept):
         with without(piece, kept[piece]):
             times = [[seconds(model, args, length) for length in (0, sweeps)] for model, args, sweeps in cases]
         sweep[piece] = np.minimum(sweep.get(piece, np.inf), times)

@@ -55,13 +55,13 @@ def write_archive(
 
 
 def read_archive(
-    path: str | os.PathLike[str], kind: str, newest_version: int
+    path: str | os.PathLike[str], kind: str, newest_version: int, *, header_only: bool = False
 ) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
     """Returns a file's version, header and arrays, and refuses one that is damaged, of another kind or too new."""
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:
-            envelope, arrays = _read(file, kind, newest_version)
+            envelope, arrays = _read(file, kind, 0 if header_only else newest_version)
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, RuntimeError) as error:
             raise ValueError(f"{name} is cut off or damaged ({error}). Copy it again, or write it anew.") from error
     if envelope.get("format") != FORMAT:

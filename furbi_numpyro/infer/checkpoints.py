@@ -1,8 +1,9 @@
 """Saving a run between chunks, and resuming it.
 
 A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run's "settings", a digest of its "data",
-the signature of its "density", and its "iteration", "truncation" and "thinning". Its arrays are the leaves of each
-`ChainState` under "state/", and those of the `Record` under "draws/", named by their paths.
+the signature of its "density", and its "iteration", "truncation" and "thinning"; once resumed, also the version
+that it was "begun_in". Its arrays are the leaves of each `ChainState` under "state/", and those of the `Record` under
+"draws/", named by their paths.
 """
 
 import os
@@ -57,6 +58,7 @@ class Checkpoint:
                 else identity.agree(self._identity["density"], header["density"])
             ):
                 raise self._refusal("another model or other priors")
+            self._identity["begun_in"] = header.get("begun_in", version)
             header, arrays = _from_version_1(header, arrays) if version == 1 else (header, arrays)
             self.settings, self.truncation, self.thinning = (
                 header[key] for key in ("settings", "truncation", "thinning")
@@ -126,10 +128,12 @@ class Checkpoint:
         )
 
 
-def saved_num_rows(path: str | os.PathLike[str], site: str) -> int | None:
-    """Counts the rows of a FuRBI site in the checkpoint at a path; None if there is no such file or site."""
-    labels = read_archive(path, KIND, VERSION)[2].get(f"state/0/sites/{site}/labels") if os.path.exists(path) else None
-    return None if labels is None else labels.shape[-1]
+def begun_in_version_1(path: str | os.PathLike[str] | None) -> bool:
+    """Tells whether there is a checkpoint of a run that the first release began, however often it was saved since."""
+    if path is None or not os.path.exists(path):
+        return False
+    version, header, _ = read_archive(path, KIND, VERSION, header_only=True)
+    return header.get("begun_in", version) == 1
 
 
 def _name(prefix: str, path: Any) -> str:

@@ -91,6 +91,10 @@ def _numpy_trace(evaluating: Any) -> Any:
                         return arrays if primitive.multiple_results else arrays[0]
                 return evaluating.process_primitive(primitive, args, params)
 
+        def stage_value(self, value: Any) -> Any:
+            with core.set_current_trace(evaluating):
+                return value if isinstance(value, jax.Array) else jax.device_put(value)
+
         def process_custom_jvp_call(self, *args: Any, **params: Any) -> Any:
             with core.set_current_trace(self):
                 return super().process_custom_jvp_call(*args, **params)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro import inputs
+from furbi_numpyro.infer.checkpoints import begun_in_version_1
 from furbi_numpyro.infer.fit import fit
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.padding import fit_padded
@@ -23,7 +24,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     negative one that they mirror each other, and a mere shift between groups says neither.
 
     The priors are scaled to the data, so units do not matter. Repeated values are taken to be rounded: for the fit
-    they are jittered within their column's usual step. A constant column has no effect on the clusters.
+    they are jittered within their column's usual step, and heaps further. A constant column has no effect on the
+    clusters.
 
     | In `samples` | Meaning |
     |---|---|
@@ -59,11 +61,11 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     (table, columns), (codes, labels) = read_table(y, "y"), inputs.discover_groups(group)
     inputs.require_same_length(y=table, group=codes)
     standard = Standardised.of(table, "y", columns, codes)
-    rows = standard.for_model()
+    rows = standard.for_model(first_release=(old := begun_in_version_1(options.get("checkpoint"))))
     centres = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - centres[codes])
     arguments = _as_data(rows), codes, _as_data(centres), _as_data(overall)
-    draws = fit_padded(mixtures.grouped, *arguments, **_with_length(options))
+    draws = fit_padded(mixtures.grouped, *arguments, as_given=old, **_with_length(options))
     return Posterior(standard.restore(draws, labels))
 
 
@@ -105,9 +107,9 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         codes, labels = codes + 1, ((), *labels)
 
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
-    rows = standard.for_model()
+    rows = standard.for_model(first_release=(old := begun_in_version_1(options.get("checkpoint"))))
     arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
-    options = _with_length(options)
+    options = _with_length(options) | {"as_given": old}
     if covariance == "full":
         draws = fit_padded(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
     else:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.infer.checkpoints import saved_num_rows
 from furbi_numpyro.infer.fit import fit
 from furbi_numpyro.internals.disk_cache import keeping_programs
 from furbi_numpyro.posterior.draws import Draws
@@ -33,13 +32,16 @@ def fit_padded(
     rows: Float[np.ndarray, "rows columns"],
     group: Int[np.ndarray, " rows"],
     *others: Any,
+    as_given: bool = False,
     **options: Any,
 ) -> Draws:
-    """Fits a model whose last argument, if it is given, masks rows. The compiled programs are kept on disk."""
-    num_rows, size, checkpoint = len(rows), padded_size(len(rows)), options.get("checkpoint")
+    """Fits a model whose last argument, if it is given, masks rows. The compiled programs are kept on disk.
+
+    A run that the first release began must go on `as_given`, with no added rows and no mask.
+    """
+    num_rows, size = len(rows), padded_size(len(rows))
     with keeping_programs():
-        # A run that the first release began has no added rows and no mask, however often it has been saved since.
-        if checkpoint is not None and num_rows in (size, saved_num_rows(checkpoint, "y")):
+        if as_given:
             return fit(model, rows, group, *others, **options)._draws
         # Each group gets its share of the added rows, since a small one would mix slowly under many.
         source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]

@@ -2,6 +2,9 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from furbi_numpyro.numerics.heaps import heap_widths
 
 DataMatrix = Float[np.ndarray, "rows columns"]
 
@@ -11,6 +14,8 @@ FENCE = 3.0
 CONSTANT_SCALE = 1e-6
 # The prior needs only a rough correlation matrix, from so many rows and rounds of EM.
 MOST_CORRELATED_ROWS, EM_ROUNDS = 2000, 20
+# A value with more than this share of the rows may well be a cluster of its own.
+LARGEST_HEAP = 0.1
 
 
 def group_centres(
@@ -44,11 +49,12 @@ def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
     return covariance / np.outer(deviation, deviation)
 
 
-def spread_ties(standard: DataMatrix) -> DataMatrix:
+def spread_ties(standard: DataMatrix, *, heaps: bool = True) -> DataMatrix:
     """Undoes rounding: moves each repeated value at random within the usual step of its column, at most one deviation.
 
-    Equal values have an unbounded normal likelihood, so each would get a cluster of no variance. The noise is always
-    the same, which gives every seed the same posterior.
+    Equal values have an unbounded normal likelihood, so each would get a cluster of no variance. So would small `heaps`
+    among many rows, which are spread as far as the density around them asks. The noise is always the same, which gives
+    every seed the same posterior.
     """
     moved, noise = standard.copy(), np.random.default_rng(0).uniform(-0.5, 0.5, standard.shape)
     for column, offsets in zip(moved.T, noise.T, strict=True):
@@ -57,6 +63,9 @@ def spread_ties(standard: DataMatrix) -> DataMatrix:
         step = min(np.median(np.diff(distinct)), 1.0) if len(distinct) > 1 else 1.0
         repeated = seen[counts[which] > 1]
         column[repeated] += step * offsets[repeated]
+        widths = heap_widths(distinct, counts) * (counts <= LARGEST_HEAP * len(seen))
+        # Uniform noise would leave steps between neighbouring heaps.
+        column[seen] += np.where(heaps & (widths > 2 * step), widths, 0.0)[which] * special.ndtri(offsets[seen] + 0.5)
     return moved
 
 

@@ -52,8 +52,8 @@ class Standardised:
             )
         return cls(standard, Units(shift, scale, columns), ~constant | constant.all())
 
-    def for_model(self) -> DataMatrix:
-        return scales.spread_ties(self.table[:, self.modelled])
+    def for_model(self, *, first_release: bool) -> DataMatrix:
+        return scales.spread_ties(self.table[:, self.modelled], heaps=not first_release)
 
     def restore(self, draws: Draws, group_labels: tuple[Hashable, ...]) -> Draws:
         """Gives the draws the original rows, their units and the constant columns, and drops unlabelled groups."""

@@ -5,11 +5,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
+from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
@@ -95,11 +97,14 @@ def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
 
 @functools.cache
 def _compiled() -> Callable[..., Array]:
-    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=compiler_options(threaded=True))
+    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=compiler_options(threaded=False))
 
 
 def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: RowChunk, per_draw: list) -> Array:
-    return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), (mixtures, per_draw), batch_size=batch)
+    def over_draws(rows: RowChunk, *by_draw: Any) -> Array:
+        return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), by_draw, batch_size=batch)
+
+    return in_native_kernels(over_draws)(rows, mixtures, per_draw)
 
 
 def _even_size(total: int, most: int) -> int:
