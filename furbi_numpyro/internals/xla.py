@@ -18,7 +18,7 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     # A higher level unrolls the loops over a few dozen atoms before it would have vectorised them.
     "xla_backend_optimization_level": 1,
-    # A loop that is one kernel cannot call this library.
+    # A native kernel cannot call this library.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 

@@ -1,7 +1,7 @@
 """Cholesky factors and triangular solves for batches of small matrices.
 
-On a CPU, LAPACK is called once per matrix, which costs far more than the arithmetic of a small one. It also keeps a
-sweep from being compiled as one kernel, and in jaxlib 0.10 several large batches at once can hang. So the smallest
+On a CPU, LAPACK is called once per matrix, which costs far more than the arithmetic of a small one. Nor can a native
+kernel call it, and in jaxlib 0.10 several large batches at once can hang. So the smallest
 sizes are written out entry by entry, and the others are loops over the columns with the batch on the last axis.
 """
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 Terms = dict[str, Array]
 
-# Up to this many keys are ordered by comparing all pairs, since a sort keeps a sweep from being one kernel.
+# Up to this many keys are ordered by comparing all pairs, since a native kernel cannot sort.
 MOST_COMPARED = 256
 
 
