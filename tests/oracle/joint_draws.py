@@ -134,7 +134,7 @@ class Normal(NamedTuple):
     corr: Any
     noise: Any = None
     kappa: float = 1.0
-    df: float = 0.0
+    df: Any = 0.0
 
     def factors(self, rng, shape):
         """Those of the means' covariance for atoms of this shape."""
@@ -143,9 +143,8 @@ class Normal(NamedTuple):
             return np.broadcast_to(self.factor, (*shape, width, width))
         # The inverse of an upper triangular Bartlett factor, transposed, is a Cholesky factor.
         bartlett = np.tril(rng.standard_normal((*shape, width, width)), -1)
-        bartlett[..., range(width), range(width)] = np.sqrt(
-            rng.chisquare(self.df - np.arange(width)[::-1], (*shape, width))
-        )
+        df = np.reshape(self.df, (-1, 1, 1, 1)) - np.arange(width)[::-1]
+        bartlett[..., range(width), range(width)] = np.sqrt(rng.chisquare(df, (*shape, width)))
         return self.factor @ (1 / bartlett if width == 1 else np.linalg.inv(bartlett)) / np.sqrt(self.kappa)
 
     def standard(self, rng, shape):
