@@ -2,6 +2,7 @@
 
 from furbi_numpyro import datasets, distributions, plots
 from furbi_numpyro.atoms.copula import CopulaBase
+from furbi_numpyro.atoms.normal.intervals import Intervals
 from furbi_numpyro.atoms.normal.inverse_gamma import NormalInverseGammaBase
 from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
@@ -12,7 +13,7 @@ from furbi_numpyro.infer.fit import fit, fit_many
 from furbi_numpyro.infer.kernels import BlockedGibbs, FergusonKlassGibbs, MarginalGibbs
 from furbi_numpyro.infer.svi.fit import fit_svi
 from furbi_numpyro.inputs import missing_patterns
-from furbi_numpyro.models import fit_groups, fit_incomplete
+from furbi_numpyro.models import fit_groups, fit_incomplete, fit_table
 from furbi_numpyro.posterior.posterior import Posterior, compare, load
 from furbi_numpyro.primitives import sample
 from furbi_numpyro.prior import NFuRBI
@@ -41,6 +42,7 @@ __all__ = [
     "GammaProcess",
     "GeneralizedGammaProcess",
     "Hierarchical",
+    "Intervals",
     "InverseGaussianProcess",
     "LevyIntensity",
     "MarginalGibbs",
@@ -63,6 +65,7 @@ __all__ = [
     "fit_incomplete",
     "fit_many",
     "fit_svi",
+    "fit_table",
     "load",
     "missing_patterns",
     "plots",

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms.base import AtomLaw
+from furbi_numpyro.atoms.columns import Columns
 from furbi_numpyro.atoms.likelihood import LikelihoodFunction, as_likelihood, of_groups, of_rows
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.noncentered import NonCentered
@@ -19,7 +20,7 @@ from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.weights.series import FergusonKlass
 from furbi_numpyro.weights.sticks import StickBreaking
 
-__all__ = ["Atoms", "DiscreteMeasure", "FergusonKlass", "Mixture", "StickBreaking"]
+__all__ = ["Atoms", "Columns", "DiscreteMeasure", "FergusonKlass", "Mixture", "StickBreaking"]
 
 
 class Atoms(NonCentered):

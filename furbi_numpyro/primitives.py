@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Shaped
 
 from furbi_numpyro import handlers
 from furbi_numpyro.atoms.likelihood import LikelihoodFunction, as_likelihood
+from furbi_numpyro.atoms.normal.intervals import WithinIntervals
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.distributions import Atoms, DiscreteMeasure, Mixture
 from furbi_numpyro.numerics.parameters import is_constant, require_count
@@ -46,7 +47,7 @@ def sample(
         prior: The prior of the groups' measures.
         likelihood: `NormalKernel(...)`, or any function from one atom for each row to the rows' distribution.
         group: Each row's group, as a code or as one of the prior's labels.
-        obs: The rows. NaN entries are missing and are integrated out.
+        obs: The rows. NaN entries are missing and are integrated out. Of `Intervals`, a point within each is returned.
         truncation: The jumps kept for each measure by `Predictive`, NUTS and SVI; a Gibbs kernel has its own. The
             default comes from an error bound if the weights' parameters are constants, and is 24 otherwise. Set it
             if a parameter is a constant in some calls and traced in others, as under `jit_model_args=True`.
@@ -78,6 +79,8 @@ def sample(
         log_weights = _sample_weights(site, truncation)
         law = Atoms(prior, site.columns, log_weights.shape[1:]).to_event(1)
         atoms = site.base.project(jnp.asarray(numpyro.sample(f"{name}_atoms", law)))
+    if likelihood is not None and site.bounds is not None:
+        likelihood = WithinIntervals(likelihood, site.bounds)
     rows = (
         DiscreteMeasure(log_weights, atoms, codes)
         if likelihood is None

@@ -8,8 +8,10 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.base import AtomLaw
-from furbi_numpyro.atoms.likelihood import Likelihood, Rows
+from furbi_numpyro.atoms.likelihood import Likelihood, Obs, Rows
+from furbi_numpyro.atoms.normal.intervals import Intervals, points_within
 from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics.boxes import Bounds
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.prior import NFuRBI
 
@@ -23,6 +25,7 @@ class Site(NamedTuple):
 
     Attributes:
         observed: False for the rows that a `mask` handler leaves out.
+        bounds: Those of rows that were given as `Intervals`. `obs` then has a point within each.
     """
 
     name: str
@@ -32,6 +35,7 @@ class Site(NamedTuple):
     group: Int[Array, " rows"]
     obs: Shaped[Array, "rows *columns"] | None
     observed: Bool[Array, " rows"] | None = None
+    bounds: Bounds | None = None
 
     @property
     def has_likelihood(self) -> bool:
@@ -63,6 +67,13 @@ class Site(NamedTuple):
         """The number of columns that the base takes from the rows, if it takes any."""
         return _columns(self.likelihood, self.obs)
 
+    def at(self, latent: Obs | None) -> "Site":
+        """Returns the site with these values in its intervals; None changes nothing."""
+        if latent is None or self.bounds is None:
+            return self
+        within = jnp.clip(jnp.nan_to_num(latent), *jnp.unstack(as_floats(self.bounds), axis=-1))
+        return self._replace(obs=jnp.where(jnp.isnan(jnp.asarray(self.obs)), jnp.nan, within))
+
     def rows(self, most_missing: int | None = None) -> Rows:
         """Returns a mixture's rows as JAX arrays."""
         assert self.likelihood is not None and self.obs is not None
@@ -91,6 +102,14 @@ def group_codes(prior: NFuRBI, group: Any) -> Int[Array, " rows"]:
 
 def make_site(name: str, prior: NFuRBI, likelihood: Likelihood | None, group: Array, obs: Any) -> Site:
     """Binds the base to the rows, and raises if their shapes do not suit each other."""
+    if isinstance(obs, Intervals):
+        if likelihood is None or not likelihood.is_normal:
+            raise ValueError(
+                f"Site {name!r}: Intervals need a NormalKernel. In a likelihood of your own, use NumPyro's "
+                "IntervalCensoredDistribution."
+            )
+        site = make_site(name, prior, likelihood, group, points_within(bounds := obs.bounds))
+        return site._replace(bounds=bounds.reshape(*jnp.shape(site.obs), 2))  # type: ignore[arg-type]
     if obs is not None:
         obs = _as_rows(obs)
         inputs.require_same_length(obs=obs, group=group)

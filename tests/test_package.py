@@ -12,7 +12,7 @@ import furbi_numpyro as furbi
 LAYERS = [
     {"internals"},
     {"numerics", "inputs", "archive"},
-    {"weights", "atoms"},
+    {"weights", "atoms", "columns"},
     {"prior", "closed_forms", "calibration"},
     {"sites", "distributions", "handlers", "primitives"},
     {"posterior"},

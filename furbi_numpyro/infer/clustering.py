@@ -58,7 +58,7 @@ def _standardized(points: Points) -> Points:
 
 def _best_fit(rng: np.random.Generator, points: Points, size: int) -> tuple[_Mixture, float]:
     """Returns the best of several fits, and its log likelihood."""
-    shares = 1.0 * (_nearest_seeds(rng, points, size)[:, None] == np.arange(size)[:, None])
+    shares = 1.0 * (nearest_seeds(rng, points, size)[:, None] == np.arange(size)[:, None])
     for _ in range(EM_ROUNDS):
         total = np.maximum(shares.sum(-1, keepdims=True), 1e-6)
         means, squares = shares @ points / total, shares @ points**2 / total
@@ -70,7 +70,7 @@ def _best_fit(rng: np.random.Generator, points: Points, size: int) -> tuple[_Mix
     return _Mixture(*(x[log_likelihoods.argmax()] for x in fits)), log_likelihoods.max()
 
 
-def _nearest_seeds(rng: np.random.Generator, points: Points, size: int) -> Int[np.ndarray, "fits rows"]:
+def nearest_seeds(rng: np.random.Generator, points: Points, size: int) -> Int[np.ndarray, "fits rows"]:
     labels, nearest = np.zeros((NUM_FITS, len(points)), int), np.full((NUM_FITS, len(points)), 1e20)
     for label in range(size):
         seeds = points[(nearest / rng.exponential(size=nearest.shape)).argmax(1)]

@@ -22,9 +22,10 @@ from furbi_numpyro.infer.gibbs.initialization import ranked_places
 from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.info import ModelInfo
-from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.infer.model.structure import SiteStructure, Structure
 from furbi_numpyro.posterior.diagnostics import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE, worst_convergence
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.truncation import TARGET_ERROR
 
 # Chunks of this length cost nothing measurable, and keep the progress bar and Ctrl-C responsive.
@@ -40,6 +41,8 @@ WANTED_EFFECTIVE_SIZE = 2 * SMALLEST_EFFECTIVE_SIZE
 # Its sweeps times their work stay within a budget of a few minutes, counted so that a seed still fixes the draws. The
 # work of a sweep is the number of entries in the rows, plus as many as cost what the rest of a small sweep does.
 WORK_BUDGET, SWEEP_OVERHEAD = 250_000_000, 2000
+# Under a full covariance an entry's work grows with the columns beyond so many. Wide intervals double it.
+CHEAP_COLUMNS = 8
 
 
 class Schedule(NamedTuple):
@@ -139,6 +142,9 @@ class Driver:
     ) -> None:
         self.job, self.schedule, self.checkpoint, keys = job, job.schedule, checkpoint, job.keys.reshape(-1, 2)
         self.truncation = {name: site.num_atoms for name, site in structure.sites.items()}
+        self.work = SWEEP_OVERHEAD + sum(
+            _work(x, structure.sites[x.name]) for x in job.datasets[0].centre.sites.values()
+        )
         site, num_draws = job.datasets[0].centre.sites[job.site], job.schedule.num_draws
         num_rows, devices = len(site.group), None if job.devices is None else tuple(job.devices)
         per_draw = (
@@ -226,10 +232,8 @@ class Driver:
 
     def _should_go_on(self, bar: tqdm) -> bool:
         """Tells whether a run that is to converge has not yet, and can afford to double its length."""
-        sites = self.job.datasets[0].centre.sites.values()
-        work = SWEEP_OVERHEAD + sum(np.size(site.group if site.obs is None else site.obs) for site in sites)
         sweeps = self.schedule.num_draws * self.schedule.thinning
-        if not self.job.until_converged or 2 * sweeps * work > WORK_BUDGET:
+        if not self.job.until_converged or 2 * sweeps * self.work > WORK_BUDGET:
             return False
         r_hat, bulk, tail = worst_convergence(self.draws(0))
         bar.set_postfix_str(f"{bulk:.0f} of {WANTED_EFFECTIVE_SIZE} effective draws, R-hat {r_hat:.2f}")
@@ -276,6 +280,12 @@ class Driver:
         if self.checkpoint is not None and iteration and (force or self.checkpoint.is_due):
             record: Record = jax.tree.map(lambda x: x[:, : self.schedule.draws_by(iteration)], self.record)
             self.checkpoint.save(iteration, states, record, self.truncation, self.schedule.thinning)
+
+
+def _work(site: Site, structure: SiteStructure) -> float:
+    columns = site.base.shape[-1] - 1 if site.base.has_covariance else 1
+    entries = np.size(site.group if site.obs is None else site.obs)
+    return entries * max(columns / CHEAP_COLUMNS, 1) * (1 + structure.has_wide_intervals)
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -144,6 +144,7 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
         group_labels=site.prior.group_labels,
         obs=None if site.obs is None or rows_vary else np.array(site.obs),
         observed=None if site.observed is None else np.array(site.observed),
+        bounds=None if site.bounds is None else np.array(site.bounds),
         normal_likelihood=normal,
         noise_scale=None if noise_scale is None else np.asarray(noise_scale),
         replay=replay if replays else None,

@@ -19,7 +19,7 @@ _DECIMAL_COMMA = re.compile(r"[+-]?[\d.\s]*,\d+([eE][+-]?\d+)?")
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def as_rows(values: Any, name: str) -> Real[np.ndarray, "rows *columns"]:
+def as_rows(values: Any, name: str, *, allow_infinite: bool = False) -> Real[np.ndarray, "rows *columns"]:
     """Copies a list, array, series or frame into a fresh array, with NaN for every kind of missing entry.
 
     The result is int64 for integers and booleans with nothing missing, and float64 otherwise. No rows, more than two
@@ -28,27 +28,33 @@ def as_rows(values: Any, name: str) -> Real[np.ndarray, "rows *columns"]:
     wrapped = as_frame_or_series(values, name)
     columns = None
     if isinstance(wrapped, nw.DataFrame):
-        _require_table_shape(wrapped.shape, name)
+        require_table_shape(wrapped.shape, name)
         columns, parts = wrapped.columns, []
         for series in wrapped.iter_columns():
             _refuse_categorical(series, f"Column {series.name!r} of `{name}`")
-            parts.append(_as_numbers(series_entries(series)[:, None], name, (series.name,)))
+            parts.append(as_numbers(series_entries(series)[:, None], name, (series.name,)))
         rows = np.column_stack(parts)
     else:
         _refuse_categorical(values if wrapped is None else wrapped, f"`{name}`")
         entries = array_entries(values, name) if wrapped is None else series_entries(wrapped)
-        _require_table_shape(entries.shape, name)
-        rows = _as_numbers(entries, name)
+        require_table_shape(entries.shape, name)
+        rows = as_numbers(entries, name)
 
+    if not allow_infinite:
+        require_finite(rows, name, columns)
+    if rows.dtype.kind == "f":
+        # R's NA is a signalling NaN, which makes all later arithmetic on it warn.
+        rows[np.isnan(rows)] = np.nan
+    return rows
+
+
+def require_finite(rows: Real[np.ndarray, "rows *columns"], name: str, columns: Sequence[Hashable] | None) -> None:
+    """Refuses an infinite entry; missing ones pass."""
     if (index := _first(np.isinf(rows))) is not None:
         raise ValueError(
             f"`{name}` has an infinite value at {describe_position(index, columns)}. "
             "Correct it, or replace it with NaN to treat it as missing."
         )
-    if rows.dtype.kind == "f":
-        # R's NA is a signalling NaN, which makes all later arithmetic on it warn.
-        rows[np.isnan(rows)] = np.nan
-    return rows
 
 
 def require_observed_columns(
@@ -88,7 +94,7 @@ def _first(flags: Bool[np.ndarray, "..."]) -> tuple[int, ...] | None:
     return tuple(map(int, np.unravel_index(flags.argmax(), flags.shape))) if flags.any() else None
 
 
-def _require_table_shape(shape: tuple[int, ...], name: str) -> None:
+def require_table_shape(shape: tuple[int, ...], name: str) -> None:
     if len(shape) > 2:
         raise ValueError(f"`{name}` has shape {shape}. Reshape it to (rows,) or (rows, columns).")
     if 0 in shape:
@@ -108,7 +114,7 @@ def _refuse_categorical(values: Any, subject: str) -> None:
         )
 
 
-def _as_numbers(
+def as_numbers(
     entries: Shaped[np.ndarray, "*shape"], name: str, columns: Sequence[Hashable] | None = None
 ) -> Real[np.ndarray, "*shape"]:
     kind = entries.dtype.kind
@@ -124,7 +130,7 @@ def _as_numbers(
         if number is None:
             raise _not_a_number(entries, position, name, columns)
         converted.append(number)
-    return _as_numbers(np.reshape(converted, entries.shape), name)
+    return as_numbers(np.reshape(converted, entries.shape), name)
 
 
 def _as_number(entry: Any) -> float | None:

@@ -1,18 +1,16 @@
 """`fit_groups` and `fit_incomplete`."""
 
-import inspect
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from furbi_numpyro import inputs
 from furbi_numpyro.infer.checkpoints import begun_in_version_1
-from furbi_numpyro.infer.fit import fit
 from furbi_numpyro.models import mixtures, scales
+from furbi_numpyro.models.misfits import warn_of_misfits
+from furbi_numpyro.models.options import as_data, require_known, room_for, with_length
 from furbi_numpyro.models.padding import fit_padded
-from furbi_numpyro.models.standard import Standardised, read_table
+from furbi_numpyro.models.standard import Standardised, pattern_groups, read_table
 from furbi_numpyro.posterior.posterior import Posterior
 
 
@@ -57,16 +55,17 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
         post = furbi.fit_groups(birds.body_mass_g[sexed], birds.sex[sexed], num_samples=1000)
         ```
     """
-    _require_known("fit_groups", options)
+    require_known("fit_groups", options)
     (table, columns), (codes, labels) = read_table(y, "y"), inputs.discover_groups(group)
     inputs.require_same_length(y=table, group=codes)
+    warn_of_misfits("fit_groups", table, columns)
     standard = Standardised.of(table, "y", columns, codes)
     rows = standard.for_model(first_release=(old := begun_in_version_1(options.get("checkpoint"))))
     centres = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - centres[codes])
-    arguments = _as_data(rows), codes, _as_data(centres), _as_data(overall)
-    draws = fit_padded(mixtures.grouped, *arguments, as_given=old, **_with_length(options))
-    return Posterior(standard.restore(draws, labels))
+    arguments = as_data(rows), codes, as_data(centres), as_data(overall)
+    draws = fit_padded(mixtures.grouped, *arguments, as_given=old, **with_length(options))
+    return Posterior(standard.restore(draws, labels, y))
 
 
 def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full", **options: Any) -> Posterior:
@@ -96,46 +95,18 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         cluster, completed = post.partition(), post.impute().mean
         ```
     """
-    _require_known("fit_incomplete", options)
+    require_known("fit_incomplete", options)
     if covariance not in ("full", "diagonal"):
         raise ValueError(f'fit_incomplete: `covariance` must be "full" or "diagonal", got {covariance!r}.')
     values, columns = read_table(table, "table")
-    codes, patterns = inputs.missing_patterns(values)
-    names = columns or range(values.shape[1])
-    labels = tuple(tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
-    if labels[0] != ():
-        codes, labels = codes + 1, ((), *labels)
-
+    codes, labels = pattern_groups(values, columns or range(values.shape[1]))
+    warn_of_misfits("fit_incomplete", values, columns)
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
     rows = standard.for_model(first_release=(old := begun_in_version_1(options.get("checkpoint"))))
-    arguments = _as_data(rows), codes, _as_data(len(labels)), _room_for(len(labels))
-    options = _with_length(options) | {"as_given": old}
+    arguments = as_data(rows), codes, as_data(len(labels)), room_for(len(labels))
+    options = with_length(options) | {"as_given": old}
     if covariance == "full":
-        draws = fit_padded(mixtures.full, *arguments, _as_data(scales.correlation(rows)), **options)
+        draws = fit_padded(mixtures.full, *arguments, as_data(scales.correlation(rows)), **options)
     else:
         draws = fit_padded(mixtures.diagonal, *arguments, **options)
-    return Posterior(standard.restore(draws, labels))
-
-
-def _require_known(owner: str, options: dict[str, Any]) -> None:
-    """Refuses an unknown option, which `fit` would hand to a model whose name means nothing to the user."""
-    known = [name for name, each in inspect.signature(fit).parameters.items() if each.kind is each.KEYWORD_ONLY]
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
-
-
-def _with_length(options: dict[str, Any]) -> dict[str, Any]:
-    """Samples until the chains converge, unless the user has said anything of the length."""
-    return options if "thinning" in options else {"num_samples": "auto"} | options
-
-
-def _as_data(values: Any) -> Float[np.ndarray, "..."]:
-    """Casts to JAX's precision, since `fit` would compile into the program any array that it might round too much."""
-    return np.asarray(values, jnp.result_type(float))
-
-
-def _room_for(num_patterns: int) -> int:
-    """Rounds up the number of groups. Empty ones change nothing, and one more pattern then need not compile again."""
-    if num_patterns == 1:
-        return 1
-    return max(4, 1 << (num_patterns - 1).bit_length()) if num_patterns <= 64 else -(-num_patterns // 64) * 64
+    return Posterior(standard.restore(draws, labels, table))

@@ -11,10 +11,12 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from furbi_numpyro.atoms.normal.intervals import Intervals
 from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase
 from furbi_numpyro.atoms.shared import SharedBase
+from furbi_numpyro.models.cluster_prior import ClusterPrior
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.primitives import sample
 from furbi_numpyro.prior import NFuRBI
@@ -34,6 +36,8 @@ MOST_PAIRED_GROUPS = 8
 LEAST_SCALE = 0.01
 # Part of the columns' correlation lies between the clusters, so a cluster is expected to have only this share of it.
 WITHIN_CORRELATION = 0.7
+# The rate of the concentration's gamma prior. A table's favours fewer clusters.
+THETA_RATE, TABLE_THETA_RATE = 2.0, 8.0
 
 
 def grouped(
@@ -72,13 +76,36 @@ def diagonal(
     _observe(NFuRBI(weights, base, num_groups), likelihood, pattern, rows, observed)
 
 
-def _observe(prior: NFuRBI, likelihood: NormalKernel, group: Codes, rows: Scaled, observed: Mask) -> None:
+def table(
+    bounds: Float[Array, "rows columns ends"],
+    group: Codes,
+    num_used: Float[Array, ""],
+    num_groups: int,
+    expected: ClusterPrior,
+    centres: Float[Array, "groups columns"] | None,
+    observed: Mask = True,
+) -> None:
+    """Latent rows, with two ends if some are intervals. Groups share their clusters, unless they have `centres`."""
+    weights, (within, numeric, kappa) = _weights(num_groups, num_used, TABLE_THETA_RATE), expected
+    corr = 0.0 if centres is None else _group_correlation(num_groups)
+    # Levels say nothing of a scale, so theirs would only drift.
+    stretch = jnp.where(numeric, numpyro.sample("spread", dist.LogNormal(0.0, 0.4)), 1.0)
+    # Learned degrees of freedom would grow to match `within`, which comes from the same rows.
+    df = 3.0 * len(within) + 2
+    scale = df * within * jnp.outer(stretch, stretch)
+    clusters = NormalInverseWishartBase(0.0 if centres is None else centres, kappa, df, scale, corr)
+    base = SharedBase(clusters) if centres is None else clusters
+    rows = bounds[..., 0] if bounds.shape[2] == 1 else Intervals(bounds[..., 0], bounds[..., 1])
+    _observe(NFuRBI(weights, base, num_groups), NormalKernel(), group, rows, observed)
+
+
+def _observe(prior: NFuRBI, likelihood: NormalKernel, group: Codes, rows: Scaled | Intervals, observed: Mask) -> None:
     with contextlib.nullcontext() if observed is True else numpyro.handlers.mask(mask=observed):
         sample("y", prior, likelihood, group=group, obs=rows)
 
 
-def _weights(num_groups: int, num_used: ArrayLike) -> WeightLaw:
-    levy = GammaProcess(numpyro.sample("theta", dist.Gamma(2.0, 2.0)))
+def _weights(num_groups: int, num_used: ArrayLike, theta_rate: float = THETA_RATE) -> WeightLaw:
+    levy = GammaProcess(numpyro.sample("theta", dist.Gamma(2.0, theta_rate)))
     if num_groups == 1:
         return EqualJumps(levy)
     # Uniform for two groups. However many there are, their own measures together expect the mass `theta`.

@@ -1,7 +1,7 @@
 """A user's table as the ready models see it, and their draws as the user sees them."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
+from furbi_numpyro.inputs.frames import copy_of, is_frame
 from furbi_numpyro.inputs.messages import describe_position
 from furbi_numpyro.models import scales
 from furbi_numpyro.models.scales import DataMatrix
@@ -20,6 +21,21 @@ def read_table(values: Any, name: str) -> tuple[DataMatrix, tuple[Hashable, ...]
     rows, columns = inputs.as_rows(values, name).astype(np.float64), inputs.column_names(values)
     inputs.require_observed_columns(rows, name, columns)
     return rows.reshape(len(rows), -1), columns
+
+
+def pattern_groups(values: DataMatrix, names: Sequence[Hashable]) -> tuple[Int[np.ndarray, " rows"], tuple[tuple, ...]]:
+    """Groups the rows by their missing columns, which label the groups. The first is that of the complete rows."""
+    codes, patterns = inputs.missing_patterns(values)
+    labels = tuple(tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
+    return (codes, labels) if labels[0] == () else (codes + 1, ((), *labels))
+
+
+def with_groups(draws: Draws, group_labels: tuple[Hashable, ...], **fields: Any) -> Draws:
+    """Labels the groups, drops any beyond those, and replaces other fields of a ready model's draws."""
+    # A Cholesky factor is only the sampler's way to its matrix.
+    samples = {name: values for name, values in draws.samples.items() if not name.endswith("_factor")}
+    log_weights = draws.log_weights[:, :, : len(group_labels)]
+    return dataclasses.replace(draws, samples=samples, log_weights=log_weights, group_labels=group_labels, **fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +71,7 @@ class Standardised:
     def for_model(self, *, first_release: bool) -> DataMatrix:
         return scales.spread_ties(self.table[:, self.modelled], heaps=not first_release)
 
-    def restore(self, draws: Draws, group_labels: tuple[Hashable, ...]) -> Draws:
+    def restore(self, draws: Draws, group_labels: tuple[Hashable, ...], given: Any) -> Draws:
         """Gives the draws the original rows, their units and the constant columns, and drops unlabelled groups."""
         atoms, noise, obs, units = draws.atoms, draws.noise_scale, self.table, self.units
         if not self.modelled.all():
@@ -63,17 +79,8 @@ class Standardised:
         if len(self.modelled) == 1:
             atoms, noise = atoms[:, :, :, :, 0], None if noise is None else noise[..., 0]
             obs, units = obs[:, 0], Units(units.shift[0, ...], units.scale[0, ...], units.columns)
-        return dataclasses.replace(
-            draws,
-            # A Cholesky factor is only the sampler's way to its matrix.
-            samples={name: values for name, values in draws.samples.items() if not name.endswith("_factor")},
-            log_weights=draws.log_weights[:, :, : len(group_labels)],
-            atoms=atoms,
-            noise_scale=noise,
-            group_labels=group_labels,
-            obs=obs,
-            units=units,
-        )
+        table = copy_of(given) if is_frame(given) else None
+        return with_groups(draws, group_labels, atoms=atoms, noise_scale=noise, obs=obs, units=units, table=table)
 
     def _with_constants(
         self, atoms: Float[np.ndarray, "chains draws atoms #groups ..."], noise: Float[np.ndarray, "..."] | None

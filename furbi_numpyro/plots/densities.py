@@ -7,13 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
+from numpyro.distributions import constraints
 
+from furbi_numpyro.atoms.columns import Columns
 from furbi_numpyro.atoms.likelihood import without_events
+from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.columns.levels import Levels
+from furbi_numpyro.columns.numeric import RANGES, Numeric
 from furbi_numpyro.inputs.group_labels import as_labels
-from furbi_numpyro.plots.columns import column_names, column_title, user_table
+from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
-from furbi_numpyro.posterior import arguments, availability
+from furbi_numpyro.posterior import arguments, availability, prediction
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures
 from furbi_numpyro.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -52,24 +58,31 @@ def density(
     """
     draws = post._draws
     mixtures = availability.for_new_rows(draws, "`plots.density`")
-    support = None if draws.normal_likelihood else without_events(availability.single_row_law(mixtures)).support
-    discrete = support is not None and support.is_discrete
     index = arguments.column_index(column_names(draws), 0 if column is None else column, "column")
+    coding = None if draws.schema is None else draws.schema.codings[index]
+    support = _support(draws, mixtures, index)
+    discrete = support is not None and support.is_discrete
     codes = _chosen_groups(draws, group)
     groups = [None if code == arguments.POOLED else draws.group_labels[code] for code in codes]
     values = np.full(len(draws.group), np.nan) if draws.obs is None else user_table(draws)[:, index]
     data = [values[~np.isnan(values) & ((draws.group == code) | (code == arguments.POOLED))] for code in codes]
-    if grid is None:
-        predicted = [post.predict(label, 500).reshape(500, -1)[:, index] for label in groups]
+    if grid is None and isinstance(coding, Levels):
+        grid = list(coding.levels)
+    elif grid is None:
+        predicted = [prediction.predicted_values(draws, label, 500, 0).reshape(500, -1)[:, index] for label in groups]
         grid = _grid(np.concatenate([*data, *(np.quantile(new, [0.02, 0.98]) for new in predicted)]), support)
     bands = [post.density(grid, label, prob, columns=[column_names(draws)[index]]) for label in groups]
 
     ax = axes_or_new(ax)
     for number, (label, rows, band) in enumerate(zip(groups, data, bands, strict=True)):
-        color, order = COLORS[number], np.argsort(band.grid)
-        x, mean, lower, upper = band.grid[order], band.mean[order], band.lower[order], band.upper[order]
+        x = band.grid if coding is None else arguments.new_rows(draws, band.grid, "grid", [index])[:, 0]
+        color, order = COLORS[number], np.argsort(x)
+        x, mean, lower, upper = x[order], band.mean[order], band.lower[order], band.upper[order]
         if len(rows):
-            heights, edges = np.histogram(rows, _bins(rows, discrete, float(np.ptp(x))), density=True)
+            # A heap at an end of the range has a probability, and no part in the density.
+            spread = rows if discrete or not isinstance(coding, Numeric) else rows[~np.isin(rows, coding.spikes)]
+            heights, edges = np.histogram(spread, _bins(rows, discrete, float(np.ptp(x))))
+            heights = heights / np.diff(edges) / len(rows)
             if len(groups) == 1:
                 ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, linewidth=0)
             else:  # Filled histograms would blend with each other and with the bands.
@@ -83,11 +96,29 @@ def density(
             ax.plot(x, mean, color=color, linestyle=LINES[number % len(LINES)], linewidth=2, label=printable(label))
     if discrete:
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=column_title(draws, index), ylabel="probability" if discrete else "density", ylim=(0, None))
+    name_levels(ax.xaxis, draws, index)
+    ax.set(
+        xlabel=column_title(draws, index) + _heaps(coding, values),
+        ylabel="probability" if discrete else "density",
+        ylim=(0, None),
+    )
     ax.set_title(f"Posterior mean and {100 * prob:g}% credible {'intervals' if discrete else 'band'}")
     if len(draws.group_labels) > 1 and codes != [arguments.POOLED]:
         ax.legend(title="group", frameon=False)
     return ax
+
+
+def _support(draws: Draws, mixtures: Mixtures, index: int) -> Any:
+    if draws.schema is not None:
+        coding = draws.schema.codings[index]
+        return constraints.nonnegative_integer if coding.is_discrete else constraints.interval(*RANGES[coding.kind])
+    law = None if draws.normal_likelihood else without_events(availability.single_row_law(mixtures))
+    return None if law is None else (law.laws[index] if isinstance(law, Columns) else law).support
+
+
+def _heaps(coding: Coding | None, values: Float[np.ndarray, " rows"]) -> str:
+    spikes = coding.spikes if isinstance(coding, Numeric) and not coding.is_discrete else ()
+    return "".join(f"; {np.mean(values[~np.isnan(values)] == x):.0%} at {x:g} not shown" for x in spikes)
 
 
 def _chosen_groups(draws: Draws, group: Any) -> list[int]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from furbi_numpyro.plots.columns import column_names, column_title, user_table
+from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, MARKERS, axes_or_new, printable
 from furbi_numpyro.posterior import arguments
 from furbi_numpyro.posterior.clusters import read_partition
@@ -26,7 +26,7 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
 
     A row with a missing entry is hollow and stands at its posterior mean; where such rows are few, lines give their
     95% intervals. A single column is drawn as one jittered strip for each group, or for each cluster where the groups
-    are one, very many, or patterns of missing entries.
+    are one, very many, or patterns of missing entries. A table's discrete columns are jittered too.
 
     Args:
         post: The fit.
@@ -63,6 +63,10 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
         points, ends = tables[0], tables[1:]
 
     ax = axes_or_new(ax)
+    for side, (axis, index) in enumerate(zip((ax.xaxis, ax.yaxis), chosen, strict=False)):
+        name_levels(axis, draws, index)
+        if draws.schema is not None and draws.schema.codings[index].is_discrete:
+            points[:, side] += np.random.default_rng(side + 1).uniform(-0.28, 0.28, len(points))
     ax.set(xlabel=column_title(draws, chosen[0]), title="Clusters")
     if len(chosen) == 2:
         ax.set_ylabel(column_title(draws, chosen[1]))

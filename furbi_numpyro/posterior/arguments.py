@@ -1,7 +1,8 @@
 """Read the rows, groups and columns that are given to a `Posterior`."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import narwhals as nw
@@ -10,12 +11,15 @@ from jaxtyping import Float, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import without_events
+from furbi_numpyro.atoms.normal.intervals import Intervals, points_within
+from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.containers import as_frame_or_series, is_missing
+from furbi_numpyro.inputs.frames import Column, columns_of, is_frame
 from furbi_numpyro.inputs.group_labels import as_label, find_label
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import availability, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
 
 # The code of a row that is served by the mixture of all groups.
 POOLED = -1
@@ -104,22 +108,76 @@ def column_indices(names: Sequence[Hashable], columns: Any) -> list[int]:
     return chosen
 
 
+def as_table(draws: Draws, values: Any, chosen: Sequence[int] | None = None) -> Any:
+    """Makes a table of a single row or a single entry, and returns anything else as it is."""
+    size = int(np.prod(availability.row_shape(draws))) if chosen is None else len(chosen)
+    if nw.dependencies.is_pandas_series(values) and _is_one_row(values, size, units.known_columns(draws)):
+        return values.to_frame().T
+    return [values] if np.isscalar(values) else values
+
+
+def named_columns(schema: Schema, table: Any, name: str) -> list[Column]:
+    """Takes a table apart. Unless it is a frame, its columns are the modelled ones, or all the fitted table's."""
+    columns = columns_of(table, name)
+    if is_frame(table):
+        return columns
+    for names in (schema.names, schema.table_names):
+        if len(names) == len(columns):
+            return [replace(column, name=each) for column, each in zip(columns, names, strict=True)]
+    raise ValueError(
+        f"`{name}` has {len(columns)} column(s), but needs {show_labels(schema.names)}. Give a frame with those"
+        + (", or choose a margin with `columns`." if name == "grid" else ".")
+    )
+
+
 def new_rows(draws: Draws, values: Any, name: str, chosen: Sequence[int] | None = None) -> np.ndarray:
     """Reads rows in the user's units, and shapes them as the fitted ones or as their `chosen` columns."""
-    shape = availability.row_shape(draws) if chosen is None else (len(chosen),)
-    known = units.known_columns(draws)
-    wanted = known if known is None or chosen is None else [known[column] for column in chosen]
-    if nw.dependencies.is_pandas_series(values) and _is_one_row(values, int(np.prod(shape)), known):
-        values = values.to_frame().T
-    if wanted is not None:
-        values = _by_name(values, wanted, name)
-    rows = inputs.as_rows([values] if np.isscalar(values) else values, name)
+    shape, values = availability.row_shape(draws) if chosen is None else (len(chosen),), as_table(draws, values, chosen)
+    if draws.schema is not None:
+        schema = draws.schema.margin(chosen)
+        return schema.read(named_columns(schema, values, name), name, any_number=name == "grid")
+    if (known := units.known_columns(draws)) is not None:
+        values = _by_name(values, known if chosen is None else [known[column] for column in chosen], name)
+    rows = inputs.as_rows(values, name)
     if rows[0].size != np.prod(shape):
         raise ValueError(
             f"`{name}` has shape {rows.shape}, but needs {int(np.prod(shape))} column(s), with one row per point. "
             + ("Choose a margin with `columns`." if name == "grid" else "Mark entries that are missing with NaN.")
         )
     return rows.reshape(len(rows), *shape)
+
+
+class NewRows(NamedTuple):
+    """Rows in the user's units, the same as the model sees them, and their groups' codes."""
+
+    values: Shaped[np.ndarray, "rows *columns"]
+    model: units.ModelRows
+    codes: Int[np.ndarray, " rows"]
+
+    @classmethod
+    def read(cls, draws: Draws, y: Any, group: Any) -> Self:
+        """A frame may carry the group in the column that the fitted table had it in."""
+        if isinstance(y, Intervals):
+            if not draws.normal_likelihood or draws.units is not None or draws.schema is not None:
+                raise ValueError("`y` may be Intervals only after a model of your own with a NormalKernel.")
+            values = new_rows(draws, points_within(y.bounds), "y")
+            model = units.ModelRows.within(np.reshape(y.bounds, (*values.shape, 2)), np.zeros(len(values)))
+            return cls(values, model, codes_of_rows(draws, values, group))
+        values = new_rows(draws, y, "y")
+        if group is None and draws.schema is not None and draws.schema.group_name:
+            columns = named_columns(draws.schema, as_table(draws, y), "y")
+            group = next((column.entries for column in columns if column.name in draws.schema.group_name), None)
+        return cls(values, units.to_model(draws, values), codes_of_rows(draws, values, group))
+
+    def parts(self, draws: Draws, rows: Any = slice(None)) -> Iterator[tuple[np.ndarray, Mixtures, RowChunk]]:
+        """Divides some rows into those of known groups and those that take the pooled mixture, with their places."""
+        mixtures, rows = Mixtures.of(draws), np.arange(len(self.codes))[rows]
+        obs = for_likelihood(draws, mixtures, self.model.obs, "y")
+        for pooled in (False, True):
+            if len(where := rows[(self.codes[rows] == POOLED) == pooled]):
+                bounds = None if self.model.bounds is None else self.model.bounds[where]
+                chunk = RowChunk.of(obs[where], np.maximum(self.codes[where], 0), bounds=bounds)
+                yield where, of_code(draws, mixtures, POOLED) if pooled else mixtures, chunk
 
 
 def grid_points(draws: Draws, grid: Any, columns: Any) -> tuple[Float[np.ndarray, "points *columns"], list[int] | None]:

@@ -36,8 +36,7 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
         "constant_data": {f"{draws.site}_group": (("row",), group_names[draws.group[scored]])},
     }
     if draws.obs is not None:
-        axes = ("row", "column")[: draws.obs.ndim]
-        groups["observed_data"] = {draws.site: (axes, units.to_user(draws, draws.obs[scored]))}
+        groups["observed_data"] = {draws.site: (("row", "column")[: draws.obs.ndim], units.user_rows(draws)[scored])}
     if log_likelihood and draws.has_likelihood:
         groups["log_likelihood"] = {draws.site: ((*DRAW, "row"), _log_likelihood(draws))}
 
@@ -65,7 +64,7 @@ def _posterior(draws: Draws) -> Variables:
     name, extra = f"{draws.site}_{functionals.mean_name(draws)}", means.ndim - len(by)
     # The entries of an atom are the columns only where the atom is a row's mean.
     axes = ("column",) if extra == 1 and name.endswith("_mean") else _axes(name, extra)
-    variables[name] = (by + axes, units.to_user(draws, means))
+    variables[name] = (by + axes, means if draws.units is None else units.to_user(draws, means))
 
     sites: Variables = {}
     for site, values in draws.samples.items():

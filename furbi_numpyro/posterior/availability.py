@@ -59,6 +59,8 @@ def for_new_rows(draws: Draws, what: str, *, discrete: bool = False) -> Mixtures
 
 def row_shape(draws: Draws) -> tuple[int, ...]:
     """Returns the shape of one row. For a callable likelihood, `for_new_rows` must have passed."""
+    if draws.values is not None:
+        return draws.values.shape[1:]
     if draws.obs is not None:
         return draws.obs.shape[1:]
     if not draws.has_likelihood or draws.noise_scale is not None:

@@ -61,6 +61,9 @@ def blocks(
     else:
         columns = math.prod(mixtures.atoms.shape[3:4] if rows.values is None else rows.values.shape[1:])
         row_work = outputs + mixtures.atoms.shape[1] * (columns + (rows.most_missing or 0) ** 2)
+    if rows.bounds is not None:
+        width = math.prod(rows.bounds.shape[1:-1])
+        row_work += width * (width + 16) * (mixtures.atoms.shape[1] if mixtures.labels is None else 2)
     most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (len(draws) * outputs))
     chunk = _even_size(len(rows), most_rows) if rows.divisible else len(rows)
     draw_size = sum(math.prod(x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms, *per_draw))
@@ -79,7 +82,9 @@ def blocks(
             if mixtures.labels is not None:
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
-            values = np.asarray(_compiled()(function, batch, some, some_rows, [x[place] for x in per_draw]))
+            values = np.asarray(
+                _compiled(rows.bounds is None)(function, batch, some, some_rows, [x[place] for x in per_draw])
+            )
             num_draws, num_rows = draw_slice.stop - draw_slice.start, row_slice.stop - row_slice.start
             yield draw_slice, row_slice, values[:num_draws, :num_rows]
 
@@ -96,15 +101,17 @@ def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
 
 
 @functools.cache
-def _compiled() -> Callable[..., Array]:
-    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=compiler_options(threaded=False))
+def _compiled(native: bool) -> Callable[..., Array]:
+    options = compiler_options(threaded=False) if native else None
+    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=options)
 
 
 def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: RowChunk, per_draw: list) -> Array:
     def over_draws(rows: RowChunk, *by_draw: Any) -> Array:
         return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), by_draw, batch_size=batch)
 
-    return in_native_kernels(over_draws)(rows, mixtures, per_draw)
+    # The simulation of boxes has few and large steps, which XLA's own kernels run faster.
+    return (in_native_kernels(over_draws) if rows.bounds is None else over_draws)(rows, mixtures, per_draw)
 
 
 def _even_size(total: int, most: int) -> int:

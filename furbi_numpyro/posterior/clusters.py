@@ -1,13 +1,14 @@
 """Summaries of the partition in terms of the fit's rows, groups and columns."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from furbi_numpyro import inputs
+from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.posterior import arguments, labels, partitions, units
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import evenly_spaced
@@ -29,6 +30,8 @@ class ClusterTable(Printable):
         overall_mean: The mean of all of a cluster's rows; None likewise.
         group_labels: The groups, in the order of their axis.
         columns: The columns' names, if the fit knows them.
+        commonest: For each of a table's columns whose levels are unordered or no numbers, the commonest level in each
+            cluster, of all its rows and then of each group's; None where there is none. A nominal column has no mean.
     """
 
     clusters: Int[np.ndarray, " clusters"]
@@ -38,6 +41,7 @@ class ClusterTable(Printable):
     overall_mean: Float[np.ndarray, "clusters *columns"] | None
     group_labels: tuple[Hashable, ...]
     columns: tuple[Hashable, ...] | None
+    commonest: dict[Hashable, Shaped[np.ndarray, "clusters 1+groups"]] = field(default_factory=dict)
 
     def _cells(self) -> list[list[str]]:
         # The overall means come first, as if of one more group.
@@ -46,10 +50,17 @@ class ClusterTable(Printable):
             means = np.concatenate([self.overall_mean[:, None], self.mean], 1).reshape(*counts.shape, -1)
         steps = (np.fmax.reduce(means, (0, 1)) - np.fmin.reduce(means, (0, 1))) / 10
         names = self.columns or range(len(steps))
-        header = ["mean"] if names == range(1) else [f"mean {name}" for name in names]
+        header = (
+            ["mean"] if names == range(1) else [f"{'commonest' if x in self.commonest else 'mean'} {x}" for x in names]
+        )
+
+        def entries(c: int, g: int) -> list[str]:
+            levels = {name: "-" if each[c, g] is None else str(each[c, g]) for name, each in self.commonest.items()}
+            return [levels.get(x, format_number(*cell)) for x, *cell in zip(names, means[c, g], steps, strict=False)]
+
         groups = ["all", *(map(str, self.group_labels) if 1 < len(self.group_labels) <= MOST_GROUPS_SHOWN else ())]
         return [["cluster", "group", "rows", *header]] + [
-            ["" if g else str(self.clusters[c]), group, str(counts[c, g]), *map(format_number, means[c, g], steps)]
+            ["" if g else str(self.clusters[c]), group, str(counts[c, g]), *entries(c, g)]
             for c in np.sort(np.argsort(-self.size, kind="stable")[:MOST_CLUSTERS_SHOWN])
             for g, group in enumerate(groups)
             if counts[c, g]
@@ -99,19 +110,34 @@ def cluster_table(draws: Draws, partition: Any) -> ClusterTable:
     shape = (len(clusters), len(draws.group_labels))
     cell, size = place * shape[1] + draws.group, shape[0] * shape[1]
     count = np.bincount(cell, minlength=size).reshape(shape)
-    mean = overall_mean = None
+    mean, overall_mean, commonest = None, None, {}
     if draws.obs is not None:
-        columns = draws.obs.reshape(len(cell), -1).T
+        rows = units.user_rows(draws)
+        columns = rows.reshape(len(cell), -1).T
         seen = ~np.isnan(columns) & (True if draws.observed is None else draws.observed)
         totals, numbers = (
-            np.stack([np.bincount(cell, column, size) for column in terms], -1).reshape(shape + draws.obs.shape[1:])
+            np.stack([np.bincount(cell, column, size) for column in terms], -1).reshape(shape + rows.shape[1:])
             for terms in (np.where(seen, columns, 0), seen)
         )
         with np.errstate(invalid="ignore"):
-            mean = units.to_user(draws, totals / numbers)
-            overall_mean = units.to_user(draws, totals.sum(1) / numbers.sum(1))
+            mean, overall_mean = totals / numbers, totals.sum(1) / numbers.sum(1)
+        for at, coding in enumerate(units.codings(draws)):
+            if isinstance(coding, Levels) and not coding.are_numbers:
+                commonest[coding.name] = _commonest(coding, rows[:, at], cell, shape)
+            if coding.kind == "nominal":
+                mean[..., at] = overall_mean[:, at] = np.nan
     names = units.known_columns(draws)
-    return ClusterTable(clusters, count.sum(1), count, mean, overall_mean, draws.group_labels, names)
+    return ClusterTable(clusters, count.sum(1), count, mean, overall_mean, draws.group_labels, names, commonest)
+
+
+def _commonest(
+    coding: Levels, values: Float[np.ndarray, " rows"], cell: Int[np.ndarray, " rows"], shape: tuple[int, int]
+) -> Shaped[np.ndarray, "clusters 1+groups"]:
+    seen, size = ~np.isnan(values), len(coding.levels)
+    bins = cell[seen] * size + np.searchsorted(coding.numbers, values[seen])
+    counts = np.bincount(bins, minlength=shape[0] * shape[1] * size).reshape(*shape, size)
+    counts = np.concatenate([counts.sum(1, keepdims=True), counts], 1)
+    return np.where(counts.any(2), np.fromiter(coding.levels, object, size)[counts.argmax(2)], np.array(None))
 
 
 def _share_together(

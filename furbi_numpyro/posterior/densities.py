@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.posterior import arguments, availability, chunks, units
@@ -28,7 +28,7 @@ class Band:
         upper: Its upper end.
     """
 
-    grid: Float[np.ndarray, "points *columns"]
+    grid: Shaped[np.ndarray, "points *columns"]
     mean: Float[np.ndarray, " points"]
     lower: Float[np.ndarray, " points"]
     upper: Float[np.ndarray, " points"]
@@ -38,28 +38,51 @@ def density(draws: Draws, grid: Any, group: Any, prob: float, columns: Any) -> B
     mixtures = availability.for_new_rows(draws, "`density`")
     mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
     grid, chosen = arguments.grid_points(draws, grid, columns)
-    mixtures, points = _on_margin(draws, mixtures, units.to_model(draws, grid, chosen), chosen)
-    points = arguments.for_likelihood(draws, mixtures, points, "grid")
-    jacobian = np.exp(units.log_jacobian(draws, grid, chosen))
-    summaries = _summarise(log_mixture_density, mixtures, points, prob, "`density`", logarithm=True)
-    return Band(grid, *(summaries * jacobian))
+    points, bounds, log_jacobian = units.to_model(draws, grid, chosen)
+    mixtures, points = _on_margin(draws, mixtures, points, units.coordinates(draws, chosen))
+    rows = _chunk(arguments.for_likelihood(draws, mixtures, points, "grid"), bounds)
+    summaries = _summarise(log_mixture_density, mixtures, rows, prob, "`density`", logarithm=True)
+    return Band(_as_given(draws, grid, chosen), *(summaries * np.exp(log_jacobian)))
 
 
 def cdf(draws: Draws, grid: Any, group: Any, prob: float, columns: Any) -> Band:
     mixtures = availability.for_new_rows(draws, "`cdf`", discrete=True)
     mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
     grid, chosen = arguments.grid_points(draws, grid, columns)
-    mixtures, points = _on_margin(draws, mixtures, units.to_model(draws, grid, chosen), chosen)
-    function = _mixture_cdf if draws.has_likelihood else _measure_cdf
-    return Band(grid, *np.clip(_summarise(function, mixtures, points, prob, "`cdf`", logarithm=False), 0, 1))
+    if draws.schema is None:
+        points, function = (
+            units.to_model(draws, grid, chosen).obs,
+            _mixture_cdf if draws.has_likelihood else _measure_cdf,
+        )
+    else:
+        pairs = zip(draws.schema.margin(chosen).codings, grid.reshape(len(grid), -1).T, strict=True)
+        points, function = np.column_stack([np.clip(x.at_most(column), -1e9, 1e9) for x, column in pairs]), _mixture_cdf
+        chosen = chosen or list(range(len(draws.schema.codings)))
+    mixtures, points = _on_margin(draws, mixtures, points, units.coordinates(draws, chosen))
+    summaries = _summarise(function, mixtures, _chunk(points, None), prob, "`cdf`", logarithm=False)
+    return Band(_as_given(draws, grid, chosen), *np.clip(summaries, 0, 1))
+
+
+def _chunk(points: np.ndarray, bounds: np.ndarray | None) -> RowChunk:
+    return RowChunk.of(points, np.zeros(len(points), int), bounds=bounds)
+
+
+def _as_given(draws: Draws, grid: Float[np.ndarray, "points *columns"], chosen: Sequence[int] | None) -> np.ndarray:
+    """Puts levels that are no numbers back in the grid."""
+    if draws.schema is None:
+        return grid
+    pairs = zip(draws.schema.margin(chosen).codings, grid.reshape(len(grid), -1).T, strict=True)
+    entries = np.stack([np.fromiter(coding.entries(column), object, len(grid)) for coding, column in pairs], 1)
+    entries, grid = (entries[:, 0], grid.ravel()) if entries.shape[1] == 1 else (entries, grid)
+    return grid if (entries == grid).all() else entries
 
 
 def _summarise(
-    function: Callable[..., Array], mixtures: Mixtures, points: np.ndarray, prob: float, what: str, *, logarithm: bool
+    function: Callable[..., Array], mixtures: Mixtures, points: RowChunk, prob: float, what: str, *, logarithm: bool
 ) -> Float[np.ndarray, "3 points"]:
     tails = arguments.tails(prob)
     result = np.empty((3, len(points)))
-    for where, values in chunks.row_chunks(function, mixtures, RowChunk.of(points, np.zeros(len(points), int))):
+    for where, values in chunks.row_chunks(function, mixtures, points):
         availability.require_defined(values, np.arange(where.start, where.stop), what)
         # A vectorised sort of contiguous rows is several times quicker than the selection in `np.quantile`.
         ordered = np.array(values.T, order="C")

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from furbi_numpyro.columns.levels import Levels
+from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import arguments, functionals, units
 from furbi_numpyro.posterior.convergence import Convergence, diagnose
 from furbi_numpyro.posterior.draws import Draws, truncation_warning
@@ -73,6 +75,10 @@ def summary(draws: Draws, prob: float) -> Summary:
         rows[name] = _describe(quantity, tails, mcmc=draws.method != "SVI")
     if rates := {move: rate for move, rate in draws.acceptance_rates.items() if not move.startswith("site_")}:
         notes.append("Accepted: " + ", ".join(f"{move} {rate:.1%}" for move, rate in rates.items()) + ".")
+    if draws.schema is not None:
+        notes.append("Kinds: " + ", ".join(f"{name} {kind}" for name, kind in draws.schema.kinds.items()) + ".")
+        coded = [x for x in draws.schema.codings if isinstance(x, Levels) and x.kind != "nominal" and not x.are_numbers]
+        notes += [f"The mean of {x.name} counts its levels from 0: {show_labels(x.levels)}." for x in coded]
     return Summary(rows, list(_warnings(draws, rows)), notes)
 
 
@@ -120,6 +126,8 @@ def _quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
         means = functionals.group_mean(draws, code)
         group = () if patterns or len(labels) == 1 else (labels[code],)
         for index in _first_entries(name, means, [] if place else notes):
+            if draws.schema is not None and draws.schema.codings[index[0]].kind == "nominal":
+                continue
             shift, scale = 0.0, 1.0
             if draws.units is not None:
                 shift, scale = float(np.asarray(draws.units.shift)[index]), float(np.asarray(draws.units.scale)[index])

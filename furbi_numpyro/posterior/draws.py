@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihood import LikelihoodFunction
+from furbi_numpyro.columns.schema import Schema
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Draws:
         moves: How often each move of a Gibbs kernel was accepted, and how often attempted, in the sweeps of each draw.
         entropy: That of the clusters' shares of the rows. Only a Gibbs kernel gives this and the next.
         log_likelihood: That of all the model's observations, in its own units, given the rows' atoms.
+        bounds: Those of rows of which some entries lie in intervals. `obs` then has a point within each.
+        schema: After `fit_table`, how the table's columns follow from the model's latent rows, in place of `units`.
+        values: With a schema, the table's modelled entries as numbers.
+        table: A copy of the table that a ready model was given, or its stored form.
     """
 
     site: str
@@ -79,6 +84,10 @@ class Draws:
     moves: dict[str, Int[np.ndarray, "chains draws 2"]] | None = None
     entropy: Float[np.ndarray, "chains draws"] | None = None
     log_likelihood: Float[np.ndarray, "chains draws"] | None = None
+    bounds: Float[np.ndarray, "rows *columns 2"] | None = None
+    schema: Schema | None = None
+    values: Float[np.ndarray, "rows table_columns"] | None = None
+    table: Any = None
 
     @property
     def has_likelihood(self) -> bool:

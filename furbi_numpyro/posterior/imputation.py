@@ -1,38 +1,45 @@
-"""The posterior of the missing entries of the fitted rows."""
+"""The posterior of the missing entries, of the fitted rows or of new ones."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihood import of_rows, without_events
-from furbi_numpyro.numerics.gaussian import fill_missing, precision_of
+from furbi_numpyro.atoms.normal.intervals import Intervals
+from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.inputs.frames import copy_of, is_frame, with_entries
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
+from furbi_numpyro.posterior.completion import complete
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, evenly_spaced
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, affordable, evenly_spaced
 
 # The intervals come from at least this many values per entry. A posterior draw can give several, which share the
 # cost of conditioning on the row.
 NUM_VALUES = 2000
+# By default the rows that lack something, times the posterior draws, come to so many; or where they have intervals.
+ROW_DRAWS, SIMULATED_ROW_DRAWS, FEWEST_DRAWS = 10**6, 10**5, 200
+NUM_SUMMARIES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Imputation:
-    """The fitted rows with their missing entries filled in; the observed entries are the same in every array.
+    """Rows with their missing entries filled in; the observed entries are the same in every array.
+
+    The arrays hold numbers. After `fit_table`, a level that is no number has its place among the column's levels, from
+    0. A nominal column's `mean` is its likeliest level, and it has NaN for an interval.
 
     Attributes:
         mean: The posterior mean of each entry.
         lower: The lower end of its equal-tailed credible interval.
         upper: The upper end.
         draws: Completed tables for multiple imputation, each from one draw of the posterior.
-        missing: Which entries were filled in.
+        missing: Which entries were filled in. Those of `Intervals` that are not exact are among them.
         columns: The columns' names, if the fit knows them.
     """
 
@@ -42,88 +49,177 @@ class Imputation:
     draws: Float[np.ndarray, "imputations rows *columns"]
     missing: Bool[np.ndarray, "rows *columns"]
     columns: tuple[Hashable, ...] | None
+    _best: Float[np.ndarray, "rows *columns"] = field(repr=False)
+    _layout: "_Layout" = field(repr=False)
+
+    def frames(self) -> list[Any]:
+        """Returns the completed tables, with the library, columns, index and types of the table that was given."""
+        return [self._layout.completed(each, self.missing) for each in self.draws]
+
+    def frame(self) -> Any:
+        """Returns one best table, laid out as those of `frames` are.
+
+        It has the posterior means; after `fit_table`, whose entries must be possible ones, the medians and the
+        likeliest nominal levels. It understates the columns' spread, so use `frames` for inference.
+        """
+        return self._layout.completed(self._best, self.missing)
 
 
-def impute(draws: Draws, prob: float, num_imputations: int, seed: int, max_draws: int | None) -> Imputation:
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """The user's table, or None if there is none to fill in, and the place in it of each modelled column."""
+
+    table: Any
+    places: list[int]
+    codings: tuple[Coding, ...]
+
+    def completed(self, values: Float[np.ndarray, "rows *columns"], missing: Bool[np.ndarray, "rows *columns"]) -> Any:
+        if self.table is None:
+            return values.copy()
+        changes, values = {}, values.reshape(len(values), -1)
+        for column, gaps in enumerate(missing.reshape(values.shape).T):
+            if (rows := np.flatnonzero(gaps)).size:
+                filled = values[rows, column]
+                changes[self.places[column]] = (
+                    rows,
+                    self.codings[column].entries(filled) if self.codings else filled.tolist(),
+                )
+        return with_entries(self.table, changes)
+
+
+def impute(
+    draws: Draws, y: Any, group: Any, prob: float, num_imputations: int, seed: int, max_draws: int | None
+) -> Imputation:
+    tails, num_imputations = arguments.tails(prob), require_count("impute", "num_imputations", num_imputations)
+    if y is None:
+        new, table = _fitted_rows(draws, group), units.given_table(draws)
+    else:
+        availability.for_new_rows(draws, "`impute`")
+        new = arguments.NewRows.read(draws, y, group)
+        table = None if isinstance(y, Intervals) else copy_of(arguments.as_table(draws, y))
+    missing, bounds = np.isnan(new.values), new.model.bounds
+    if bounds is not None and draws.schema is None:
+        missing |= bounds[..., 0] < bounds[..., 1]
+    shape = (NUM_SUMMARIES + num_imputations, *missing.shape)
+    inputs.require_memory(shape, float, "The completed tables", "Lower `num_imputations`.")
+    tables, gaps = np.broadcast_to(new.values.astype(float), shape).copy(), missing.reshape(len(missing), -1)
+
+    if (where := np.flatnonzero(gaps.any(1))).size:
+        if y is not None and max_draws is None:
+            draws = affordable(draws, None if bounds is None else bounds[where])
+        wanted = (ROW_DRAWS if bounds is None else SIMULATED_ROW_DRAWS) // len(where)
+        default = max(min(max(wanted, FEWEST_DRAWS), NUM_VALUES), num_imputations)
+        kept = evenly_spaced(draws.num_clusters.size, default if max_draws is None else max_draws)
+        repeats = math.ceil(max(NUM_VALUES, num_imputations) / len(kept))
+        keys = chunks.draw_keys(seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
+        parts = [_with_labels(draws, new, where, kept, repeats)] if y is None else new.parts(draws, where)
+        for rows, mixtures, chunk in parts:
+            for at, filled in _draws_of_gaps(
+                draws, mixtures, replace(chunk, index=rows.astype(np.int32)), gaps, kept, keys
+            ):
+                tables.reshape(*shape[:2], -1)[:, *at] = _summaries(draws, filled, at[1], tails, num_imputations)
+    mean, lower, upper, best = tables[:NUM_SUMMARIES]
+    layout = _Layout(table, _places(draws, table, gaps.shape[1]), units.codings(draws))
+    return Imputation(mean, lower, upper, tables[NUM_SUMMARIES:], missing, units.known_columns(draws), best, layout)
+
+
+def _fitted_rows(draws: Draws, group: Any) -> arguments.NewRows:
     availability.require_fitted_rows(draws, "`impute`")
     if draws.obs is None:
         raise ValueError(f"`impute` needs fixed rows, but those of site {draws.site!r} depend on other latent sites.")
-    tails, num_imputations = arguments.tails(prob), require_count("impute", "num_imputations", num_imputations)
-    shape = (3 + num_imputations, *draws.obs.shape)
-    inputs.require_memory(shape, float, "The completed tables", "Lower `num_imputations`.")
-    obs = draws.obs.astype(float)
+    if group is not None:
+        raise ValueError("`impute`: `group` goes with new rows `y`; the fitted rows have their own.")
+    values, obs, bounds = units.user_rows(draws).astype(float), draws.obs.astype(float), draws.bounds
     if draws.observed is not None:
-        obs[~draws.observed] = np.nan
-    tables = np.broadcast_to(obs, shape).copy()
-    if np.isnan(obs).any():
-        _fill(draws, tables, tails, seed, max_draws)
-    tables = units.to_user(draws, tables)
-    return Imputation(tables[0], tables[1], tables[2], tables[3:], np.isnan(obs), units.known_columns(draws))
+        values[~draws.observed] = obs[~draws.observed] = np.nan
+        bounds = None if bounds is None else np.where(np.isnan(obs)[..., None], [-np.inf, np.inf], bounds)
+    return arguments.NewRows(values, units.ModelRows(obs, bounds, np.zeros(len(obs))), draws.group)
 
 
-def _fill(
-    draws: Draws, tables: Float[np.ndarray, "tables rows *columns"], tails: np.ndarray, seed: int, max_draws: int | None
-) -> None:
-    """Write the mean, the interval and the imputations into copies of the rows."""
-    obs, num_imputations = tables[0].copy(), len(tables) - 3
-    missing = np.isnan(obs).reshape(len(obs), -1)
-    # A callable may close over covariates, and so needs the complete rows too.
-    where = np.flatnonzero(missing.any(1)) if draws.replay is None else np.arange(len(obs))
-    default = max(min(max(10**6 // len(where), 200), NUM_VALUES), num_imputations)
-    kept = evenly_spaced(draws.num_clusters.size, default if max_draws is None else max_draws)
-    repeats = math.ceil(max(NUM_VALUES, num_imputations) / len(kept))
+def _with_labels(
+    draws: Draws, rows: arguments.NewRows, where: Int[np.ndarray, " lacking"], kept: np.ndarray, repeats: int
+) -> tuple[np.ndarray, Mixtures, RowChunk]:
+    """Joins some of the fitted rows to their labels, and to any scales of their own."""
+    (obs, bounds, _), mixtures = rows.model, Mixtures.of(draws)
     if draws.replay is not None:
-        shape = (len(kept), 1 + repeats, missing.sum())
+        # A callable may close over covariates, and so needs the complete rows too.
+        where, shape = np.arange(len(obs)), (len(kept), 1 + repeats, np.isnan(obs).sum())
         inputs.require_memory(shape, float, "The draws of the missing entries", "Draw them with `Predictive`.")
-
-    mixtures = Mixtures.of(draws)
     mixtures = replace(mixtures, labels=np.concatenate([block[:, where] for block in labels.label_blocks(draws, kept)]))
     if mixtures.scale is not None and mixtures.scale.shape[1] > 1:
         constant = draws.noise_scale is not None and draws.noise_scale.shape[:2] == (1, 1)
         scale = mixtures.scale[: 1 if constant else None, where]
         mixtures = replace(mixtures, scale=np.broadcast_to(scale, (len(mixtures), *scale.shape[1:])))
-    rows = RowChunk.of(obs[where], draws.group[where], divisible=draws.replay is None)
-    rows = replace(rows, most_missing=int(missing.sum(1).max()))
-    keys = chunks.draw_keys(seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
-    spaced = evenly_spaced(len(kept) * repeats, num_imputations)
-
-    pieces, outputs = [], (1 + repeats) * missing.shape[1]
-    for some_draws, some_rows, block in chunks.blocks(_complete, mixtures, rows, keys, draws=kept, outputs=outputs):
-        row, column = np.nonzero(missing[where[some_rows]])
-        pieces.append(block[:, row, column])
-        if some_draws.stop < len(kept):
-            continue
-        filled, pieces = np.concatenate(pieces), []
-        availability.require_defined(filled, where[some_rows][row], "`impute`")
-        values = filled[..., 1:].transpose(1, 0, 2).reshape(len(row), -1)
-        mean = filled[..., 0].mean(0, dtype=float)
-        summaries = [mean], quantiles_of_sorted(np.sort(values), tails), values[:, spaced].T
-        tables.reshape(*tables.shape[:2], -1)[:, where[some_rows][row], column] = np.concatenate(summaries)
+    bounds = None if bounds is None else bounds[where]
+    return where, mixtures, RowChunk.of(obs[where], draws.group[where], draws.replay is None, bounds)
 
 
-def _complete(
-    mixture: Mixtures, rows: RowChunk, keys: UInt32[Array, "repeats words"]
-) -> Float[Array, "rows columns 1+repeats"]:
-    """Returns each entry's mean given the draw, followed by random values of it."""
-    atom = of_rows(jnp.asarray(mixture.atoms), jnp.asarray(mixture.labels), jnp.asarray(rows.group))
-    likelihood, obs = mixture.likelihood(), jnp.asarray(rows.values, atom.dtype).reshape(len(rows), -1)
-    rng_keys = jax.vmap(jax.random.fold_in, (0, None))(jax.random.wrap_key_data(keys), rows.index[0])
-    if (moments := likelihood.normal_moments(atom)) is None:
-        law = without_events(likelihood(atom))
-        # The rows' entries are independent, or missing all together. Not every law knows its mean.
-        values = jax.vmap(law.expand(rows.values.shape[: rows.values.ndim - law.event_dim]).sample)(rng_keys)  # type: ignore[union-attr]
-        values = jnp.moveaxis(values.reshape(len(keys), *obs.shape), 0, -1).astype(obs.dtype)
-        return jnp.concatenate([values.mean(-1, keepdims=True), values], -1)
+def _draws_of_gaps(
+    draws: Draws,
+    mixtures: Mixtures,
+    rows: RowChunk,
+    gaps: Bool[np.ndarray, "rows columns"],
+    kept: np.ndarray,
+    keys: np.ndarray,
+) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], Float[np.ndarray, "kept entries 1+repeats"]]]:
+    """Yields the rows and columns of some missing entries, and their means and values in the user's units."""
+    lacking = np.isnan(np.asarray(rows.values, float)).reshape(len(rows), -1)
+    rows, pieces = replace(rows, most_missing=int(lacking.sum(1).max())), []
+    outputs = (1 + keys.shape[1]) * lacking.shape[1]
+    for some_draws, some_rows, block in chunks.blocks(complete, mixtures, rows, keys, draws=kept, outputs=outputs):
+        index = rows.index[some_rows]
+        column, row = np.nonzero(gaps[index].T)
+        pieces.append(_in_users_terms(draws, block, index, row, column))
+        if some_draws.stop == len(kept):
+            yield (index[row], column), np.concatenate(pieces)
+            pieces = []
 
-    mean, variance = moments
-    noise = jax.vmap(lambda rng_key: jax.random.normal(rng_key, obs.shape, obs.dtype), out_axes=-1)(rng_keys)
-    noise = jnp.concatenate([jnp.zeros_like(noise[..., :1]), noise], -1)
-    if variance.ndim == mean.ndim:
-        return mean.reshape(*obs.shape, 1) + jnp.sqrt(variance).reshape(*obs.shape, 1) * noise
-    if likelihood.is_normal:
-        atoms = jnp.asarray(mixture.atoms)
-        component = jnp.asarray(mixture.labels) * atoms.shape[1] + rows.group * (atoms.shape[1] > 1)
-        precisions = precision_of(atoms.reshape(-1, *atoms.shape[2:])[..., 1:])
+
+def _in_users_terms(
+    draws: Draws,
+    block: Float[np.ndarray, "draws rows coordinates 1+repeats"],
+    index: np.ndarray,
+    row: np.ndarray,
+    column: np.ndarray,
+) -> Float[np.ndarray, "draws entries 1+repeats"]:
+    if draws.schema is None:
+        availability.require_defined(filled := block[:, row, column], index[row], "`impute`")
+        if draws.units is None:
+            return filled
+        return np.ravel(draws.units.shift)[column, None] + np.ravel(draws.units.scale)[column, None] * filled
+    availability.require_defined(block, index, "`impute`")
+    pairs = enumerate(zip(draws.schema.codings, draws.schema.coordinates, strict=True))
+    decoded = [coding.decode(block[:, row[column == at, None], own, 1:].swapaxes(2, 3)) for at, (coding, own) in pairs]
+    values = np.concatenate(decoded, 1)
+    return np.concatenate([values.mean(2, keepdims=True), values], 2)
+
+
+def _summaries(
+    draws: Draws,
+    filled: Float[np.ndarray, "kept entries 1+repeats"],
+    column: np.ndarray,
+    tails: np.ndarray,
+    num_imputations: int,
+) -> Float[np.ndarray, "tables entries"]:
+    """Returns the mean, the interval, the best value and the imputations."""
+    values = filled[..., 1:].transpose(1, 0, 2).reshape(len(column), filled.shape[0] * (filled.shape[2] - 1))
+    ordered, mean = np.sort(values), filled[..., 0].mean(0, dtype=float)
+    ends, best = (
+        quantiles_of_sorted(ordered, tails),
+        mean if draws.schema is None else ordered[:, ordered.shape[1] // 2],
+    )
+    for place, coding in enumerate(units.codings(draws)):
+        if coding.kind == "nominal":
+            levels, own = coding.cells()[1], column == place
+            mean[own] = best[own] = levels[np.argmax([(values[own] == level).sum(1) for level in levels], 0)]
+            ends[:, own] = np.nan
+    return np.concatenate([[mean], ends, [best], values[:, evenly_spaced(values.shape[1], num_imputations)].T])
+
+
+def _places(draws: Draws, table: Any, num_columns: int) -> list[int]:
+    known = units.known_columns(draws)
+    if draws.schema is not None and not is_frame(table):
+        names = [column.name for column in arguments.named_columns(draws.schema, table, "y")]
     else:
-        component, precisions = jnp.arange(len(rows)), precision_of(variance)
-    return fill_missing(mean, precisions, component, obs, noise[:, : rows.most_missing])
+        names = list(inputs.column_names(table) or ())
+    return [names.index(name) for name in known] if known and set(known) <= set(names) else list(range(num_columns))

@@ -9,10 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood
+from furbi_numpyro.atoms.normal.intervals import log_probs_within
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.numerics.passes import take_by_group
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.posterior.draws import Draws, Replay
+
+# Simulated probabilities get some seconds' work, but never fewer than so many draws.
+SIMULATION_BUDGET, FEWEST_SIMULATED_DRAWS = 5 * 10**10, 200
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +87,7 @@ class RowChunk:
         index: Each row's place in the whole, which a chunk of them would otherwise lose.
         most_missing: See `Likelihood.log_probs`.
         divisible: False where the model's own function must be given all the rows at once.
+        bounds: Where given, these are scored in place of the values.
     """
 
     values: Shaped[np.ndarray, "rows *columns"] | None
@@ -89,19 +95,23 @@ class RowChunk:
     index: Int[np.ndarray, " rows"]
     most_missing: int | None = field(metadata={"static": True})
     divisible: bool = field(metadata={"static": True})
+    bounds: Float[np.ndarray, "rows *columns 2"] | None = None
 
     @classmethod
-    def of(cls, values: np.ndarray | None, group: np.ndarray, divisible: bool = True) -> Self:
+    def of(
+        cls, values: np.ndarray | None, group: np.ndarray, divisible: bool = True, bounds: np.ndarray | None = None
+    ) -> Self:
         most_missing = None
         if values is not None and values.ndim == 2:
             counts = np.isnan(values).sum(1)
             most_missing = int(counts[counts < values.shape[1]].max(initial=0))
-        return cls(values, group.astype(np.int32), np.arange(len(group), dtype=np.int32), most_missing, divisible)
+        index = np.arange(len(group), dtype=np.int32)
+        return cls(values, group.astype(np.int32), index, most_missing, divisible, bounds)
 
     @classmethod
     def fitted(cls, draws: Draws) -> Self:
         """Takes the rows of the fit, which stay together where a callable may close over their covariates."""
-        return cls.of(draws.obs, draws.group, divisible=draws.replay is None)
+        return cls.of(draws.obs, draws.group, draws.replay is None, draws.bounds)
 
     def __len__(self) -> int:
         return len(self.group)
@@ -117,6 +127,16 @@ def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
     return (2 * np.arange(kept) + 1) * total // (2 * kept)
 
 
+def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None) -> Draws:
+    """Thins the draws, where these rows' probabilities have to be simulated under every atom of each."""
+    if bounds is None or draws.noise_scale is not None or draws.atoms.shape[-1] == 2:
+        return draws
+    width, (num_chains, num_draws, num_atoms) = bounds.shape[1], draws.atoms.shape[:3]
+    most = max(SIMULATION_BUDGET // (len(bounds) * num_atoms * width * (width + 20) ** 2), FEWEST_SIMULATED_DRAWS)
+    kept, names = evenly_spaced(num_draws, -(-most // num_chains)), ("log_weights", "atoms", "labels", "num_clusters")
+    return replace(draws, **jax.tree.map(lambda x: x[:, kept], {name: getattr(draws, name) for name in names}))
+
+
 def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     log_weights = take_by_group(jnp.asarray(mixture.log_weights).T, jnp.asarray(rows.group))
     return jnp.broadcast_to(log_weights, (len(log_weights), len(rows)))
@@ -130,6 +150,12 @@ def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms row
     else:
         values, likelihood = jnp.asarray(rows.values), mixture.likelihood()
     atoms, group = jnp.asarray(mixture.atoms), jnp.asarray(rows.group)
+    if rows.bounds is not None:
+        # The last bits of a draw's own atoms seed its simulation, so that the errors average out over the draws.
+        seed = jax.lax.bitcast_convert_type(atoms.astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
+        return log_probs_within(
+            likelihood, atoms, jnp.asarray(rows.bounds), group, RandomStream(jnp.stack([seed, ~seed]))
+        )
     return likelihood.log_probs(atoms, jnp.asarray(values), group, rows.most_missing)
 
 

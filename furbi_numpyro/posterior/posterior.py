@@ -21,6 +21,7 @@ from furbi_numpyro.posterior import (
     prediction,
     scores,
     storage,
+    strays,
     units,
 )
 from furbi_numpyro.posterior.draws import Draws, draws_of
@@ -31,8 +32,8 @@ from furbi_numpyro.posterior.tables import Table
 class Posterior:
     """Draws of one FuRBI site's random measure and partition, and of the model's other latent sites.
 
-    `fit`, `fit_svi`, `fit_groups`, `fit_incomplete`, `load` and `Posterior.from_mcmc` make one. All answers are NumPy
-    arrays or small records of them. After a ready model, arguments and answers are in the units of the data.
+    `fit`, `fit_svi`, `fit_table`, `fit_groups`, `fit_incomplete`, `load` and `Posterior.from_mcmc` make one. Answers
+    are NumPy arrays or small records of them. After a ready model, arguments and answers are in the units of the data.
 
     A `group` is a label from `group_labels`, and may be left out where there is only one. After `fit_incomplete` the
     groups are the patterns of missing entries, and it may be left out too: a row then takes its own pattern if the fit
@@ -107,11 +108,16 @@ class Posterior:
         return self._draws.group_labels
 
     @property
+    def kinds(self) -> dict[Hashable, str]:
+        """After `fit_table`, the kind of every column but the group's, given or inferred. Otherwise it is empty."""
+        return {} if self._draws.schema is None else self._draws.schema.kinds
+
+    @property
     def atoms(self) -> Float[np.ndarray, "chains draws atoms groups *atom"]:
         """Each atom's value in each group.
 
         Where a `NormalKernel` has no scale of its own, the last axis holds a mean and then its variance or its
-        row of the covariance matrix.
+        row of the covariance matrix. After `fit_table` they describe the latent rows, not the table's columns.
         """
         atoms = units.atoms_to_user(self._draws)
         return np.broadcast_to(atoms, (*atoms.shape[:3], len(self.group_labels), *atoms.shape[4:]))
@@ -169,24 +175,26 @@ class Posterior:
         """
         return densities.cdf(self._draws, grid, group, prob, columns)
 
-    def predict(
-        self, group: Any = None, num_draws: int = 1000, *, seed: int = 0
-    ) -> Shaped[np.ndarray, "num_draws ..."]:
+    def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0) -> Any:
         """Returns `num_draws` draws of a new row of `group`; without a likelihood, of a new value of the measure.
 
         Each comes from a posterior draw chosen at random, and the same `seed` gives the same ones. The shape is
         `(num_draws, *columns)`. If `group` has one label for each of several rows it is `(num_draws, rows, *columns)`,
-        and the rows of one draw come from the same draw of the measure.
+        and the rows of one draw come from the same draw of the measure. After `fit_table` they are the rows of a table
+        like the fitted one, one draw after another, without the ignored columns.
         """
         return prediction.predict(self._draws, group, num_draws, seed)
 
     def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
         """Returns the log posterior predictive density of new rows, each on its own.
 
+        A discrete column or an interval counts by its probability. Where a row has several of those under a full
+        covariance, that is estimated by simulation, without bias, from eight points for each atom and draw.
+
         Args:
             y: The rows; NaN entries are integrated out. If the fit knows its columns' names, a frame's are matched.
                 Where a row has several columns, a pandas series such as `frame.iloc[3]` is one row.
-            group: One label, or one per row.
+            group: One label, or one per row. After `fit_table` a frame may carry it in its own column.
         """
         return prediction.log_density(self._draws, y, group)
 
@@ -205,17 +213,26 @@ class Posterior:
         return prediction.classify(self._draws, y, group, place, max_draws)
 
     def impute(
-        self, *, prob: float = 0.95, num_imputations: int = 20, seed: int = 0, max_draws: int | None = None
+        self,
+        y: Any = None,
+        group: Any = None,
+        *,
+        prob: float = 0.95,
+        num_imputations: int = 20,
+        seed: int = 0,
+        max_draws: int | None = None,
     ) -> imputation.Imputation:
-        """Returns an `Imputation` of the fitted rows' missing entries, and of rows that a `mask` handler left out.
+        """Returns an `Imputation` of the fitted rows' missing entries, masked rows among them, or of new rows' ones.
 
         Args:
+            y: New rows, as for `log_density`. Each is filled in on its own, and tells nothing of the others.
+            group: Theirs: one label, or one per row.
             prob: The probability inside the intervals.
             num_imputations: The number of completed tables.
             seed: The same one gives the same answer.
             max_draws: The most posterior draws to use, evenly spaced: by default 2,000, and down to 200 for many rows.
         """
-        return imputation.impute(self._draws, prob, num_imputations, seed, max_draws)
+        return imputation.impute(self._draws, y, group, prob, num_imputations, seed, max_draws)
 
     # The partition.
 
@@ -230,17 +247,20 @@ class Posterior:
         return clusters.hyper_ties(self._draws, a, b, max_draws)
 
     def partition(
-        self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None
+        self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None, min_size: int | None = None
     ) -> Int[np.ndarray, " rows"]:
         """Returns one label per row: the partition of least expected loss that a greedy search finds.
 
         Args:
             loss: The variation of information, or Binder's count of misjudged pairs, which favours more clusters.
             max_draws: The most draws to use, evenly spaced: by default 1,000, and fewer beyond 20,000 rows.
+            min_size: The rows of a smaller cluster then join the nearest of the others. After `fit_table` it is a third
+                of the root of the number of rows; otherwise 1, which shows each stray row as a cluster of its own.
         """
+        min_size = strays.least_size(self._draws, min_size)
         if (loss, max_draws) not in self._partitions:
             self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
-        return np.array(self._partitions[loss, max_draws])
+        return strays.without_strays(self._draws, np.array(self._partitions[loss, max_draws]), min_size)
 
     def credible_ball(
         self, loss: Literal["vi", "binder"] = "vi", *, prob: float = 0.95, max_draws: int | None = None

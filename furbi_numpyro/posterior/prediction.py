@@ -1,6 +1,5 @@
 """New rows: draws of them, their density, and the clusters that they would join."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,16 +9,17 @@ from jaxtyping import Array, Float, Int, Shaped, UInt32
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import of_rows
+from furbi_numpyro.inputs.frames import table_like
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, join_chains, log_joint, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, affordable, join_chains, log_joint, log_mixture_density
 from furbi_numpyro.posterior.scores import log_sum_exp
 
 
 def numpyro_samples(draws: Draws) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
-    if draws.units is not None:
+    if draws.units is not None or draws.schema is not None:
         raise ValueError("`get_samples` is for a model of your own. After a ready model, use `predict` or `samples`.")
     if draws.other_measures:
         raise ValueError(
@@ -31,14 +31,19 @@ def numpyro_samples(draws: Draws) -> dict[str, Shaped[np.ndarray, "all_draws ...
     return {name: join_chains(values).copy() for name, values in (draws.samples | measure).items()}
 
 
-def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws ..."]:
+def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Any:
+    values = predicted_values(draws, group, num_draws, seed)
+    return values if draws.schema is None else _as_table(draws, values, group)
+
+
+def predicted_values(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws ..."]:
     mixtures = availability.for_new_rows(draws, "`predict`", discrete=True)
     num_draws = require_count("predict", "num_draws", num_draws)
     single = group is None or arguments.is_one_label(draws, group)
     if single:
         mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
     rows = RowChunk.of(None, np.zeros(1, int) if single else arguments.group_codes(draws, group))
-    shape = (num_draws, len(rows), *availability.row_shape(draws))
+    shape = (num_draws, len(rows), *(availability.row_shape(draws) if draws.obs is None else draws.obs.shape[1:]))
     inputs.require_memory(shape, float, "The predictive draws", "Lower `num_draws`, or predict fewer rows at a time.")
 
     keys = chunks.draw_keys(seed, num_draws)
@@ -53,20 +58,22 @@ def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.nd
 
 
 def log_density(draws: Draws, y: Any, group: Any) -> Float[np.ndarray, " rows"]:
-    y, parts = _read(draws, y, group, "`log_density`")
-    total = np.full(len(y), -np.inf)
-    for where, mixtures, rows in parts:
+    availability.for_new_rows(draws, "`log_density`")
+    new = arguments.NewRows.read(draws, y, group)
+    draws, total = affordable(draws, new.model.bounds), np.full(len(new.codes), -np.inf)
+    for where, mixtures, rows in new.parts(draws):
         for _, some, values in chunks.blocks(log_mixture_density, mixtures, rows):
             availability.require_defined(values, where[some], "`log_density`")
             total[where[some]] = np.logaddexp(total[where[some]], log_sum_exp(values))
-    return total - np.log(draws.num_clusters.size) + units.log_jacobian(draws, y)
+    return total - np.log(draws.num_clusters.size) + new.model.log_jacobian
 
 
 def classify(
     draws: Draws, y: Any, group: Any, partition: Int[np.ndarray, " fitted"], max_draws: int | None
 ) -> Float[np.ndarray, "rows clusters+1"]:
     """Sums weight times likelihood over draws and atoms, each atom shared out as its own rows are by the partition."""
-    y, parts = _read(draws, y, group, "`classify`")
+    new = arguments.NewRows.read(draws, y, group)
+    draws, y = affordable(draws, new.model.bounds) if max_draws is None else draws, new.values
     kept, num_columns = labels.thinned(draws, max_draws), int(partition.max()) + 2
     alternative = "Give fewer rows at a time, or a partition with fewer clusters."
     for shape in [(len(y), num_columns), (len(kept), draws.log_weights.shape[-1], num_columns)]:
@@ -74,7 +81,7 @@ def classify(
     overlap = np.concatenate([_overlap(draws, block, partition) for block in labels.label_blocks(draws, kept)])
 
     log_mass = np.full((len(y), num_columns), -np.inf)
-    for where, mixtures, rows in parts:
+    for where, mixtures, rows in new.parts(draws):
         for _, some, values in chunks.blocks(_log_mass, mixtures, rows, overlap, draws=kept, outputs=num_columns):
             availability.require_defined(values, where[some], "`classify`")
             log_mass[where[some]] = np.logaddexp(log_mass[where[some]], log_sum_exp(values))
@@ -84,22 +91,15 @@ def classify(
     return np.exp(log_mass - total[:, None])
 
 
-def _read(
-    draws: Draws, y: Any, group: Any, what: str
-) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, Mixtures, RowChunk]]]:
-    """Returns the rows, and two parts of them: those of known groups, and those that take the pooled mixture."""
-    mixtures = availability.for_new_rows(draws, what)
-    y = arguments.new_rows(draws, y, "y")
-    codes = arguments.codes_of_rows(draws, y, group)
-    values = arguments.for_likelihood(draws, mixtures, units.to_model(draws, y), "y")
-
-    def parts() -> Iterator[tuple[np.ndarray, Mixtures, RowChunk]]:
-        if len(where := np.flatnonzero(codes != arguments.POOLED)):
-            yield where, mixtures, RowChunk.of(values[where], codes[where])
-        if len(where := np.flatnonzero(codes == arguments.POOLED)):
-            yield where, arguments.of_code(draws, mixtures, arguments.POOLED), RowChunk.of(values[where], 0 * where)
-
-    return y, parts()
+def _as_table(draws: Draws, values: Float[np.ndarray, "num_draws ... columns"], group: Any) -> Any:
+    """Lays a table's draws out as its own rows are; those of several groups follow one another within each draw."""
+    assert draws.schema is not None
+    names, flat = draws.schema.table_names, values.reshape(-1, values.shape[-1])
+    columns = {names.index(x.name): x.entries(column) for x, column in zip(draws.schema.codings, flat.T, strict=True)}
+    if values.ndim == 3 and draws.schema.group_name:
+        codes = np.tile(arguments.group_codes(draws, group), len(values)).tolist()
+        columns[names.index(draws.schema.group_name[0])] = [draws.group_labels[code] for code in codes]
+    return table_like(units.given_table(draws), dict(sorted(columns.items())))
 
 
 def _overlap(

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import availability, chunks, leave_one_out, units
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, affordable, log_mixture_density
 from furbi_numpyro.posterior.tables import Printable, Table, format_number
 
 _SCORE_NAMES = ("alcpo", "mlcpo", "lpml", "waic")
@@ -73,7 +73,9 @@ def log_density_blocks(
     """
     availability.require_fitted_rows(draws, what)
     scored = scored_rows(draws)
-    jacobian = np.broadcast_to(units.log_jacobian(draws, draws.obs), scored.shape)
+    jacobian = (
+        np.zeros(len(scored)) if draws.obs is None else units.to_model(draws, units.user_rows(draws)).log_jacobian
+    )
     function, *per_draw = (
         (leave_one_out.log_densities, leave_one_out.tenants(draws)) if left_out else (log_mixture_density,)
     )
@@ -89,6 +91,7 @@ def log_density_blocks(
 
 
 def pointwise(draws: Draws, what: str) -> Pointwise:
+    draws = affordable(draws, draws.bounds)
     num_rows, num_draws, steadied = len(draws.group), draws.num_clusters.size, draws.labels is not None
     log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
     center, total, squares = np.zeros((3, num_rows))
@@ -162,9 +165,7 @@ def _difference(a: Draws, b: Draws) -> str | None:
         return f"row {np.argmax(one_sided)} is observed in only one"
     if a.obs is None or b.obs is None or not scored.any():
         return None
-    x, y = (
-        units.to_user(fit, obs).reshape(len(scored), -1)[scored].astype(float) for fit, obs in [(a, a.obs), (b, b.obs)]
-    )
+    x, y = (units.user_rows(fit).reshape(len(scored), -1)[scored].astype(float) for fit in (a, b))
     if x.shape != y.shape:
         return f"{x.shape[1]} and {y.shape[1]} columns"
     # One fit may have rounded the data to float32, or standardised it.

@@ -42,6 +42,7 @@ class Joint:
         missing: The entries that the sampler does not see.
         as_effect: Writes the site as a random effect, with the likelihood as a site of the model's own.
         completed: Adds the noise that the sampler carries in the second group's value under a singular correlation.
+        in_intervals: Shows the sampler only the first column's sign and the second's whole part.
     """
 
     weights: Piece
@@ -53,6 +54,7 @@ class Joint:
     missing: Any = False
     as_effect: bool = False
     completed: bool = False
+    in_intervals: bool = False
 
     def model(self, y):
         base, likelihood = self.atoms.sample()
@@ -60,7 +62,7 @@ class Joint:
         if self.as_effect:
             numpyro.sample("rows", likelihood(furbi.sample("y", prior, group=group)), obs=y)
         else:
-            furbi.sample("y", prior, likelihood, group=group, obs=y)
+            furbi.sample("y", prior, likelihood, group=group, obs=_intervals_of(y) if self.in_intervals else y)
 
     def draws(self, rng, scattered):
         """Yields batches of `LANES` exact draws without end."""
@@ -88,6 +90,13 @@ class Joint:
                 yield jax.tree.map(lambda x, start=start: x[start : start + LANES], draws)
 
 
+def _intervals_of(y):
+    column = np.arange(y.size // len(y)).reshape(y.shape[1:])
+    sign = jnp.where(y > 0, 0.0, -jnp.inf), jnp.where(y > 0, jnp.inf, 0.0)
+    ends = (jnp.select([column == 0, column == 1], each, y) for each in zip(sign, (y // 1, y // 1 + 1), strict=True))
+    return furbi.Intervals(*(jnp.where(jnp.isnan(y), jnp.nan, end) for end in ends))
+
+
 def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int):
     """The name of the statistic that moved by the most standard errors, its change, and that number of errors."""
     # The marginal sampler treats all slots alike. The others open clusters in the first empty ones, and a slot that is
@@ -103,7 +112,8 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
         def step(state, iteration):
             state, report = in_native_kernels(chain.step)(state, [draw.y], Clock(iteration, jnp.array(0)))
             measure = report.measures["y"]
-            after = _statistics(joint, state, measure.atoms, draw.y) | _predicted(joint, state, measure, draw.y)
+            y = jnp.where(jnp.isnan(draw.y), jnp.nan, state.sites["y"].rows) if joint.in_intervals else draw.y
+            after = _statistics(joint, state, measure.atoms, y) | _predicted(joint, state, measure, y)
             return state, {name: after[name] - before[name] for name in after} | {"failed": state.failed_at + 1}
 
         return jax.lax.scan(step, state, jnp.arange(num_steps))[1]
@@ -144,7 +154,8 @@ def _state_of(joint, chain, rng_key, draw):
         state = state._replace(
             directions=state.directions._replace(lines=0.5 * (np.eye(size) - 0.5 * np.tri(size, k=-1).T))
         )
-    return state._replace(values=draw.parameters, sites={"y": SiteState(labels, counts, atoms, latent)})
+    site = SiteState(labels, counts, atoms, latent, draw.y if joint.in_intervals else None)
+    return state._replace(values=draw.parameters, sites={"y": site})
 
 
 def _atoms_of(draw, state):
@@ -154,7 +165,7 @@ def _atoms_of(draw, state):
 
 def _statistics(joint, state, atoms, y):
     """Functions of the state that lie between -1 and 1, and that do not depend on which slot holds which atom."""
-    labels, counts, _, latent = state.sites["y"]
+    labels, counts, _, latent, _ = state.sites["y"]
     first, second = np.triu_indices(len(labels), 1)
     tied, empty = labels[first] == labels[second], counts.sum(1) == 0
     clusters = ((~empty).sum() == np.arange(1, 4)).astype(float)
@@ -176,6 +187,9 @@ def _statistics(joint, state, atoms, y):
         "values of two groups": jnp.tanh(own[0, 0] * own[2, 0] / 2) * jnp.array([tied[1], ~tied[1]]),
         "empty atoms": jnp.where(empty, jnp.tanh(by_group[:, 0, 0] * row[0]), 0.0).sum() / jnp.maximum(empty.sum(), 1),
     }
+    if joint.in_intervals:
+        entries = jnp.nan_to_num(y.reshape(len(y), -1))
+        statistics["latent values"] = jnp.tanh(entries * entries[:, :1] / 2).ravel()
     others = dict(state.values)
     if isinstance(latent, Root):
         others["root"] = latent.log_weights[labels[0]] + 1

@@ -11,6 +11,7 @@ from numpyro.infer import NUTS
 from scipy import special, stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.infer.gibbs.interval_labels import relabel_within_intervals
 from furbi_numpyro.infer.gibbs.marginal import seat_rows_collapsed
 from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
@@ -33,6 +34,7 @@ def alone(*moves):
 
 DRAWS, LATENT, SPLIT_MERGE, RELINK = alone(), alone(update_latent), alone(split_merge), alone(relink)
 SEATING = alone(seat_rows_collapsed)
+WITH_INTERVALS = DRAWS._replace(updates=(*DRAWS.updates, relabel_within_intervals))
 
 
 def weights(for_furbi, oracle, **parameters):
@@ -143,6 +145,7 @@ VECTORS = Piece(
 TAIL, CENTRE = (2.5, 2.5, -2.5), (0.3, -0.2, 0.1)
 HOLES = np.array([[False, False], [False, True], [True, False]])
 GAPS = np.array([[False, True, False], [False, True, True], [True, False, True]])
+FEW_GAPS = np.array([[False, False, False], [False, True, False], [False, False, True]])
 
 # Each of these lets three rows take a path that is meant for other sizes.
 ONE_PASS = {"infer.gibbs.atom_updates.FEW_ROWS": 0, "atoms.normal.unknown_covariance.MOST_REPEATED_ROWS": 0}
@@ -185,6 +188,34 @@ TRIALS = [
     *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES),
     *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
     *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),
+    *trial("intervals", DRAWS, SMALL, LEARNED_MEANS, in_intervals=True),
+    *trial(
+        "intervals, covariances",
+        DRAWS,
+        SMALL,
+        spreads(3, None),
+        num_atoms=8,
+        missing=FEW_GAPS,
+        in_intervals=True,
+    ),
+    *trial(
+        "labels with intervals",
+        WITH_INTERVALS,
+        ADDITIVE,
+        spreads(3, None),
+        num_atoms=16,
+        missing=FEW_GAPS,
+        in_intervals=True,
+        quick=True,
+    ),
+    *trial(
+        "labels with intervals, by group", WITH_INTERVALS, ADDITIVE, spreads(2, -0.8), num_atoms=16, in_intervals=True
+    ),
+    *trial("blocked, intervals", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, in_intervals=True, steps=2),
+    *trial("blocked, intervals, not conjugate", BLOCKED, DIRICHLET, COPULA, in_intervals=True, steps=2),
+    *trial(
+        "marginal, intervals", MARGINAL, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, in_intervals=True, steps=2
+    ),
     *trial("latent, equal", LATENT, generalized(0.0), CONJUGATE, num_atoms=48),
     *trial("latent, additive", LATENT, ADDITIVE, CONJUGATE),
     *trial("latent, three groups", LATENT, ADDITIVE, means(corr=-0.4), group=(0, 1, 2, 0), num_groups=3),

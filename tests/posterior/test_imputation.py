@@ -74,3 +74,12 @@ def test_a_callable_imputes_with_each_rows_covariate():
 def test_complete_rows_are_returned_as_they_are():
     draws = random_draws()
     assert_array_equal(Posterior(draws).impute(num_imputations=2).draws, [draws.obs] * 2)
+
+
+def test_a_new_row_takes_each_atom_by_its_weight_and_its_observed_entries():
+    atoms, weights = np.array([[[-1.0, -10.0]], [[1.0, 10.0]]]), np.array([[0.3, 0.7], [0.9, 0.1]])
+    post = Posterior(fixed(weights, atoms, np.zeros((2, 2)), [0, 1]))
+    filled = post.impute([[0.5, np.nan], [np.nan, np.nan], [3.0, 4.0]], [0, 1, 0], num_imputations=NUM_VALUES)
+    odds = 0.7 / 0.3 * np.exp(2 * 0.5)
+    assert_allclose((filled.draws[:, :2, 1] > 0).mean(0), [odds / (1 + odds), 0.1], atol=4 * np.sqrt(0.12 / NUM_VALUES))
+    assert filled.frame()[2].tolist() == [3.0, 4.0] and filled.frames()[0][0, 0] == 0.5

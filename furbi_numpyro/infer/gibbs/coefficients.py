@@ -152,7 +152,7 @@ def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values
     }
     levels = {}
     for name, transform in _transforms(joint, execution).items():
-        _, counts, atoms, _ = held[name].state
+        counts, atoms = held[name].state.counts, held[name].state.atoms
         occupied = counts.sum(1) > 0
         # A group with no rows weighs the occupied atoms alike.
         weights = (counts + 1e-3 * occupied[:, None]).reshape(*counts.shape, *[1] * (atoms.ndim - 2))

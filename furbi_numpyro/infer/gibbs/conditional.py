@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from furbi_numpyro.infer.gibbs.atom_updates import Known
+from furbi_numpyro.infer.gibbs.interval_labels import relabel_within_intervals
 from furbi_numpyro.infer.gibbs.labels import draw_labels
 from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
@@ -39,6 +40,7 @@ def updates() -> tuple[Update, ...]:
         relink,  # hyper-ties, u | rows
         redraw_column,  # its missing entries | partition, the other entries
         draw_measure_and_labels,  # atoms | partition, rows; weights | partition, u; labels | weights, atoms, rows
+        relabel_within_intervals,  # labels, latent values | weights, atoms, intervals
     )
 
 

@@ -81,7 +81,8 @@ def initial_state(
         labels = jnp.where(possible, labels, law.safe_labels(group)).astype(jnp.int32)
         atoms = _atoms_for(stream, site, labels, num_atoms)
     counts = count_blocks(labels, group, num_atoms, num_groups)
-    return SiteState(labels, counts, atoms, law.initial_latent(counts))
+    rows = None if site.bounds is None else as_floats(site.obs)
+    return SiteState(labels, counts, atoms, law.initial_latent(counts), rows)
 
 
 def _atoms_for(stream: RandomStream, site: Site, labels: Int[Array, " rows"], num_atoms: int) -> Array:

@@ -11,11 +11,13 @@ from numpyro.ops.provenance import eval_provenance
 
 from furbi_numpyro.atoms.base import Statistics
 from furbi_numpyro.atoms.likelihood import Obs, of_rows
+from furbi_numpyro.atoms.normal.intervals import redraw_within
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.state import SiteState
 from furbi_numpyro.infer.model.call import Execution, LatentValues, Values, any_atom
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
@@ -52,17 +54,26 @@ class LogJoint:
 
     def execute(self, data: Data, values: Values, held: Held, free: Values | None = None) -> Execution:
         """Runs the model with its own sites at `free`, in the unconstrained space, or else at `values`."""
-        return self.call.execute(data, effects_of(held), values, free)
+        return _with_latent_rows(self.call.execute(data, effects_of(held), values, free), held)
 
     def hold(self, stream: RandomStream, execution: Execution, states: dict[str, SiteState]) -> Held:
-        """Draws any missing entries that are needed, from `p(missing | observed, atom)`, and summarises fixed rows."""
+        """Draws the missing entries that are needed and the values in intervals, given the atoms and the other entries.
+
+        It also summarises the rows, if they are fixed.
+        """
         held = {}
         for name, site in execution.sites.items():
-            filled = atom_model(site, self.structure.sites[name].most_missing).fill(stream, states[name])
-            statistics = (
-                None if self.dependencies[f"{name} (rows)"] else atom_model(site, 0, filled).summarize(states[name])
-            )
-            held[name] = HeldSite(states[name], filled, statistics)
+            state = states[name]
+            filled = atom_model(site, self.structure.sites[name].most_missing).fill(stream, state)
+            if site.bounds is not None:
+                rows, atoms = (
+                    site.rows() if filled is None else site.rows().completed(filled),
+                    site.base.project(state.atoms),
+                )
+                latent = redraw_within(stream, rows, atoms, state.labels, as_floats(site.bounds))
+                site, state, filled = site.at(latent), state._replace(rows=latent), None if filled is None else latent
+            statistics = None if self.dependencies[f"{name} (rows)"] else atom_model(site, 0, filled).summarize(state)
+            held[name] = HeldSite(state, filled, statistics)
         return held
 
     def terms_of(self, names: list[str], data: Data, values: Values, held: Held, free: Values | None = None) -> Terms:
@@ -75,7 +86,7 @@ class LogJoint:
         others = effects_of(held)
         execution = self.call.execute(data, lambda site: effect if site.name == name else others(site), values)
         terms = execution.log_terms()
-        for site in execution.sites.values():
+        for site in _with_latent_rows(execution, held).sites.values():
             if site.name != name:
                 log_prob, state = site.rows().log_prob if site.has_likelihood else None, held[site.name].state
                 terms |= _site_terms(site, NonConjugateAtoms(site.base, jnp.asarray(site.group), log_prob), state)
@@ -96,6 +107,7 @@ class LogJoint:
                 terms[f"{name} (rows)"] = sum(map(jnp.sum, jax.tree.leaves(rows)), jnp.zeros(()))
                 terms |= {f"{name} (group)": jnp.asarray(site.group)}
                 terms |= {f"{name} (observed atoms)": terms[f"{name} (rows)"]} if site.pins_atoms else {}
+                terms |= {} if site.bounds is None else {f"{name} (intervals)": jnp.asarray(site.bounds)}
             return terms
 
         def constrained(_furbi_data: Data, **inputs: Array) -> Values:
@@ -112,7 +124,7 @@ class LogJoint:
             for key, names in eval_provenance(everything, _furbi_data=data, **values, **effects).items()
         }
         for name in self.structure.sites:
-            for part in ("group", "observed atoms"):
+            for part in ("group", "observed atoms", "intervals"):
                 if causes := sorted(dependencies.get(f"{name} ({part})", ())):
                     raise ValueError(f"Site {name!r}: its {part} cannot depend on the latent site {causes[0]!r}.")
         return dependencies
@@ -156,10 +168,14 @@ def effects_of(held: Held) -> LatentValues:
 def collapsed_terms(execution: Execution, held: Held) -> Terms:
     """Returns the terms of the model's own sites, and for each FuRBI site those of its partition and its clusters."""
     terms = execution.log_terms()
-    for name, site in execution.sites.items():
+    for name, site in _with_latent_rows(execution, held).sites.items():
         state, filled, statistics = held[name]
         terms |= _site_terms(site, atom_model(site, None, filled), state, statistics)
     return terms
+
+
+def _with_latent_rows(execution: Execution, held: Held) -> Execution:
+    return execution._replace(sites={name: site.at(held[name].state.rows) for name, site in execution.sites.items()})
 
 
 def _site_terms(site: Site, model: AtomModel, state: SiteState, statistics: Statistics | None = None) -> Terms:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.base import Prediction, Statistics, Tally
 from furbi_numpyro.atoms.likelihood import Obs, impossible_if_nan
+from furbi_numpyro.infer.gibbs.interval_labels import relabel_within_intervals
 from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
@@ -45,7 +46,8 @@ def updates() -> tuple[Update, ...]:
         seat_rows_collapsed,  # each label | the others, u, rows
         update_atoms,  # atoms | partition, rows
         seat_rows_given_atoms,  # each label | the others, u, atoms, rows
-        draw_weights,  # weights | partition, u; only to report the measure
+        draw_weights,  # weights | partition, u
+        relabel_within_intervals,  # labels, latent values | weights, atoms, intervals
     )
 
 

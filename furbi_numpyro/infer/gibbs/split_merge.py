@@ -34,14 +34,16 @@ from furbi_numpyro.weights.law import Reallocation
 ATTEMPTS_PER_BATCH = 2
 # Where a pair needs it, the batch of one sweep in so many starts from a launch.
 LAUNCH_EVERY = 16
+# Latent values in wide intervals favour the present clusters, so such rows get this many times fewer attempts.
+INTERVAL_THRIFT = 2
 
 
 def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
     """Makes `model.atoms.split_rate` attempts a sweep, or batches in their place if the rows can be scanned."""
     if not model.atoms.relabels or len(state.partition.counts) == 1:
         return state
-    rate, seed, pair = model.atoms.split_rate, stream.seeds(), model.atoms.tallied
-    attempts, filled = partial(_single_attempts), None
+    rate, seed, pair = model.atoms.split_rate / _thrift(model), stream.seeds(), model.atoms.tallied
+    attempts, filled = _single_attempts, None
     if pair is not None and suits_a_scan(len(state.partition.labels)):
         attempts, rate = partial(_sequential_attempts, pair), rate / ATTEMPTS_PER_BATCH
         filled = pair.with_obs(state.filled).rows.obs if model.atoms.fills else None
@@ -50,6 +52,10 @@ def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> Sw
     end = run(start) if rate >= 1 else lax.cond(model.clock.iteration % round(1 / rate) == 0, run, lambda x: x, start)
     moves = state.moves | {"split": end.counted[0], "merge": end.counted[1]}
     return state._replace(partition=end.partition, filled=end.filled, moves=moves)
+
+
+def _thrift(model: SiteModel) -> int:
+    return 1 if model.bounds is None else INTERVAL_THRIFT
 
 
 class _Progress(NamedTuple):
@@ -93,7 +99,8 @@ def _sequential_attempts(conjugate: Conjugate, model: SiteModel, num_batches: in
     size = batch_size(len(start.partition.labels))
     lane, total, first_stream = jnp.arange(size), num_batches * size, RandomStream(start.seed, block=2)
     order, start = random_order(first_stream, len(start.partition.labels)), start._replace(seed=first_stream.seeds())
-    launch_scans = LAUNCH_SCANS * (model.clock.iteration % LAUNCH_EVERY == 0) if conjugate.needs_launch else None
+    launches = model.clock.iteration % (LAUNCH_EVERY * _thrift(model) ** 2) == 0
+    launch_scans = LAUNCH_SCANS * launches if conjugate.needs_launch else None
 
     def batch(progress: _Progress) -> _Progress:
         stream, old = RandomStream(progress.seed, block=256), progress.partition

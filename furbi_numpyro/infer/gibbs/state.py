@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from furbi_numpyro.atoms.likelihood import Atoms
+from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.numerics.passes import count_rows
 from furbi_numpyro.weights.law import Counts
 
@@ -20,12 +20,14 @@ class SiteState(NamedTuple):
         counts: The rows of each group on each atom, which follow from the labels.
         atoms: Completed, if the correlation is singular.
         latent: The weight law's latent variables, such as `log u`.
+        rows: The rows with a latent value in each interval, if they were given as intervals.
     """
 
     labels: Int[Array, " rows"]
     counts: Counts
     atoms: Atoms
     latent: Any
+    rows: Obs | None = None
 
 
 class ChainState(NamedTuple):

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.atoms.likelihood import of_rows
+from furbi_numpyro.atoms.normal.intervals import log_marginals
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_coefficients
 from furbi_numpyro.infer.gibbs.initialization import Places, initial_execution, initial_state
@@ -41,9 +42,11 @@ from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure, structure_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.passes import count_rows, thin_rows
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream, split_seed
+from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Representation
 
 
@@ -146,7 +149,7 @@ class Chain:
         # The sites affect one another, so each answers for the worst truncation.
         error, records = jnp.stack([each.truncation_error for each in report.measures.values()]).max(), {}
         for name, (log_weights, atoms, mass, _) in report.measures.items():
-            (labels, counts, _, _), observed, size = state.sites[name], execution.sites[name].observed, len(atoms)
+            (labels, counts, *_), observed, size = state.sites[name], execution.sites[name].observed, len(atoms)
             sizes = counts.sum(1) if observed is None else count_rows(jnp.where(observed, labels, size), size)
             kept = labels.astype(jnp.int8 if size <= 128 else jnp.int16 if size <= 2**15 else jnp.int32)
             partition = kept if name in labelled else None, (sizes > 0).sum(dtype=jnp.int32)
@@ -165,14 +168,16 @@ class Chain:
             likelihood = EffectLikelihood(partial(self.joint.downstream_of, name, data, values, held), any_atom(site))
             atoms, sound = NonConjugateAtoms(site.base, atoms.group, likelihood), likelihood.is_separable
         law, wanted = site.prior.weights, self.sampler.representation
-        model = SiteModel(law, atoms, law.cheapest_representation if wanted == "urn" else wanted, clock)
+        bounds = as_floats(site.bounds) if self.structure.sites[name].has_wide_intervals else None
+        model = SiteModel(law, atoms, law.cheapest_representation if wanted == "urn" else wanted, clock, bounds)
         start = Partition(state.labels, state.counts, state.latent, atoms.clusters(state, statistics))
         state, measure, moves = run_sweep(stream, self.sampler.updates, model, start)
 
         # A row that no atom explains has a negative label, and is then missing from the counts.
         sound &= state.counts.astype(jnp.int32).sum() == len(state.labels)
         sound &= all_finite(select(state.counts.sum(1) > 0, measure.atoms, 0.0)) & ~jnp.isnan(measure.log_weights).any()
-        return state, measure, moves, sound
+        rows = held[name].state.rows if state.rows is None else state.rows
+        return state._replace(rows=rows), measure, moves, sound
 
 
 def _log_likelihood(execution: Execution, state: ChainState, report: Report) -> Array:
@@ -181,8 +186,19 @@ def _log_likelihood(execution: Execution, state: ChainState, report: Report) -> 
     total = sum((site_log_prob(site, site["value"]).sum() for site in observed), jnp.zeros(()))
     for name, site in execution.sites.items():
         if site.has_likelihood:
-            rows, labels = site.rows(), state.sites[name].labels
-            if rows.likelihood.takes_any_rows:
-                rows, labels = rows.thinned(), thin_rows(labels)
-            total += len(site.group) * rows.log_prob(of_rows(report.measures[name].atoms, labels, rows.group)).mean()
+            total += len(site.group) * _of_rows(site, report.measures[name].atoms, state.sites[name].labels).mean()
     return total
+
+
+def _of_rows(site: Site, atoms: Array, labels: Array) -> Array:
+    """An interval counts by its own probability, since the joint one would have to be simulated."""
+    rows = site.rows()
+    if rows.likelihood.takes_any_rows:
+        rows, labels = rows.thinned(), thin_rows(labels)
+    values = of_rows(atoms, labels, rows.group)
+    if site.bounds is None:
+        return rows.log_prob(values)
+    bounds = thin_rows(as_floats(site.bounds))
+    wide = (bounds[..., 0] < bounds[..., 1]) & ~jnp.isnan(rows.obs)
+    of_intervals = jnp.where(wide, log_marginals(rows.likelihood, values, bounds), 0.0).reshape(len(values), -1).sum(1)
+    return rows._replace(obs=jnp.where(wide, jnp.nan, rows.obs)).log_prob(values) + of_intervals

@@ -26,6 +26,7 @@ from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts, Partition, SiteState, count_blocks, count_moves
 from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.boxes import Bounds
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Representation, WeightLaw, Weights
 
@@ -35,12 +36,14 @@ class SiteModel(NamedTuple):
 
     Attributes:
         representation: Whether the weights are drawn as sticks or as a series.
+        bounds: The rows' intervals, where those are so wide that their latent values should move with the labels.
     """
 
     law: WeightLaw
     atoms: AtomModel
     representation: Representation
     clock: Clock
+    bounds: Bounds | None = None
 
 
 class SweepState(NamedTuple):
@@ -48,6 +51,7 @@ class SweepState(NamedTuple):
 
     Attributes:
         filled: The completed rows behind the clusters' statistics, once some update has redrawn their missing entries.
+        latent_rows: The values within the intervals, once some update has changed them.
     """
 
     partition: Partition
@@ -56,6 +60,7 @@ class SweepState(NamedTuple):
     atoms: Atoms | None = None
     weights: Weights | None = None
     filled: Obs | None = None
+    latent_rows: Obs | None = None
 
     def relabelled(self, labels: Int[Array, " rows"], group: Int[Array, " rows"]) -> "SweepState":
         """Puts the rows on other atoms."""
@@ -74,12 +79,12 @@ def run_sweep(
     for update, seed in zip(updates, stream.seeds(len(updates)), strict=True):
         state = update(RandomStream(seed, block=256), model, state)
         chex.assert_trees_all_equal_shapes(state.partition[:3], start[:3])
-    (labels, counts, latent, _), moves, error, atoms, weights, _ = state
+    (labels, counts, latent, _), moves, error, atoms, weights, _, latent_rows = state
     assert atoms is not None and weights is not None
     chex.assert_shape(atoms, (len(counts), *model.atoms.base.shape))
     log_weights, lumped_mass = normalize(weights)
     measure = Measure(log_weights, model.atoms.project(atoms), lumped_mass.max(), error)
-    return SiteState(labels, counts, atoms, latent), measure, moves
+    return SiteState(labels, counts, atoms, latent, latent_rows), measure, moves
 
 
 def update_latent(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:

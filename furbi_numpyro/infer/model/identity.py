@@ -36,7 +36,7 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
         execution, terms = _model_terms(call, data, side)
         parts = {}
         for name, site in execution.sites.items():
-            arrays: list[Any] = [site.prior, site.obs, site.observed, site.likelihood_parameters]
+            arrays: list[Any] = [site.prior, site.obs, site.observed, site.bounds, site.likelihood_parameters]
             # What the package's own parts compute follows from their classes and parameters, and is slow to trace.
             if has_users_code(site.prior):
                 arrays += [_prior_terms(site, side), _draws(RandomStream(seed), site)]
@@ -82,6 +82,8 @@ def _model_terms(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tupl
     terms |= {f"{name} (value)": value for name, value in (execution.values | execution.deterministic()).items()}
     for name, site in execution.sites.items():
         terms[f"{name} (group)"] = site.group
+        if site.bounds is not None:
+            terms[f"{name} (intervals)"] = site.bounds
         if site.obs is not None:
             terms[f"{name} (rows)"] = site.rows().log_prob(values(site)) if site.has_likelihood else site.obs
     return execution, terms

@@ -15,6 +15,8 @@ from furbi_numpyro.weights.truncation import default_truncation
 
 # No bound can be computed from parameters that are traced arguments. This suits a concentration of up to about two.
 BLIND_TRUNCATION = 48
+# An interval is wide from this share of its column's standard deviation; and it matters if so many fall to each row.
+WIDE_INTERVAL, WIDE_PER_ROW = 0.5, 0.2
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,13 @@ class SiteStructure:
 
     Attributes:
         most_missing: A bound on the NaN entries of a row that has any other; None if unknown.
+        has_wide_intervals: Whether rows under a full covariance have intervals that would hold them in their clusters.
     """
 
     num_atoms: int
     num_rows: int
     most_missing: int | None
+    has_wide_intervals: bool
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,8 @@ def structure_of(
         bounds = [_most_missing(info.centre.sites[site.name]) for info in datasets]
         most_missing = None if None in bounds else max(bound or 0 for bound in bounds)
         num_atoms = max(_num_atoms(info, site.name, wanted, seated) for info in datasets)
-        sites[site.name] = SiteStructure(num_atoms, len(site.group), most_missing)
+        wide = any(_has_wide_intervals(info.centre.sites[site.name]) for info in datasets)
+        sites[site.name] = SiteStructure(num_atoms, len(site.group), most_missing, wide)
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
     discrete = tuple(name for name, support in supports.items() if support.is_discrete)
     continuous = {
@@ -98,8 +103,22 @@ def _fewest_atoms(site: Site) -> int:
 
 def _most_missing(site: Site) -> int | None:
     """Only full covariances use the bound, so any other site keeps one structure whatever is missing."""
-    if site.obs is None or is_traced(site.obs) or not (site.base.has_covariance and site.base.shape[-1] > 2):
+    if site.obs is None or is_traced(site.obs) or not _has_full_covariance(site):
         return None
     missing = np.isnan(site.obs).sum(1)
     most = int(missing[missing < site.obs.shape[1]].max(initial=0))
     return most + most % 2
+
+
+def _has_wide_intervals(site: Site) -> bool:
+    if site.bounds is None or not _has_full_covariance(site):
+        return False
+    if is_traced(site.bounds):
+        return True
+    points = np.ma.masked_invalid(np.asarray(site.obs))
+    wide = (np.diff(site.bounds)[..., 0] > WIDE_INTERVAL * points.std(0)) & ~points.mask
+    return bool(wide.filled(False).sum() >= WIDE_PER_ROW * len(points))
+
+
+def _has_full_covariance(site: Site) -> bool:
+    return site.base.has_covariance and site.base.shape[-1] > 2

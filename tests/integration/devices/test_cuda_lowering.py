@@ -40,6 +40,12 @@ def shared_covariances(y, group):
     furbi.sample("y", prior, furbi.NormalKernel(), group=group, obs=y)
 
 
+def rounded(y, group):
+    base = furbi.SharedBase(furbi.NormalInverseWishartBase(0.0, 1.0, 9.0, np.eye(6)))
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), base)
+    furbi.sample("y", prior, furbi.NormalKernel(), group=group, obs=furbi.Intervals(y - 0.5, y + 0.5))
+
+
 def regression(y, group):
     y, beta = jnp.nan_to_num(y), numpyro.sample("beta", dist.Normal().expand([2]).to_event(1))
     prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, 0.5))
@@ -51,7 +57,7 @@ def regression(y, group):
 @pytest.mark.parametrize(
     ("kernel", "model"),
     [
-        *((furbi.BlockedGibbs, model) for model in (returns, regression)),
+        *((furbi.BlockedGibbs, model) for model in (returns, regression, rounded)),
         *((furbi.MarginalGibbs, model) for model in (collapsed, shared_covariances)),
         (furbi.FergusonKlassGibbs, wide_table),
     ],

@@ -1,0 +1,102 @@
+"""A column of levels as a division of some latent coordinates into boxes."""
+
+import math
+import numbers
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from furbi_numpyro.columns.maps import Vector
+from furbi_numpyro.columns.numeric import Box
+
+# A nominal column may take so many coordinates even where fewer would tell its levels apart.
+SPARE_COORDINATES = 3
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Under a standard normal row, each level's box has that level's share of the observed entries.
+
+    Ordered levels are intervals of one coordinate. Nominal ones are the leaves of a binary tree, whose branches of one
+    depth are decided by one coordinate, each at a threshold of its own. So fifty levels take six coordinates. A single
+    level takes none.
+    """
+
+    name: Hashable
+    kind: str
+    levels: tuple[Hashable, ...]
+    counts: tuple[int, ...]
+
+    is_discrete: ClassVar[bool] = True
+
+    @cached_property
+    def numbers(self) -> Vector:
+        """The value of each level: itself if they are increasing numbers, and otherwise its place."""
+        if all(isinstance(level, numbers.Real) for level in self.levels):
+            values = np.array(self.levels, float)
+            if (np.diff(values) > 0).all():
+                return values
+        return np.arange(len(self.levels), dtype=float)
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether the levels are their own values, and ordered."""
+        return self.kind != "nominal" and self.numbers.tolist() == list(self.levels)
+
+    @cached_property
+    def boxes(self) -> Box:
+        counts = np.array(self.counts)
+        if self.kind != "nominal" and len(counts) > 1:
+            cuts = special.ndtri(np.r_[0, counts.cumsum()] / counts.sum())
+            return np.column_stack([cuts[:-1], cuts[1:]])[:, None]
+        depth = max(math.ceil(math.log2(len(counts))), min(len(counts) - 1, SPARE_COORDINATES))
+        boxes = np.tile([-np.inf, np.inf], (len(counts), depth, 1))
+
+        def divide(members: np.ndarray, coordinate: int) -> None:
+            """Halves the rows as evenly as leaves either side no more levels than its depth can hold."""
+            if len(members) > 1:
+                room, shares = 2 ** (depth - coordinate - 1), counts[members].cumsum() / counts[members].sum()
+                size = int(np.clip(np.abs(shares[:-1] - 0.5).argmin() + 1, len(members) - room, room))
+                threshold = special.ndtri(shares[size - 1])
+                boxes[members[:size], coordinate, 1], boxes[members[size:], coordinate, 0] = threshold, threshold
+                divide(members[:size], coordinate + 1)
+                divide(members[size:], coordinate + 1)
+
+        divide(np.argsort(-counts, kind="stable"), 0)
+        return boxes[:, np.isfinite(boxes).any((0, 2))]
+
+    @property
+    def width(self) -> int:
+        return self.boxes.shape[1]
+
+    def encode(self, values: Vector) -> tuple[Box, Vector]:
+        """Returns each value's box. A probability gains nothing on the way back."""
+        return self.coarsened(values), np.zeros(len(values))
+
+    def coarsened(self, values: Vector) -> Box:
+        return self.boxes[np.searchsorted(self.numbers, values)]
+
+    def at_most(self, values: Vector) -> Vector:
+        """Returns the coordinate below which the column is at most each level."""
+        if self.kind == "nominal" or not self.width:
+            raise ValueError(f"Column {self.name!r} has no order, and so no distribution function. Use `density`.")
+        return self.coarsened(values)[:, 0, 1]
+
+    def decode(self, latent: Float[np.ndarray, "*batch coordinates"]) -> Float[np.ndarray, "*batch"]:
+        values = np.full(latent.shape[:-1], self.numbers[0])
+        for number, box in zip(self.numbers[1:], self.boxes[1:], strict=True):
+            values[((box[:, 0] < latent) & (latent <= box[:, 1])).all(-1)] = number
+        return values
+
+    def cells(self) -> tuple[Vector, Vector]:
+        """Returns the cuts between ordered levels, and the levels' values."""
+        return self.boxes[:-1, :1, 1].ravel(), self.numbers
+
+    def entries(self, values: Vector) -> list[Any]:
+        """Returns the levels that have these values."""
+        return [self.levels[place] for place in np.searchsorted(self.numbers, values).tolist()]

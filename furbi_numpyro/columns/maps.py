@@ -1,0 +1,99 @@
+"""Increasing maps from a column's range onto the real line, and the choice of one that suits its values."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+Vector = Float[np.ndarray, " values"]
+
+# A curved map must gain so much log likelihood, and so much more for each row. Columns that are linear in one another
+# stay so unless one of them is plainly skewed.
+LEAST_GAIN, LEAST_GAIN_PER_ROW = 2.0, 0.01
+# Beyond this multiple of the data's reach a map goes on as a line, so that no prediction overflows.
+REACH = 3.0
+MOST_FITTED_VALUES = 5000
+
+
+@dataclass(frozen=True)
+class Map:
+    """`(curve((x - origin) / unit) - mean) / deviation`.
+
+    Attributes:
+        curve: "softplus" is that function's inverse, a logarithm well below one and a line well above it.
+        reach: Where "asinh" turns into a line.
+    """
+
+    curve: Literal["line", "softplus", "logit", "asinh"]
+    origin: float = 0.0
+    unit: float = 1.0
+    reach: float = 0.0
+    mean: float = 0.0
+    deviation: float = 1.0
+
+    def __call__(self, x: Vector) -> Vector:
+        u = (x - self.origin) / self.unit
+        with np.errstate(divide="ignore"):
+            if self.curve == "softplus":
+                u = u + np.log(-np.expm1(-u))
+            elif self.curve == "logit":
+                u = special.logit(u)
+            elif self.curve == "asinh":
+                inner = np.clip(u, -self.reach, self.reach)
+                u = np.arcsinh(inner) + (u - inner) / np.hypot(1, self.reach)
+        return (u - self.mean) / self.deviation
+
+    def log_slope(self, x: Vector) -> Vector:
+        u, log_run = (x - self.origin) / self.unit, 0.0 * x
+        with np.errstate(divide="ignore"):
+            if self.curve == "softplus":
+                log_run = np.log(-np.expm1(-u))
+            elif self.curve == "logit":
+                log_run = np.log(u) + np.log1p(-u)
+            elif self.curve == "asinh":
+                log_run = np.log(np.hypot(1, np.minimum(np.abs(u), self.reach)))
+        return -log_run - np.log(self.unit * self.deviation)
+
+    def inverse(self, standard: Vector) -> Vector:
+        u = self.mean + self.deviation * standard
+        if self.curve == "softplus":
+            u = np.maximum(np.logaddexp(0.0, u), 1e-30)
+        elif self.curve == "logit":
+            u = special.expit(np.clip(u, -69.0, 16.0))
+        elif self.curve == "asinh":
+            inner = np.clip(u, -np.arcsinh(self.reach), np.arcsinh(self.reach))
+            u = np.sinh(inner) + (u - inner) * np.hypot(1, self.reach)
+        return self.origin + self.unit * u
+
+
+def choose_map(x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"]) -> Map:
+    """Finds the map under which the values are most nearly normal within their groups, and standardises it."""
+    straight, *curved = _candidates(x, support)
+    some = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED_VALUES] if len(x) > MOST_FITTED_VALUES else ...
+    gains = [_log_likelihood(each, x[some], group[some]) for each in (straight, *curved)]
+    gains[0] += LEAST_GAIN + LEAST_GAIN_PER_ROW * len(x[some])
+    best = [straight, *curved][int(np.argmax(gains))]
+    return replace(best, mean=float(best(x).mean()), deviation=float(best(x).std()) or 1.0)
+
+
+def _candidates(x: Vector, support: str) -> list[Map]:
+    """The first is the straightest."""
+    if support == "unit" or not len(x):
+        return [Map("logit")]
+    if support == "positive":
+        bends = np.geomspace(max(x.min() / 4, x.max() * 1e-6), REACH * x.max(), 16)
+        return [Map("softplus", 0.0, unit) for unit in bends.tolist()]
+    origins, width = np.quantile(x, [0.5, 0.0, 0.1, 0.3, 0.7, 0.9, 1.0]).tolist(), float(np.ptp(x)) or 1.0
+    spread = float(np.ptp(np.quantile(x, [0.25, 0.75]))) or width / 10
+    units = [spread * factor for factor in (0.25, 0.5, 1.0, 2.0, 4.0)]
+    bent = [Map("asinh", origin, unit, REACH * width / unit) for origin in origins for unit in units]
+    return [Map("line", origins[0], width), *bent]
+
+
+def _log_likelihood(candidate: Map, x: Vector, group: Int[np.ndarray, " values"]) -> float:
+    mapped, sizes = candidate(x), np.bincount(group)
+    # Each group's mean is shrunk as by two more rows, so that groups of single rows leave a variance.
+    residuals = (centred := mapped - mapped.mean()) - (np.bincount(group, centred) / (sizes + 2))[group]
+    return float(candidate.log_slope(x).sum() - len(x) * np.log(residuals.std() + 1e-300))

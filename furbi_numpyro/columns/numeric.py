@@ -1,0 +1,189 @@
+"""A column of numbers as an increasing function of one latent coordinate."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from furbi_numpyro.columns.maps import Map, Vector, choose_map
+from furbi_numpyro.numerics.heaps import heap_widths
+
+Box = Float[np.ndarray, "values coordinates 2"]
+
+RANGES = {
+    "real": (-np.inf, np.inf),
+    "positive": (0.0, np.inf),
+    "non-negative": (0.0, np.inf),
+    "proportion": (0.0, 1.0),
+    "count": (0.0, np.inf),
+}
+# A latent interval is taken for its middle if it is narrower than these: in densities, and in the sampler.
+NARROWEST_SCORED, NARROWEST_SAMPLED = 0.005, 0.03
+# A count gets a probability of its own if it is commoner than the map explains, by so many deviations and this share.
+SPIKE_DEVIATIONS, SPIKE_SHARE = 3.0, 0.02
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """The coordinate is `ndtri(F(x))`, where `F` mixes `ndtr(map(x))` with point masses on a few `spikes`.
+
+    A spike is an end of the range that occurs, or a count that is very common. It has an interval of the coordinate, so
+    it needs no cluster of its own. The count `k` covers `k` to `k + 1` on the map's axis.
+
+    Attributes:
+        declared: Whether the user gave the kind. A column that is only inferred to be positive may yet show a zero.
+        step: That to which the values are rounded; zero if they are not.
+        seen: The least and the greatest value within the range. An end that is no spike reaches halfway to those.
+    """
+
+    name: Hashable
+    kind: str
+    declared: bool
+    map: Map
+    step: float
+    seen: tuple[float, float]
+    spikes: tuple[float, ...] = ()
+    masses: tuple[float, ...] = ()
+
+    width: ClassVar[int] = 1
+
+    @classmethod
+    def of(cls, name: Hashable, kind: str, declared: bool, values: Vector, group: Int[np.ndarray, " values"]) -> Self:
+        """Fits the function to the observed values."""
+        is_count, step = kind == "count", 1.0 if kind == "count" else rounding_step(values)
+        inside = is_count | ~np.isin(values, RANGES[kind])
+        x = values[inside] + 0.5 * is_count if inside.any() else np.array([0.5])
+        support: Any = {"real": "real", "proportion": "unit"}.get(kind, "positive")
+        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support)
+        distinct, counts = np.unique(values, return_counts=True)
+        if is_count:
+            expected = len(values) * (special.ndtr(chosen(distinct + 1)) - special.ndtr(chosen(distinct)))
+            excess = counts - expected
+            spiked = (excess > SPIKE_DEVIATIONS * np.sqrt(expected + 1)) & (excess > SPIKE_SHARE * len(values))
+        else:
+            excess, spiked = counts, np.isin(distinct, RANGES[kind])
+        spikes, masses = distinct[spiked] + 0.5 * is_count, excess[spiked] / (len(values) + 1)
+        seen = float(x.min()), float(x.max())
+        return cls(name, kind, declared, chosen, step, seen, tuple(spikes.tolist()), tuple(masses.tolist()))
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.kind == "count"
+
+    def encode(self, values: Vector) -> tuple[Box, Vector]:
+        """Returns each value's latent interval, and what its log density gains on the way back.
+
+        A value that the kind cannot have has density zero, and the interval of the nearest that it can.
+        """
+        least, most = RANGES[self.kind]
+        x = np.clip(np.round(values) if self.is_discrete else values, least, most)
+        if self.is_discrete:
+            lower, upper = self._latent(x, "left"), self._latent(x + 1, "left")
+            point, middle = upper - lower < NARROWEST_SCORED, x + 0.5
+        else:
+            point = ~np.isin(x, (least, most))
+            ends = np.where(point | np.isin(x, self.spikes), x, (x + np.where(x == least, *self.seen)) / 2)
+            lower = np.where(x == least, -np.inf, self._latent(ends, "left"))
+            upper, middle = np.where(x == most, np.inf, self._latent(ends, "right")), x
+        latent, standard = self._latent(middle[point], "left"), self.map(middle[point])
+        lower[point], upper[point], gain = latent, latent, np.zeros(len(x))
+        gain[point] = self.map.log_slope(middle[point]) + np.log1p(-sum(self.masses)) + (latent**2 - standard**2) / 2
+        return np.column_stack([lower, upper])[:, None], np.where(x == values, gain, -np.inf)
+
+    def coarsened(self, values: Vector) -> Box:
+        """Returns the intervals that the sampler sees, in which a rounded value stands for all that round to it.
+
+        Equal values would else each get a cluster of no variance. A heap stands for as wide a stretch as would hold so
+        many rows at the density around it.
+        """
+        distinct, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        bounds, (least, most) = self.encode(distinct)[0][:, 0], RANGES[self.kind]
+        plain = np.isfinite(bounds).all(1) & ~np.isin(distinct + 0.5 * self.is_discrete, self.spikes)
+        if not plain.any():
+            return bounds[which, None]
+        middle, counts, x = bounds[plain].mean(1), counts[plain], distinct[plain] + 0.5 * self.is_discrete
+        reach = heap_widths(middle, counts) / 2
+        lower = np.minimum(self._latent(np.maximum(x - self.step / 2, (x + least) / 2), "right"), middle - reach)
+        upper = np.maximum(self._latent(np.minimum(x + self.step / 2, (x + most) / 2), "left"), middle + reach)
+        bounds[plain] = np.where((upper - lower < NARROWEST_SAMPLED)[:, None], middle[:, None], np.c_[lower, upper])
+        return bounds[which, None]
+
+    def at_most(self, values: Vector) -> Vector:
+        """Returns the coordinate below which the column is at most each value."""
+        least, most = RANGES[self.kind]
+        x = np.floor(values) + 1 if self.is_discrete else values
+        return np.where(values < least, -np.inf, self._latent(np.clip(x, least, most), "right"))
+
+    def decode(self, latent: Float[np.ndarray, "*batch 1"]) -> Float[np.ndarray, "*batch"]:
+        """Returns the values at some coordinates, rounded as the data are."""
+        z, spikes = np.asarray(latent[..., 0], float), np.array(self.spikes)
+        if self.spikes:
+            passed, below = np.searchsorted(self._latent(spikes, "right"), z), np.r_[0.0, np.cumsum(self.masses)]
+            tails = special.ndtr(z) - below[passed], special.ndtr(-z) - (below[-1] - below[passed])
+            standard = special.ndtri(np.maximum(np.minimum(*tails) / (1 - below[-1]), 1e-300))
+            x = self.map.inverse(np.where(tails[0] < tails[1], standard, -standard))
+        else:
+            x = self.map.inverse(z)
+        x = np.floor(x) if self.is_discrete else self._rounded(x)
+        for spike, start, end in zip(spikes, self._latent(spikes, "left"), self._latent(spikes, "right"), strict=True):
+            x = np.where((start <= z) & (z <= end), np.floor(spike), x)
+        return x
+
+    def cells(self) -> tuple[Vector, Vector]:
+        """Cuts the coordinate into short stretches, and returns the cuts and the column's typical value on each."""
+        cuts = np.sinh(np.linspace(-3.2, 3.2, 81))
+        if self.is_discrete:
+            cuts = self._latent(np.unique(self.decode(cuts[:, None])) + 1, "left")
+        cuts = np.union1d(cuts, [x for side in ("left", "right") for x in self._latent(np.array(self.spikes), side)])
+        cuts = cuts[np.abs(cuts) < 30]
+        edges, places = np.r_[cuts[0] - 0.1, cuts, cuts[-1] + 0.1], (np.arange(16)[:, None] + 0.5) / 16
+        return cuts, self.decode((edges[:-1] + np.diff(edges) * (0.15 + 0.7 * places))[..., None]).mean(0)
+
+    def entries(self, values: Vector) -> list[Any]:
+        """Returns the values as a frame should hold them."""
+        return values.tolist()
+
+    def _latent(self, x: Vector, side: Any) -> Vector:
+        """`side` says whether a spike at `x` itself lies above the result, "left", or below it."""
+        standard = self.map(x)
+        if not self.spikes:
+            return standard
+        below = np.r_[0.0, np.cumsum(self.masses)]
+        passed, log_rest = below[np.searchsorted(self.spikes, x, side)], np.log1p(-below[-1])
+        with np.errstate(divide="ignore"):
+            lower = np.logaddexp(np.log(passed), log_rest + special.log_ndtr(standard))
+            upper = np.logaddexp(np.log(below[-1] - passed), log_rest + special.log_ndtr(-standard))
+        return np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
+
+    def _rounded(self, x: Vector) -> Vector:
+        if not self.step:
+            return x
+        (least, most), digits = RANGES[self.kind], 2 - int(np.floor(np.log10(self.step)))
+        inside = np.clip(np.round(x / self.step) * self.step, min(least + self.step, self.seen[0]), None)
+        return np.round(np.minimum(inside, max(most - self.step, self.seen[1])), digits)
+
+
+def outside(kind: str, values: Vector, *, declared: bool) -> Bool[np.ndarray, " values"]:
+    """Marks the values that a kind cannot have. NaN passes."""
+    least, most = RANGES[kind]
+    impossible = (values == 0) if declared and kind == "positive" else kind == "count" and values % 1 > 0
+    return (values < least) | (values > most) | impossible
+
+
+def rounding_step(values: Vector) -> float:
+    """Returns the largest round number of which all the values are multiples, or zero if that is next to nothing."""
+    distinct = np.unique(values)
+    if len(distinct) < 2:
+        return float(not distinct[0] % 1)
+    # A float32 that was 0.1 differs from it in the eighth digit.
+    slack = np.abs(distinct) * (
+        2e-7 if (distinct.astype(np.float32) == distinct).all() and (distinct % 1).any() else 1e-13
+    )
+    top = int(np.floor(np.log10(np.diff(distinct).min() * 1.001)))
+    for step in (factor * 10.0**power for power in range(top, top - 7, -1) for factor in (5, 2.5, 2, 1)):
+        if step > 20 * slack.max() and (np.abs(np.round(distinct / step) * step - distinct) <= slack).all():
+            return 1.0 if step % 1 and not (distinct % 1).any() else step
+    return float(not (distinct % 1).any())

@@ -1,0 +1,122 @@
+"""All the modelled columns of a table, and their place in the latent row."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from furbi_numpyro.columns.kinds import KINDS, Coding, coding_of, values_of
+from furbi_numpyro.columns.levels import Levels
+from furbi_numpyro.columns.maps import Map, Vector
+from furbi_numpyro.columns.numeric import Box, Numeric
+from furbi_numpyro.inputs.frames import Column
+from furbi_numpyro.inputs.label_json import decode_label, encode_label
+from furbi_numpyro.inputs.messages import show_labels
+
+Values = Float[np.ndarray, "rows columns"]
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The codings of the modelled columns, in the table's order.
+
+    Attributes:
+        table_names: Those of all the table's columns, among them the ignored ones and the group's.
+        group_name: That of the group's column, in a tuple; empty if the group was given apart, or not at all.
+    """
+
+    codings: tuple[Coding, ...]
+    table_names: tuple[Hashable, ...]
+    group_name: tuple[Hashable, ...] = ()
+
+    @classmethod
+    def of(
+        cls, columns: list[Column], kinds: Any, group: Int[np.ndarray, " rows"], group_name: tuple[Hashable, ...]
+    ) -> Self:
+        """Codes a table's columns, of the `kinds` that the user gives and otherwise of inferred ones."""
+        names, kinds = tuple(column.name for column in columns), {} if kinds is None else kinds
+        if not isinstance(kinds, Mapping):
+            raise ValueError(f"`kinds` must be a dict from columns' names to kinds, got {kinds!r}.")
+        for name, kind in kinds.items():
+            if name not in names:
+                raise ValueError(f"`kinds` names {name!r}, which is no column. The table has {show_labels(names)}.")
+            if kind not in KINDS:
+                raise ValueError(f"`kinds` gives {name!r} the kind {kind!r}. The kinds are {show_labels(KINDS)}.")
+            if name in group_name and kind != "ignore":
+                raise ValueError(f"Column {name!r} is the group, so it takes no kind.")
+        modelled = (each for each in columns if each.name not in group_name and kinds.get(each.name) != "ignore")
+        schema = cls(tuple(coding_of(each, kinds.get(each.name), group) for each in modelled), names, group_name)
+        if not any(coding.width for coding in schema.codings):
+            raise ValueError("The table has nothing to model: every column is constant, ignored or the group.")
+        return schema
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        return tuple(coding.name for coding in self.codings)
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        modelled = {coding.name: coding.kind for coding in self.codings}
+        return {name: modelled.get(name, "ignore") for name in self.table_names if name not in self.group_name}
+
+    @property
+    def coordinates(self) -> list[Int[np.ndarray, " width"]]:
+        """Each column's coordinates of the latent row."""
+        ends = np.cumsum([coding.width for coding in self.codings])
+        return np.split(np.arange(ends[-1]), ends[:-1])
+
+    def margin(self, chosen: Sequence[int] | None) -> Self:
+        """Keeps the chosen columns, or all of them for None."""
+        return self if chosen is None else replace(self, codings=tuple(self.codings[place] for place in chosen))
+
+    def read(self, columns: list[Column], name: str, *, any_number: bool = False) -> Values:
+        """Finds the modelled columns among a table's, and refuses entries that they cannot have."""
+        by_name = {column.name: column for column in columns}
+        if absent := [each for each in self.names if each not in by_name]:
+            raise ValueError(
+                f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(self.names)}, and has "
+                f"{show_labels(list(by_name))}."
+            )
+        return np.column_stack([values_of(by_name[x.name], x, any_number=any_number) for x in self.codings])
+
+    def encode(self, values: Values) -> tuple[Box, Vector]:
+        """Returns each row's latent box, and what its log density gains on the data's own scale."""
+        bounds, gain = self._unbounded(len(values)), np.zeros(len(values))
+        for coding, column, coordinates in zip(self.codings, values.T, self.coordinates, strict=True):
+            seen = np.flatnonzero(~np.isnan(column))
+            bounds[seen[:, None], coordinates], gains = coding.encode(column[seen])
+            gain[seen] += gains
+        return bounds, gain
+
+    def coarsened(self, values: Values) -> Box:
+        """Returns the fitted rows' boxes as the sampler sees them, with rounded and heaped values as intervals."""
+        bounds = self._unbounded(len(values))
+        for coding, column, coordinates in zip(self.codings, values.T, self.coordinates, strict=True):
+            seen = np.flatnonzero(~np.isnan(column))
+            bounds[seen[:, None], coordinates] = coding.coarsened(column[seen])
+        return bounds
+
+    def decode(self, latent: Float[np.ndarray, "*batch coordinates"]) -> Float[np.ndarray, "*batch columns"]:
+        pairs = zip(self.codings, self.coordinates, strict=True)
+        return np.stack([coding.decode(latent[..., coordinates]) for coding, coordinates in pairs], -1)
+
+    def to_json(self) -> dict[str, Any]:
+        def plain(fields: dict[str, Any]) -> dict[str, Any]:
+            return {key: x if key == "map" else encode_label(x, exact=True) for key, x in fields.items()}
+
+        names = plain({"table_names": self.table_names, "group_name": self.group_name})
+        return names | {"codings": [plain(asdict(coding)) for coding in self.codings]}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        def coding(fields: dict[str, Any]) -> Coding:
+            fields = {key: Map(**x) if key == "map" else decode_label(x) for key, x in fields.items()}
+            return (Numeric if "map" in fields else Levels)(**fields)
+
+        names = (decode_label(stored[key]) for key in ("table_names", "group_name"))
+        return cls(tuple(map(coding, stored["codings"])), *names)
+
+    def _unbounded(self, num_rows: int) -> Box:
+        return np.tile([-np.inf, np.inf], (num_rows, sum(coding.width for coding in self.codings), 1))

@@ -1,0 +1,52 @@
+"""What `fit_table` expects of a cluster of latent rows. It was chosen on the tables of `benchmarks/peers.py`."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import special
+
+from furbi_numpyro.atoms.normal.intervals import points_within
+from furbi_numpyro.columns.numeric import Box, Numeric
+from furbi_numpyro.columns.schema import Schema
+from furbi_numpyro.models.options import as_data
+from furbi_numpyro.models.within import within_covariance
+
+# A cluster is expected to have this share of the variance of a coordinate that decides levels.
+LEVEL_VARIANCE = 0.5
+# An interval with less of the probability than the first of these is as good as a point. A coordinate is coarse if
+# its intervals have more than the second on average.
+NARROW_SHARE, COARSE_SHARE = 0.01, 0.1
+# This is `kappa` where all the coordinates are coarse. It falls with the number of the others, in which a small cluster
+# would else be too cheap a way to explain a class's tail. A learned one would let many clusters share one centre.
+COARSE_KAPPA = 0.4
+
+
+class ClusterPrior(NamedTuple):
+    """The parameters of the base.
+
+    Attributes:
+        within: The centre of the covariances. Levels are uncorrelated in it, or a single cluster would explain what
+            latent classes should.
+        numeric: Marks the coordinates of columns of numbers.
+        kappa: The variance within a cluster over that of the clusters' means.
+    """
+
+    within: Float[np.ndarray, "width width"]
+    numeric: Bool[np.ndarray, " width"]
+    kappa: Float[np.ndarray, ""]
+
+    @classmethod
+    def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"]) -> Self:
+        """Scales the prior to the rows' latent boxes, less the centres of their groups."""
+        numeric = np.repeat([isinstance(x, Numeric) for x in schema.codings], [x.width for x in schema.codings])
+        points, lower = points_within(bounds), special.ndtr(bounds[..., 0])
+        shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)
+        within = LEVEL_VARIANCE * np.eye(len(numeric))
+        if numeric.any():
+            # A wide interval's middle would pass for a cluster of no variance.
+            inside = special.ndtri(lower + shares * np.random.default_rng(0).uniform(0.001, 0.999, shares.shape))
+            residuals = np.where(shares > NARROW_SHARE, inside, points) - centres
+            within[np.ix_(numeric, numeric)] = within_covariance(residuals[:, numeric])
+        coarse = np.nanmean(shares, 0) > COARSE_SHARE
+        return cls(as_data(within), numeric, as_data(COARSE_KAPPA * (coarse.sum() + 1) / (len(coarse) + 1)))
