@@ -6,6 +6,7 @@ nav:
   - First fit: index.md
   - Choosing a prior: priors.md
   - Choosing a sampler: samplers.md
+  - Mixed tables: tables.md
   - Missing data: missing-data.md
   - Embedding: embedding.md
   - Reading the results: results.md

@@ -1,11 +1,20 @@
-"""Prints the tables of docs/speed.md: `python -m benchmarks [--device gpu] [SECTION ...]`."""
+"""Prints the measured tables of the manual: `python -m benchmarks [--device gpu] [SECTION ...]`."""
 
 import argparse
+import importlib
 import itertools
 import os
 import warnings
 
-SECTIONS = ("first", "mixing", "convergence", "weights", "tables", "answers", "scale", "memory", "many", "sharded")
+# Each section is a function of that name, in one of these modules.
+MODULES = {
+    "waits": ("first", "answers", "sharded"),
+    "speed": ("mixing", "weights", "tables", "scale", "memory", "many"),
+    "convergence": ("convergence",),
+    "peers": ("clusters", "imputation", "densities"),
+    "large_table": ("large",),
+}
+SECTIONS = {section: module for module, sections in MODULES.items() for section in sections}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; all by default")
@@ -19,12 +28,10 @@ os.environ["JAX_PLATFORMS"] = {"gpu": "cuda"}.get(options.device, options.device
 
 import jax  # noqa: E402
 
-from benchmarks import convergence, speed, waits  # noqa: E402
-
 warnings.filterwarnings("ignore", "The fit of .* has not converged")
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
 for section in options.sections or SECTIONS:
-    rows = convergence.rows() if section == "convergence" else (vars(speed) | vars(waits))[section]()
+    rows = getattr(importlib.import_module(f"benchmarks.{SECTIONS[section]}"), section)()
     header = next(rows)
     print(f"\n### {section}\n")
     for cells in itertools.chain([header, ["---"] * len(header)], rows):

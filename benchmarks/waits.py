@@ -1,5 +1,6 @@
 """What a user waits for before and after the sweeps. Each function yields the header and the rows of one table."""
 
+import json
 import os
 import subprocess
 import sys
@@ -16,10 +17,11 @@ from benchmarks import convergence, workloads
 from benchmarks.speed import timed, with_32_atoms
 
 
-def in_a_new_process(call, **env):
-    code = f"import warnings; warnings.simplefilter('ignore'); from benchmarks import waits; print(waits.{call})"
+def in_a_new_process(module, call, **env):
+    """Returns what a call in a module of the benchmarks does: a number, or a list of them."""
+    code = f"import numpy; from benchmarks.{module} import *; print(numpy.array({call}).tolist())"
     env = {name: value for name, value in os.environ.items() if "CACHE" not in name} | env
-    return float(subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, check=True).stdout)
+    return json.loads(subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, check=True).stdout)
 
 
 def by_nuts(model, *args, **options):
@@ -33,6 +35,7 @@ CALLS = {
     "`fit`, returns": lambda: partial(furbi.fit, workloads.returns, *workloads.returns_data()),
     "`fit_groups`, 1,000 wages": partial(convergence.wages, 1000),
     "`fit_incomplete`, crabs": partial(convergence.with_holes, "MASS", "crabs", 5),
+    "`fit_table`, births": convergence.births,
 }
 
 
@@ -46,7 +49,7 @@ def first():
     yield "Call", "First process", "Later processes"
     for name in CALLS:
         with tempfile.TemporaryDirectory() as cache:
-            wait = partial(in_a_new_process, f"seconds_to_ten_draws({name!r})", XDG_CACHE_HOME=cache)
+            wait = partial(in_a_new_process, "waits", f"seconds_to_ten_draws({name!r})", XDG_CACHE_HOME=cache)
             yield name, f"{wait():.1f} s", f"{wait():.1f} s" if name.startswith("`fit_") else "the same"
 
 
@@ -54,8 +57,13 @@ def answers():
     """The first call of each method, compilation included, on two chains of 2,000 draws."""
     methods = "summary", "partition", "impute", "scores"
     yield "Fit", *(f"`{name}`" for name in methods)
-    for title, *table in (("crabs, 200 by 5", "MASS", "crabs", 5), ("athletes, 202 by 11", "DAAG", "ais", 11)):
-        post = convergence.with_holes(*table)(num_warmup=100, num_samples=2000, progress_bar=False)
+    fits = {
+        "`fit_incomplete`, crabs": convergence.with_holes("MASS", "crabs", 5),
+        "`fit_incomplete`, athletes": convergence.with_holes("DAAG", "ais", 11),
+        "`fit_table`, births": convergence.births(),
+    }
+    for title, fit in fits.items():
+        post = fit(num_warmup=100, num_samples=2000, progress_bar=False)
         yield title, *(f"{timed(getattr(post, name))[0]:.1f} s" for name in methods)
 
 
@@ -75,4 +83,4 @@ def sharded():
     """A million rows on one CPU device, which uses all the cores, and sharded over two."""
     yield "CPU devices", "A sweep of a million rows"
     for count in (1, 2):
-        yield str(count), f"{1e3 * in_a_new_process(f'seconds_a_sweep({count})'):.0f} ms"
+        yield str(count), f"{1e3 * in_a_new_process('waits', f'seconds_a_sweep({count})'):.0f} ms"
