@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.normal.intervals import points_within
 from furbi_numpyro.columns.schema import Schema, Values
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
 from furbi_numpyro.inputs.messages import show_labels
@@ -22,9 +21,9 @@ from furbi_numpyro.posterior.units import ModelRows
 
 # Rarer patterns of missing entries than so many form one group. Each would else add to every sweep and every draw.
 MOST_PATTERNS, RARE_PATTERNS = 32, ("a rare pattern",)
-# Up to so many latent coordinates each group's clusters have means and covariances of their own. In more, a group's
-# rows could not estimate those, and the groups share them.
-MOST_SEPARATE_COORDINATES = 3
+# Each group's clusters have means and covariances of their own while the groups times the square of the coordinates
+# stay within the first of these, or the coordinates within the second. Beyond, the draws would take gigabytes.
+MOST_SEPARATE_ENTRIES, FEW_COORDINATES = 1000, 3
 # A sweep costs about the rows times the square of the coordinates. The sweeps of a default run times that stay within
 # this, which is some ten minutes; but they number at least the first of these, and the second make an ordinary run.
 SWEEP_BUDGET, FEWEST_SWEEPS, USUAL_SWEEPS = 3 * 10**9, 400, 3000
@@ -83,11 +82,10 @@ def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | Non
     if not all(coding.is_discrete for coding in schema.codings):
         warn_of_copies("fit_table", values)
     bounds = schema.coarsened(values)
-    points = points_within(bounds)
-    centres = scales.group_centres(points, codes, len(labels)) if len(labels) > 1 else np.zeros((1, points.shape[1]))
+    sampled, width = ModelRows.within(bounds, np.zeros(len(values))), bounds.shape[1]
+    separate = len(labels) > 1 and (len(labels) * width**2 <= MOST_SEPARATE_ENTRIES or width <= FEW_COORDINATES)
+    centres = scales.group_centres(sampled.obs, codes, len(labels)) if separate else np.zeros((len(labels), width))
     expected = ClusterPrior.of(schema, bounds, centres[codes])
-    separate = len(labels) > 1 and points.shape[1] <= MOST_SEPARATE_COORDINATES
-    sampled = ModelRows.within(bounds - (0.0 if separate else centres[codes, :, None]), np.zeros(len(values)))
     if group is None:
         codes, labels = _patterns(values, schema.names)
 
@@ -95,15 +93,11 @@ def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | Non
     arguments = as_data(num_groups), num_groups if separate else room_for(num_groups), expected
     own_centres = as_data(centres) if separate else None
     draws = fit_padded(
-        mixtures.table, as_data(rows), codes, *arguments, own_centres, **_with_length(options, *points.shape)
+        mixtures.table, as_data(rows), codes, *arguments, own_centres, **_with_length(options, len(values), width)
     )
 
-    atoms = draws.atoms
-    if not separate and len(centres) > 1:
-        atoms = np.repeat(atoms, len(centres), 3)
-        atoms[..., 0] += centres.astype(atoms.dtype)
     obs, scored, _ = ModelRows.within(*schema.encode(values))
-    fields = {"atoms": atoms, "obs": obs, "bounds": scored, "schema": schema, "values": values, "table": copy_of(table)}
+    fields = {"obs": obs, "bounds": scored, "schema": schema, "values": values, "table": copy_of(table)}
     return Posterior(with_groups(draws, labels, **fields))
 
 
