@@ -176,7 +176,8 @@ def draw_labels(
     else:
         for each in (shares if isinstance(shares, list) else jnp.unstack(shares))[:-1]:
             carry, _ = count(carry, each)
-    return jnp.where(total >= 1, carry[1], -1)
+    # XLA may round a logit differently for the maximum and for its weight, which then falls just short of one.
+    return jnp.where(total > 0, carry[1], -1)
 
 
 def _num_rows(rows: Any) -> int:
