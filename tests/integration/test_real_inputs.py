@@ -200,7 +200,8 @@ def test_a_group_with_nothing_observed_is_kept():
 
 def test_repeated_values_do_not_collapse_the_variances():
     y = np.round(np.random.default_rng(0).normal(0, 1.2, NUM_ROWS))
-    post = furbi.fit_groups(y, two_groups()[1], **SHORT)
+    with pytest.warns(UserWarning, match="is discrete"):
+        post = furbi.fit_groups(y, two_groups()[1], **SHORT)
     # A density that keeps to the unit steps of the data cannot exceed one.
     assert post.density(np.linspace(-3, 3, 61), 0).upper.max() < 1
 

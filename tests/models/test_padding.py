@@ -29,9 +29,9 @@ def test_even_three_times_the_rows_leave_the_posterior_as_it_is(monkeypatch):
     monte_carlo.assert_close("sites and ties", *(each.mean(0) for each in summaries), error, 0.02)
 
 
-def test_a_run_that_was_begun_without_padding_still_opens_once_it_has_been_saved_again(tmp_path):
+def test_a_run_that_was_begun_without_padding_goes_on_without(tmp_path):
     rows, group = np.random.default_rng(0).normal(size=(17, 1)).astype(np.float32), np.zeros(17, np.int32)
     arguments = mixtures.grouped, rows, group, np.zeros((1, 1), np.float32), np.eye(1, dtype=np.float32)
     options = {"num_warmup": 5, "num_samples": 10, "progress_bar": False, "checkpoint": tmp_path / "run.npz"}
     begun = furbi.fit(*arguments, **options)
-    np.testing.assert_array_equal(padding.fit_padded(*arguments, **options).labels, begun.labels)
+    np.testing.assert_array_equal(padding.fit_padded(*arguments, as_given=True, **options).labels, begun.labels)
