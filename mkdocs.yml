@@ -4,14 +4,18 @@ theme:
   font: false
 nav:
   - First fit: index.md
-  - Choosing a prior: priors.md
-  - Choosing a sampler: samplers.md
+  - The model: model.md
   - Mixed tables: tables.md
-  - Missing data: missing-data.md
-  - Embedding: embedding.md
+  - Comparing groups: groups.md
   - Reading the results: results.md
+  - Missing data: missing-data.md
+  - scikit-learn: scikit-learn.md
+  - Choosing a prior: priors.md
+  - Embedding: embedding.md
+  - Choosing a sampler: samplers.md
   - Input and limits: limits.md
   - Speed and scale: speed.md
+  - Inside the samplers: algorithms.md
   - Extending: extending.md
   - From the paper to the API: paper.md
   - API reference: api.md

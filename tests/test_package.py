@@ -18,7 +18,7 @@ LAYERS = [
     {"posterior"},
     {"infer"},
     {"models", "plots", "datasets"},
-    {"__init__", "__main__"},
+    {"estimators", "__init__", "__main__"},
 ]
 ROOT = Path(furbi.__file__).parent
 PATHS = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
@@ -56,6 +56,7 @@ def test_importing_needs_no_extra_and_changes_no_setting():
     code = """
 import sys
 sys.modules.update(dict.fromkeys(["matplotlib", "arviz", "pandas", "polars", "pooch", "openpyxl", "rdata"]))
+sys.modules["sklearn"] = None
 import jax, numpyro
 before = dict(jax.config.values)
 import furbi_numpyro

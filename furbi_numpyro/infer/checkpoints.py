@@ -98,6 +98,8 @@ class Checkpoint:
         for path, whole in jax.tree.leaves_with_path(record):
             if (saved := arrays.get(name := _name("draws", path))) is not None:
                 whole[:, : saved.shape[1]] = saved
+            elif name.startswith("draws/other_draws/"):
+                whole[:] = np.nan
             # A move that the saved sampler lacked, or did not count, has no attempts in those draws.
             elif not name.startswith("draws/moves/"):
                 raise self._refusal(f"no {name}")

@@ -104,8 +104,7 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
     def staged(function: Callable[..., Any]) -> Any:
         return jax.jit(function if threaded or layout.devices else in_native_kernels(function))
 
-    step, recorded = staged(chain.step), partial(chain.record, labelled=[layout.site] * layout.keep_labels)
-    record = staged(lambda *args: recorded(*args)[layout.site])
+    step, record = staged(chain.step), staged(partial(chain.record_of, layout.site, labelled=layout.keep_labels))
 
     def init(key: Array, data: Data, places: Places) -> ChainState:
         return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, places, num_warmup)

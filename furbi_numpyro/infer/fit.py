@@ -56,8 +56,8 @@ def fit(
 ) -> Posterior:
     """Samples the posterior of a model that calls `furbi.sample`.
 
-    New NumPy or JAX arrays of the same shapes do not compile again. If the run presses against a default truncation,
-    its chains carry on with a larger one.
+    New NumPy or JAX arrays of the same shapes do not compile again. If a default truncation proves too small,
+    the chains carry on with a larger one.
 
     Args:
         model: A NumPyro model.
@@ -86,7 +86,7 @@ def fit(
         FloatingPointError: If a chain reaches a state that is not finite.
 
     Warns:
-        UserWarning: If the chains have not converged, or pressed against their truncation.
+        UserWarning: If the chains have not converged, or their truncation was too small.
 
     Example:
         ```python

@@ -15,7 +15,7 @@ from furbi_numpyro.infer.gibbs import conditional, marginal
 from furbi_numpyro.infer.gibbs.atom_updates import atom_model
 from furbi_numpyro.infer.gibbs.initialization import Places, ranked_places
 from furbi_numpyro.infer.gibbs.parameters import InnerKernel
-from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record
+from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, measure_sites
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.gibbs.sweep import Update
 from furbi_numpyro.infer.model.call import Values
@@ -74,8 +74,8 @@ class GibbsKernel(MCMCKernel):
         Args:
             model: A NumPyro model.
             truncation: How many atoms to hold, occupied or not. The default comes from an error bound under the prior,
-                and `fit` raises it if the run presses against it.
-            inner_kernel: For the model's own continuous sites: a kernel such as `NUTS(model, dense_mass=True)`, or a
+                and `fit` raises it if the run needs more.
+            inner_kernel: For the model's continuous parameters: a kernel such as `NUTS(model, dense_mass=True)`, or a
                 function from a model to one. By default up to six numbers get slice steps, and more get NUTS.
             init_clusters: How many clusters the chain starts from; by default each chain draws up to twelve.
         """
@@ -251,8 +251,7 @@ def _expose(state: ChainState, records: dict[str, Record], clock: Clock, digest:
     z: dict[str, Any] = state.values | {f"{name}_num_clusters": each.num_clusters for name, each in records.items()}
     z[_DERIVED] = {name: value for name, value in first.samples.items() if name not in state.values}
     for name, record in records.items():
-        log_weights = jnp.broadcast_to(record.log_weights, state.sites[name].counts.T.shape)
-        z[_DERIVED] |= {f"{name}_weights": log_weights, f"{name}_atoms": record.atoms}
+        z[_DERIVED] |= measure_sites(name, record.log_weights, record.atoms, state.sites[name].counts.shape[1])
     # `MCMC` cannot raise from its loop, so a failed chain at least gives nothing that looks like a draw.
     z = jax.tree.map(lambda x: jnp.where(state.failed_at < 0, x, jnp.nan if x.dtype.kind == "f" else x), z)
     sites = {name: each._replace(samples=None, log_weights=None, atoms=None) for name, each in records.items()}

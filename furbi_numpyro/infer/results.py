@@ -14,7 +14,7 @@ from numpyro.infer import MCMC
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import Likelihood
 from furbi_numpyro.handlers import ScaledRows
-from furbi_numpyro.infer.gibbs.state import Record
+from furbi_numpyro.infer.gibbs.state import Record, measure_sites
 from furbi_numpyro.infer.model.call import ModelCall, Values, any_atom
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
@@ -87,10 +87,12 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
     record = extra["report"]["sites"][site.name]
     if record.labels is not None and record.labels.shape[-1] != len(site.group):
         raise ValueError(f"The run had {record.labels.shape[-1]} rows, but these arguments give {len(site.group)}.")
+    others = [f"{each}_{part}" for each in info.centre.sites if each != site.name for part in ("weights", "atoms")]
     record = record._replace(
         samples=_own(info, samples),
         log_weights=samples[f"{site.name}_weights"],
         atoms=samples[f"{site.name}_atoms"],
+        other_draws={key: samples[key] for key in others} or None,
         # The totals may include an earlier run, so the first draw's sweeps are not counted.
         moves={move: np.diff(totals, axis=1, prepend=totals[:, :1]) for move, totals in record.moves.items()},
     )
@@ -104,19 +106,23 @@ def from_samples(
     if not site.has_likelihood:
         raise ValueError(f"Site {site.name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
 
-    def measure(data: list[Any], draw: Values) -> tuple[Array, Array, Array]:
+    def measure(data: list[Any], draw: Values) -> tuple[Array, Array, Array, Values]:
         trace = info.call.trace(data, lambda site: draw[site["name"]])
-        mixture, _ = unwrap(trace[site.name]["fn"])
-        return mixture.log_weights, mixture.atoms, trace[f"{site.name}_truncated_mass"]["value"]
+        others: Values = {}
+        laws = {name: unwrap(trace[name]["fn"])[0] for name in info.centre.sites}
+        for name in sorted(laws.keys() - {site.name}):
+            others |= measure_sites(name, laws[name].log_weights, laws[name].atoms, info.site(name).prior.num_groups)
+        mixture = laws[site.name]
+        return mixture.log_weights, mixture.atoms, trace[f"{site.name}_truncated_mass"]["value"], others
 
-    log_weights, atoms, mass = jax.device_get(_over_draws(measure, info.data, samples))
+    log_weights, atoms, mass, others = jax.device_get(_over_draws(measure, info.data, samples))
     if not (np.isfinite(atoms).all() and not np.isnan(log_weights).any()):
         raise FloatingPointError(f"Some draws of site {site.name!r} are not finite, so they are withheld.")
     diverging = np.zeros(mass.shape, bool) if diverging is None else diverging
     record = Record(
         _own(info, samples), log_weights, atoms, None, np.zeros(mass.shape, np.int32), mass, mass, diverging
     )
-    draws = assemble(info, site.name, method, record, thinning)
+    draws = assemble(info, site.name, method, record._replace(other_draws=others or None), thinning)
     return dataclasses.replace(draws, num_clusters=count_clusters(draws))
 
 
@@ -134,8 +140,10 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
     elif noise_scale is not None:
         noise_scale = noise_scale[None, None]
     if record.entropy is not None and np.isnan(record.entropy).any():
-        # A checkpoint of version 1 did not keep these for its draws.
+        # A checkpoint of version 1 did not keep these for its draws, nor the other sites' measures.
         record = record._replace(entropy=None, log_likelihood=None)
+    if any(np.isnan(x[:, 0]).all() for x in (record.other_draws or {}).values()):
+        record = record._replace(other_draws=None)
     return Draws(
         site=site.name,
         form=site.form,

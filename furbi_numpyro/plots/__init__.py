@@ -1,8 +1,20 @@
-"""Pictures of a fit and of a prior. Each draws on `ax` or on a new figure, and needs matplotlib (the extra `plots`)."""
+"""Pictures of a fit and of a prior. Each draws on given or new axes, and needs matplotlib (the extra `plots`)."""
 
+from furbi_numpyro.plots.checks import predictive_check, trace
+from furbi_numpyro.plots.contrasts import shift
 from furbi_numpyro.plots.correlations import correlation, prior_correlation
 from furbi_numpyro.plots.densities import density
 from furbi_numpyro.plots.heatmaps import co_clustering, hyper_ties
 from furbi_numpyro.plots.scatter import clusters
 
-__all__ = ["clusters", "co_clustering", "correlation", "density", "hyper_ties", "prior_correlation"]
+__all__ = [
+    "clusters",
+    "co_clustering",
+    "correlation",
+    "density",
+    "hyper_ties",
+    "predictive_check",
+    "prior_correlation",
+    "shift",
+    "trace",
+]

@@ -17,13 +17,16 @@ MARKERS = "os^Dv>"
 
 
 def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
-    if ax is not None:
-        return ax
+    return new_axes(1, height)[0] if ax is None else ax
+
+
+def new_axes(count: int, height: float) -> list[Axes]:
+    """Makes a figure of panels, one above another."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("`furbi.plots` needs matplotlib: pip install 'furbi-numpyro[plots]'.") from error
-    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    return list(pyplot.subplots(count, figsize=(6.4, height), layout="constrained", sharex=True, squeeze=False)[1].flat)
 
 
 def printable(label: Hashable) -> str:

@@ -43,23 +43,39 @@ class ClusterTable(Printable):
     columns: tuple[Hashable, ...] | None
     commonest: dict[Hashable, Shaped[np.ndarray, "clusters 1+groups"]] = field(default_factory=dict)
 
+    def _columns(self) -> dict[Hashable, Any]:
+        """Has a row for each cluster, whose group is None, and then one for each of several groups that is in it."""
+        counts, labels = np.column_stack([self.size, self.count]), (None, *map(str, self.group_labels))
+        cells = np.nonzero(counts[:, : len(labels) if len(labels) > 2 else 1])
+        columns: dict[Hashable, Any] = {"cluster": self.clusters[cells[0]], "group": [labels[g] for g in cells[1]]}
+        columns["rows"], means = counts[cells], self._means()[cells].T
+        for name, mean in zip(self.columns or range(len(means)), means, strict=False):
+            columns[self._title(name)] = self.commonest[name][cells] if name in self.commonest else mean
+        return columns
+
+    def _means(self) -> Float[np.ndarray, "clusters 1+groups columns"]:
+        """The overall means come first, as if of one more group."""
+        shape = len(self.size), 1 + self.count.shape[1]
+        if self.mean is None or self.overall_mean is None:
+            return np.empty((*shape, 0))
+        return np.concatenate([self.overall_mean[:, None], self.mean], 1).reshape(*shape, -1)
+
+    def _title(self, name: Hashable) -> str:
+        if self.columns is None and self._means().shape[2] == 1:
+            return "mean"
+        return f"{'commonest' if name in self.commonest else 'mean'} {name}"
+
     def _cells(self) -> list[list[str]]:
-        # The overall means come first, as if of one more group.
-        counts, means = np.column_stack([self.size, self.count]), np.empty((len(self.size), 1 + self.count.shape[1], 0))
-        if self.mean is not None and self.overall_mean is not None:
-            means = np.concatenate([self.overall_mean[:, None], self.mean], 1).reshape(*counts.shape, -1)
+        counts, means = np.column_stack([self.size, self.count]), self._means()
         steps = (np.fmax.reduce(means, (0, 1)) - np.fmin.reduce(means, (0, 1))) / 10
         names = self.columns or range(len(steps))
-        header = (
-            ["mean"] if names == range(1) else [f"{'commonest' if x in self.commonest else 'mean'} {x}" for x in names]
-        )
 
         def entries(c: int, g: int) -> list[str]:
             levels = {name: "-" if each[c, g] is None else str(each[c, g]) for name, each in self.commonest.items()}
             return [levels.get(x, format_number(*cell)) for x, *cell in zip(names, means[c, g], steps, strict=False)]
 
         groups = ["all", *(map(str, self.group_labels) if 1 < len(self.group_labels) <= MOST_GROUPS_SHOWN else ())]
-        return [["cluster", "group", "rows", *header]] + [
+        return [["cluster", "group", "rows", *map(self._title, names)]] + [
             ["" if g else str(self.clusters[c]), group, str(counts[c, g]), *entries(c, g)]
             for c in np.sort(np.argsort(-self.size, kind="stable")[:MOST_CLUSTERS_SHOWN])
             for g, group in enumerate(groups)

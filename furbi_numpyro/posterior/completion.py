@@ -19,17 +19,20 @@ NUM_CANDIDATES = 32
 
 def complete(
     mixture: Mixtures, rows: RowChunk, keys: UInt32[Array, "repeats words"]
-) -> Float[Array, "rows columns 1+repeats"]:
-    """Returns each entry's mean given the row's atom, followed by random values of it.
+) -> Float[Array, "rows 1+columns 1+repeats"]:
+    """Returns each entry's mean given the row's atom, followed by random values of it, after a column of weights.
 
-    Rows that have no label are given one. The result is NaN for a row that no atom explains.
+    Rows that have no label are given one, and their weight is the log density of their known entries; else it is zero.
     """
     rng_keys = jax.vmap(jax.random.fold_in, (0, None))(jax.random.wrap_key_data(keys), rows.index[0])
     stream = RandomStream(seed_of(jax.random.fold_in(rng_keys[0], 1)))
     if mixture.labels is not None:
-        return _given_labels(stream, mixture, rows, jnp.asarray(mixture.labels), rng_keys)
-    labels = draw_labels(log_joint(mixture, rows), stream.bits((len(rows),)))
-    return jnp.where(labels[:, None, None] < 0, jnp.nan, _given_labels(stream, mixture, rows, labels, rng_keys))
+        labels, log_weight = jnp.asarray(mixture.labels), jnp.zeros(len(rows))
+    else:
+        joint = log_joint(mixture, rows)
+        labels, log_weight = draw_labels(joint, stream.bits((len(rows),))), jax.nn.logsumexp(joint, 0)
+    values = _given_labels(stream, mixture, rows, jnp.maximum(labels, 0), rng_keys)
+    return jnp.concatenate([jnp.broadcast_to(log_weight[:, None, None], values[:, :1].shape), values], 1)
 
 
 def _given_labels(

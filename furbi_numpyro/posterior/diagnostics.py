@@ -65,21 +65,33 @@ class Quantity(NamedTuple):
 
 
 def summary(draws: Draws, prob: float) -> Summary:
-    tails, (num_chains, num_draws) = arguments.tails(prob), draws.num_clusters.shape
-    kept = f", one in {draws.thinning} of {_num_sweeps(draws):,} sweeps" if draws.thinning > 1 else ""
-    notes = [f"{draws.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."]
-    rows: dict[Hashable, dict[str, Any]] = {}
-    for quantity in _quantities(draws, notes):
-        # A site of the model may have the name of one of the measure's functionals.
-        name = f"{draws.site}.{quantity.name}" if quantity.name in rows else quantity.name
-        rows[name] = _describe(quantity, tails, mcmc=draws.method != "SVI")
+    notes: list[str] = []
+    shown = list(quantities(draws, notes))
     if rates := {move: rate for move, rate in draws.acceptance_rates.items() if not move.startswith("site_")}:
         notes.append("Accepted: " + ", ".join(f"{move} {rate:.1%}" for move, rate in rates.items()) + ".")
     if draws.schema is not None:
         notes.append("Kinds: " + ", ".join(f"{name} {kind}" for name, kind in draws.schema.kinds.items()) + ".")
         coded = [x for x in draws.schema.codings if isinstance(x, Levels) and x.kind != "nominal" and not x.are_numbers]
         notes += [f"The mean of {x.name} counts its levels from 0: {show_labels(x.levels)}." for x in coded]
-    return Summary(rows, list(_warnings(draws, rows)), notes)
+    return summary_of(draws, shown, prob, notes)
+
+
+def summary_of(draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequence[str]) -> Summary:
+    """Describes some quantities of a fit, and warns of what is wrong with them or with the run."""
+    tails, (num_chains, num_draws) = arguments.tails(prob), draws.num_clusters.shape
+    kept = f", one in {draws.thinning} of {_num_sweeps(draws):,} sweeps" if draws.thinning > 1 else ""
+    run = f"{draws.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."
+    rows: Entries = {each.name: _describe(each, tails, mcmc=draws.method != "SVI") for each in shown}
+    return Summary(rows, list(_warnings(draws, rows)), [run, *notes])
+
+
+def quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    """Lists the rows of a summary, and adds to `notes` what it leaves out."""
+    names = set()
+    for quantity in _quantities(draws, notes):
+        # A site of the model may have the name of one of the measure's functionals.
+        yield quantity._replace(name=f"{draws.site}.{quantity.name}") if quantity.name in names else quantity
+        names.add(quantity.name)
 
 
 def mixing_warning(draws: Draws) -> str | None:
@@ -187,7 +199,7 @@ def _warnings(draws: Draws, rows: Entries) -> Iterator[str]:
         yield warning
     if diverged := int(np.sum(draws.diverging)):
         yield (
-            f"The update of the model's own sites diverged in {diverged:,} of {draws.diverging.size:,} draws, which "
+            f"The update of the model's parameters diverged in {diverged:,} of {draws.diverging.size:,} draws, which "
             "can bias them. Reparameterise the model, or give `inner_kernel` a higher `target_accept_prob`."
         )
 

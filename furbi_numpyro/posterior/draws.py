@@ -48,7 +48,8 @@ class Draws:
             `Likelihood.parameters`, and the first two have length one where it is constant.
         replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
         thinning: The sweeps for each draw.
-        other_measures: The model's other FuRBI sites, whose measures these draws lack.
+        other_measures: The model's other FuRBI sites.
+        other_draws: Their weights and atoms, named as NumPyro's sites are; None if there are none, or none kept.
         params: The values of its `numpyro.param` sites, each a pytree of arrays; None if it has none.
         moves: How often each move of a Gibbs kernel was accepted, and how often attempted, in the sweeps of each draw.
         entropy: That of the clusters' shares of the rows. Only a Gibbs kernel gives this and the next.
@@ -88,6 +89,7 @@ class Draws:
     schema: Schema | None = None
     values: Float[np.ndarray, "rows table_columns"] | None = None
     table: Any = None
+    other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] | None = None
 
     @property
     def has_likelihood(self) -> bool:
@@ -122,7 +124,7 @@ def truncation_warning(draws: Draws) -> str | None:
     if error <= TRUNCATION_TOLERANCE:
         return None
     return (
-        f"The fit of {draws.site!r} pressed against its truncation of {size} atoms, with up to "
+        f"The fit of {draws.site!r} needs more than its truncation of {size} atoms, with up to "
         f"{np.max(draws.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
         f"Give truncation={2 * size} to the kernel, as in sampler=partial(BlockedGibbs, truncation={2 * size}), "
         "or under NUTS and SVI to furbi.sample."

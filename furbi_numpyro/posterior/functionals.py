@@ -1,5 +1,7 @@
 """Functions of each draw of the measure that no relabelling of its atoms changes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,15 +37,23 @@ def group_mean(draws: Draws, code: int) -> Float[np.ndarray, "chains draws *colu
 def _column_mean(
     mixtures: Mixtures, coding: Coding, coordinates: Int[np.ndarray, " width"]
 ) -> Float[np.ndarray, " draws"]:
-    """Sums the column's typical values on short stretches of its coordinate, times their probabilities."""
-    cuts, values = coding.cells()
     if coding.kind == "nominal" or not coding.width:
-        return np.full(len(mixtures), np.nan if coding.kind == "nominal" else values[0])
+        return np.full(len(mixtures), np.nan if coding.kind == "nominal" else coding.cells()[1][0])
     atoms = mixtures.atoms[:, :, 0, coordinates[0]]
+    return coded_mean(coding, mixtures.log_weights[:, 0], atoms[..., 0], atoms[..., 1 + coordinates[0]])
+
+
+def coded_mean(coding: Coding, *mixtures: Any) -> Float[np.ndarray, " draws"]:
+    """Sums a column's typical values on short stretches of its coordinate, times their probabilities."""
+    cuts, values = coding.cells()
+    return cell_shares(cuts, *mixtures) @ values
+
+
+def cell_shares(cuts: Float[np.ndarray, " cuts"], *mixtures: Any) -> Float[np.ndarray, "draws cuts+1"]:
+    """Returns the probability of each stretch between cuts, from each draw's log weights, means and variances."""
     # With a few lengths of cuts, the columns share their programs.
-    padded = np.pad(cuts, (0, -len(cuts) % 16), constant_values=np.inf)
-    above = _shares_above(padded, mixtures.log_weights[:, 0], atoms[..., 0], atoms[..., 1 + coordinates[0]])
-    return values[0] + np.asarray(above, float)[:, : len(cuts)] @ np.diff(values)
+    above = _shares_above(np.pad(cuts, (0, -len(cuts) % 16), constant_values=np.inf), *mixtures)
+    return -np.diff(np.asarray(above, float)[:, : len(cuts)], prepend=1.0, append=0.0)
 
 
 @jax.jit

@@ -15,6 +15,7 @@ from furbi_numpyro.inputs.frames import copy_of, is_frame, with_entries
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
 from furbi_numpyro.posterior.completion import complete
+from furbi_numpyro.posterior.conditions import resample
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, affordable, evenly_spaced
@@ -97,6 +98,21 @@ def impute(
         availability.for_new_rows(draws, "`impute`")
         new = arguments.NewRows.read(draws, y, group)
         table = None if isinstance(y, Intervals) else copy_of(arguments.as_table(draws, y))
+    return fill_in(draws, new, table, tails, num_imputations, seed, max_draws, fitted=y is None)
+
+
+def fill_in(
+    draws: Draws,
+    new: arguments.NewRows,
+    table: Any,
+    tails: Float[np.ndarray, "2"],
+    num_imputations: int,
+    seed: int,
+    max_draws: int | None,
+    *,
+    fitted: bool,
+) -> Imputation:
+    """Imputes rows that have been read. The `fitted` ones have labels; `table` is what the frames are laid out as."""
     missing, bounds = np.isnan(new.values), new.model.bounds
     if bounds is not None and draws.schema is None:
         missing |= bounds[..., 0] < bounds[..., 1]
@@ -105,14 +121,14 @@ def impute(
     tables, gaps = np.broadcast_to(new.values.astype(float), shape).copy(), missing.reshape(len(missing), -1)
 
     if (where := np.flatnonzero(gaps.any(1))).size:
-        if y is not None and max_draws is None:
+        if not fitted and max_draws is None:
             draws = affordable(draws, None if bounds is None else bounds[where])
         wanted = (ROW_DRAWS if bounds is None else SIMULATED_ROW_DRAWS) // len(where)
         default = max(min(max(wanted, FEWEST_DRAWS), NUM_VALUES), num_imputations)
         kept = evenly_spaced(draws.num_clusters.size, default if max_draws is None else max_draws)
         repeats = math.ceil(max(NUM_VALUES, num_imputations) / len(kept))
         keys = chunks.draw_keys(seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
-        parts = [_with_labels(draws, new, where, kept, repeats)] if y is None else new.parts(draws, where)
+        parts = [_with_labels(draws, new, where, kept, repeats)] if fitted else new.parts(draws, where)
         for rows, mixtures, chunk in parts:
             for at, filled in _draws_of_gaps(
                 draws, mixtures, replace(chunk, index=rows.astype(np.int32)), gaps, kept, keys
@@ -164,15 +180,22 @@ def _draws_of_gaps(
 ) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], Float[np.ndarray, "kept entries 1+repeats"]]]:
     """Yields the rows and columns of some missing entries, and their means and values in the user's units."""
     lacking = np.isnan(np.asarray(rows.values, float)).reshape(len(rows), -1)
-    rows, pieces = replace(rows, most_missing=int(lacking.sum(1).max())), []
-    outputs = (1 + keys.shape[1]) * lacking.shape[1]
+    rows, pieces, weights = replace(rows, most_missing=int(lacking.sum(1).max())), [], []
+    outputs = (1 + keys.shape[1]) * (1 + lacking.shape[1])
     for some_draws, some_rows, block in chunks.blocks(complete, mixtures, rows, keys, draws=kept, outputs=outputs):
         index = rows.index[some_rows]
         column, row = np.nonzero(gaps[index].T)
-        pieces.append(_in_users_terms(draws, block, index, row, column))
+        pieces.append(_in_users_terms(draws, block[:, :, 1:], index, row, column))
+        weights.append(block[:, :, 0, 0].copy())
         if some_draws.stop == len(kept):
-            yield (index[row], column), np.concatenate(pieces)
-            pieces = []
+            filled, log_weights, pieces, weights = np.concatenate(pieces), np.concatenate(weights), [], []
+            if mixtures.labels is None:
+                # A new row's known entries are evidence of which draws are right.
+                availability.require_defined(
+                    np.where(log_weights.max(0) > -np.inf, log_weights, np.nan), index, "`impute`"
+                )
+                filled = filled[resample(log_weights)[:, row], np.arange(len(row))]
+            yield (index[row], column), filled
 
 
 def _in_users_terms(
@@ -218,7 +241,7 @@ def _summaries(
 
 def _places(draws: Draws, table: Any, num_columns: int) -> list[int]:
     known = units.known_columns(draws)
-    if draws.schema is not None and not is_frame(table):
+    if draws.schema is not None and table is not None and not is_frame(table):
         names = [column.name for column in arguments.named_columns(draws.schema, table, "y")]
     else:
         names = list(inputs.column_names(table) or ())

@@ -13,6 +13,7 @@ from furbi_numpyro.posterior import (
     arviz_export,
     availability,
     clusters,
+    contrasts,
     densities,
     diagnostics,
     imputation,
@@ -26,14 +27,14 @@ from furbi_numpyro.posterior import (
 )
 from furbi_numpyro.posterior.draws import Draws, draws_of
 from furbi_numpyro.posterior.scores import Pointwise, Scores
-from furbi_numpyro.posterior.tables import Table
+from furbi_numpyro.posterior.tables import Band, Table
 
 
 class Posterior:
     """Draws of one FuRBI site's random measure and partition, and of the model's other latent sites.
 
     `fit`, `fit_svi`, `fit_table`, `fit_groups`, `fit_incomplete`, `load` and `Posterior.from_mcmc` make one. Answers
-    are NumPy arrays or small records of them. After a ready model, arguments and answers are in the units of the data.
+    are NumPy arrays or small records of them. Arguments and answers are in the units of the data.
 
     A `group` is a label from `group_labels`, and may be left out where there is only one. After `fit_incomplete` the
     groups are the patterns of missing entries, and it may be left out too: a row then takes its own pattern if the fit
@@ -75,7 +76,7 @@ class Posterior:
 
     @property
     def samples(self) -> dict[str, Shaped[np.ndarray, "chains draws ..."]]:
-        """The model's own latent sites. Those of a ready model describe the standardised data."""
+        """The model's parameters and random effects. After `fit_table` and its like, they have no units."""
         return {name: _read_only(values) for name, values in self._draws.samples.items()}
 
     @property
@@ -138,52 +139,87 @@ class Posterior:
         """The share of each move's attempts that changed the state, after the warm-up and over all the chains.
 
         The moves are "split", "merge", "relink" for hyper-ties, "latent" for the weights' latent variables, "atoms"
-        where those are not drawn exactly, "coefficients" for their joint move, and "site_rho" for a site "rho" of the
-        model's own. It is empty unless a Gibbs kernel made the draws.
+        where those are not drawn exactly, "coefficients" for their joint move, and "site_rho" for a parameter
+        "rho". It is empty unless a Gibbs kernel made the draws.
         """
         return self._draws.acceptance_rates
 
     def get_samples(self) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
-        """Returns the draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measure, chains joined.
+        """Returns the draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measures, chains joined.
 
         With `samples` alone those would draw a new measure from the prior. To draw new values of a random effect,
-        remove its own entry. It raises a `ValueError` after a ready model, and where the model has other FuRBI sites,
-        whose measures are not kept.
+        remove its own entry. It raises a `ValueError` after `fit_table`, `fit_groups` and `fit_incomplete`.
         """
         return prediction.numpyro_samples(self._draws)
 
     # Densities and new rows.
 
-    def density(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None) -> densities.Band:
+    def density(
+        self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None
+    ) -> Band:
         """Returns a group's density, or for counts its probabilities, as a `Band` with pointwise credible intervals.
 
         Args:
             grid: The points: `(points,)` in one dimension and `(points, columns)` in several.
             group: One label.
             prob: The probability inside the band.
-            columns: The column or columns of a margin, by name or else by position, in the order of the grid's.
+            columns: The column or columns of a margin, by name or else by position, in the order of the grid's. By
+                default they are all that are not given.
+            given: Known entries of other columns, as a dict such as `{"age": 40}` or as one row of a frame. The answer
+                is then for a new row that has those.
 
         Raises:
             ValueError: If the site has no likelihood, or one that needs a covariate or a scale for each row.
         """
-        return densities.density(self._draws, grid, group, prob, columns)
+        return densities.density(self._draws, grid, group, prob, columns, given)
 
-    def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None) -> densities.Band:
-        """Returns a group's distribution function, with `grid`, `group`, `prob` and the answer as for `density`.
+    def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None) -> Band:
+        """Returns a group's distribution function, with `grid`, `group`, `prob` and `given` as for `density`.
 
         Without a likelihood it is that of the discrete measure. Under full covariances, choose one or two `columns`.
         """
-        return densities.cdf(self._draws, grid, group, prob, columns)
+        return densities.cdf(self._draws, grid, group, prob, columns, given)
 
-    def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0) -> Any:
+    def quantile(self, levels: Any, group: Any = None, prob: float = 0.95, *, column: Hashable = None) -> Band:
+        """Returns the quantiles of a `group`'s rows or random effects at some `levels`, such as `[0.1, 0.5, 0.9]`.
+
+        The `Band` has each quantile's posterior mean, and an interval that holds `prob`. A table needs a `column`, by
+        name or position. Ordered levels that are no numbers count from 0.
+        """
+        return contrasts.quantile(self._draws, levels, group, prob, column)
+
+    def contrast(
+        self,
+        a: Hashable,
+        b: Hashable,
+        quantiles: Any = (0.1, 0.25, 0.5, 0.75, 0.9),
+        prob: float = 0.95,
+        *,
+        column: Hashable = None,
+    ) -> diagnostics.Summary:
+        """Returns how the rows or random effects of group `a` differ from those of `b`, in rows like a summary's.
+
+        "mean" and "quantile[0.5]" are a's less b's. "superiority" is the chance that a new row of `a` exceeds one of
+        `b`. If the two can be equal, as counts can, "equality" is the chance of that. Under a likelihood that is a
+        function, each draw is described by 4,096 simulated rows, which widens the intervals a little.
+
+        Args:
+            quantiles: The levels to compare.
+            prob: The probability inside the intervals.
+            column: Of a table, by name or position.
+        """
+        return contrasts.contrast(self._draws, a, b, quantiles, prob, column)
+
+    def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0, given: Any = None) -> Any:
         """Returns `num_draws` draws of a new row of `group`; without a likelihood, of a new value of the measure.
 
         Each comes from a posterior draw chosen at random, and the same `seed` gives the same ones. The shape is
         `(num_draws, *columns)`. If `group` has one label for each of several rows it is `(num_draws, rows, *columns)`,
         and the rows of one draw come from the same draw of the measure. After `fit_table` they are the rows of a table
-        like the fitted one, one draw after another, without the ignored columns.
+        like the fitted one, one draw after another, without the ignored columns. With `given`, as for `density`, the
+        rows are of one group and have those entries.
         """
-        return prediction.predict(self._draws, group, num_draws, seed)
+        return prediction.predict(self._draws, group, num_draws, seed, given)
 
     def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
         """Returns the log posterior predictive density of new rows, each on its own.
@@ -291,7 +327,7 @@ class Posterior:
     def summary(self, prob: float = 0.95) -> diagnostics.Summary:
         """Returns estimates, R-hat and effective sample sizes, with `.warnings` on mixing, truncation and divergences.
 
-        The rows are the model's own sites and what no relabelling of the atoms changes: the number of clusters, each
+        The rows are the model's parameters and what no relabelling of the atoms changes: the number of clusters, each
         group's mean, and the chance that two new rows are tied or hyper-tied. `prob` is that of the intervals.
         """
         return diagnostics.summary(self._draws, prob)
@@ -299,7 +335,7 @@ class Posterior:
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Returns an `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; it needs the extra `arviz`.
 
-        Beside the model's own sites, the posterior group of a site "y" has "y_num_clusters" and "y_mean". The
+        Beside the model's parameters, the posterior group of a site "y" has "y_num_clusters" and "y_mean". The
         dimension "row" numbers the rows that `scores` counts. The sample statistics count each move's successes and
         attempts, as in "split_accepted" and "split_attempted". With `log_likelihood` it holds each row's log mixture
         density in each draw, which `arviz.loo` needs; a site with no likelihood has none.

@@ -1,5 +1,7 @@
 """New rows: draws of them, their density, and the clusters that they would join."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,7 +14,8 @@ from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.inputs.frames import table_like
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
+from furbi_numpyro.posterior import arguments, availability, chunks, imputation, labels, units
+from furbi_numpyro.posterior.conditions import Given
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, affordable, join_chains, log_joint, log_mixture_density
 from furbi_numpyro.posterior.scores import log_sum_exp
@@ -20,41 +23,72 @@ from furbi_numpyro.posterior.scores import log_sum_exp
 
 def numpyro_samples(draws: Draws) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
     if draws.units is not None or draws.schema is not None:
-        raise ValueError("`get_samples` is for a model of your own. After a ready model, use `predict` or `samples`.")
-    if draws.other_measures:
+        raise ValueError(
+            "`get_samples` is for a model of your own. After `fit_table` and its like, use `predict` or `samples`."
+        )
+    if draws.other_measures and draws.other_draws is None:
         raise ValueError(
             f"`get_samples` needs the measure of every FuRBI site, and this fit has none of {draws.other_measures[0]!r}"
-            ", which NumPyro would draw from its prior. Run the kernel under `MCMC`, and use `mcmc.get_samples()`."
+            ", which NumPyro would draw from its prior. It was saved or begun by version 0.1; fit it again."
         )
     shape = (*draws.num_clusters.shape, len(draws.group_labels), draws.log_weights.shape[-1])
     measure = {f"{draws.site}_weights": np.broadcast_to(draws.log_weights, shape), f"{draws.site}_atoms": draws.atoms}
-    return {name: join_chains(values).copy() for name, values in (draws.samples | measure).items()}
+    return {
+        name: join_chains(values).copy()
+        for name, values in (draws.samples | measure | (draws.other_draws or {})).items()
+    }
 
 
-def predict(draws: Draws, group: Any, num_draws: int, seed: int) -> Any:
-    values = predicted_values(draws, group, num_draws, seed)
+def predict(draws: Draws, group: Any, num_draws: int, seed: int, given: Any) -> Any:
+    if given is None:
+        values = predicted_values(draws, group, num_draws, seed)
+    else:
+        availability.for_new_rows(draws, "`predict`, with `given`,")
+        known, num_draws = Given.read(draws, given, group), require_count("predict", "num_draws", num_draws)
+        row, code = known.row(availability.row_shape(draws)[0]), arguments.group_code(draws, known.group)
+        new = arguments.NewRows(row, units.to_model(draws, row), np.array([code]))
+        filled = imputation.fill_in(draws, new, None, np.zeros(2), num_draws, seed, None, fitted=False)
+        values = np.random.default_rng(seed).permutation(filled.draws[:, 0])
     return values if draws.schema is None else _as_table(draws, values, group)
+
+
+def replicated_rows(draws: Draws, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws rows *columns"]:
+    """Draws the fitted rows afresh, with their own groups, covariates and scales, in the user's units."""
+    availability.require_fitted_rows(draws, "A predictive check")
+    if draws.obs is None or (draws.bounds is not None and draws.schema is None):
+        raise ValueError(
+            f"A predictive check needs rows that are known, and those of site {draws.site!r} are intervals or depend "
+            "on latent sites. Call `numpyro.infer.Predictive(model, post.get_samples())`."
+        )
+    rows = replace(RowChunk.fitted(draws), values=None, bounds=None)
+    return _simulate(draws, _fitted_again, Mixtures.of(draws), rows, num_draws, seed)
 
 
 def predicted_values(draws: Draws, group: Any, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws ..."]:
     mixtures = availability.for_new_rows(draws, "`predict`", discrete=True)
-    num_draws = require_count("predict", "num_draws", num_draws)
     single = group is None or arguments.is_one_label(draws, group)
     if single:
         mixtures = arguments.of_code(draws, mixtures, arguments.group_code(draws, group))
     rows = RowChunk.of(None, np.zeros(1, int) if single else arguments.group_codes(draws, group))
+    values = _simulate(draws, new_rows if draws.has_likelihood else _new_values, mixtures, rows, num_draws, seed)
+    return values[:, 0] if single else values
+
+
+def _simulate(
+    draws: Draws, function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk, num_draws: int, seed: int
+) -> Shaped[np.ndarray, "num_draws rows *columns"]:
+    num_draws = require_count("predict", "num_draws", num_draws)
     shape = (num_draws, len(rows), *(availability.row_shape(draws) if draws.obs is None else draws.obs.shape[1:]))
     inputs.require_memory(shape, float, "The predictive draws", "Lower `num_draws`, or predict fewer rows at a time.")
 
     keys = chunks.draw_keys(seed, num_draws)
     chosen = np.random.default_rng(seed).integers(len(mixtures), size=num_draws)
-    function = _new_rows if draws.has_likelihood else _new_values
     result = None
     for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=chosen):
         result = np.empty(shape, values.dtype) if result is None else result
         result[some_draws, some_rows] = values
     assert result is not None
-    return units.to_user(draws, result[:, 0] if single else result)
+    return units.to_user(draws, result)
 
 
 def log_density(draws: Draws, y: Any, group: Any) -> Float[np.ndarray, " rows"]:
@@ -130,7 +164,13 @@ def _new_values(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"])
     return of_rows(jnp.asarray(mixture.atoms), labels.from_weights(mixture, rows, key), jnp.asarray(rows.group))
 
 
-def _new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+def _fitted_again(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+    label_key, noise_key = jax.random.split(jax.random.wrap_key_data(key))
+    atoms = _new_values(mixture, rows, jax.random.key_data(label_key))
+    return mixture.likelihood().sample(jax.random.fold_in(noise_key, rows.index[0]), atoms)
+
+
+def new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
     label_key, noise_key = jax.random.key_data(jax.random.split(jax.random.wrap_key_data(key)))
     likelihood = mixture.likelihood()
 

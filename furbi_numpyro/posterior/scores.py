@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -50,6 +50,10 @@ class Scores(Printable):
     waic_se: float
     effective_parameters: float
     num_rows: int
+
+    def _columns(self) -> dict[Hashable, Any]:
+        estimates, errors = ([getattr(self, name + suffix) for name in _SCORE_NAMES] for suffix in ("", "_se"))
+        return {"name": _SCORE_NAMES, "estimate": estimates, "se": errors}
 
     def _cells(self) -> list[list[str]]:
         pairs = {name.upper(): (getattr(self, name), getattr(self, f"{name}_se")) for name in _SCORE_NAMES}

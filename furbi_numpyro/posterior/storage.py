@@ -4,8 +4,8 @@ Version 1 is an archive (see `furbi_numpyro.archive`) with an array for each arr
 the attribute's name, and with "units_shift", "units_scale" and "sample_0", "sample_1", ... The header has the other
 attributes, the names of the "samples" in that order, and the "columns"; "thinning" and "other_measures" may be absent.
 The "group_labels" and "columns" hold only the types that every release reads. Where that loses something of a date or
-a duration, "exact_group_labels" or "exact_columns" stands beside them. "params" and "moves", if present, nest
-the names of their arrays. A "table" is the header of a `StoredTable`, whose arrays start with "table_".
+a duration, "exact_group_labels" or "exact_columns" stands beside them. "params", "moves" and "other_draws", if
+present, nest the names of their arrays. A "table" is the header of a `StoredTable`, whose arrays start with "table_".
 
 Version 2 adds "bounds", "values" and a "schema", without which its rows would be misread. A fit that has none of those
 is still written as version 1. Every later release must read both.
@@ -31,7 +31,7 @@ VERSION = 2
 _FACTS = ("site", "form", "method", "normal_likelihood")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
 _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale", "entropy", "log_likelihood", "bounds", "values")
-_TREES = ("params", "moves")
+_TREES = ("params", "moves", "other_draws")
 
 
 def save(draws: Draws, path: str | os.PathLike[str]) -> None:

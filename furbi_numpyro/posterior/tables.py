@@ -1,12 +1,63 @@
-"""Small tables that print well, in a terminal and in a notebook."""
+"""Small tables that print well, in a terminal and in a notebook, and turn into data frames."""
 
 import html
+import importlib
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Shaped
 
 
-class Printable:
+class Tabular:
+    """Gives a class with `_columns` its form as a data frame."""
+
+    def _columns(self) -> dict[Hashable, Any]:
+        """Returns the entries of each column. One that is named "name" labels the rows."""
+        raise NotImplementedError
+
+    def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
+        """Returns a data frame of that `library`. In pandas the rows' names, if they have any, are its index."""
+        if library not in ("pandas", "polars"):
+            raise ValueError(f'`library` must be "pandas" or "polars", got {library!r}.')
+        try:
+            frame = importlib.import_module(library).DataFrame
+        except ImportError as error:
+            raise ImportError(f"`to_frame` needs {library}: pip install {library}.") from error
+        columns = {
+            name: x if isinstance(x, np.ndarray) and x.dtype != object else list(x)
+            for name, x in self._columns().items()
+        }
+        if library == "polars":
+            return frame({str(name): entries for name, entries in columns.items()}, strict=False, nan_to_null=True)
+        return frame(columns).set_index("name").rename_axis(None) if "name" in columns else frame(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Band(Tabular):
+    """A random function on a grid.
+
+    Attributes:
+        grid: The points, in the user's units; for quantiles, their levels.
+        mean: The posterior mean at each point. Of a density or a distribution function it is a new row's.
+        lower: The lower end of the pointwise, equal-tailed credible interval.
+        upper: Its upper end.
+    """
+
+    grid: Shaped[np.ndarray, "points *columns"]
+    mean: Float[np.ndarray, " points"]
+    lower: Float[np.ndarray, " points"]
+    upper: Float[np.ndarray, " points"]
+
+    def _columns(self) -> dict[Hashable, Any]:
+        names = ["grid"] if self.grid.ndim == 1 else [f"grid_{at}" for at in range(self.grid.shape[1])]
+        grid: dict[Hashable, Any] = dict(zip(names, np.atleast_2d(self.grid.T), strict=True))
+        return grid | {"mean": self.mean, "lower": self.lower, "upper": self.upper}
+
+
+class Printable(Tabular):
     """Gives a class with `_cells` its text and HTML forms."""
 
     def _cells(self) -> Sequence[Sequence[str]]:
@@ -34,10 +85,11 @@ class Printable:
 
 
 class Table(Printable, dict[Hashable, dict[str, Any]]):
-    """A dict from a row's name to a dict of its entries; None marks an entry that is undefined.
+    """A dict from a row's name to a dict of its entries; None marks an entry that is undefined."""
 
-    `pandas.DataFrame(table).T` makes a data frame of it.
-    """
+    def _columns(self) -> dict[Hashable, Any]:
+        entries = {key: [row[key] for row in self.values()] for key in next(iter(self.values()))}
+        return {"name": list(self), **{key: np.array(values, float) for key, values in entries.items()}}
 
     def _cells(self) -> list[list[str]]:
         header = ["", *next(iter(self.values()))]

@@ -31,7 +31,7 @@ def dirichlet(theta):
 
 @pytest.mark.parametrize("kernel", [SERIES, pytest.param(BLOCKED, marks=pytest.mark.slow)])
 def test_a_small_truncation_warns_by_name(kernel):
-    with pytest.warns(UserWarning, match=r"fit of 'y' pressed against its truncation of 4 atoms.*truncation=8"):
+    with pytest.warns(UserWarning, match=r"fit of 'y' needs more than its truncation of 4 atoms.*truncation=8"):
         post = fit(mixture(dirichlet(3.0)), SCALARS, GROUP, sampler=partial(kernel, truncation=4), num_samples=500)
     assert post.log_weights.shape[-1] == 4
     assert any("truncation of 4" in warning for warning in post.summary().warnings)

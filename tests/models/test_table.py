@@ -77,6 +77,30 @@ def test_densities_and_probabilities_agree_with_one_another_and_with_the_draws()
     assert joint.sum() == pytest.approx(post.density([50.0], "south", columns="price").mean[0], rel=0.01)
 
 
+def test_groups_are_compared_and_columns_conditioned_in_the_tables_terms():
+    post, size = fitted(), 4000
+    north, south = (post.predict(label, size, seed=seed) for seed, label in enumerate(["north", "south"]))
+    # Four standard errors of a share of the draws.
+    error, levels = 2 / np.sqrt(size), post.quantile([0.25, 0.75], "south", column="price")
+    np.testing.assert_allclose([(south.price < x).mean() for x in levels.mean], levels.grid, atol=2 * error)
+    assert post.quantile([0.1, 0.9], "south", column="size").mean.tolist() == [0, 2]
+    for name in ("price", "size", "coin"):
+        contrast = post.contrast("north", "south", column=name)
+        assert contrast["superiority"]["mean"] == pytest.approx((north[name] > south[name]).mean(), abs=error)
+    assert contrast["equality"]["mean"] == pytest.approx((north.coin == south.coin).mean(), abs=error)
+
+    # Even with the classes and their shares known, the rows would leave this much doubt.
+    assert post.contrast("north", "south", column="score")["mean"]["sd"] > 2 / np.sqrt(160)
+
+    row = shops(0)[1].iloc[1].drop(["score", "price"])
+    drawn, grid = post.predict(num_draws=size, given=row), np.array([-3.0, 0.0, 3.0])
+    assert (drawn["size"] == row["size"]).all() and (drawn.coin == row.coin).all()
+    below = post.cdf(grid + 0.05, columns="score", given=row).mean
+    np.testing.assert_allclose([(drawn.score <= x).mean() for x in grid], below, atol=error)
+    sizes = post.density(["S", "M", "L"], "south", columns="size", given={"score": 3.0}).mean
+    assert sizes.sum() == pytest.approx(1, abs=1e-4) and sizes.argmax() == 2
+
+
 def test_completed_tables_are_the_table_with_its_holes_filled(tmp_path):
     (holes, whole, _), post = shops(0), fitted()
     post.save(tmp_path / "fit")

@@ -91,5 +91,5 @@ def test_samples_for_numpyro_hold_the_measure_or_are_refused():
     assert shapes == {"rho": (12,), "y_weights": (12, 2, 4), "y_atoms": (12, 4, 1)}
     with pytest.raises(ValueError, match="has none of 'effect'"):
         Posterior(random_draws(other_measures=("effect",))).get_samples()
-    with pytest.raises(ValueError, match="After a ready model"):
+    with pytest.raises(ValueError, match="After `fit_table`"):
         Posterior(with_units(draws)).get_samples()

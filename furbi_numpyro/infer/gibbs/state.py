@@ -96,6 +96,7 @@ class Record(NamedTuple):
     moves: Any = None
     entropy: Any = None
     log_likelihood: Any = None
+    other_draws: Any = None
 
 
 class Clock(NamedTuple):
@@ -113,6 +114,11 @@ class Clock(NamedTuple):
     def greedy_phase(self) -> Bool[Array, ""]:
         """Whether this is the first half of the warm-up, in which moves may be greedy in place of exact."""
         return 2 * self.iteration < self.num_warmup - 1
+
+
+def measure_sites(name: str, log_weights: Array, atoms: Atoms, num_groups: int) -> dict[str, Array]:
+    """Names one draw of a FuRBI site's measure as `furbi.sample` does, so that `Predictive` can take it."""
+    return {f"{name}_weights": jnp.broadcast_to(log_weights, (num_groups, len(atoms))), f"{name}_atoms": atoms}
 
 
 def count_blocks(labels: Int[Array, " rows"], group: Int[Array, " rows"], num_atoms: int, num_groups: int) -> Counts:

@@ -34,6 +34,7 @@ from furbi_numpyro.infer.gibbs.state import (
     Report,
     SiteState,
     count_moves,
+    measure_sites,
 )
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, Update, run_sweep
 from furbi_numpyro.infer.model.call import Execution, Values, any_atom, site_log_prob
@@ -157,6 +158,13 @@ class Chain:
             diagnostics = mass, error, report.diverging, report.moves[name], entropy, log_likelihood
             records[name] = Record(samples, log_weights, atoms, *partition, *diagnostics)
         return records
+
+    def record_of(self, site: str, state: ChainState, report: Report, data: Data, *, labelled: bool) -> Record:
+        """Returns the record of one FuRBI site, with the measures of any others."""
+        others: dict[str, Array] = {}
+        for name in sorted(report.measures.keys() - {site}):
+            others |= measure_sites(name, *report.measures[name][:2], state.sites[name].counts.shape[1])
+        return self.record(state, report, data, [site] * labelled)[site]._replace(other_draws=others or None)
 
     def _sweep(
         self, stream: RandomStream, name: str, data: Data, values: Values, held: Held, clock: Clock

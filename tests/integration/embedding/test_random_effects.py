@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -87,6 +88,30 @@ def test_a_mixture_whose_rows_depend_on_a_latent_site(kernel):
     assert_co_clustering(post.labels[0], np.tensordot(chance.sum(0), tied, 1))
     assert_mean(effect, np.tensordot(chance, means, 2))
     assert_mean(effect[:, [0, 2]] == effect[:, [1, 3]], chance.sum(1) @ tied[:, [0, 2], [1, 3]])
+
+
+def two_outcomes(y, z, group):
+    furbi.sample("y", dirichlet(1.0, 0.5), furbi.NormalKernel(0.3), group=group, obs=y)
+    furbi.sample("z", dirichlet(1.0, 0.5), furbi.NormalKernel(0.3), group=group, obs=z)
+
+
+@pytest.mark.parametrize("how", ["fit", "from_mcmc", "fit_svi"])
+def test_samples_for_numpyro_hold_the_measure_of_every_site(how, tmp_path):
+    group = np.arange(40) % 2
+    data = *np.random.default_rng(0).normal([[1.0], [-2.0]], 0.3, (2, 40)), group
+    if how == "fit":
+        post = furbi.fit(two_outcomes, *data, site="y", num_warmup=100, num_samples=200, progress_bar=False)
+    elif how == "fit_svi":
+        post = furbi.fit_svi(two_outcomes, *data, site="y", num_restarts=1, progress_bar=False)
+    else:
+        mcmc = numpyro.infer.MCMC(furbi.BlockedGibbs(two_outcomes), num_warmup=100, num_samples=400, progress_bar=False)
+        mcmc.run(jax.random.key(0), *data)
+        post = furbi.Posterior.from_mcmc(mcmc, *data, site="y")
+    post.save(tmp_path / "fit")
+    samples = furbi.load(tmp_path / "fit").get_samples()
+    new = numpyro.infer.Predictive(two_outcomes, samples)(jax.random.key(1), None, None, group)
+    # A measure from the prior would be centred on zero. The bound is four standard errors of the rows' own mean.
+    np.testing.assert_allclose([np.median(new["y"]), np.median(new["z"])], [1, -2], atol=4 * 0.3 / np.sqrt(40))
 
 
 def test_effects_that_are_coupled_are_refused_with_the_cause():

@@ -1,0 +1,138 @@
+"""`fit_table` as scikit-learn estimators. This module needs the extra `sklearn`, and must be imported by name."""
+
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from furbi_numpyro.inputs.frames import is_frame
+from furbi_numpyro.models import fit_table
+
+try:
+    from sklearn.base import BaseEstimator, ClusterMixin, OneToOneFeatureMixin, TransformerMixin
+    from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("The estimators need scikit-learn 1.6 or later: pip install 'furbi-numpyro[sklearn]'.") from error
+
+__all__ = ["FuRBIImputer", "FuRBIMixture"]
+
+
+class _TableEstimator(BaseEstimator):
+    def __init__(
+        self,
+        *,
+        group: Hashable = None,
+        kinds: Mapping[Hashable, str] | None = None,
+        num_warmup: int | None = None,
+        num_samples: int | Literal["auto"] | None = None,
+        num_chains: int = 2,
+        random_state: Any = 0,
+    ) -> None:
+        """Keeps the options of `fit_table`.
+
+        Args:
+            group: The name of the column that has each row's group, or its position in an array.
+            kinds: The kinds of any columns, in place of the inferred ones.
+            num_warmup: The sweeps to discard; None leaves it to `fit_table`.
+            num_samples: The sweeps after those, likewise. A few hundred make a search over many folds affordable.
+            num_chains: Independent chains.
+            random_state: A seed, a `RandomState`, or None for NumPy's global one.
+        """
+        self.group, self.kinds, self.random_state = group, kinds, random_state
+        self.num_warmup, self.num_samples, self.num_chains = num_warmup, num_samples, num_chains
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Samples the posterior, and keeps it as `posterior_`. `y` is ignored."""
+        table, seed = self._read(X, reset=True), self.random_state
+        self.seed_ = int(seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31 - 1))
+        lengths = {name: x for name in ("num_warmup", "num_samples") if (x := getattr(self, name)) is not None}
+        options = {"num_chains": self.num_chains, "seed": self.seed_, "progress_bar": False}
+        self.posterior_ = fit_table(table, self.group, self.kinds, **lengths, **options)
+        return self
+
+    def _read(self, X: Any, *, reset: bool = False) -> Any:
+        """A frame keeps its types, which say what its columns are. Anything else must be numbers."""
+        if not reset:
+            check_is_fitted(self, "posterior_")
+        if is_frame(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(
+            self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan", ensure_min_samples=1 + reset
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+class FuRBIImputer(OneToOneFeatureMixin, TransformerMixin, _TableEstimator):
+    """Fills each missing entry with its posterior median, or its likeliest level. A frame comes back as a frame.
+
+    Attributes:
+        posterior_: The `Posterior`, whose `impute` gives intervals and multiple imputations too.
+
+    Example:
+        ```python
+        from furbi_numpyro.estimators import FuRBIImputer
+
+        table = furbi.datasets.missing_entries(2).table[::10]
+        completed = FuRBIImputer(num_warmup=100, num_samples=100).fit_transform(table)
+        ```
+    """
+
+    def transform(self, X: Any) -> Any:
+        """Returns new rows with their holes filled, each row on its own."""
+        table = self._read(X)
+        return self.posterior_.impute(table, num_imputations=1, seed=self.seed_).frame()
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fits, and returns the fitted rows with their holes filled. `transform` would count each of them twice."""
+        return self.fit(X).posterior_.impute(num_imputations=1, seed=self.seed_).frame()
+
+
+class FuRBIMixture(ClusterMixin, _TableEstimator):
+    """Clusters a table that may have holes, choosing the number of clusters, and scores new rows by their density.
+
+    Attributes:
+        posterior_: The `Posterior`.
+        labels_: Its `partition()` of the fitted rows, numbered from the largest cluster.
+        n_clusters_: The number of those clusters.
+
+    Example:
+        ```python
+        from furbi_numpyro.estimators import FuRBIMixture
+
+        table = furbi.datasets.missing_entries(2).table[::10]
+        labels = FuRBIMixture(num_warmup=100, num_samples=100).fit_predict(table)
+        ```
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Samples the posterior, and finds its best partition. `y` is ignored."""
+        self.labels_ = super().fit(X).posterior_.partition().astype(np.int64)
+        self.n_clusters_ = int(self.labels_.max()) + 1
+        return self
+
+    def predict_proba(self, X: Any) -> Float[np.ndarray, "rows clusters"]:
+        """Returns each new row's probability of each cluster, given that it belongs to one of them."""
+        table = self._read(X)
+        # A row that is too far from them all to compare gets their shares.
+        odds = self.posterior_.classify(table, partition=self.labels_)[:, :-1] + 1e-300 * np.bincount(self.labels_)
+        return odds / odds.sum(1, keepdims=True)
+
+    def predict(self, X: Any) -> Int[np.ndarray, " rows"]:
+        """Returns each new row's likeliest cluster."""
+        return self.predict_proba(X).argmax(1)
+
+    def score_samples(self, X: Any) -> Float[np.ndarray, " rows"]:
+        """Returns each new row's log predictive density."""
+        table = self._read(X)
+        return self.posterior_.log_density(table)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Returns the mean of those. `y` is ignored."""
+        return float(self.score_samples(X).mean())

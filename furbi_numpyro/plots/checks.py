@@ -1,0 +1,143 @@
+"""Whether the chains have converged, and whether the model fits."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from furbi_numpyro.columns.levels import Levels
+from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
+from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, new_axes, printable
+from furbi_numpyro.posterior import arguments, diagnostics, prediction
+from furbi_numpyro.posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_OF_THE_PARTITION = ("num_clusters", "entropy", "log_likelihood")
+_MOST_PARAMETERS = 5  # With those three they fill a page.
+_MOST_BINS = 30  # Narrower ones would have too few rows to show a misfit.
+# So many replicates settle a 95% interval. A large table gets fewer, to keep to so many entries.
+_REPLICATES, _FEWEST_REPLICATES, _MOST_ENTRIES = 400, 40, 2 * 10**7
+
+
+def trace(post: Posterior, names: str | Sequence[str] | None = None, *, axes: Any = None) -> list[Axes]:
+    """Plots each chain's draws of quantities that do not depend on how the clusters are numbered.
+
+    Chains that have converged overlap, and none drifts or dwells long at one level.
+
+    Args:
+        post: The fit.
+        names: Rows of `post.summary()`. By default they are the first five parameters, the number of clusters, the
+            entropy of their shares and the log likelihood.
+        axes: Where to draw, with one for each name.
+
+    Returns:
+        The axes that were drawn on, one for each name.
+
+    Example:
+        ```python
+        axes = furbi.plots.trace(post, ["rho", "num_clusters"])
+        ```
+    """
+    draws = post._draws
+    known = {each.name: each for each in diagnostics.quantities(draws, [])}
+    if names is None:
+        parameters = [name for name in known if name.partition("[")[0] in draws.samples]
+        # Random effects come last, so that they do not crowd out the parameters.
+        parameters.sort(key=lambda name: name.partition("[")[0] in (draws.site, *draws.other_measures))
+        names = [*parameters[:_MOST_PARAMETERS], *(name for name in _OF_THE_PARTITION if name in known)]
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or not set(names) <= known.keys():
+        raise ValueError(f"`names` must be rows of the summary, which has {show_labels(list(known))}; got {names!r}.")
+    if axes is not None and np.size(axes) != len(names):
+        raise ValueError(f"`axes` must have one entry for each of the {len(names)} names, but has {np.size(axes)}.")
+    summary = diagnostics.summary_of(draws, [known[name] for name in names], 0.95, [])
+
+    panels = new_axes(len(names), 0.6 + 1.15 * len(names)) if axes is None else list(np.ravel(axes))
+    for ax, name in zip(panels, names, strict=True):
+        quantity, row = known[name], summary[name]
+        for chain, values in enumerate(quantity.shift + quantity.scale * quantity.values.astype(float)):
+            ax.plot(values, color=COLORS[chain % len(COLORS)], linewidth=0.5, alpha=0.7)
+        ax.set_title(printable(name), loc="left", fontsize="medium")
+        if row.get("r_hat") is not None:
+            ax.set_title(
+                f"R-hat {row['r_hat']:.2f}, {row['n_eff']:,.0f} effective draws", loc="right", fontsize="small"
+            )
+        ax.margins(x=0)
+    panels[-1].set_xlabel("draw, with a colour for each chain")
+    return panels
+
+
+def predictive_check(
+    post: Posterior,
+    group: Any = None,
+    *,
+    column: Hashable = None,
+    prob: float = 0.95,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plots the histogram of a column beside those of data sets that are simulated from the fit.
+
+    Each replicate has the fitted rows' groups, covariates and missing entries. Where the model fits, about `prob` of
+    the bars end within their intervals, or more, since the same rows made the fit.
+
+    Args:
+        post: A fit with a likelihood.
+        group: One label; by default all the rows count together.
+        column: The name or position of a table's column; the first by default.
+        prob: The probability inside each interval.
+        seed: The same one gives the same replicates.
+        ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.predictive_check(post, group=1)
+        ```
+    """
+    draws, tails = post._draws, arguments.tails(prob)
+    size = np.clip(_MOST_ENTRIES // (1 if draws.obs is None else draws.obs.size), _FEWEST_REPLICATES, _REPLICATES)
+    replicates, table = prediction.replicated_rows(draws, int(size), seed), user_table(draws)
+    index = 0 if column is None else arguments.column_index(column_names(draws), column, "column")
+    chosen = ~np.isnan(table[:, index]) & (group is None or draws.group == arguments.group_code(draws, group))
+    if not chosen.any():
+        raise ValueError(f"Group {group!r} has no observed entry in this column to check the fit against.")
+    observed, replicates = table[chosen, index], replicates.reshape(size, len(table), -1)[:, chosen, index]
+    coding = None if draws.schema is None else draws.schema.codings[index]
+    edges = _edges(observed, replicates, coding.numbers if isinstance(coding, Levels) else None)
+    # The outer bins take all that lies beyond them.
+    counts = np.array([np.histogram(np.clip(x, edges[0], edges[-1]), edges)[0] for x in (observed, *replicates)])
+    middles = coding.numbers if isinstance(coding, Levels) else (edges[:-1] + edges[1:]) / 2
+
+    ax = axes_or_new(ax)
+    ax.bar(middles, counts[0], 0.92 * np.diff(edges).min(), color=GREY, alpha=0.5, label="observed")
+    ax.vlines(middles, *np.quantile(counts[1:], tails, axis=0), color=COLORS[0], label=f"{100 * prob:g}% of replicates")
+    ax.plot(middles, counts[1:].mean(0), "o", color=COLORS[0], markersize=4, label="their mean")
+    name_levels(ax.xaxis, draws, index)
+    ax.set(xlabel=column_title(draws, index), ylabel="rows")
+    ax.set_title("Posterior predictive check" + ("" if group is None else f" of {printable(group)}"))
+    ax.set_ylim(0, 1.12 * ax.get_ylim()[1])
+    ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
+    return ax
+
+
+def _edges(
+    observed: Float[np.ndarray, " rows"], replicates: Float[np.ndarray, "replicates rows"], levels: np.ndarray | None
+) -> Float[np.ndarray, " edges"]:
+    """Levels and whole numbers lie in the middles of their bins."""
+    if levels is not None:
+        return np.r_[levels[0] - 0.5, (levels[:-1] + levels[1:]) / 2, levels[-1] + 0.5]
+    ends = np.r_[observed, np.quantile(replicates.astype(float), [0.01, 0.99], method="nearest")]
+    low, high, number = ends.min(), ends.max(), int(np.clip(1.5 * np.sqrt(len(observed)), 5, _MOST_BINS))
+    if not (replicates % 1).any():
+        width = 1 + (high - low) // (_MOST_BINS if high - low < _MOST_BINS else number)
+        return np.arange(low, high + width + 1, width) - 0.5
+    return np.linspace(low, high if high > low else low + 1, number + 1)

@@ -1,0 +1,59 @@
+"""How two groups differ, from their low values to their high ones."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from furbi_numpyro.plots.columns import column_names, column_title
+from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, printable
+from furbi_numpyro.posterior import arguments, contrasts
+from furbi_numpyro.posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def shift(
+    post: Posterior,
+    a: Hashable,
+    b: Hashable,
+    *,
+    column: Hashable = None,
+    prob: float = 0.95,
+    levels: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plots each quantile of one group less that of another, with its credible band. A flat line is a mere shift.
+
+    Args:
+        post: The fit, of rows or of random effects.
+        a: The label of the first group.
+        b: That of the group which is subtracted.
+        column: The name or position of a table's column.
+        prob: The probability inside the pointwise band.
+        levels: Those of the quantiles; by default from 0.05 to 0.95.
+        ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        ```python
+        ax = furbi.plots.shift(post, 0, 1)
+        ```
+    """
+    draws = post._draws
+    band = contrasts.shift(draws, a, b, np.linspace(0.05, 0.95, 31) if levels is None else levels, prob, column)
+    index = 0 if column is None else arguments.column_index(column_names(draws), column, "column")
+    order = np.argsort(band.grid)
+
+    ax = axes_or_new(ax)
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    ax.fill_between(band.grid[order], band.lower[order], band.upper[order], color=COLORS[0], alpha=0.3, linewidth=0)
+    ax.plot(band.grid[order], band.mean[order], color=COLORS[0], linewidth=2)
+    ax.set(xlabel="level of the quantile", xlim=(0, 1), ylabel=f"difference in {column_title(draws, index)}")
+    ax.set_title(f"{printable(a)} less {printable(b)}, with a {100 * prob:g}% credible band")
+    return ax
