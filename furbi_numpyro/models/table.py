@@ -56,8 +56,8 @@ def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | Non
             table, such as 2,500 rows by 20 columns, gets a shorter run of fixed length, down to 400 sweeps.
 
     Returns:
-        A posterior that answers in the table's own terms. Its `samples` are `theta`, `z`, and `rho` or `corr`, as
-        after `fit_groups`, and `spread`, the clusters' typical width over a first estimate of it.
+        A posterior that answers in the table's own terms. Its `samples` are those of `theta`, `z`, `rho` and `corr`
+        that apply, as after `fit_groups`, and `spread`, the clusters' typical width over a first estimate of it.
 
     Raises:
         ValueError: For an identifier, a date or free text that is not ignored, a value outside its column's kind, or

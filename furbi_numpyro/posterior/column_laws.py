@@ -103,10 +103,9 @@ class ColumnLaw:
         edges = np.r_[cuts[0] - 1, cuts, cuts[-1] + 1]
         ends = self.coding.decode((edges[:-1] + np.diff(edges) * [[0.001], [0.999]])[..., None])
         ours, theirs = (functionals.cell_shares(cuts, x.log_weights, x.means, x.variances) for x in (self, other))
-        # Within a short stretch that has several values, either row is as likely to be the higher.
-        same_cell, one_value = ours * theirs, ends[0] == ends[1]
-        above = (ours * (theirs.cumsum(1) - theirs)).sum(1) + 0.5 * same_cell[:, ~one_value].sum(1)
-        return above, same_cell[:, one_value].sum(1)
+        # Within a short stretch, a count's values are about equally likely, and so is either row to be the higher.
+        tied = 1 / (1 + ends[1] - ends[0]) if self.coding.is_discrete else 1.0 * (ends[0] == ends[1])
+        return (ours * (theirs.cumsum(1) - theirs * (1 + tied) / 2)).sum(1), (ours * theirs) @ tied
 
     def _staircase(self) -> tuple[Float[np.ndarray, "draws points"], Float[np.ndarray, "draws 1+points"]]:
         """Returns the points in order, and the weight below each and then that of all."""

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.normal.intervals import Intervals
@@ -26,6 +29,8 @@ NUM_VALUES = 2000
 # By default the rows that lack something, times the posterior draws, come to so many; or where they have intervals.
 ROW_DRAWS, SIMULATED_ROW_DRAWS, FEWEST_DRAWS = 10**6, 10**5, 200
 NUM_SUMMARIES = 4
+# A new row is drawn again on its own if its weights leave less than this share of the draws effective.
+LEAST_DISTINCT_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +131,8 @@ def fill_in(
         wanted = (ROW_DRAWS if bounds is None else SIMULATED_ROW_DRAWS) // len(where)
         default = max(min(max(wanted, FEWEST_DRAWS), NUM_VALUES), num_imputations)
         kept = evenly_spaced(draws.num_clusters.size, default if max_draws is None else max_draws)
+        # A new row gets a label for each draw, and so for each imputation.
+        kept = kept if fitted else kept.repeat(math.ceil(num_imputations / len(kept)))
         repeats = math.ceil(max(NUM_VALUES, num_imputations) / len(kept))
         keys = chunks.draw_keys(seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
         parts = [_with_labels(draws, new, where, kept, repeats)] if fitted else new.parts(draws, where)
@@ -180,22 +187,32 @@ def _draws_of_gaps(
 ) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], Float[np.ndarray, "kept entries 1+repeats"]]]:
     """Yields the rows and columns of some missing entries, and their means and values in the user's units."""
     lacking = np.isnan(np.asarray(rows.values, float)).reshape(len(rows), -1)
-    rows, pieces, weights = replace(rows, most_missing=int(lacking.sum(1).max())), [], []
-    outputs = (1 + keys.shape[1]) * (1 + lacking.shape[1])
-    for some_draws, some_rows, block in chunks.blocks(complete, mixtures, rows, keys, draws=kept, outputs=outputs):
-        index = rows.index[some_rows]
-        column, row = np.nonzero(gaps[index].T)
-        pieces.append(_in_users_terms(draws, block[:, :, 1:], index, row, column))
-        weights.append(block[:, :, 0, 0].copy())
-        if some_draws.stop == len(kept):
-            filled, log_weights, pieces, weights = np.concatenate(pieces), np.concatenate(weights), [], []
-            if mixtures.labels is None:
-                # A new row's known entries are evidence of which draws are right.
-                availability.require_defined(
-                    np.where(log_weights.max(0) > -np.inf, log_weights, np.nan), index, "`impute`"
-                )
-                filled = filled[resample(log_weights)[:, row], np.arange(len(row))]
-            yield (index[row], column), filled
+    rows, outputs = replace(rows, most_missing=int(lacking.sum(1).max())), (1 + keys.shape[1]) * (1 + lacking.shape[1])
+
+    def passes(rows: RowChunk, kept: np.ndarray) -> Iterator[tuple[RowChunk, np.ndarray, np.ndarray]]:
+        """Yields chunks of the rows, their filled entries, and each draw's log weight for each row."""
+        pieces, weights = [], []
+        for some_draws, some_rows, block in chunks.blocks(complete, mixtures, rows, keys, draws=kept, outputs=outputs):
+            column, row = np.nonzero(gaps[rows.index[some_rows]].T)
+            pieces.append(_in_users_terms(draws, block[:, :, 1:], rows.index[some_rows], row, column))
+            weights.append(block[:, :, 0, 0].copy())
+            if some_draws.stop == len(kept):
+                yield jax.tree.map(itemgetter(some_rows), rows), np.concatenate(pieces), np.concatenate(weights)
+                pieces, weights = [], []
+
+    for chunk, filled, log_weights in passes(rows, kept):
+        column, row = np.nonzero(gaps[chunk.index].T)
+        if mixtures.labels is None:
+            # A new row's known entries are evidence of which draws are right.
+            possible = log_weights.max(0) > -np.inf
+            availability.require_defined(np.where(possible, log_weights, np.nan), chunk.index, "`impute`")
+            chosen = resample(log_weights)
+            filled = filled[chosen[:, row], np.arange(len(row))]
+            # An unusual row picks few draws, whose values would only be copied.
+            distinct = 1 / (special.softmax(log_weights, 0) ** 2).sum(0)
+            for at in np.flatnonzero((distinct < LEAST_DISTINCT_SHARE * len(kept)) | (len(rows) == 1)):
+                filled[:, row == at] = next(passes(jax.tree.map(itemgetter([at]), chunk), kept[chosen[:, at]]))[1]
+        yield (chunk.index[row], column), filled
 
 
 def _in_users_terms(

@@ -216,8 +216,8 @@ class Posterior:
         Each comes from a posterior draw chosen at random, and the same `seed` gives the same ones. The shape is
         `(num_draws, *columns)`. If `group` has one label for each of several rows it is `(num_draws, rows, *columns)`,
         and the rows of one draw come from the same draw of the measure. After `fit_table` they are the rows of a table
-        like the fitted one, one draw after another, without the ignored columns. With `given`, as for `density`, the
-        rows are of one group and have those entries.
+        like the fitted one, one draw after another, without the ignored columns, or for one label the group's. With
+        `given`, as for `density`, the rows are of one group and have those entries.
         """
         return prediction.predict(self._draws, group, num_draws, seed, given)
 

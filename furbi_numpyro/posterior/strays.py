@@ -29,10 +29,15 @@ def without_strays(draws: Draws, partition: Int[np.ndarray, " rows"], min_size: 
     if len(large) == len(sizes):
         return partition
     points = _standardised(np.asarray(draws.obs, float).reshape(len(partition), -1))
-    strays = np.flatnonzero(~np.isin(partition, large))
-    scores = [np.log(sizes[each]) + _log_density(points[partition == each], points[strays]) for each in large]
-    joined = partition.copy()
-    joined[strays] = large[np.argmax(scores, 0)]
+    joined, is_stray = partition.copy(), ~np.isin(partition, large)
+    group = draws.group * (draws.atoms.shape[3] > 1)
+    for code in np.unique(group[is_stray]):
+        # Where the groups have values of their own, a cluster is described by the stray row's group, if that has any.
+        strays, peers = is_stray & (group == code), ~is_stray & (group == code)
+        peers = peers if peers.any() else ~is_stray
+        options = np.unique(partition[peers])
+        members = [points[peers & (partition == each)] for each in options]
+        joined[strays] = options[np.argmax([np.log(len(x)) + _log_density(x, points[strays]) for x in members], 0)]
     return number_by_size(joined)
 
 

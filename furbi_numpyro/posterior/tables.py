@@ -102,7 +102,7 @@ def format_number(value: float | None, resolution: float = 0.0) -> str:
         return "-"
     if isinstance(value, int) or value == 0 or math.isinf(value):
         return f"{value:g}" if isinstance(value, float) else str(value)
-    magnitude = math.floor(math.log10(abs(value)))
+    magnitude = math.floor(math.log10(abs(float(f"{value:.4g}"))))
     digits = max(4, magnitude + 1 if magnitude < 12 else 0)
     if 0 < resolution < math.inf:
         digits = min(max(digits, magnitude - math.floor(math.log10(resolution)) + 2), 15)

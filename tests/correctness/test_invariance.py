@@ -211,6 +211,15 @@ TRIALS = [
     *trial(
         "labels with intervals, by group", WITH_INTERVALS, ADDITIVE, spreads(2, -0.8), num_atoms=16, in_intervals=True
     ),
+    *trial(
+        "blocked, intervals, closed groups",
+        BLOCKED,
+        additive(4.0, 0.8),
+        spreads(2, None),
+        num_groups=5,
+        num_atoms=48,
+        in_intervals=True,
+    ),
     *trial("blocked, intervals", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, in_intervals=True, steps=2),
     *trial("blocked, intervals, not conjugate", BLOCKED, DIRICHLET, COPULA, in_intervals=True, steps=2),
     *trial(

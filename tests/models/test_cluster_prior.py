@@ -7,6 +7,7 @@ import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.models.within import within_covariance
+from tests.posterior.builders import fixed
 from tests.ready_cases import clean_table, incomplete_table
 
 
@@ -35,3 +36,9 @@ def test_stray_rows_join_the_nearest_large_cluster():
     assert post.partition().max() == 4 and post.partition(min_size=2).max() == 2
     assert (post.partition(min_size=3) == cluster).all()
     assert post.partition(min_size=100).max() == 1
+
+
+def test_a_stray_row_joins_a_cluster_of_its_own_group():
+    y, labels = np.r_[np.linspace(-1, 1, 6), np.linspace(4, 6, 6), 5.0], np.repeat([0, 1, 2], [6, 6, 1])
+    draws = fixed(np.ones((1, 3)) / 3, np.zeros((3, 2)), y, labels % 2, 4, labels=np.tile(labels, (1, 4, 1)))
+    assert furbi.Posterior(draws).partition(min_size=2).tolist() == (labels % 2).tolist()

@@ -40,9 +40,18 @@ def test_draws_that_cannot_explain_the_known_entries_have_no_say():
     post = Posterior(build(np.zeros((1, 1000, 1, 1)), atoms, np.zeros((1, 2)), noise_scale=np.ones((1, 1, 1, 2))))
     band, drawn = post.cdf([5.0], given={1: 9.0}), post.predict(given={1: 9.0})
     assert band.upper[0] < 1e-5 and (drawn[:, 1] == 9).all()
-    # Each of the 500 draws that explain the row is used twice. The bound is four standard errors.
-    assert abs(drawn[:, 0].mean() - 10) < 4 / np.sqrt(500) and abs(drawn[:, 0].std() - 1) < 4 / np.sqrt(1000)
+    # The bounds are four standard errors.
+    assert abs(drawn[:, 0].mean() - 10) < 4 / np.sqrt(1000) and abs(drawn[:, 0].std() - 1) < 4 / np.sqrt(2000)
     assert post.impute([[np.nan, 9.0], [1.0, np.nan]]).mean == pytest.approx(np.array([[10, 9], [1, 0]]))
+
+
+def test_an_unusual_row_that_only_one_draw_explains_keeps_its_uncertainty():
+    atoms = np.zeros((1, 2000, 1, 1, 2))
+    atoms[0, 7, ..., 0] = 20.0
+    post = Posterior(build(np.zeros((1, 2000, 1, 1)), atoms, np.zeros((1, 2)), noise_scale=np.ones((1, 1, 1, 2))))
+    filled = post.impute([[0.0, np.nan], [20.0, np.nan]])
+    # Four standard errors of a normal's 97.5% quantile from 2,000 values.
+    assert_allclose([-filled.lower[:, 1], filled.upper[:, 1]], 1.96, atol=4 * 2.67 / np.sqrt(2000))
 
 
 def test_what_is_given_is_in_the_users_units_and_in_any_container():

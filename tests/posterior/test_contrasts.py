@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from furbi_numpyro.posterior.column_laws import SIMULATED_ROWS
+from furbi_numpyro.columns.numeric import Numeric
+from furbi_numpyro.posterior.column_laws import SIMULATED_ROWS, ColumnLaw
 from furbi_numpyro.posterior.posterior import Posterior
 from tests.posterior.builders import KINDS, components, fixed, random_draws, with_callable, with_units
 
@@ -67,6 +68,14 @@ def test_a_likelihood_that_is_a_function_is_simulated():
     assert contrast["superiority"]["mean"] == pytest.approx(difference.sf(0), abs=error / 2)
     assert contrast["equality"]["mean"] == pytest.approx(difference.pmf(0), abs=error / 2)
     assert contrast["quantile[0.5]"]["mean"] == 1
+
+
+def test_large_counts_tie_as_often_as_their_probabilities_say():
+    counts = np.random.default_rng(0).normal(200, 14, 500).round()
+    coding = Numeric.of("n", "count", True, counts, np.zeros(500, int))
+    law, cells = ColumnLaw(np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), coding=coding), np.arange(400.0)
+    equal = (np.diff(stats.norm.cdf(coding.at_most(cells))) ** 2).sum()
+    assert_allclose(np.ravel(law.exceeds(law)), [(1 - equal) / 2, equal], atol=1e-4)
 
 
 def test_what_cannot_be_compared_is_refused():

@@ -32,10 +32,13 @@ def relabel_within_intervals(stream: RandomStream, model: SiteModel, state: Swee
     assert state.atoms is not None and state.weights is not None
     rows, atoms, (labels, counts, _, _) = model.atoms.rows, model.atoms.project(state.atoms), state.partition
     bounds = jnp.where(jnp.isnan(rows.obs)[..., None], jnp.array([-jnp.inf, jnp.inf]), model.bounds)
-    log_jumps, empty, seeds = state.weights.log_jumps, counts.sum(1) == 0, stream.seeds(len(counts))
+    log_jumps, _, _, held = state.weights
+    empty, seeds = counts.sum(1) == 0, stream.seeds(len(counts))
     occupied, index = inverse_permutation(ranks(empty)), jnp.arange(len(labels))
     first = jnp.full(len(counts), len(labels)).at[labels].min(index)
-    coordinate = rows.group * (atoms.shape[1] > 1)
+    coordinate, movable = rows.group * (atoms.shape[1] > 1), first[labels] < index
+    if held is not None:
+        log_jumps, movable = jnp.where(held, -jnp.inf, log_jumps), movable & ~held[rows.group, labels]
 
     def consider(place: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         atom, stream = entry_at(occupied, place), RandomStream(entry_at(seeds, place))
@@ -50,7 +53,7 @@ def relabel_within_intervals(stream: RandomStream, model: SiteModel, state: Swee
         simulated = map_rows(simulate, given, bounds.shape[1] ** 2)
         log_jump = entry_at(log_jumps, atom, 1)[rows.group * (len(log_jumps) > 1)]
         score = impossible_if_nan(log_jump + simulated[:, 0]) + stream.gumbel(labels.shape)
-        better = (score > best[0]) & (entry_at(first, atom) < index) & (first[labels] < index)
+        better = (score > best[0]) & (entry_at(first, atom) < index) & movable
         return select(better, (score, jnp.full_like(labels, atom), simulated[:, 1:]), best)
 
     start = jnp.full(len(labels), -jnp.inf), labels, rows.obs
