@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import furbi_numpyro as furbi
 from benchmarks.waits import in_a_new_process
 
-SIZES, NUM_WARMUP, NUM_SAMPLES = (5_000, 25_000, 50_000), 60, 40
+SIZES, NUM_WARMUP, NUM_SAMPLES = (5_000, 25_000, 50_000), 40, 20
 
 
 def simulated(num_rows):

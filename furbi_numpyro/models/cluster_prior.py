@@ -13,13 +13,14 @@ from furbi_numpyro.models.options import as_data
 from furbi_numpyro.models.within import within_covariance
 
 # A cluster is expected to have this share of the variance of a coordinate that decides levels.
-LEVEL_VARIANCE = 0.5
+LEVEL_VARIANCE = 0.55
 # An interval with less of the probability than the first of these is as good as a point. A coordinate is coarse if
 # its intervals have more than the second on average.
 NARROW_SHARE, COARSE_SHARE = 0.01, 0.1
-# This is `kappa` where all the coordinates are coarse. It falls with the number of the others, in which a small cluster
-# would else be too cheap a way to explain a class's tail. A learned one would let many clusters share one centre.
-COARSE_KAPPA = 0.4
+# Among fine coordinates `kappa` is the first of these over their number plus one, or a small cluster would be too cheap
+# a way to explain a class's tail. Among coarse ones it is the second. A smaller one would favour clusters that have a
+# single level, whose latent values drift far from the thresholds and then hold their rows for thousands of sweeps.
+FINE_KAPPA, COARSE_KAPPA = 0.4, 2.0
 
 
 class ClusterPrior(NamedTuple):
@@ -48,5 +49,6 @@ class ClusterPrior(NamedTuple):
             inside = special.ndtri(lower + shares * np.random.default_rng(0).uniform(0.001, 0.999, shares.shape))
             residuals = np.where(shares > NARROW_SHARE, inside, points) - centres
             within[np.ix_(numeric, numeric)] = within_covariance(residuals[:, numeric])
-        coarse = np.nanmean(shares, 0) > COARSE_SHARE
-        return cls(as_data(within), numeric, as_data(COARSE_KAPPA * (coarse.sum() + 1) / (len(coarse) + 1)))
+        coarse = np.mean(np.nanmean(shares, 0) > COARSE_SHARE)
+        kappa = (FINE_KAPPA / (len(within) + 1)) ** (1 - coarse) * COARSE_KAPPA**coarse
+        return cls(as_data(within), numeric, as_data(kappa))
