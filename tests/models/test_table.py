@@ -89,8 +89,9 @@ def test_groups_are_compared_and_columns_conditioned_in_the_tables_terms():
         assert contrast["superiority"]["mean"] == pytest.approx((north[name] > south[name]).mean(), abs=error)
     assert contrast["equality"]["mean"] == pytest.approx((north.coin == south.coin).mean(), abs=error)
 
-    # Even with the classes and their shares known, the rows would leave this much doubt.
-    assert post.contrast("north", "south", column="score")["mean"]["sd"] > 2 / np.sqrt(160)
+    # The groups' offset is learned too. Fixed at their means, it would make the contrasts far too sure.
+    heaviest = post.atoms[0, np.arange(200), post.log_weights[0, :, 0].argmax(1), :, 0, 0]
+    assert np.ptp(heaviest[:, 0] - heaviest[:, 1]) > 0.01
 
     row = shops(0)[1].iloc[1].drop(["score", "price"])
     drawn, grid = post.predict(num_draws=size, given=row), np.array([-3.0, 0.0, 3.0])
