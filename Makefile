@@ -5,13 +5,14 @@ DEVICE ?= cpu
 
 BIN := $(VENV)/bin
 
-.PHONY: help demo lint test test-quick test-slow docs notebooks benchmarks
+.PHONY: help demo lint test test-quick test-slow test-lowest docs notebooks benchmarks
 
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
 	@echo "make test        lint, check types and run the tests"
 	@echo "make test-quick  the same in two to three minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests"
+	@echo "make test-lowest run the tests with the lowest versions that pyproject.toml allows, on Python 3.11"
 	@echo "make docs        build the documentation into site/"
 	@echo "make notebooks   execute the notebooks in place"
 	@echo "make benchmarks  run the benchmarks on DEVICE (default: cpu)"
@@ -35,6 +36,13 @@ test-quick: lint
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -m slow -n 2
+
+# Each lower bound becomes a pin. The newest versions of other packages warn of these old ones, and they of those.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/python -m pip install --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
+	$(VENV)-lowest/bin/pytest -n 2 --dist loadgroup -W ignore::DeprecationWarning
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
