@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from furbi_numpyro.infer.clustering import nearest_seeds
+from furbi_numpyro.infer.clustering import Points, nearest_seeds
 
-Points = Float[np.ndarray, "rows columns"]
 Covariance = Float[np.ndarray, "columns columns"]
 
 FITTED_ROWS, MOST_COMPONENTS, PATIENCE = 600, 8, 2

@@ -27,10 +27,10 @@ class Given(NamedTuple):
     @classmethod
     def read(cls, draws: Draws, given: Any, group: Any) -> Self:
         """A table's ignored columns are passed over, and its group's column names the group unless `group` does."""
-        if draws.has_likelihood and len(shape := availability.row_shape(draws)) != 1:
+        if len(shape := availability.row_shape(draws)) != 1:
             raise ValueError(f"`given` needs rows of several columns, and those of {draws.site!r} have shape {shape}.")
         known, schema = {}, draws.schema
-        names = arguments.column_labels(draws, availability.row_shape(draws)[0])
+        names = arguments.column_labels(draws, shape[0])
         for name, entry in _entries(given).items():
             if schema is not None and name in schema.table_names and name not in names:
                 group = entry if group is None and name in schema.group_name else group

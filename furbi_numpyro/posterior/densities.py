@@ -65,7 +65,8 @@ class _Query(NamedTuple):
             if both := set(arguments.column_indices(names, columns)) & set(known.columns):
                 raise ValueError(f"The column {names[both.pop()]!r} is in both `columns` and `given`.")
         mixtures = arguments.of_code(draws, Mixtures.of(draws), arguments.group_code(draws, group))
-        return cls(draws, mixtures, *arguments.grid_points(draws, grid, columns), known if known and known[0] else None)
+        known = known if known is not None and known.columns else None
+        return cls(draws, mixtures, *arguments.grid_points(draws, grid, columns), known)
 
     def log_densities(self, what: str) -> tuple[Chunks, Float[np.ndarray, " points"]]:
         """Returns each draw's log density of the points, joined to what is given, and the points' own Jacobian."""
