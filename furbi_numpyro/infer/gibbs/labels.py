@@ -65,8 +65,9 @@ def _among_heavy_atoms(
     order = materialize(inverse_permutation(rank))
 
     def among(size: int) -> Int[Array, " rows"]:
-        drawn = model.draw_labels(atoms[order[:size]], log_weights[order[:size]], bits, None)
-        return jnp.where(rank[labels] >= size, labels, jnp.where(drawn < 0, -1, order[drawn]))
+        return model.draw_labels(atoms[order[:size]], log_weights[order[:size]], bits, None)
 
     idle = jnp.where(rank >= heavy, expected, 0.0).sum() < most_idle
-    return lax.cond(idle, partial(among, heavy), partial(among, len(atoms)))
+    drawn = lax.cond(idle, partial(among, heavy), partial(among, len(atoms)))
+    # Within the branches these gathers would join the draw's kernel, which some CPUs could then not vectorise.
+    return jnp.where(idle & (rank[labels] >= heavy), labels, jnp.where(drawn < 0, -1, order[drawn]))
