@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from furbi_numpyro.atoms.likelihood import impossible_if_nan
-from furbi_numpyro.atoms.normal.intervals import moments_of_components
+from furbi_numpyro.atoms.normal.intervals import component_of, moments_of_components
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState
 from furbi_numpyro.numerics.boxes import simulate_boxes
 from furbi_numpyro.numerics.passes import map_rows
@@ -36,7 +36,7 @@ def relabel_within_intervals(stream: RandomStream, model: SiteModel, state: Swee
     empty, seeds = counts.sum(1) == 0, stream.seeds(len(counts))
     occupied, index = inverse_permutation(ranks(empty)), jnp.arange(len(labels))
     first = jnp.full(len(counts), len(labels)).at[labels].min(index)
-    coordinate, movable = rows.group * (atoms.shape[1] > 1), first[labels] < index
+    coordinate, movable = component_of(atoms, jnp.int32(0), rows.group), first[labels] < index
     if held is not None:
         log_jumps, movable = jnp.where(held, -jnp.inf, log_jumps), movable & ~held[rows.group, labels]
 

@@ -103,7 +103,7 @@ def _fewest_atoms(site: Site) -> int:
 
 def _most_missing(site: Site) -> int | None:
     """Only full covariances use the bound, so any other site keeps one structure whatever is missing."""
-    if site.obs is None or is_traced(site.obs) or not _has_full_covariance(site):
+    if site.obs is None or is_traced(site.obs) or covariance_width(site) == 1:
         return None
     missing = np.isnan(site.obs).sum(1)
     most = int(missing[missing < site.obs.shape[1]].max(initial=0))
@@ -111,7 +111,7 @@ def _most_missing(site: Site) -> int | None:
 
 
 def _has_wide_intervals(site: Site) -> bool:
-    if site.bounds is None or not _has_full_covariance(site):
+    if site.bounds is None or covariance_width(site) == 1:
         return False
     if is_traced(site.bounds):
         return True
@@ -120,5 +120,6 @@ def _has_wide_intervals(site: Site) -> bool:
     return bool(wide.filled(False).sum() >= WIDE_PER_ROW * len(points))
 
 
-def _has_full_covariance(site: Site) -> bool:
-    return site.base.has_covariance and site.base.shape[-1] > 2
+def covariance_width(site: Site) -> int:
+    """Counts the columns of the covariance matrix that each atom carries; one if it has none."""
+    return site.base.shape[-1] - 1 if site.base.has_covariance else 1
