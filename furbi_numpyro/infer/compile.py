@@ -24,12 +24,14 @@ from furbi_numpyro.internals.disk_cache import cached_on_disk
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options, without_hoisting
+from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options, with_newer_emitter, without_hoisting
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
 MOST_DRAWS, MOST_BYTES = 2000, 2**23
 # Below this many rows, a sweep's kernels are too short to be worth handing from thread to thread.
 FEWEST_THREADED_ROWS = 20_000
+# From this many, the sums over the rows repay a longer compilation.
+MANY_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,9 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
     tuning, joint = compiler_options(threaded), chain.joint
     if not (joint.behind_rows or any(map(joint.moves_atoms, chain.structure.sites))):
         tuning = without_hoisting(tuning)
+    # Only a full covariance has a bound on its missing entries.
+    if num_rows >= MANY_ROWS and all(site.most_missing is None for site in chain.structure.sites.values()):
+        tuning = with_newer_emitter(tuning)
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)

@@ -52,6 +52,11 @@ def without_hoisting(options: dict[str, Any]) -> dict[str, Any]:
     return options | {name: f"{options[name]},while-loop-invariant-code-motion"} if name in options else options
 
 
+def with_newer_emitter(options: dict[str, Any]) -> dict[str, Any]:
+    """Sums by bin twice as fast, but takes a third longer to compile, and can be slower under full covariances."""
+    return {name: value for name, value in options.items() if name != "xla_cpu_use_fusion_emitters"}
+
+
 def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """Returns `x` itself, computed once.
 

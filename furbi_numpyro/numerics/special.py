@@ -76,6 +76,11 @@ def _long_cumsum(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=by_loop, default=lambda x: lax.cumsum(x, 0))
 
 
+def look_up(table: Shaped[Array, "entries *entry"], index: Int[Array, " rows"]) -> Shaped[Array, "rows *entry"]:
+    """Returns `table[index]` for indices that are not negative, and so saves the test of each."""
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
 def entry_at(x: Shaped[Array, "..."], index: Int[Array, ""], axis: int = 0) -> Array:
     """Returns `x[index]` along an axis, for an index that is in range, in a tenth of the operations."""
     return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.base import Conjugate
 from furbi_numpyro.atoms.likelihood import Atoms, of_groups
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import sum_rows
+from furbi_numpyro.numerics.special import look_up
 
 Means = Float[Array, "*atoms groups blocks width"]
 
@@ -93,8 +95,9 @@ def moments_by_atom(
         """With a one before each residual, one outer product holds the count and both sums."""
         rows, weight = chunk
         seen = ~jnp.isnan(rows).any(-1, keepdims=True)
-        residual = jnp.where(seen, rows, 0.0) - flat_centre.at[bins].get(mode="clip", wrap_negative_indices=False)
-        terms = outer(jnp.where(seen, jnp.pad(residual, [(0, 0), (0, 0), (1, 0)], constant_values=1.0), 0.0))
+        residual = jnp.where(seen, rows, 0.0) - look_up(flat_centre, bins)
+        padded = jnp.where(seen, jnp.pad(residual, [(0, 0), (0, 0), (1, 0)], constant_values=1.0), 0.0)
+        terms = outer(materialize(padded))
         return terms if weight is None else terms * jnp.where(seen[..., 0], weight, 0.0)[..., None, None]
 
     bins = labels if num_groups == 1 else labels * num_groups + group

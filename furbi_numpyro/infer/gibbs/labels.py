@@ -10,7 +10,7 @@ from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, Known
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, normalize
 from furbi_numpyro.internals.xla import materialize
-from furbi_numpyro.numerics.special import inverse_permutation, ranks
+from furbi_numpyro.numerics.special import inverse_permutation, look_up, ranks
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import truncation_error
 
@@ -41,7 +41,11 @@ def draw_labels(
         drawn = _among_heavy_atoms(model.atoms, state.atoms, usable, bits, labels, expected, most_idle)
     else:
         drawn = model.atoms.draw_labels(state.atoms, usable, bits, known)
-    state = state.relabelled(drawn if held is None else jnp.where(held[group, labels], labels, drawn), group)
+    if held is not None:
+        # The branch also keeps the gather out of the draw's kernel.
+        matters = (held & (counts.T > 0)).any()
+        drawn = lax.cond(matters, lambda x: jnp.where(held[group, labels], labels, x), lambda x: x, drawn)
+    state = state.relabelled(drawn, group)
     if model.law.num_atoms is not None:
         return state
     return state._replace(truncation_error=truncation_error(lumped_mass, lumped, state.partition.counts))
@@ -70,4 +74,5 @@ def _among_heavy_atoms(
     idle = jnp.where(rank >= heavy, expected, 0.0).sum() < most_idle
     drawn = lax.cond(idle, partial(among, heavy), partial(among, len(atoms)))
     # Within the branches these gathers would join the draw's kernel, which some CPUs could then not vectorise.
-    return jnp.where(idle & (rank[labels] >= heavy), labels, jnp.where(drawn < 0, -1, order[drawn]))
+    stays = look_up(idle & (rank >= heavy), labels)
+    return jnp.where(stays, labels, look_up(jnp.append(-1, order).astype(labels.dtype), drawn + 1))

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.infer.gibbs.state import Partition, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
-from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, pick, select
+from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, look_up, pick, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts, Reallocation
 
@@ -74,7 +74,10 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
     start = counts, latent, law.log_prob(counts, latent), jnp.tile(atom[:, None], num_groups)
     (counts, latent, _, origin), outcomes = lax.scan(attempt, start, stream.seeds(attempts))
     destination = jax.vmap(inverse_permutation, 1, 1)(origin)
-    labels = lax.cond(outcomes[0].any(), lambda: destination[labels, model.atoms.group], lambda: labels)
+    moved = outcomes[0].any()
+    labels = lax.cond(
+        moved, lambda: look_up(destination.ravel(), labels * num_groups + model.atoms.group), lambda: labels
+    )
     partition = Partition(labels, counts, latent, clusters_from(origin))
     return state._replace(partition=partition, moves=state.moves | {"relink": count_moves(*outcomes)})
 

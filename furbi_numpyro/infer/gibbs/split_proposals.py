@@ -15,7 +15,7 @@ from furbi_numpyro.infer.gibbs.state import Partition, count_blocks
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import heaviest_row, read_row, take_by_group, thin_rows
 from furbi_numpyro.numerics.special import gammaln, log_gamma_ratio, select
-from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.numerics.streams import RandomStream, Seed
 
 # The launch fits two components in this many rounds. Each is a pass over the rows, and a rough fit will do.
 LAUNCH_ROUNDS = 3
@@ -102,7 +102,7 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
     )
 
     centres = jnp.where(flip < 0.5, atoms, atoms[::-1])
-    divided = select(pair.splitting, model.summarize(side, centres), clusters.statistics)
+    divided = lax.cond(pair.splitting, lambda: model.summarize(side, centres), lambda: clusters.statistics)
     # The three are the two parts and their union. The present state keeps its uncollapsed part, and the other gets one.
     statistics = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged)
     if (uncollapsed := model.propose(stream, statistics)) is not None:
@@ -162,8 +162,11 @@ def _present_side(partition: Partition, pair: Pair) -> Int[Array, " rows"]:
 
 
 def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], logits: Array) -> Int[Array, " rows"]:
-    leaves = stream.uniform(present.shape) < jax.nn.sigmoid(logits)
-    return jnp.where(pair.splitting & (present < OUTSIDE), leaves, present)
+    def drawn(seed: Seed) -> Array:
+        leaves = RandomStream(seed, block=0).uniform(present.shape) < jax.nn.sigmoid(logits)
+        return jnp.where(present < OUTSIDE, leaves, present)
+
+    return lax.cond(pair.splitting, drawn, lambda _: present, stream.seeds())
 
 
 def _log_random_division(side: Int[Array, " rows"]) -> Float[Array, ""]:
