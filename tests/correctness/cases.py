@@ -273,6 +273,8 @@ CASES = {
         SCALARS,
         # A new row has no noise scale.
         {},
+        # The reciprocal CPO of the least noisy row has a heavy tail.
+        num_samples=120_000,
     ),
     "finite_with_learned_weights": Case(
         piece(
