@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
-from furbi_numpyro.internals.xla import num_shards
+from furbi_numpyro.internals.xla import materialize, num_shards
 from furbi_numpyro.numerics.special import inverse_permutation
 
 # How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
@@ -23,6 +23,8 @@ ACCELERATOR_CHUNK = 2**26
 SUM_CHUNK = 2**14
 THINNED_ROWS = 2048  # A split is planned on so many rows; more would plan it better, at more cost.
 NUM_KINDS = 6  # `map_rows` takes all higher kinds of row for the last of these.
+# So many atoms are taken one by one for so many rows, since a CPU is slow to reduce across long rows of an array.
+FEW_ATOMS, LONG_ROWS = 24, 512
 FEW_GROUPS = 8  # Each group adds a selection to every row, where a gather costs the same for any number.
 
 
@@ -104,6 +106,20 @@ def sum_by(values: Float[Array, " rows"], bins: Int[Array, " rows"], size: int) 
     return sum_rows(lambda _, values: values, bins, values, size)
 
 
+def sum_batches_by(values: Float[Array, " rows"], bins: Int[Array, " rows"], size: int) -> Float[Array, " size"]:
+    """Is `sum_by` with no gradient. Under `vmap` it puts the batch last, so that each row adds one whole vector."""
+    alone = functools.partial(sum_by, size=size)
+    summed = jax.custom_batching.custom_vmap(alone)
+
+    @summed.def_vmap
+    def together(_: int, is_batched: list[bool], values: Array, bins: Array) -> tuple[Array, bool]:
+        if is_batched[1]:
+            return jax.vmap(alone, (0 if is_batched[0] else None, 0))(values, bins), True
+        return sum_rows(lambda _, values: values, bins, materialize(values.T), size).T, True
+
+    return summed(values, bins)
+
+
 def count_rows(bins: Int[Array, " rows"], size: int) -> Int[Array, " size"]:
     return sum_rows(lambda bins, _: jnp.ones(bins.shape, jnp.int32), bins, None, size)
 
@@ -146,6 +162,8 @@ def draw_labels(
     which a row never leaves the registers.
     """
     weights: Any
+    if not isinstance(logits, list) and len(logits) <= FEW_ATOMS and len(bits) >= LONG_ROWS:
+        logits = list(jnp.unstack(materialize(logits)))
     if isinstance(logits, list):
         top = functools.reduce(jnp.maximum, logits)
         weights = [jnp.exp(logit - top) for logit in logits]

@@ -85,3 +85,13 @@ def test_chunks_of_rows_give_the_labels_of_one_pass(monkeypatch):
     monkeypatch.setattr(passes, "CPU_CHUNK", 1)
     np.testing.assert_array_equal(labels(), whole)
     np.testing.assert_array_equal(labels(jnp.arange(1000) % 3), whole)
+
+
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0)])
+def test_batches_of_sums_by_bin_match_each_one_alone(axes):
+    rng = np.random.default_rng(0)
+    values, bins = rng.normal(size=(3, 300)).astype(np.float32), rng.integers(9, size=(3, 300))
+    arguments = [x if axis == 0 else x[0] for x, axis in zip((values, bins), axes, strict=True)]
+    expected = [np.bincount(b, v)[:8] for v, b in zip(*(np.broadcast_to(x, (3, 300)) for x in arguments), strict=True)]
+    summed = jax.vmap(lambda values, bins: passes.sum_batches_by(values, bins, 8), axes)(*arguments)
+    np.testing.assert_allclose(summed, expected, atol=1e-5)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.internals.dependence import Span, unit_dependence
-from furbi_numpyro.numerics.passes import sum_by
+from furbi_numpyro.numerics.passes import sum_batches_by
 from furbi_numpyro.numerics.special import Terms
 
 Downstream = Callable[[Float[Array, "rows *atom"]], Terms]
@@ -25,7 +25,8 @@ class EffectLikelihood:
         terms, total = self.downstream(values), jnp.zeros(self.num_rows)
         for name, span in self.spans.items():
             depends = span.first <= span.last
-            total += sum_by(jnp.where(depends, terms[name], 0.0).ravel(), (span.last * depends).ravel(), self.num_rows)
+            term, row = jnp.where(depends, terms[name], 0.0), span.last * depends
+            total += sum_batches_by(term.ravel(), row.ravel(), self.num_rows)
         return total
 
     @property
