@@ -12,6 +12,7 @@ from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, of_groups, of_rows
 from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_conjugate, divide_given_atoms
 from furbi_numpyro.infer.gibbs.state import Partition, SiteState
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import draw_labels, sum_by, take_by_group
 from furbi_numpyro.numerics.slices import lazy_slice_step
 from furbi_numpyro.numerics.special import Terms, ranks, select
@@ -219,11 +220,12 @@ class NonConjugateAtoms(AtomModel):
     def log_likelihoods(self, atoms: Atoms) -> Array:
         log_prob = self.log_prob
         assert log_prob is not None
-        return impossible_if_nan(jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(self.base.project(atoms)))
+        atoms = materialize(self.base.project(atoms))
+        return impossible_if_nan(jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(atoms))
 
     def _own_log_prob(self, atoms: Atoms, labels: Array) -> Float[Array, " rows"]:
         assert self.log_prob is not None
-        return self.log_prob(of_rows(self.base.project(atoms), labels, self.group))
+        return self.log_prob(of_rows(materialize(self.base.project(atoms)), labels, self.group))
 
 
 class ObservedAtoms(NonConjugateAtoms):

@@ -17,6 +17,7 @@ from furbi_numpyro.infer.gibbs.state import SiteState
 from furbi_numpyro.infer.model.call import Execution, LatentValues, Values, any_atom
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
@@ -160,9 +161,12 @@ class LogJoint:
 
 def effects_of(held: Held) -> LatentValues:
     """Gives each random effect its rows' values."""
-    return lambda site: of_rows(
-        site.base.project(held[site.name].state.atoms), held[site.name].state.labels, site.group
-    )
+
+    def values(site: Site) -> Array:
+        state = held[site.name].state
+        return materialize(of_rows(site.base.project(state.atoms), state.labels, site.group))
+
+    return values
 
 
 def collapsed_terms(execution: Execution, held: Held) -> Terms:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.internals.dependence import Span, unit_dependence
+from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import sum_batches_by
 from furbi_numpyro.numerics.special import Terms
 
@@ -22,7 +23,8 @@ class EffectLikelihood:
         self.spans: dict[str, Span] = {name: span for name, span in spans.items() if span is not None}
 
     def __call__(self, values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
-        terms, total = self.downstream(values), jnp.zeros(self.num_rows)
+        # XLA would otherwise compute a row's value anew for each term that uses it.
+        terms, total = self.downstream(materialize(values)), jnp.zeros(self.num_rows)
         for name, span in self.spans.items():
             depends = span.first <= span.last
             term, row = jnp.where(depends, terms[name], 0.0), span.last * depends
