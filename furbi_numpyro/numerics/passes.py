@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
-from furbi_numpyro.internals.xla import materialize, num_shards
+from furbi_numpyro.internals.xla import materialize, num_shards, on_cpu
 from furbi_numpyro.numerics.special import inverse_permutation
 
 # How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
@@ -23,8 +23,9 @@ ACCELERATOR_CHUNK = 2**26
 SUM_CHUNK = 2**14
 THINNED_ROWS = 2048  # A split is planned on so many rows; more would plan it better, at more cost.
 NUM_KINDS = 6  # `map_rows` takes all higher kinds of row for the last of these.
-# So many atoms are taken one by one for so many rows, since a CPU is slow to reduce across long rows of an array.
-FEW_ATOMS, LONG_ROWS = 24, 512
+# From so many rows the atoms are taken in a loop, since a CPU is slow to reduce across long rows of an array.
+LONG_ROWS = 256
+MOST_UNROLLED_ATOMS = 64  # Beyond so many a running sum is a loop for any rows, which keeps the program short.
 FEW_GROUPS = 8  # Each group adds a selection to every row, where a gather costs the same for any number.
 
 
@@ -60,7 +61,7 @@ def map_rows(
         out = jnp.zeros((_num_rows(rows), *like.shape[1:]), like.dtype)
         return lax.fori_loop(0, -(-_num_rows(rows) // size), write, out)
 
-    def on_cpu(rows: Any, kind: Array | None) -> Array:
+    def for_cpu(rows: Any, kind: Array | None) -> Array:
         if kind is None:
             return in_chunks(CPU_CHUNK, rows)
         is_kind = jnp.minimum(kind, NUM_KINDS - 1) == jnp.arange(NUM_KINDS)[:, None]
@@ -71,7 +72,7 @@ def map_rows(
         if _num_rows(rows) * cost <= 2 * CPU_CHUNK:
             return fn(rows)
         return lax.platform_dependent(
-            rows, kind, cpu=on_cpu, default=lambda rows, _: in_chunks(ACCELERATOR_CHUNK, rows)
+            rows, kind, cpu=for_cpu, default=lambda rows, _: in_chunks(ACCELERATOR_CHUNK, rows)
         )
 
     if num_shards() == 1:
@@ -161,41 +162,47 @@ def draw_labels(
     which are the odds of a new cluster among millions of rows. From a list of cheap logits XLA makes one kernel, in
     which a row never leaves the registers.
     """
-    weights: Any
-    if not isinstance(logits, list) and len(logits) <= FEW_ATOMS and len(bits) >= LONG_ROWS:
-        logits = list(jnp.unstack(materialize(logits)))
-    if isinstance(logits, list):
-        top = functools.reduce(jnp.maximum, logits)
-        weights = [jnp.exp(logit - top) for logit in logits]
-        total = functools.reduce(jnp.add, weights)
-    else:
-        weights = jnp.exp(logits - logits.max(0))
-        total = weights.sum(0)
+    is_long = len(bits) >= LONG_ROWS and on_cpu()
+
+    def across_atoms(combine: Callable[[Array, Array], Array], identity: float, terms: Any) -> Array:
+        if isinstance(terms, list):
+            return functools.reduce(combine, terms)
+        if is_long:
+            return _fold(combine, jnp.full(bits.shape, identity, terms.dtype), terms)
+        return lax.reduce(terms, np.array(identity, terms.dtype), combine, (0,))
+
+    def each_atom(fn: Callable[[Array], Array], terms: Any) -> Any:
+        return list(map(fn, terms)) if isinstance(terms, list) else fn(terms)
+
+    top = across_atoms(lax.max, -np.inf, logits)
+    weights = each_atom(lambda logit: jnp.exp(logit - top), logits)
+    total = across_atoms(lax.add, 0, weights)
     # Rounding in `total` must not carry the sum of the shares beyond the largest integer.
     scale = 2.0**31 * (1 - (len(weights) + 4) * 2.0**-23) / total
-
-    def share(weight: Array) -> Array:
-        return (weight * scale + 0.5).astype(jnp.int32)
-
-    shares: Any = list(map(share, weights)) if isinstance(weights, list) else share(weights)
-    whole = functools.reduce(jnp.add, shares) if isinstance(shares, list) else shares.sum(0, dtype=jnp.int32)
+    shares = each_atom(lambda weight: (weight * scale + 0.5).astype(jnp.int32), weights)
+    whole = across_atoms(lax.add, 0, shares)
     # This is `bits * whole / 2^32`, with only the small shortfall of `whole` in floating point.
     ticket, shortfall = (bits >> 1).astype(jnp.int32), (2**31 - 1 - whole).astype(total.dtype) + 1
     ticket = jnp.minimum(ticket - (ticket.astype(total.dtype) * shortfall * 2.0**-31).astype(jnp.int32), whole - 1)
 
-    # The label counts down from the last for each running sum that is beyond the ticket; the shift gives that -1.
-    def count(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+    # The label counts down by one for each running sum that is beyond the ticket; the shift gives that -1.
+    def count(carry: tuple[Array, Array], share: Array) -> tuple[Array, Array]:
         left = lax.sub(carry[0], share)
-        return (left, lax.add(carry[1], lax.shift_right_arithmetic(left, np.int32(31)))), None
+        return left, lax.add(carry[1], lax.shift_right_arithmetic(left, np.int32(31)))
 
-    carry = ticket, jnp.full(ticket.shape, len(shares) - 1, jnp.int32)
-    if len(shares) > 64 and not isinstance(shares, list):
-        carry = lax.scan(count, carry, shares[:-1], unroll=32)[0]
+    start = ticket, jnp.full(ticket.shape, len(shares), jnp.int32)
+    if isinstance(shares, list):
+        labels = functools.reduce(count, shares, start)[1]
+    elif is_long or len(shares) > MOST_UNROLLED_ATOMS:
+        labels = _fold(count, start, shares)[1]
     else:
-        for each in (shares if isinstance(shares, list) else jnp.unstack(shares))[:-1]:
-            carry, _ = count(carry, each)
+        labels = functools.reduce(count, jnp.unstack(shares), start)[1]
     # XLA may round a logit differently for the maximum and for its weight, which then falls just short of one.
-    return jnp.where(total > 0, carry[1], -1)
+    return jnp.where(total > 0, labels, -1)
+
+
+def _fold(step: Callable[[Any, Array], Any], start: Any, terms: Shaped[Array, "atoms rows"]) -> Any:
+    return lax.scan(lambda carry, term: (step(carry, term), None), start, terms, unroll=8)[0]
 
 
 def _num_rows(rows: Any) -> int:

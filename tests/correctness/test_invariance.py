@@ -150,7 +150,7 @@ FEW_GAPS = np.array([[False, False, False], [False, True, False], [False, False,
 # Each of these lets three rows take a path that is meant for other sizes.
 ONE_PASS = {"infer.gibbs.atom_updates.FEW_ROWS": 0, "atoms.normal.unknown_covariance.MOST_REPEATED_ROWS": 0}
 HEAVY = {f"infer.gibbs.labels.{name}": x for name, x in {"FEWEST_ROWS": 0, "FEWEST_HEAVY": 2, "IDLE_ROWS": 1.0}.items()}
-HEAVY |= {"infer.gibbs.labels.IDLE_SHARE": 0.5}
+HEAVY |= {"infer.gibbs.labels.IDLE_SHARE": 0.5, "numerics.passes.LONG_ROWS": 0}
 NO_SCAN = {"infer.gibbs.sequential.MOST_SCANNED_ROWS": 0}
 LAUNCHED = {"atoms.normal.unknown_covariance.FEWEST_LAUNCHED_COLUMNS": 0, "infer.gibbs.split_merge.LAUNCH_SCANS": 2}
 RESUMED = {"atoms.normal.student.LEAST_SHRINKAGE": 0.7}

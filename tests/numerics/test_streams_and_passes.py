@@ -28,10 +28,12 @@ def tickets_of(label, logits, as_list):
     return first_beyond(label) - first_beyond(label - 1)
 
 
-@pytest.mark.parametrize(("num_atoms", "as_list"), [(3, True), (3, False), (70, False)])
+@pytest.mark.parametrize(("num_atoms", "form"), [(3, "list"), (3, "array"), (70, "array"), (11, "long rows")])
 @pytest.mark.parametrize("place", [0, 1, -1])
 @pytest.mark.parametrize("odds", [1e-6, 1e-7, 1e-8, 0.0])
-def test_a_rare_atom_is_drawn_at_its_odds_wherever_it_stands(num_atoms, as_list, place, odds):
+def test_a_rare_atom_is_drawn_at_its_odds_wherever_it_stands(monkeypatch, num_atoms, form, place, odds):
+    monkeypatch.setattr(passes, "LONG_ROWS", 1 if form == "long rows" else 2)
+    as_list = form == "list"
     probabilities = np.full(num_atoms, (1 - odds) / (num_atoms - 1))
     probabilities[place] = odds
     with np.errstate(divide="ignore"):

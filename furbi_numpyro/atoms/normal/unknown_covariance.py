@@ -5,7 +5,6 @@ each group's own inverse Wishart posterior then serves as the proposal of a Metr
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.atoms.base import Clusters, Conjugate, Tally
@@ -35,8 +34,8 @@ MOST_COLLAPSED_ROWS = 2048
 # On tables of four and five columns a launch bought nothing, and on one of eleven no large split was found without it.
 FEWEST_LAUNCHED_COLUMNS = 6
 # Clusters with widths of their own overlap, most of all in few columns, and their sizes drift the slower the more rows
-# there are. So a sweep makes a pass for every so many rows, within these bounds, until passes are all of its cost.
-ROWS_PER_PASS, PASSES, MOST_REPEATED_ROWS = 80, (2, 24), 20_000
+# there are. The passes that balance that against the rest of a sweep's cost grow as the root of the rows.
+PASSES_PER_ROOT, MOST_PASSES, MOST_REPEATED_ROWS = 0.2, 16, 20_000
 
 
 class NormalInverseWishartAtoms(LocationScaleAtoms):
@@ -56,7 +55,7 @@ class UnknownCovariance(NormalConjugate):
         self._incomplete = base.width > 1 and rows.most_missing != 0
         self.has_tally, self.tally_is_exact = len(base.loc) <= MOST_TALLIED_GROUPS, not self._coupled
         self.needs_splits, self.needs_launch = base.loc[0].size > 1, base.width >= FEWEST_LAUNCHED_COLUMNS
-        wanted = np.clip(len(rows.obs) // ROWS_PER_PASS, *PASSES) // base.loc[0].size
+        wanted = min(PASSES_PER_ROOT * len(rows.obs) ** 0.5, MOST_PASSES) * min(2 / base.loc[0].size, 1)
         self.passes = int(max(wanted, 1)) if len(rows.obs) <= MOST_REPEATED_ROWS else 1
 
     def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:

@@ -130,8 +130,7 @@ class ConjugateAtoms(AtomModel):
         self.tallied, self.fills = pair if pair.has_tally else None, pair.rows is not rows
         self.collapsed = self.tallied if pair.tally_is_exact else None
         # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
-        # Overlapping clusters gain from splits about as much as from the passes that cost the same.
-        self.split_rate = 2.0 if pair.needs_splits else max(pair.passes / 12, 0.25)
+        self.split_rate = 2.0 if pair.needs_splits else 0.25
         self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 4 * (rows.obs.size <= FEW_ROWS))
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
@@ -220,12 +219,14 @@ class NonConjugateAtoms(AtomModel):
     def log_likelihoods(self, atoms: Atoms) -> Array:
         log_prob = self.log_prob
         assert log_prob is not None
-        atoms = materialize(self.base.project(atoms))
-        return impossible_if_nan(jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(atoms))
+        return impossible_if_nan(jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(self.project(atoms)))
+
+    def project(self, atoms: Atoms) -> Atoms:
+        return materialize(self.base.project(atoms))
 
     def _own_log_prob(self, atoms: Atoms, labels: Array) -> Float[Array, " rows"]:
         assert self.log_prob is not None
-        return self.log_prob(of_rows(materialize(self.base.project(atoms)), labels, self.group))
+        return self.log_prob(of_rows(self.project(atoms), labels, self.group))
 
 
 class ObservedAtoms(NonConjugateAtoms):

@@ -74,9 +74,8 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
     start = counts, latent, law.log_prob(counts, latent), jnp.tile(atom[:, None], num_groups)
     (counts, latent, _, origin), outcomes = lax.scan(attempt, start, stream.seeds(attempts))
     destination = jax.vmap(inverse_permutation, 1, 1)(origin)
-    moved = outcomes[0].any()
     labels = lax.cond(
-        moved, lambda: look_up(destination.ravel(), labels * num_groups + model.atoms.group), lambda: labels
+        outcomes[0].any(), lambda: look_up(destination.ravel(), labels * num_groups + model.atoms.group), lambda: labels
     )
     partition = Partition(labels, counts, latent, clusters_from(origin))
     return state._replace(partition=partition, moves=state.moves | {"relink": count_moves(*outcomes)})
