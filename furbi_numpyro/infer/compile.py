@@ -20,7 +20,6 @@ from furbi_numpyro.infer.gibbs.initialization import Places
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
-from furbi_numpyro.infer.model.structure import covariance_width
 from furbi_numpyro.internals.disk_cache import cached_on_disk
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
@@ -146,7 +145,7 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
     tuning, joint = compiler_options(threaded), chain.joint
     if not (joint.behind_rows or any(map(joint.moves_atoms, chain.structure.sites))):
         tuning = without_hoisting(tuning)
-    if num_rows >= MANY_ROWS and all(covariance_width(site) == 1 for site in joint.info.centre.sites.values()):
+    if num_rows >= MANY_ROWS and all(site.covariance_width == 1 for site in chain.structure.sites.values()):
         tuning = with_newer_emitter(tuning)
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.

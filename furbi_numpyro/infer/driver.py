@@ -22,7 +22,7 @@ from furbi_numpyro.infer.gibbs.initialization import ranked_places
 from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.info import ModelInfo
-from furbi_numpyro.infer.model.structure import SiteStructure, Structure, covariance_width
+from furbi_numpyro.infer.model.structure import SiteStructure, Structure
 from furbi_numpyro.posterior.diagnostics import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE, worst_convergence
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.sites import Site
@@ -284,7 +284,7 @@ class Driver:
 
 def _work(site: Site, structure: SiteStructure) -> float:
     entries = np.size(site.group if site.obs is None else site.obs)
-    return entries * max(covariance_width(site) / CHEAP_COLUMNS, 1) * (1 + structure.has_wide_intervals)
+    return entries * max(structure.covariance_width / CHEAP_COLUMNS, 1) * (1 + structure.has_wide_intervals)
 
 
 def _stacked(trees: list[Any]) -> Any:

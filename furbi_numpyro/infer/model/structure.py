@@ -24,12 +24,14 @@ class SiteStructure:
     """The static facts of one FuRBI site.
 
     Attributes:
+        covariance_width: The columns of the covariance matrix that each atom carries; one if it has none.
         most_missing: A bound on the NaN entries of a row that has any other; None if unknown.
         has_wide_intervals: Whether rows under a full covariance have intervals that would hold them in their clusters.
     """
 
     num_atoms: int
     num_rows: int
+    covariance_width: int
     most_missing: int | None
     has_wide_intervals: bool
 
@@ -65,7 +67,7 @@ def structure_of(
         most_missing = None if None in bounds else max(bound or 0 for bound in bounds)
         num_atoms = max(_num_atoms(info, site.name, wanted, seated) for info in datasets)
         wide = any(_has_wide_intervals(info.centre.sites[site.name]) for info in datasets)
-        sites[site.name] = SiteStructure(num_atoms, len(site.group), most_missing, wide)
+        sites[site.name] = SiteStructure(num_atoms, len(site.group), _covariance_width(site), most_missing, wide)
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
     discrete = tuple(name for name, support in supports.items() if support.is_discrete)
     continuous = {
@@ -103,7 +105,7 @@ def _fewest_atoms(site: Site) -> int:
 
 def _most_missing(site: Site) -> int | None:
     """Only full covariances use the bound, so any other site keeps one structure whatever is missing."""
-    if site.obs is None or is_traced(site.obs) or covariance_width(site) == 1:
+    if site.obs is None or is_traced(site.obs) or _covariance_width(site) == 1:
         return None
     missing = np.isnan(site.obs).sum(1)
     most = int(missing[missing < site.obs.shape[1]].max(initial=0))
@@ -111,7 +113,7 @@ def _most_missing(site: Site) -> int | None:
 
 
 def _has_wide_intervals(site: Site) -> bool:
-    if site.bounds is None or covariance_width(site) == 1:
+    if site.bounds is None or _covariance_width(site) == 1:
         return False
     if is_traced(site.bounds):
         return True
@@ -120,6 +122,5 @@ def _has_wide_intervals(site: Site) -> bool:
     return bool(wide.filled(False).sum() >= WIDE_PER_ROW * len(points))
 
 
-def covariance_width(site: Site) -> int:
-    """Counts the columns of the covariance matrix that each atom carries; one if it has none."""
+def _covariance_width(site: Site) -> int:
     return site.base.shape[-1] - 1 if site.base.has_covariance else 1
