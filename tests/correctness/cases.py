@@ -213,6 +213,7 @@ CASES = {
         num_groups=3,
         # The reciprocal CPO is so skewed here that shorter batches can halve the estimate of its error.
         num_samples=120_000,
+        slow=True,
     ),
     "stable_with_shared_variances_of_learned_rate": Case(
         piece(lambda: furbi.EqualJumps(furbi.StableProcess(0.4)), lambda: exact.equal_jumps(exact.stable(0.4))),
@@ -265,6 +266,7 @@ CASES = {
         (SERIES, MARGINAL),
         INCOMPLETE,
         AT_VECTORS,
+        slow=True,
     ),
     "hierarchical_of_learned_masses_with_noise_by_row": Case(
         piece(furbi.Hierarchical, exact.hierarchical, theta=gamma(4.0, 2.0), theta0=gamma(6.0, 4.0)),

@@ -1,4 +1,4 @@
-"""The kernels under NumPyro's own `MCMC`. One adapter serves all three, so by default each option runs under one."""
+"""The kernels under NumPyro's own `MCMC`. One adapter serves all three, so by default an option runs under one."""
 
 import os
 import subprocess
@@ -46,19 +46,21 @@ def check_two_chains(kernel, chain_method):
 @pytest.mark.parametrize(
     ("method", "kernel"),
     spread(
-        {"sequential": starting_with(BLOCKED), "vectorized": starting_with(MARGINAL), "vmap": starting_with(SERIES)}
+        {"sequential": starting_with(BLOCKED), "vectorized": starting_with(MARGINAL), "vmap": starting_with(SERIES)},
+        wholly_slow=["vmap"],
     ),
 )
 def test_chains_are_exact_and_independent(method, kernel):
     check_two_chains(kernel, jax.vmap if method == "vmap" else method)
 
 
-@pytest.mark.parametrize(("method", "kernel"), spread({"parallel": starting_with(BLOCKED)}))
-def test_chains_on_two_devices(method, kernel):
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_chains_on_two_devices(kernel):
     # The number of host devices is fixed when JAX starts.
     script = (
         "import jax, furbi_numpyro as furbi; from tests.correctness.test_plain_mcmc import check_two_chains; "
-        f"assert jax.local_device_count() == 2; check_two_chains(furbi.{kernel.__name__}, {method!r})"
+        f"assert jax.local_device_count() == 2; check_two_chains(furbi.{kernel.__name__}, 'parallel')"
     )
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
     command, root = [sys.executable, "-W", "error", "-c", script], Path(__file__).parents[2]

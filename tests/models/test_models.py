@@ -30,6 +30,7 @@ def test_densities_are_in_the_units_of_the_data():
         assert mass @ grid == pytest.approx(y[group == code].mean(), abs=y[group == code].std() / np.sqrt(166))
 
 
+@pytest.mark.slow
 def test_three_groups_of_two_columns_have_a_correlation_matrix():
     rng = np.random.default_rng(2)
     group, cluster = np.tile(["c", "a", "b"], 50), np.repeat([0, 1, 2], [90, 45, 15])
@@ -42,6 +43,7 @@ def test_three_groups_of_two_columns_have_a_correlation_matrix():
     assert "mean[c,v]" in post.summary()
 
 
+@pytest.mark.slow
 def test_one_group_with_more_columns_than_rows():
     y = np.random.default_rng(3).normal(100.0, 5.0, (4, 6))
     post = furbi.fit_groups(y, ["only"] * 4, **SHORT)

@@ -22,6 +22,8 @@ from tests.integration.embedding.agreement import (
 )
 from tests.oracle import enumeration as exact
 
+pytestmark = pytest.mark.xdist_group("numpyro_tools")
+
 COUNT, X = np.array([0, 5, 40, 6, 1, 4]), np.array([-1.0, 0.5, 0.0, 1.2, -0.4, 0.3])
 GROUP, KEPT = np.array([0, 0, 0, 0, 1, 1]), np.array([True, True, False, True, True, True])
 

@@ -95,7 +95,7 @@ def two_outcomes(y, z, group):
     furbi.sample("z", dirichlet(1.0, 0.5), furbi.NormalKernel(0.3), group=group, obs=z)
 
 
-@pytest.mark.parametrize("how", ["fit", "from_mcmc", "fit_svi"])
+@pytest.mark.parametrize("how", ["fit", *(pytest.param(x, marks=pytest.mark.slow) for x in ("from_mcmc", "fit_svi"))])
 def test_samples_for_numpyro_hold_the_measure_of_every_site(how, tmp_path):
     group = np.arange(40) % 2
     data = *np.random.default_rng(0).normal([[1.0], [-2.0]], 0.3, (2, 40)), group
