@@ -30,6 +30,9 @@ LINES_PER_SWEEP = 12
 # With few rows the rest of a sweep costs far more than a draw of the weights and the labels. So a sweep makes this
 # many, or a quarter as many that draw conjugate atoms too.
 FEW_ROWS, PASSES_OF_FEW_ROWS = 500, 8
+# A regression's sweep also pays for its coefficients. So overlapping clusters of residuals get so many times the
+# passes, up to a limit, and an attempt at a split for every so many of those.
+RESIDUAL_EFFORT, MOST_RESIDUAL_PASSES, PASSES_PER_SPLIT = 3, 24, 12
 
 
 class AtomModel:
@@ -105,14 +108,16 @@ class AtomModel:
         return self.base.project(atoms)
 
 
-def atom_model(site: Site, most_missing: int | None = None, filled: Obs | None = None) -> AtomModel:
+def atom_model(
+    site: Site, most_missing: int | None = None, filled: Obs | None = None, *, residuals: bool = False
+) -> AtomModel:
     """Chooses the model of a site. A random effect's has no likelihood, since the rest of the user's model is that."""
     group = jnp.asarray(site.group)
     if not site.has_likelihood:
         return (ObservedAtoms if site.pins_atoms else NonConjugateAtoms)(site.base, group, None)
     rows = site.rows(most_missing)
     pair = site.base.conjugate(rows if filled is None else rows.completed(filled))
-    return NonConjugateAtoms(site.base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows)
+    return NonConjugateAtoms(site.base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows, residuals)
 
 
 class ConjugateAtoms(AtomModel):
@@ -121,17 +126,21 @@ class ConjugateAtoms(AtomModel):
     Args:
         pair: The conjugate pair, whose rows have their missing entries filled in if it asked for that.
         rows: The rows as observed, so that the labels are drawn with those entries integrated out.
+        residuals: Whether the rows depend on the model's parameters.
     """
 
     draws_exactly = True
 
-    def __init__(self, pair: Conjugate, rows: Rows) -> None:
+    def __init__(self, pair: Conjugate, rows: Rows, residuals: bool) -> None:
         self.base, self.pair, self.rows, self.group = pair.base, pair, rows, rows.group
         self.tallied, self.fills = pair if pair.has_tally else None, pair.rows is not rows
         self.collapsed = self.tallied if pair.tally_is_exact else None
         # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
         self.split_rate = 2.0 if pair.needs_splits else 0.25
         self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 4 * (rows.obs.size <= FEW_ROWS))
+        if residuals and pair.passes > 1 and not self.fills:
+            self.passes = min(RESIDUAL_EFFORT * pair.passes, MOST_RESIDUAL_PASSES)
+            self.split_rate = max(self.split_rate, self.passes / PASSES_PER_SPLIT)
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
         return self.pair.fill(stream, state.atoms, state.labels)

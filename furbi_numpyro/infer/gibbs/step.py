@@ -171,7 +171,8 @@ class Chain:
     ) -> tuple[SiteState, Measure, MoveCounts, Bool[Array, ""]]:
         """Sweeps one FuRBI site, and also says whether the result is sound."""
         site, (state, filled, statistics) = self.joint.execute(data, values, held).sites[name], held[name]
-        atoms, sound = atom_model(site, self.structure.sites[name].most_missing, filled), jnp.array(True)
+        residuals, sound = bool(self.joint.dependencies[f"{name} (rows)"]), jnp.array(True)
+        atoms = atom_model(site, self.structure.sites[name].most_missing, filled, residuals=residuals)
         if site.is_latent:
             likelihood = EffectLikelihood(partial(self.joint.downstream_of, name, data, values, held), any_atom(site))
             atoms, sound = NonConjugateAtoms(site.base, atoms.group, likelihood), likelihood.is_separable

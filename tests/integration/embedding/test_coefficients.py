@@ -35,3 +35,18 @@ def test_the_coefficients_mix_and_the_slopes_are_those_of_least_squares(monkeypa
     slopes = np.linalg.lstsq(np.c_[X[:, 1:], block[UNIT, None] == np.unique(block)], Y)[0][:2]
     for row, slope in zip(rows[1:], slopes, strict=True):
         assert abs(row["mean"] - slope) < 0.3 * row["sd"]
+
+
+@pytest.mark.slow
+def test_overlapping_clusters_of_residuals_get_more_splits_than_those_of_fixed_rows():
+    def mixture(y):
+        prior = furbi.NFuRBI(
+            furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalInverseGammaBase(0.0, 0.1, 2.0, 0.3)
+        )
+        furbi.sample("y", prior, furbi.NormalKernel(), group=UNIT % 2, obs=y)
+
+    def attempts(model):
+        moves = furbi.fit(model, Y, num_warmup=16, num_samples=64, progress_bar=False)._draws.moves
+        return (moves["split"] + moves["merge"])[..., 1].sum()
+
+    assert attempts(lambda y: mixture(y - numpyro.sample("slope", dist.Normal()) * X[:, 1])) == 4 * attempts(mixture)
