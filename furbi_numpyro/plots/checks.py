@@ -124,7 +124,7 @@ def predictive_check(
     name_levels(ax.xaxis, draws, index)
     ax.set(xlabel=column_title(draws, index), ylabel="rows")
     ax.set_title("Posterior predictive check" + ("" if group is None else f" of {printable(group)}"))
-    ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -35,7 +35,8 @@ def contrast(draws: Draws, a: Hashable, b: Hashable, levels: Any, prob: float, c
         values |= {f"quantile[{level:g}]": gap for level, gap in zip(levels, gaps.T, strict=True)}
     values["superiority"], equal = first.exceeds(second)
     note = f"{a} less {b}; `superiority` is the chance that a row of {a} exceeds one of {b}"
-    if equal.max() > ROUNDING:
+    # In a long run two distinct atoms may round to one number in some draw.
+    if equal.mean() > ROUNDING:
         values["equality"], note = equal, f"{note}, and `equality` that they are equal"
     quantities = [
         diagnostics.Quantity(name, x.reshape(draws.num_clusters.shape), ROUNDING) for name, x in values.items()

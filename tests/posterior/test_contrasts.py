@@ -1,5 +1,7 @@
 """Quantiles and contrasts, against float64 formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -58,6 +60,13 @@ def test_random_effects_are_compared_atom_by_atom_and_may_be_equal():
     found = {name: row["mean"] for name, row in post.contrast(0, 1, [0.45, 0.95]).items()}
     expected = {"mean": 0.6, "quantile[0.45]": -3, "quantile[0.95]": 3, "superiority": 0.38, "equality": 0.32}
     assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_atoms_that_round_to_one_number_in_one_draw_are_no_equality():
+    draws = fixed([[0.999, 0.001], [0.001, 0.999]], [[2.0], [-1.0]], None, [0, 1], 8000, None, form="latent")
+    apart = np.broadcast_to(np.float32([[2.0, 3.0], [-1.0, -2.0]]), (*draws.num_clusters.shape, 2, 2)).copy()
+    apart[0, 0, 0] = 2.0
+    assert "equality" not in Posterior(replace(draws, atoms=apart, normal_likelihood=False)).contrast(0, 1)
 
 
 def test_a_likelihood_that_is_a_function_is_simulated():
