@@ -1,7 +1,5 @@
 """How the time and the memory of `fit_table` grow with the rows, each size in a process of its own."""
 
-import resource
-import sys
 import time
 
 import numpy as np
@@ -9,7 +7,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import furbi_numpyro as furbi
-from benchmarks.waits import in_a_new_process
+from benchmarks.meters import in_a_new_process, peak_memory
 
 SIZES, NUM_WARMUP, NUM_SAMPLES = (5_000, 25_000, 50_000), 40, 20
 
@@ -36,8 +34,7 @@ def measure(num_rows):
         post = furbi.fit_table(frame, num_warmup=num_warmup, num_samples=num_samples, num_chains=1, progress_bar=False)
         seconds.append(time.perf_counter() - began)
     rand = adjusted_rand_score(classes, post.partition())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return (seconds[2] - seconds[1]) / (NUM_WARMUP + NUM_SAMPLES - 4), peak, rand
+    return (seconds[2] - seconds[1]) / (NUM_WARMUP + NUM_SAMPLES - 4), peak_memory(), rand
 
 
 def large():

@@ -1,8 +1,5 @@
 """Each function measures one table, and yields its header and then its rows."""
 
-import subprocess
-import sys
-import time
 import warnings
 from functools import partial
 
@@ -16,16 +13,11 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import furbi_numpyro as furbi
 from benchmarks import workloads
+from benchmarks.meters import in_a_new_process, peak_memory, timed
 
 KERNELS = (furbi.BlockedGibbs, furbi.MarginalGibbs, furbi.FergusonKlassGibbs)
 fit = partial(furbi.fit, num_chains=1, progress_bar=False)
 with_32_atoms = partial(furbi.BlockedGibbs, truncation=32)
-
-
-def timed(run):
-    began = time.perf_counter()
-    result = jax.block_until_ready(run())
-    return time.perf_counter() - began, result
 
 
 def mixing():
@@ -125,12 +117,10 @@ def memory():
     """The peak resident size of a fresh process, data and compilation included."""
     yield "Rows", "Kept draws", "Peak memory"
     for rows, draws in ((1_000_000, 1000), (10_000_000, 30)):
-        code = f"from benchmarks.speed import print_peak_memory; print_peak_memory({rows}, {draws})"
-        peak = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-        yield f"{rows:,}", f"{draws:,}", peak.strip()
+        yield f"{rows:,}", f"{draws:,}", f"{in_a_new_process('speed', f'memory_of_a_fit({rows}, {draws})'):.2f} GB"
 
 
-def print_peak_memory(rows, draws):
+def memory_of_a_fit(rows, draws):
     fit(
         workloads.two_means,
         *workloads.three_clusters(rows),
@@ -139,9 +129,7 @@ def print_peak_memory(rows, draws):
         num_warmup=10,
         num_samples=draws,
     )
-    # Unlike `getrusage`, this does not inherit the parent's peak.
-    with open("/proc/self/status") as status:
-        print(next(f"{int(line.split()[1]) * 1024 / 1e9:.2f} GB" for line in status if line.startswith("VmHWM")))
+    return peak_memory()
 
 
 def many():

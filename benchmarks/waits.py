@@ -1,9 +1,5 @@
 """What a user waits for before and after the sweeps. Each function yields the header and the rows of one table."""
 
-import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from functools import partial
@@ -14,14 +10,8 @@ from numpyro.infer import MCMC, NUTS
 
 import furbi_numpyro as furbi
 from benchmarks import convergence, workloads
-from benchmarks.speed import timed, with_32_atoms
-
-
-def in_a_new_process(module, call, **env):
-    """Returns what a call in a module of the benchmarks does: a number, or a list of them."""
-    code = f"import numpy; from benchmarks.{module} import *; print(numpy.array({call}).tolist())"
-    env = {name: value for name, value in os.environ.items() if "CACHE" not in name} | env
-    return json.loads(subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, check=True).stdout)
+from benchmarks.meters import in_a_new_process, timed
+from benchmarks.speed import with_32_atoms
 
 
 def by_nuts(model, *args, **options):
