@@ -81,8 +81,8 @@ def density(
         if len(rows):
             # A heap at an end of the range has a probability, and no part in the density.
             spread = rows if discrete or not isinstance(coding, Numeric) else rows[~np.isin(rows, coding.spikes)]
-            heights, edges = np.histogram(spread, _bins(rows, discrete, float(np.ptp(x))))
-            heights = heights / np.diff(edges) / len(rows)
+            counts, edges = np.histogram(spread, _bins(rows, discrete, float(np.ptp(x))))
+            heights = counts / np.diff(edges) / len(rows)
             if len(groups) == 1:
                 ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, linewidth=0)
             else:  # Filled histograms would blend with each other and with the bands.

@@ -25,7 +25,7 @@ def least_size(draws: Draws, wanted: int | None) -> int:
 def without_strays(draws: Draws, partition: Int[np.ndarray, " rows"], min_size: int) -> Int[np.ndarray, " rows"]:
     """Moves each such row to the cluster under whose normal fit it is likeliest."""
     sizes = np.bincount(partition)
-    large = np.flatnonzero(sizes >= min(min_size, sizes.max()))
+    large = np.flatnonzero(sizes >= min(min_size, int(sizes.max())))
     if len(large) == len(sizes):
         return partition
     points = _standardised(np.asarray(draws.obs, float).reshape(len(partition), -1))
