@@ -125,8 +125,9 @@ def find_label(known: Sequence[Any], label: Any) -> int | None:
         hash(label)
     except TypeError:
         return None
-    # A label is usually given as it is kept, and then the others need no keys.
-    with suppress(TypeError, ValueError, OverflowError):
+    # A label is usually given as it is kept, and then the others need no keys. NumPy has deprecated comparing
+    # a duration with an integer, and a program may turn that warning into an error.
+    with suppress(TypeError, ValueError, OverflowError, DeprecationWarning):
         if listed_key(known[code := known.index(label)]) == listed_key(label):
             return code
     (code,) = _find_exactly(known, [label])

@@ -9,6 +9,7 @@ import math
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.special import xlog1py
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from furbi_numpyro.atoms.normal.intervals import Intervals
@@ -104,12 +105,22 @@ def _observe(prior: NFuRBI, likelihood: NormalKernel, group: Codes, rows: Scaled
         sample("y", prior, likelihood, group=group, obs=rows)
 
 
+class OwnShare(dist.Beta):
+    """The prior of `z`, Beta(1, b), without `betaln`, which is a thousand operations to compile in JAX 0.12."""
+
+    def __init__(self, b: ArrayLike) -> None:
+        super().__init__(1.0, b)
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
+        return jnp.log(self.concentration0) + xlog1py(self.concentration0 - 1, -jnp.asarray(value))
+
+
 def _weights(num_groups: int, num_used: ArrayLike, theta_rate: float = THETA_RATE) -> WeightLaw:
     levy = GammaProcess(numpyro.sample("theta", dist.Gamma(2.0, theta_rate)))
     if num_groups == 1:
         return EqualJumps(levy)
     # Uniform for two groups. However many there are, their own measures together expect the mass `theta`.
-    return Additive(levy, numpyro.sample("z", dist.Beta(1.0, num_used - 1.0)))
+    return Additive(levy, numpyro.sample("z", OwnShare(num_used - 1.0)))
 
 
 def _clusters(loc: ArrayLike, overall: Correlation, corr: ArrayLike) -> NormalInverseWishartBase:

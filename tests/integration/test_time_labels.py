@@ -133,7 +133,7 @@ def test_times_inside_tuples_are_found_and_saved(by_code, tmp_path):
         ([0, 1], np.timedelta64(1, "ns")),
         (DAYS, pd.Timestamp("2021-01-01", tz="UTC")),
         (DAYS, np.datetime64("2021-01-01T00:00:00.000000001")),
-        (NANOSECONDS, NANOSECONDS[1] + 1),
+        (NANOSECONDS, NANOSECONDS[1] + np.timedelta64(1, "ns")),
         (COLUMNS["polars_duration"], dt.timedelta(0)),
     ],
 )

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer import compile as programs
 from furbi_numpyro.models import scales
+from furbi_numpyro.models.mixtures import OwnShare
 from tests.ready_cases import SHORT, assert_separates, clean_groups, clean_table, incomplete_table, two_groups
 
 pytestmark = pytest.mark.xdist_group("ready_models")
@@ -132,3 +134,9 @@ def test_small_heaps_among_many_rows_are_spread_into_the_density_around_them():
     # Rows within 0.003 of a heap: a sixteenth if the density is smooth, within four standard errors.
     near = [np.mean(np.abs(x - x.round(1)) < 0.003) for x in (spread, as_released)]
     assert abs(near[0] - 0.06) < 4 * np.sqrt(0.06 / 10_000) and near[1] > 0.3
+
+
+@pytest.mark.parametrize("b", [1.0, 2.0, 31.0])
+def test_the_prior_of_z_is_a_beta(b):
+    z = np.array([0.0, 1e-6, 0.3, 0.999, 1.0], np.float32)
+    np.testing.assert_allclose(OwnShare(b).log_prob(z), scipy.stats.beta(1, b).logpdf(z.astype(float)), atol=1e-4)
