@@ -40,7 +40,7 @@ test-slow: $(VENV)/.installed-test
 # Each lower bound becomes a pin. The newest versions of other packages warn of these old ones, and they of those.
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
-	grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
 	$(VENV)-lowest/bin/pytest -n 2 --dist loadgroup -W ignore::DeprecationWarning
 

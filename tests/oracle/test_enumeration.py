@@ -132,7 +132,7 @@ def test_normal_inverse_gamma_against_simulation():
 def test_normal_inverse_wishart_against_simulation():
     rng = np.random.default_rng(2)
     covariances = stats.invwishart(5, COVARIANCE).rvs((NUM_DRAWS, 3), rng)
-    means = LOC + np.matvec(np.linalg.cholesky(covariances), correlated_scores(rng)) / np.sqrt(0.5)
+    means = LOC + (np.linalg.cholesky(covariances) @ correlated_scores(rng)[..., None])[..., 0] / np.sqrt(0.5)
     assert_matches_simulation(exact.normal_inverse_wishart(LOC, 0.5, 5, COVARIANCE, CORR), means, covariances)
 
 
