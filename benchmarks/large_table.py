@@ -1,13 +1,13 @@
 """How the time and the memory of `fit_table` grow with the rows, each size in a process of its own."""
 
-import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import furbi_numpyro as furbi
-from benchmarks.meters import in_a_new_process, peak_memory
+from benchmarks.meters import in_a_new_process, peak_memory, timed
 
 SIZES, NUM_WARMUP, NUM_SAMPLES = (5_000, 25_000, 50_000), 40, 20
 
@@ -29,10 +29,10 @@ def simulated(num_rows):
 def measure(num_rows):
     """Returns the seconds a sweep, the peak memory in GB, and the adjusted Rand index of a short run."""
     (frame, classes), seconds = simulated(num_rows), []
+    fit = partial(furbi.fit_table, frame, num_chains=1, progress_bar=False)
     for num_warmup, num_samples in ((0, 4), (0, 4), (NUM_WARMUP, NUM_SAMPLES)):
-        began = time.perf_counter()
-        post = furbi.fit_table(frame, num_warmup=num_warmup, num_samples=num_samples, num_chains=1, progress_bar=False)
-        seconds.append(time.perf_counter() - began)
+        taken, post = timed(partial(fit, num_warmup=num_warmup, num_samples=num_samples))
+        seconds.append(taken)
     rand = adjusted_rand_score(classes, post.partition())
     return (seconds[2] - seconds[1]) / (NUM_WARMUP + NUM_SAMPLES - 4), peak_memory(), rand
 

@@ -107,9 +107,9 @@ def scale():
         floor = min(timed(partial(bare, jnp.asarray(y), jnp.linspace(-4, 4, 32)))[0] for _ in range(10))
         with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
             peer = partial(BayesianGaussianMixture, n_components=32, init_params="random_from_data", random_state=0)
-            # The first fit of a size pays for fresh memory, which can take longer than three steps.
+            # One fit's time varies by more than three steps take, so each is the best of three.
             fits = (partial(peer(max_iter=steps).fit, y[:, None]) for steps in (1, 4))
-            one, four = (min(timed(steps)[0] for _ in range(3)) for steps in fits)
+            one, four = (min(timed(each)[0] for _ in range(3)) for each in fits)
         yield f"{rows:,}", *(f"{1e3 * seconds:,.1f} ms" for seconds in ((long - short) / 200, floor, (four - one) / 3))
 
 
