@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -20,7 +21,7 @@ from furbi_numpyro.infer.gibbs.initialization import Places
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain
-from furbi_numpyro.internals.disk_cache import cached_on_disk
+from furbi_numpyro.internals.disk_cache import load_or_compile
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
@@ -76,12 +77,28 @@ def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data
     # NUTS builds its schedule of adaptation into the program.
     inner = chain.inner and (_settings(chain.inner.kernel), num_warmup, chain.sampler.inner_kernel is None)
     signature = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)], dict(jax.config.values)
-    identity = chain.structure, chain.sampler._replace(truncation=None, inner_kernel=None), inner, layout, signature
+    sampler = chain.sampler._replace(truncation=None, inner_kernel=None)
+    identity = chain.structure, sampler, inner, layout, signature
     for known, programs in _compiled:
         if known == identity:
             return programs
+    compile_them = partial(_compile, chain, layout, num_warmup, key, data, places)
     with contextlib.nullcontext() if layout.devices is None else jax.set_mesh(_mesh(layout.devices)):
-        programs = _compile(chain, layout, num_warmup, key, data, places)
+        # A kernel that the user gave may be the user's code, of which another process can know nothing.
+        if layout.devices is None and chain.sampler.inner_kernel is None:
+            updates = [f"{update.__module__}.{update.__qualname__}" for update in sampler.updates]
+            description = (
+                chain.structure,
+                updates,
+                sampler._replace(updates=()),
+                inner and num_warmup,
+                layout,
+                signature,
+            )
+            init, advance = load_or_compile(repr(description), key.device, compile_them)
+        else:
+            init, advance = compile_them()
+    programs = Programs(init, advance, advance.out_info[1])
     _compiled.appendleft((identity, programs))
     return programs
 
@@ -98,8 +115,9 @@ def place(tree: Any, layout: Layout, num_rows: int) -> Any:
     return jax.tree.map(put, tree, _shardings(tree, layout.devices, num_rows))
 
 
-@cached_on_disk
-def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data, places: Places) -> Programs:
+def _compile(
+    chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Data, places: Places
+) -> tuple[Compiled, Compiled]:
     num_rows = chain.structure.sites[layout.site].num_rows
     threaded = num_rows >= FEWEST_THREADED_ROWS
 
@@ -151,7 +169,7 @@ def _compile(chain: Chain, layout: Layout, num_warmup: int, key: Array, data: Da
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
-        return Programs(first.result(), second, second.out_info[1])
+        return first.result(), second
 
 
 def _settings(kernel: MCMCKernel) -> Any:

@@ -1,36 +1,43 @@
-"""Keeping compiled programs in the user's cache folder, through JAX's persistent cache.
+"""Keeping compiled programs in the user's cache folder.
 
-JAX has one such cache for a whole process, and only global settings for it. So they are set while a function of this
-package compiles, and put back afterwards. This can go once JAX takes a cache for a single compilation.
+JAX's persistent cache knows a program by its lowered text, so a later process would still have to trace and lower the
+sweep, which takes longer than loading it. Here a program is known by a description, together with the source, the
+libraries and the machine that turn that description into code. This can go once JAX's cache can skip the tracing.
 """
 
 import contextlib
 import functools
+import hashlib
 import os
-import shutil
-import warnings
-from collections.abc import Callable, Iterator
+import pickle
+import sys
+import uuid
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
-from typing import ParamSpec, TypeVar
 
 import jax
+import jaxlib
+import numpy as np
+import numpyro
 import platformdirs
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
+import scipy
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
+from jaxlib import xla_client
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-# Room for a few hundred programs. JAX drops those that were used longest ago.
+# Room for a few hundred models. Those that were used longest ago are dropped.
 MOST_BYTES = 2**28
-_FAILURE = "Error (reading|writing) persistent compilation cache"
+# Read on import, since the files may be edited or upgraded while a process still runs the code that they held.
+_SOURCE = [hashlib.sha256(x.read_bytes()).hexdigest() for x in sorted(Path(__file__).parents[1].rglob("*.py"))]
 
 _wanted: ContextVar[bool] = ContextVar("keeping_programs", default=False)
 
 
 @contextlib.contextmanager
 def keeping_programs() -> Iterator[None]:
-    """Lets the functions that are `cached_on_disk` use the cache."""
+    """Lets `load_or_compile` use the cache. It is for models that run no code but this package's and its libraries'."""
     token = _wanted.set(True)
     try:
         yield
@@ -38,60 +45,64 @@ def keeping_programs() -> Iterator[None]:
         _wanted.reset(token)
 
 
-def cached_on_disk(function: Callable[P, T]) -> Callable[P, T]:
-    """Makes a function, whose callers hold the handler lock, keep what it compiles where that is wanted.
+def load_or_compile(
+    description: str, device: jax.Device, compile_them: Callable[[], Sequence[Compiled]]
+) -> Sequence[Compiled]:
+    """Returns the programs that were kept under this description, or else compiles and keeps them.
 
-    A cache that the user has set, or turned off, is left to JAX. A folder that fails is emptied and done without.
+    A cache that the user has set for JAX, or turned off, is left to JAX. No failure of the cache, whatever it raises,
+    may stop a fit: a file that cannot be loaded is written afresh, and a folder that cannot be used is done without.
     """
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        settings = jax.config.values
-        is_ours = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"] is None
-        if _wanted.get() and is_ours and (folder := _usable_folder()):
-            try:
-                with _cache_in(folder):
-                    return function(*args, **kwargs)
-            except UserWarning as warning:
-                if "persistent compilation cache" not in str(warning):
-                    raise
-                shutil.rmtree(folder, ignore_errors=True)
-        return function(*args, **kwargs)
-
-    return call
+    settings, file = jax.config.values, None
+    if _wanted.get() and settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(Exception):
+            file = _private_folder() / _file_name(description, device)
+            return _load(file, device)
+    programs = compile_them()
+    if file is not None:
+        with contextlib.suppress(Exception):
+            _store(file, programs)
+    return programs
 
 
-def _usable_folder() -> Path | None:
+def _private_folder() -> Path:
+    folder = platformdirs.user_cache_path("furbi_numpyro") / "programs"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    # Whoever can write there can make this process run their code.
+    if os.name == "posix" and ((status := folder.stat()).st_uid != os.getuid() or status.st_mode & 0o022):
+        raise PermissionError(f"Others can write to {folder}.")
+    return folder
+
+
+def _file_name(description: str, device: jax.Device) -> str:
+    if not _SOURCE:
+        raise FileNotFoundError("Without its source, this version of the package cannot be told from another.")
+    versions = sys.version, [library.__version__ for library in (jax, jaxlib, numpyro, np, scipy)]
+    # The topology covers a CPU's instruction sets, which differ among the machines that share a home folder.
+    machine = device.id, device.client.platform_version, xla_client.get_topology_for_devices([device]).fingerprint()
+    return hashlib.sha256(repr((description, _SOURCE, versions, machine, os.getenv("XLA_FLAGS"))).encode()).hexdigest()
+
+
+def _load(file: Path, device: jax.Device) -> list[Compiled]:
+    # zlib's checksum refuses a damaged file before any of it is run.
+    stored = pickle.loads(zlib.decompress(file.read_bytes()))
+    with contextlib.suppress(OSError):
+        file.touch()
+    # JAX links LAPACK when it first lowers a call to it. A loaded program that made such a call before would crash.
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    load = functools.partial(deserialize_and_load, backend=device.client, execution_devices=[device])
+    return [load(*each) for each in stored]
+
+
+def _store(file: Path, programs: Sequence[Compiled]) -> None:
+    # Another process must never see half a file.
+    draft = file.with_suffix(f".{uuid.uuid4().hex}")
     try:
-        folder = platformdirs.user_cache_path("furbi_numpyro") / "programs"
-        # Whoever can write there can make this process run their code.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.R_OK | os.W_OK | os.X_OK) else None
-
-
-@contextlib.contextmanager
-def _cache_in(folder: Path) -> Iterator[None]:
-    ours = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_compilation_cache_max_size": MOST_BYTES,
-        # Even the program that starts a chain takes longer to compile than to read.
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-        "jax_persistent_cache_min_entry_size_bytes": -1,
-        "jax_raise_persistent_cache_errors": False,
-    }
-    before = {name: jax.config.values[name] for name in ours}
-
-    def apply(settings: dict) -> None:
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        reset_cache()
-
-    apply(ours)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", _FAILURE)
-            yield
+        draft.write_bytes(zlib.compress(pickle.dumps([serialize(each) for each in programs]), level=1))
+        draft.replace(file)
     finally:
-        apply(before)
+        draft.unlink(missing_ok=True)
+    total = 0
+    for each in sorted(file.parent.iterdir(), key=lambda each: -each.stat().st_mtime_ns):
+        if (total := total + each.stat().st_size) > MOST_BYTES:
+            each.unlink()

@@ -1,12 +1,21 @@
 """The ready models' cache of compiled programs: where it is used, and that nothing depends on it."""
 
-import warnings
+import os
+import subprocess
+import sys
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from numpyro.infer import NUTS
 
+import furbi_numpyro as furbi
+from furbi_numpyro.infer import compile as programs
 from furbi_numpyro.internals import disk_cache
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="It needs the permissions or the cache folder of POSIX.")
 
 
 @pytest.fixture
@@ -16,60 +25,121 @@ def folder(tmp_path, monkeypatch):
     yield tmp_path / "furbi_numpyro" / "programs"
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_compilation_cache_dir", None)
-    disk_cache.reset_cache()
+    reset_cache()
 
 
-def hits_of_a_call(constant=3.0):
-    """Compiles a new function, as a later process would, and counts the programs that came from a cache."""
-    events = []
+def is_loaded(factor=3.0):
+    """Asks for a program as a later process would, and tells whether it was spared the compiling."""
+    compiled = []
 
-    def listen(event, **_):
-        events.append(event)
+    def compile_them():
+        compiled.append(jax.jit(lambda x: {"product": x * factor}).lower(np.float32(2)).compile())
+        return compiled
 
-    jax.monitoring.register_event_listener(listen)
     with disk_cache.keeping_programs():
-        result = disk_cache.cached_on_disk(jax.jit(lambda x: x * constant + 1))(np.float32(2))
-    jax.monitoring.unregister_event_listener(listen)
-    assert result == 2 * constant + 1
-    return events.count("/jax/compilation_cache/cache_hits")
+        (program,) = disk_cache.load_or_compile(f"times {factor}", jax.devices()[0], compile_them)
+    assert program(np.float32(2)) == {"product": 2 * factor}
+    return not compiled
 
 
-def test_a_program_is_kept_and_every_setting_is_put_back(folder):
+def in_a_new_process(code, cache):
+    env = os.environ | {"HOME": str(cache), "XDG_CACHE_HOME": str(cache), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    return subprocess.run([sys.executable, "-c", code], env=env, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def test_a_program_is_kept_only_where_that_is_wanted_and_no_setting_changes(folder):
     before = dict(jax.config.values)
-    assert [hits_of_a_call(), hits_of_a_call(), hits_of_a_call(4.0)] == [0, 1, 0]
-    files = set(folder.iterdir())
-    disk_cache.cached_on_disk(jax.jit(lambda x: x - 7))(np.float32(2))
-    assert jax.config.values == before and set(folder.iterdir()) == files
+    assert [is_loaded(), is_loaded(), is_loaded(4.0)] == [False, True, False]
+    assert disk_cache.load_or_compile("times 3.0", jax.devices()[0], lambda: "compiled") == "compiled"
+    assert jax.config.values == before and len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setattr(disk_cache, "_SOURCE", [*disk_cache._SOURCE[1:], "edited"]),
+        lambda patch: patch.setattr(disk_cache.numpyro, "__version__", "99.0"),
+        lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false"),
+    ],
+    ids=["source", "library", "flags"],
+)
+def test_a_program_is_not_taken_from_another_installation(folder, monkeypatch, change):
+    is_loaded()
+    change(monkeypatch)
+    assert [is_loaded(), is_loaded()] == [False, True]
 
 
 @pytest.mark.parametrize("setting", ["jax_enable_compilation_cache", "jax_compilation_cache_dir"])
 def test_the_users_own_choice_is_left_to_jax(folder, tmp_path, setting):
     jax.config.update(setting, str(tmp_path / "theirs") if setting.endswith("dir") else False)
-    hits_of_a_call()
-    assert not folder.exists()
+    assert not is_loaded() and not folder.exists()
 
 
-def test_the_size_is_bounded(folder, monkeypatch):
-    hits_of_a_call()
-    size = max(file.stat().st_size for file in folder.iterdir())
-    monkeypatch.setattr(disk_cache, "MOST_BYTES", 3 * size)
-    for constant in range(4, 12):
-        hits_of_a_call(float(constant))
-    assert 1 < len(list(folder.glob("*-cache"))) <= 3
+def test_the_programs_that_were_used_longest_ago_make_room(folder, monkeypatch):
+    is_loaded(3.0), is_loaded(4.0)
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 1.25 * sum(file.stat().st_size for file in folder.iterdir()))
+    for file in folder.iterdir():
+        os.utime(file, (0, 0))
+    assert [is_loaded(factor) for factor in (3.0, 5.0, 3.0, 5.0, 4.0)] == [True, False, True, True, False]
 
 
-def test_a_damaged_cache_is_started_afresh(folder):
-    hits_of_a_call()
-    for file in folder.glob("*-cache"):
-        file.write_bytes(file.read_bytes()[:100])
-    with warnings.catch_warnings(record=True, action="always") as given:
-        assert [hits_of_a_call(), hits_of_a_call(), hits_of_a_call()] == [0, 0, 1]
-    assert not given
+@pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:100], lambda x: x[:200] + bytes(8) + x[208:]])
+def test_a_damaged_file_is_written_afresh(folder, damage):
+    is_loaded()
+    (file,) = folder.iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert [is_loaded(), is_loaded()] == [False, True]
 
 
 def test_a_folder_that_cannot_be_made_or_written_is_done_without(folder, monkeypatch):
+    def refuse(*_):
+        raise OSError("No space left on device")
+
     folder.parent.write_text("A file is in the way.")
-    assert [hits_of_a_call(), hits_of_a_call()] == [0, 0]
+    assert [is_loaded(), is_loaded()] == [False, False]
     folder.parent.unlink()
-    monkeypatch.setattr(disk_cache.os, "access", lambda *_: False)
-    assert [hits_of_a_call(), hits_of_a_call()] == [0, 0] and not any(folder.iterdir())
+    monkeypatch.setattr(disk_cache.Path, "replace", refuse)
+    assert [is_loaded(), is_loaded()] == [False, False] and not any(folder.iterdir())
+
+
+@posix_only
+def test_nothing_is_loaded_from_a_folder_that_others_can_write(folder):
+    is_loaded()
+    folder.chmod(0o777)
+    assert not is_loaded()
+
+
+def test_a_fit_with_the_users_own_inner_kernel_is_not_kept(folder, monkeypatch):
+    def stop(*_):
+        raise InterruptedError
+
+    monkeypatch.setattr(programs, "_compile", stop)
+    with pytest.raises(InterruptedError):
+        furbi.fit_groups(*furbi.datasets.two_means(-10.0), sampler=partial(furbi.BlockedGibbs, inner_kernel=NUTS))
+    assert not folder.exists()
+
+
+@posix_only
+def test_a_loaded_program_can_call_lapack(tmp_path):
+    code = """
+import jax, numpy as np
+from furbi_numpyro.internals.disk_cache import keeping_programs, load_or_compile
+matrix = 4 * np.eye(40, dtype="float32")
+def compile_them():
+    print("compiling")
+    return [jax.jit(jax.numpy.linalg.inv).lower(matrix).compile()]
+with keeping_programs():
+    print(np.trace(load_or_compile("inverse", jax.devices()[0], compile_them)[0](matrix)))
+"""
+    assert [in_a_new_process(code, tmp_path).split() for _ in range(2)] == [["compiling", "10.0"], ["10.0"]]
+
+
+@posix_only
+def test_a_later_process_traces_no_sweep_and_gives_the_same_draws(tmp_path):
+    fit = """
+import furbi_numpyro as furbi
+post = furbi.fit_groups(*furbi.datasets.two_means(-10.0), num_warmup=20, num_samples=20, progress_bar=False)
+print(post.samples["rho"].tolist(), post.labels.sum())
+"""
+    unable = "from furbi_numpyro.infer.gibbs.step import Chain\ndel Chain.init, Chain.step"
+    assert in_a_new_process(fit, tmp_path) == in_a_new_process(unable + fit, tmp_path)
