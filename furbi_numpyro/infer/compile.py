@@ -25,7 +25,7 @@ from furbi_numpyro.internals.disk_cache import load_or_compile
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options, with_newer_emitter, without_hoisting
+from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options, with_newer_emitter, without_tidying
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
 MOST_DRAWS, MOST_BYTES = 2000, 2**23
@@ -140,7 +140,9 @@ def _compile(
         def draw(index: Array, carry: tuple[ChainState, Record]) -> tuple[ChainState, Record]:
             first = iteration + index * thinning
             state, report = lax.fori_loop(first, first + thinning, sweep, (carry[0], blank))
-            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record(state, report, data))
+            # `.at[index].set` would be a scatter, which XLA compiles to a loop of its own for each array.
+            put = partial(lax.dynamic_update_index_in_dim, index=index.astype(jnp.uint32), axis=0)
+            return state, jax.tree.map(put, carry[1], record(state, report, data))
 
         like = record.eval_shape(state, blank, data)
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like)) * (layout.lanes or 1)
@@ -162,7 +164,7 @@ def _compile(
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
     tuning, joint = compiler_options(threaded), chain.joint
     if not (joint.behind_rows or any(map(joint.moves_atoms, chain.structure.sites))):
-        tuning = without_hoisting(tuning)
+        tuning = without_tidying(tuning)
     if num_rows >= MANY_ROWS and all(site.covariance_width == 1 for site in chain.structure.sites.values()):
         tuning = with_newer_emitter(tuning)
     with ThreadPoolExecutor(1) as pool:

@@ -22,6 +22,8 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+# The search for loop invariants takes a tenth of the compiling. The other two make XLA simplify twice as many times.
+TIDYING_PASSES = "while-loop-invariant-code-motion", "simplify-while-loops", "reshape-mover"
 # A program that runs once, on few rows, is not worth optimising.
 RUN_ONCE_OPTIONS = {"xla_backend_optimization_level": 0}
 
@@ -46,10 +48,10 @@ def compiler_options(threaded: bool) -> dict[str, Any]:
     return known
 
 
-def without_hoisting(options: dict[str, Any]) -> dict[str, Any]:
-    """Spares the search for loop invariants: a tenth of the compiling, which pays only in a user's own likelihood."""
+def without_tidying(options: dict[str, Any]) -> dict[str, Any]:
+    """Spares the passes that pay only in a user's own likelihood."""
     name = "xla_disable_hlo_passes"
-    return options | {name: f"{options[name]},while-loop-invariant-code-motion"} if name in options else options
+    return options | {name: ",".join([options[name], *TIDYING_PASSES])} if name in options else options
 
 
 def with_newer_emitter(options: dict[str, Any]) -> dict[str, Any]:
