@@ -41,7 +41,7 @@ WANTED_EFFECTIVE_SIZE = 2 * SMALLEST_EFFECTIVE_SIZE
 # Its sweeps times their work stay within a budget of a few minutes, counted so that a seed still fixes the draws. The
 # work of a sweep is the number of entries in the rows, plus as many as cost what the rest of a small sweep does.
 WORK_BUDGET, SWEEP_OVERHEAD = 250_000_000, 2000
-# Under a full covariance an entry's work grows with the columns beyond so many. Wide intervals double it.
+# Under a full covariance an entry's work grows with the columns beyond so many.
 CHEAP_COLUMNS = 8
 
 
@@ -284,7 +284,7 @@ class Driver:
 
 def _work(site: Site, structure: SiteStructure) -> float:
     entries = np.size(site.group if site.obs is None else site.obs)
-    return entries * max(structure.covariance_width / CHEAP_COLUMNS, 1) * (1 + structure.has_wide_intervals)
+    return entries * max(structure.covariance_width / CHEAP_COLUMNS, 1)
 
 
 def _stacked(trees: list[Any]) -> Any:

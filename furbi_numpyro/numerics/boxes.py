@@ -6,7 +6,6 @@ counts by its density, and infinite for one that is missing.
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -43,8 +42,9 @@ def truncated_normal(
     below, up_to = (materialize(0.5 * lax.erfc(-x / math.sqrt(2))) for x in (a, b))
     near = ndtri(jnp.clip(below + uniform * (up_to - below), limits.tiny, 1 - limits.epsneg))
     edge = jnp.minimum(b, -FAR_TAIL)
-    share = -jnp.expm1(-0.5 * jnp.where(far, (a - b) * (a + b), 1.0))
-    value = jnp.where(far, -jnp.sqrt(edge**2 - 2 * jnp.log1p((uniform - 1) * share)), near)
+    # `expm1` and `log1p` would keep all this from being vectorised, and only narrow intervals would need them.
+    share = 1 - jnp.exp(-0.5 * jnp.where(far, (a - b) * (a + b), 1.0))
+    value = jnp.where(far, -jnp.sqrt(edge**2 - 2 * jnp.log(uniform * share + (1 - share))), near)
     value = jnp.where(narrow, a + uniform * (b - a), jnp.clip(value, a, b))
 
     # A narrow interval's width comes from the bounds themselves, and is one unit for an exact value.
@@ -68,24 +68,36 @@ def simulate_boxes(
     component: Int[Array, "*batch rows"],
     bounds: Bounds,
     uniforms: Float[Array, "columns particles *#batch #rows"],
-    kept: Float[Array, "rows columns"] | None = None,
 ) -> tuple[Float[Array, "particles *batch rows"], Float[Array, "columns particles *batch rows"]]:
     """Returns log weights, whose exponentials average to each box's probability, and the points that they weigh.
 
-    This is the simulator of Geweke, Hajivassiliou and Keane: each entry is drawn within its interval given those
-    before it. A row's narrowest intervals go first. So its weights are all equal if it has at most one interval
-    beside exact and missing entries, and vary little otherwise. Entries of `kept` that are not NaN are weighed in place
-    of a draw.
+    A row's narrowest intervals are drawn first. So its weights are all equal if it has at most one interval beside
+    exact and missing entries, and vary little otherwise.
     """
     rank, order = _narrowest_first(bounds)
     spread = (slice(None), *[None] * (component.ndim - 1))
-    lower, upper, kept = jax.tree.map(
-        lambda x: jnp.take_along_axis(x.T, order, 0), (*jnp.unstack(bounds, axis=2), kept)
-    )
+    lower, upper = (jnp.take_along_axis(x.T, order, 0) for x in jnp.unstack(bounds, axis=2))
     column = order[spread]
     factor = _cholesky(covariances[component, column[:, None], column])
+    log_weight, values = draw_in_turn(means[component, column], factor, lower, upper, uniforms)
+    return log_weight, jnp.take_along_axis(values, rank[spread][:, None], 0)
 
-    def draw(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+
+def draw_in_turn(
+    mean: Float[Array, "columns *batch #rows"],
+    scale_tril: Float[Array, "columns columns *batch #rows"],
+    lower: Float[Array, "columns rows"],
+    upper: Float[Array, "columns rows"],
+    uniforms: Float[Array, "columns particles *#batch #rows"],
+    kept: Float[Array, "columns rows"] | None = None,
+) -> tuple[Float[Array, "particles *batch rows"], Float[Array, "columns particles *batch rows"]]:
+    """Draws each entry within its interval given those before it, and returns the log importance weights too.
+
+    This is the simulator of Geweke, Hajivassiliou and Keane. Entries of `kept` that are not NaN are weighed in place of
+    a draw.
+    """
+
+    def draw(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], Array]:
         (log_weight, standards), (index, mean, row, low, high, uniform, old) = carry, inputs
         centre, deviation = materialize(mean + short_sum(row[:, None] * standards)), entry_at(row, index)
         standard, log_mass = truncated_normal(centre, deviation, low, high, uniform)
@@ -93,10 +105,10 @@ def simulate_boxes(
         standards = lax.dynamic_update_index_in_dim(standards, standard, index, 0)
         return (log_weight + log_mass, standards), centre + deviation * standard
 
-    blank = jnp.zeros((*uniforms.shape[:2], *factor.shape[2:]))
-    inputs = jnp.arange(len(factor), dtype=jnp.uint32), means[component, column], factor, lower, upper, uniforms, kept
+    blank = jnp.zeros((*uniforms.shape[:2], *scale_tril.shape[2:-1], lower.shape[1]))
+    inputs = jnp.arange(len(mean), dtype=jnp.uint32), mean, scale_tril, lower, upper, uniforms, kept
     (log_weight, _), values = lax.scan(draw, (blank[0], blank), inputs)
-    return log_weight, jnp.take_along_axis(values, rank[spread][:, None], 0)
+    return log_weight, values
 
 
 def _narrowest_first(bounds: Bounds) -> tuple[Int[Array, "columns rows"], Int[Array, "columns rows"]]:

@@ -83,8 +83,9 @@ def as_function(noise):
     return lambda atom: dist.Normal(atom, noise)
 
 
-def spreads(width, corr):
-    scale = 3 * np.block([[COVARIANCE, np.c_[[-0.6, 0.1]]], [-0.6, 0.1, 0.9]])[:width, :width]
+def spreads(width, corr, third=(-0.6, 0.1)):
+    """`third` has the covariances of the third column with the others."""
+    scale = 3 * np.block([[COVARIANCE, np.c_[list(third)]], [*third, 0.9]])[:width, :width]
 
     def for_furbi():
         given = 0.0 if corr is None else corr
@@ -202,9 +203,12 @@ TRIALS = [
         "labels with intervals",
         WITH_INTERVALS,
         ADDITIVE,
-        spreads(3, None),
+        # The third column is drawn first, and nearly decides the first, so its missing entries matter.
+        spreads(3, None, third=(-1.14, -0.45)),
         num_atoms=16,
-        missing=FEW_GAPS,
+        # Only a row that follows the first rows of two clusters can move.
+        group=(0, 0, 1, 0, 1, 0, 0),
+        missing=np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1], [0, 0, 1], [0, 0, 1]], bool),
         in_intervals=True,
         quick=True,
     ),

@@ -143,7 +143,8 @@ class ConjugateAtoms(AtomModel):
             self.split_rate = max(self.split_rate, self.passes / PASSES_PER_SPLIT)
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
-        return self.pair.fill(stream, state.atoms, state.labels)
+        # The pair's own rows may have been filled in already.
+        return type(self.pair)(self.base, self.rows).fill(stream, state.atoms, state.labels)
 
     def summarize(self, state: SiteState) -> Statistics:
         return self.pair.summarize(state.labels, state.atoms)
