@@ -20,7 +20,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro.infer.gibbs.initialization import Places
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
-from furbi_numpyro.infer.gibbs.step import Chain
+from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.internals.disk_cache import load_or_compile
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
@@ -76,25 +76,16 @@ def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data
     """Finds the programs, or compiles them ahead of time so that none is traced again from a changed model."""
     # NUTS builds its schedule of adaptation into the program.
     inner = chain.inner and (_settings(chain.inner.kernel), num_warmup, chain.sampler.inner_kernel is None)
-    signature = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)], dict(jax.config.values)
-    sampler = chain.sampler._replace(truncation=None, inner_kernel=None)
-    identity = chain.structure, sampler, inner, layout, signature
+    shapes = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)]
+    signature = shapes, dict(jax.config.values), jax.sharding.get_abstract_mesh()
+    identity = chain.structure, chain.sampler._replace(truncation=None, inner_kernel=None), inner, layout, signature
     for known, programs in _compiled:
         if known == identity:
             return programs
     compile_them = partial(_compile, chain, layout, num_warmup, key, data, places)
     with contextlib.nullcontext() if layout.devices is None else jax.set_mesh(_mesh(layout.devices)):
-        # A kernel that the user gave may be the user's code, of which another process can know nothing.
-        if layout.devices is None and chain.sampler.inner_kernel is None:
-            updates = [f"{update.__module__}.{update.__qualname__}" for update in sampler.updates]
-            description = (
-                chain.structure,
-                updates,
-                sampler._replace(updates=()),
-                inner and num_warmup,
-                layout,
-                signature,
-            )
+        if layout.devices is None and (known_as := _in_any_process(chain.sampler)):
+            description = chain.structure, known_as, inner and num_warmup, layout, signature
             init, advance = load_or_compile(repr(description), key.device, compile_them)
         else:
             init, advance = compile_them()
@@ -172,6 +163,13 @@ def _compile(
         first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
         return first.result(), second
+
+
+def _in_any_process(sampler: Sampler) -> tuple | None:
+    """Describes a sampler by the names of its updates; None if it may run the user's code, which no name pins down."""
+    if sampler.inner_kernel is not None or not all(x.__module__.startswith("furbi_numpyro.") for x in sampler.updates):
+        return None
+    return sampler._replace(truncation=None, updates=()), [(x.__module__, x.__qualname__) for x in sampler.updates]
 
 
 def _settings(kernel: MCMCKernel) -> Any:

@@ -30,7 +30,10 @@ from jaxlib import xla_client
 # Room for a few hundred models. Those that were used longest ago are dropped.
 MOST_BYTES = 2**28
 # Read on import, since the files may be edited or upgraded while a process still runs the code that they held.
-_SOURCE = [hashlib.sha256(x.read_bytes()).hexdigest() for x in sorted(Path(__file__).parents[1].rglob("*.py"))]
+try:
+    _SOURCE = [hashlib.sha256(x.read_bytes()).digest() for x in sorted(Path(__file__).parents[1].rglob("[!.]*.py"))]
+except OSError:
+    _SOURCE = []
 
 _wanted: ContextVar[bool] = ContextVar("keeping_programs", default=False)
 

@@ -109,13 +109,18 @@ def test_nothing_is_loaded_from_a_folder_that_others_can_write(folder):
     assert not is_loaded()
 
 
-def test_a_fit_with_the_users_own_inner_kernel_is_not_kept(folder, monkeypatch):
+class WithOwnMove(furbi.BlockedGibbs):
+    updates = (*furbi.BlockedGibbs.updates, partial(lambda stream, model, state: state))
+
+
+@pytest.mark.parametrize("sampler", [partial(furbi.BlockedGibbs, inner_kernel=NUTS), WithOwnMove])
+def test_a_sampler_that_may_run_the_users_code_is_not_kept(folder, monkeypatch, sampler):
     def stop(*_):
         raise InterruptedError
 
     monkeypatch.setattr(programs, "_compile", stop)
     with pytest.raises(InterruptedError):
-        furbi.fit_groups(*furbi.datasets.two_means(-10.0), sampler=partial(furbi.BlockedGibbs, inner_kernel=NUTS))
+        furbi.fit_groups(*furbi.datasets.two_means(-10.0), sampler=sampler)
     assert not folder.exists()
 
 
