@@ -3,7 +3,7 @@
 Each data set is drawn from the prior by a Chinese restaurant process in NumPy, which shares no code with the samplers.
 If they are right, the rank of each true value among the posterior draws is uniform (Talts et al., 2018).
 
-    python benchmarks/calibration.py [--datasets 400] [--sampler MarginalGibbs]
+    python -m benchmarks.calibration [--datasets 400] [--sampler MarginalGibbs]
 """
 
 import argparse

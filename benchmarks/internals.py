@@ -3,8 +3,8 @@
 import contextlib
 import itertools
 import sys
-import time
 from collections import deque
+from functools import partial
 from unittest import mock
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 import furbi_numpyro as furbi
 from benchmarks import workloads
+from benchmarks.meters import timed
 from furbi_numpyro.infer import compile as programs
 from furbi_numpyro.internals import xla
 
@@ -47,9 +48,8 @@ PIECES = {
 
 
 def seconds(model, args, num_warmup):
-    began = time.perf_counter()
-    furbi.fit(model, *args, num_warmup=num_warmup, num_samples=1, num_chains=1, progress_bar=False)
-    return time.perf_counter() - began
+    options = {"num_warmup": num_warmup, "num_samples": 1, "num_chains": 1, "progress_bar": False}
+    return timed(partial(furbi.fit, model, *args, **options))[0]
 
 
 @contextlib.contextmanager

@@ -1,10 +1,10 @@
 """The speed of a random effect with many observations for each unit: 200 schools with 4,000 pupils.
 
-python benchmarks/schools.py [BlockedGibbs] [MarginalGibbs] [FergusonKlassGibbs]
+python -m benchmarks.schools [BlockedGibbs] [MarginalGibbs] [FergusonKlassGibbs]
 """
 
 import sys
-import time
+from functools import partial
 
 import numpy as np
 import numpyro
@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 
 import furbi_numpyro as furbi
+from benchmarks.meters import timed
 
 NUM_WARMUP, NUM_SAMPLES = 500, 2000
 
@@ -31,17 +32,13 @@ def simulate():
     return rng.normal(effect[school] + 0.5 * x), x, school, sector
 
 
-def timed(sampler, **options):
-    began = time.perf_counter()
-    post = furbi.fit(model, *simulate(), sampler=getattr(furbi, sampler), num_chains=1, progress_bar=False, **options)
-    return post, time.perf_counter() - began
-
-
 if __name__ == "__main__":
     print("| Kernel | Compiling | A sweep | Effective draws a second |\n|---|---|---|---|")
     for sampler in sys.argv[1:] or ["BlockedGibbs"]:
-        compiling = timed(sampler, num_warmup=NUM_WARMUP, num_samples=10)[1]
-        post, seconds = timed(sampler, num_warmup=NUM_WARMUP, num_samples=NUM_SAMPLES)
+        options = {"sampler": getattr(furbi, sampler), "num_warmup": NUM_WARMUP, "num_chains": 1, "progress_bar": False}
+        fit = partial(furbi.fit, model, *simulate(), **options)
+        compiling, _ = timed(partial(fit, num_samples=10))
+        seconds, post = timed(partial(fit, num_samples=NUM_SAMPLES))
         draws = post.samples | {"clusters": post.num_clusters}
         # Of the effects, the median school's. The time includes the checks and the warm-up.
         rates = (f"{name} {np.median(effective_sample_size(1.0 * x)) / seconds:.0f}" for name, x in draws.items())

@@ -1,16 +1,17 @@
 """How far `fit_svi` is from a Gibbs run, on the paper's returns and on 100,000 simulated rows.
 
-python benchmarks/svi_accuracy.py [returns] [simulated]
+python -m benchmarks.svi_accuracy [returns] [simulated]
 """
 
 import argparse
-import time
+from functools import partial
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 import furbi_numpyro as furbi
+from benchmarks.meters import timed
 
 
 def returns_model(y, group, loc):
@@ -44,15 +45,10 @@ def simulated():
     return simulated_model, args, {"num_warmup": 500, "num_samples": 1000}, {"batch_size": 512}
 
 
-def timed(fit, *args, **options):
-    began = time.perf_counter()
-    return fit(*args, progress_bar=False, **options), time.perf_counter() - began
-
-
 def compare(name, model, args, gibbs_options, svi_options):
-    fits, seconds = zip(
-        timed(furbi.fit, model, *args, num_chains=1, **gibbs_options),
-        timed(furbi.fit_svi, model, *args, **svi_options),
+    seconds, fits = zip(
+        timed(partial(furbi.fit, model, *args, num_chains=1, progress_bar=False, **gibbs_options)),
+        timed(partial(furbi.fit_svi, model, *args, progress_bar=False, **svi_options)),
         strict=True,
     )
     grid = np.linspace(args[0].min() - 2, args[0].max() + 2, 400)

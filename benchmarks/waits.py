@@ -1,11 +1,9 @@
 """What a user waits for before and after the sweeps. Each function yields the header and the rows of one table."""
 
 import tempfile
-import time
 from functools import partial
 
 import jax
-import numpy as np
 from numpyro.infer import MCMC, NUTS
 
 import furbi_numpyro as furbi
@@ -61,12 +59,9 @@ def seconds_a_sweep(num_devices):
     jax.config.update("jax_num_cpu_devices", num_devices)
     options = {"sampler": with_32_atoms, "num_chains": 1, "num_samples": 4, "progress_bar": False}
     options |= {"devices": jax.devices()} if num_devices > 1 else {}
-    run, times = partial(furbi.fit, workloads.two_means, *workloads.three_clusters(10**6), 3.0, **options), []
-    for sweeps in (0, 10, 210):
-        began = time.perf_counter()
-        run(num_warmup=sweeps)
-        times.append(time.perf_counter() - began)
-    return np.diff(times)[1] / 200
+    run = partial(furbi.fit, workloads.two_means, *workloads.three_clusters(10**6), 3.0, **options)
+    _, short, long = (timed(partial(run, num_warmup=sweeps))[0] for sweeps in (0, 10, 210))
+    return (long - short) / 200
 
 
 def sharded():
