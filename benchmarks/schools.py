@@ -4,6 +4,7 @@ python -m benchmarks.schools [BlockedGibbs] [MarginalGibbs] [FergusonKlassGibbs]
 """
 
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -37,7 +38,8 @@ if __name__ == "__main__":
     for sampler in sys.argv[1:] or ["BlockedGibbs"]:
         options = {"sampler": getattr(furbi, sampler), "num_warmup": NUM_WARMUP, "num_chains": 1, "progress_bar": False}
         fit = partial(furbi.fit, model, *simulate(), **options)
-        compiling, _ = timed(partial(fit, num_samples=10))
+        with warnings.catch_warnings(action="ignore"):  # Ten draws cannot converge.
+            compiling, _ = timed(partial(fit, num_samples=10))
         seconds, post = timed(partial(fit, num_samples=NUM_SAMPLES))
         draws = post.samples | {"clusters": post.num_clusters}
         # Of the effects, the median school's. The time includes the checks and the warm-up.
