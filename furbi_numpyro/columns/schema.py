@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.columns.kinds import KINDS, Coding, coding_of, values_of
+from furbi_numpyro.columns.codings import Coding, coding_of, values_of
+from furbi_numpyro.columns.kinds import KINDS
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.maps import Map, Vector
 from furbi_numpyro.columns.numeric import Box, Numeric

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms.columns import Columns
 from furbi_numpyro.atoms.likelihood import without_events
-from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.columns.codings import Coding
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.numeric import RANGES, Numeric
 from furbi_numpyro.inputs.group_labels import as_labels

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.columns.codings import Coding
 from furbi_numpyro.columns.numeric import Numeric
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import arguments, availability, chunks, functionals, prediction, units

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from furbi_numpyro.columns.kinds import values_of
+from furbi_numpyro.columns.codings import values_of
 from furbi_numpyro.inputs.frames import Column, columns_of, is_frame
 from furbi_numpyro.posterior import arguments, availability
 from furbi_numpyro.posterior.draws import Draws

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.columns.codings import Coding
 from furbi_numpyro.posterior import arguments, units
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures

@@ -13,7 +13,7 @@ from scipy import special
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.normal.intervals import Intervals
-from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.columns.codings import Coding
 from furbi_numpyro.inputs.frames import copy_of, is_frame, with_entries
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from furbi_numpyro.atoms.normal.intervals import points_within
-from furbi_numpyro.columns.kinds import Coding
+from furbi_numpyro.columns.codings import Coding
 from furbi_numpyro.inputs.frame_storage import StoredTable
 from furbi_numpyro.posterior.draws import Draws
 
