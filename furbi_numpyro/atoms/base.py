@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows
 from furbi_numpyro.internals.jaxprs import jit_by_formula
+from furbi_numpyro.numerics.lines import some_axes
 from furbi_numpyro.numerics.parameters import Part
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
@@ -88,7 +89,7 @@ class AtomLaw(Part):
 
     def directions(self, stream: RandomStream) -> Float[Array, "directions ..."]:
         """Lists lines in the free space along which to update an atom, each about as long as the prior is wide."""
-        return jnp.eye(np.prod(self.free_shape, dtype=int)).reshape(-1, *self.free_shape)
+        return some_axes(stream, np.ones(self.free_shape, bool))
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
         """Returns Pearson's correlation of two groups' values. This and `pair` are called in float64."""

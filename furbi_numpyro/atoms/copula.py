@@ -13,7 +13,8 @@ from scipy import special
 
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Base
-from furbi_numpyro.atoms.coupling import Coupling, require_corr
+from furbi_numpyro.atoms.checks import require_corr
+from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
 from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.numerics.streams import RandomStream
@@ -62,7 +63,7 @@ class CopulaAtoms(AtomLaw):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.coupling.root),)
+        return (self.coupling.num_groups,)
 
     @property
     def free_shape(self) -> tuple[int, ...]:
@@ -93,7 +94,7 @@ class CopulaAtoms(AtomLaw):
         return jnp.where(self.coupling.null, self._quantiles(scores - self.coupling.completion(scores)), atoms)
 
     def directions(self, stream: RandomStream) -> Array:
-        return self.coupling.directions(1)
+        return self.coupling.directions(stream, 1)
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
         """Integrates by the trapezoidal rule over two independent normal scores."""

@@ -4,6 +4,7 @@ The covariance may be singular, and a precision of zero means no measurement.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,6 +21,18 @@ LARGEST_EXPANDED = 3  # The expansion avoids a Cholesky factor, but its terms do
 _SHRINK = 2.0**-16
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class DenseNormal(NamedTuple):
+    """The law of `x`, with the two functions below as its methods."""
+
+    covariance: Matrix
+
+    def log_evidence(self, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
+        return log_evidence(self.covariance, precision, gap)
+
+    def condition(self, precision: Vector, gap: Vector, prior_draw: Vector, normal: Vector) -> Vector:
+        return condition(self.covariance, precision, gap, prior_draw, normal)
 
 
 def log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -> Float[Array, "*batch"]:
@@ -69,8 +82,19 @@ def _expanded_log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -
     return -0.5 * (jnp.divide(form, det) + (jnp.log(det) - size * math.log(_SHRINK)))
 
 
+def root_of(precision: Vector) -> Vector:
+    """Takes the square root, whose gradient is zero where nothing is measured."""
+    return jnp.where(precision > 0, jnp.sqrt(jnp.where(precision > 0, precision, 1.0)), 0.0)
+
+
+def measured_precision(covariance: Matrix, precision: Vector) -> Matrix:
+    """Returns the precision matrix of the measurements themselves, with `x` integrated out."""
+    root, factor = _innovation_factor(covariance, precision)
+    return linalg.outer_square(linalg.solve_lower(factor, root[..., None] * jnp.eye(root.shape[-1])).mT)
+
+
 def _innovation_factor(covariance: Matrix, precision: Vector) -> tuple[Vector, Matrix]:
-    root = jnp.where(precision > 0, jnp.sqrt(jnp.where(precision > 0, precision, 1.0)), 0.0)
+    root = root_of(precision)
     identity = jnp.eye(precision.shape[-1])
     # A few units in the last place keep a singular covariance factorable under millions of rows.
     inflated = covariance * (1 + 2 * (len(identity) - 1) * jnp.finfo(precision.dtype).eps * identity)

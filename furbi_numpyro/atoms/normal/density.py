@@ -1,6 +1,6 @@
 """Normal log densities of rows with missing entries, with the atoms on the leading axis and the rows on the last."""
 
-from functools import partial
+from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.gaussian import HALF_LOG_TWO_PI
-from furbi_numpyro.numerics.passes import take_by_group
+from furbi_numpyro.numerics.passes import FEW_GROUPS, take_by_group
 
 
 def log_density(
@@ -55,6 +55,9 @@ def _full(
     residual = jnp.where(missing, 0.0, jnp.where(missing, 0.0, obs.T) - take_by_group(mean.mT, group))
 
     def times(matrix: Float[Array, "atoms #groups i j"], vectors: Float[Array, "atoms j rows"]) -> Array:
+        if matrix.shape[1] > FEW_GROUPS:
+            by_column = (take_by_group(matrix[..., j].mT, group) * vectors[:, j, None] for j in range(columns))
+            return reduce(jnp.add, by_column)
         products = (linalg.matmul(matrix[:, g], vectors) for g in range(1, matrix.shape[1]))
         result = linalg.matmul(matrix[:, 0], vectors)
         for g, product in enumerate(products, 1):

@@ -3,7 +3,8 @@
 from jaxtyping import ArrayLike
 
 from furbi_numpyro.atoms.base import Base
-from furbi_numpyro.atoms.coupling import Coupling, broadcast, require_corr, require_covariance
+from furbi_numpyro.atoms.checks import broadcast, require_corr, require_covariance
+from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.normal.unknown_covariance import NormalInverseWishartAtoms
 from furbi_numpyro.numerics.parameters import require, require_finite, require_positive
 

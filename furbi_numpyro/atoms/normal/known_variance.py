@@ -8,12 +8,12 @@ from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Base, Clusters, Conjugate, Prediction, Tally
-from furbi_numpyro.atoms.coupling import Coupling, broadcast, require_corr, require_covariance
+from furbi_numpyro.atoms.checks import broadcast, require_corr, require_covariance
+from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.likelihood import Atoms, Rows
 from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.gaussian import condition, log_evidence
 from furbi_numpyro.numerics.parameters import require_finite, require_positive
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
@@ -100,12 +100,6 @@ class NormalAtoms(AtomLaw):
         return self.coupling.is_singular
 
     @property
-    def covariance(self) -> Float[Array, "groups*columns groups*columns"]:
-        size = self.loc.size
-        root = self.coupling.root[:, None, :, None] * self.factor[:, :, None, :]
-        return linalg.outer_square(jnp.reshape(root, (size, size)))
-
-    @property
     def entry_support(self) -> constraints.Constraint | None:
         return constraints.real
 
@@ -124,7 +118,7 @@ class NormalAtoms(AtomLaw):
         return atoms - self.scale_up(self.coupling.completion(self._standardize(atoms)))
 
     def directions(self, stream: RandomStream) -> Array:
-        return self.coupling.directions(self.free_shape[1])
+        return self.coupling.directions(stream, self.free_shape[1])
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
         a, b = np.asarray(self.factor)[[first, second]]
@@ -168,7 +162,8 @@ class KnownVariance(NormalConjugate):
             self.row_weight, self.scale = jnp.broadcast_to(scale**-2, self.blocks.shape[:2]), jnp.ones(1)
         else:
             self.scale, self.has_tally = scale[0], base.loc.size <= LARGEST_COLLAPSED
-        self.precision, self.covariance = self.scale**-2, base.covariance
+        self.precision = self.scale**-2
+        self.means = base.coupling.normal(base.factor)
 
     def log_terms(self, clusters: Clusters) -> Terms:
         count, _, scatter = clusters.statistics
@@ -181,7 +176,7 @@ class KnownVariance(NormalConjugate):
         return terms | {"scale": jnp.where(jnp.isnan(self.blocks[..., 0]), 0.0, 0.5 * jnp.log(self.row_weight))}
 
     def log_coupling(self, clusters: Clusters) -> Array:
-        return log_evidence(*self._measurement(clusters.statistics))
+        return self.means.log_evidence(*self._measurement(clusters.statistics))
 
     def log_evidence(self, clusters: Clusters) -> Array:
         return self.log_coupling(clusters) - 0.5 * (clusters.statistics.scatter[..., 0, 0] * self.precision).sum((1, 2))
@@ -205,7 +200,7 @@ class KnownVariance(NormalConjugate):
             count, total = jnp.split(move(carried, jnp.arange(2.0)[:, None, None], row), 2, 1)
             mean = total / jnp.maximum(count, 1.0)
             gap = (centre + mean).mT - self.base.loc.ravel()
-            without, joined = materialize(log_evidence(self.covariance, count.mT * precision, gap))
+            without, joined = materialize(self.means.log_evidence(count.mT * precision, gap))
             value, seen = (x[size:, None] for x in row)
             scatter = precision[:, None] * seen * (value - centre - mean[0]) * (value - centre - mean[1])
             return Prediction(joined - without - 0.5 * sum(jnp.where(count[0] > 0, scatter, 0.0)), row)
@@ -225,13 +220,13 @@ class KnownVariance(NormalConjugate):
     def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
         size = len(clusters.statistics.count)
         free, normal = stream.normal((2, size, *self.base.free_shape))
-        prior_draw = self.base.scale_up(linalg.matmul(self.base.coupling.root, free))
-        offset = condition(
+        prior_draw = self.base.scale_up(self.base.coupling.correlate(free, completed=False))
+        offset = self.means.condition(
             *self._measurement(clusters.statistics), prior_draw.reshape(size, -1), normal.reshape(size, -1)
         )
         return self.base.loc + offset.reshape(prior_draw.shape)
 
-    def _measurement(self, moments: Moments) -> tuple[Array, Array, Array]:
+    def _measurement(self, moments: Moments) -> tuple[Array, Array]:
         size = len(moments.count)
         precision, gap = moments.count * self.precision, moments.mean.reshape(size, -1) - self.base.loc.ravel()
-        return self.covariance, precision.reshape(size, -1), gap
+        return precision.reshape(size, -1), gap

@@ -24,6 +24,7 @@ from furbi_numpyro.atoms.normal.wishart import (
 )
 from furbi_numpyro.atoms.normal.wishart_roots import mean_root, quasi_random_roots
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.lines import some_axes
 from furbi_numpyro.numerics.special import gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 
@@ -126,11 +127,8 @@ class LocationScaleAtoms(AtomLaw):
         return atoms.at[..., 0].add(-completion.reshape(atoms.shape[:-1]))
 
     def directions(self, stream: RandomStream) -> Array:
-        axes = super().directions(stream)
-        means = self.coupling.directions(self.loc[0].size).reshape(-1, *self.loc.shape)
-        covariances = axes.reshape(-1, self.free_shape[-1], *self.free_shape)[:, self.width :].reshape(
-            -1, *self.free_shape
-        )
+        means = self.coupling.directions(stream, self.loc[0].size).reshape(-1, *self.loc.shape)
+        covariances = some_axes(stream, np.broadcast_to(np.arange(self.free_shape[-1]) >= self.width, self.free_shape))
         return jnp.concatenate([jnp.pad(means, [(0, 0)] * 3 + [(0, self.free_shape[-1] - self.width)]), covariances])
 
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:

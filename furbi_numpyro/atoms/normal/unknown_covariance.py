@@ -1,8 +1,11 @@
 """Normal clusters that have variances or a covariance of their own.
 
 The means integrate out. So do the covariances for one group, but correlated means tie the groups' covariances together;
-each group's own inverse Wishart posterior then serves as the proposal of a Metropolis step.
+each group's own inverse Wishart posterior then serves as the proposal of a Metropolis step. Among many groups with
+one correlation, all of them take such a step in every sweep.
 """
+
+from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -20,7 +23,7 @@ from furbi_numpyro.atoms.normal.wishart import (
     scale_tril_from,
 )
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.gaussian import condition, fill_missing, log_evidence, precision_of
+from furbi_numpyro.numerics.gaussian import fill_missing, measured_precision, precision_of
 from furbi_numpyro.numerics.passes import map_rows
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.numerics.streams import RandomStream
@@ -111,7 +114,7 @@ class UnknownCovariance(NormalConjugate):
         scale_tril = select(count > 0, clusters.uncollapsed, jnp.eye(self.base.width))
         half = linalg.solve_lower(scale_tril, scatter)
         return {
-            "means": log_evidence(*self._measurement(clusters.statistics, scale_tril)),
+            "means": self.base.coupling.normal().log_evidence(*self._measurement(clusters.statistics, scale_tril)),
             "covariances": jnp.where(count > 0, log_inverse_wishart(scale_tril, self.base.df, self.base.scale), 0.0),
             "scatter": -0.5 * linalg.diagonal(linalg.solve_lower(scale_tril, half.mT)).sum(-1),
         }
@@ -140,6 +143,8 @@ class UnknownCovariance(NormalConjugate):
         if not self._coupled:
             return proposal, None
         current = select(occupied, clusters.uncollapsed, proposal)
+        if self.base.coupling.block_size == 1:
+            return self._update_group_by_group(stream, clusters.statistics, current, proposal)
         if occupied.shape[1] > GROUPS_PER_STEP:
             chosen = stream.uniform(occupied.shape) * occupied.sum(1, keepdims=True) < GROUPS_PER_STEP
             proposal = select(chosen, proposal, current)
@@ -149,10 +154,55 @@ class UnknownCovariance(NormalConjugate):
 
     def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
         base, (moments, scale_tril) = self.base, clusters
-        covariance, precision, gap = self._measurement(moments, scale_tril)
+        precision, gap = self._measurement(moments, scale_tril)
         free, normal = stream.normal((2, *gap.shape))
-        standard = condition(covariance, precision, gap, linalg.matmul(free, base.coupling.root.T), normal)
+        prior_draw = base.coupling.correlate(free.mT, completed=False).mT
+        standard = base.coupling.normal().condition(precision, gap, prior_draw, normal)
         return base.pack(base.loc + base.scale_up(standard.mT, scale_tril), scale_tril)
+
+    def evidence_in_loc(
+        self, stream: RandomStream, clusters: Clusters
+    ) -> tuple[Float[Array, "blocks block columns block columns"], Float[Array, "blocks block columns"]]:
+        """Returns the curvature and the gradient of the log evidence, which is quadratic in the groups' `loc`.
+
+        The atoms must have full covariances. Those are held fixed, and so is the part of the means that
+        `Coupling.decouple` draws, which leaves blocks of groups independent.
+        """
+        moments, scale_tril = clusters
+        identity = jnp.eye(self.base.width)
+        scale_tril = select(moments.count > 0, scale_tril, identity)
+        precision, gap = self._measurement(moments, scale_tril)
+        known, covariance = self.base.coupling.decouple(stream, precision, gap)
+        blocks = (-1, len(covariance))
+
+        # The standardised gaps fall by `slopes` times a change of `loc`, and all columns have one precision matrix.
+        slopes = linalg.solve_lower(scale_tril, identity) * jnp.sqrt(self.base.kappa)[..., None, None]
+        slopes = slopes.reshape(len(gap), *blocks, *identity.shape)
+        gap = jnp.where(precision > 0, gap - known, 0.0).reshape(*gap.shape[:2], *blocks)
+        weights = measured_precision(covariance, precision[:, 0].reshape(len(gap), *blocks))
+        contract = partial(jnp.einsum, precision="highest")
+        curvature = contract("ktgh,ktgca,kthcb->tgahb", weights, slopes, slopes)
+        return curvature, contract("ktgh,ktgca,kcth->tga", weights, slopes, gap)
+
+    def _update_group_by_group(
+        self, stream: RandomStream, moments: Moments, current: ScaleTril, proposal: ScaleTril
+    ) -> tuple[ScaleTril, Bool[Array, "atoms steps"]]:
+        """Given the part of the means that the groups have in common, each takes a Metropolis step of its own."""
+        precision, gap = self._measurement(moments, current)
+        known, covariance = self.base.coupling.decouple(stream, precision, gap)
+
+        def log_weight(gap: Float[Array, "atoms columns groups"]) -> Float[Array, "atoms groups blocks"]:
+            """Returns the density of the rows' means given that part, over their density under the proposal."""
+            coupled = (gap - known) ** 2 * precision / (1 + covariance[0, 0] * precision)
+            apart = gap**2 * precision / (1 + precision)
+            by_column = jnp.where(precision > 0, 0.5 * (apart - coupled), 0.0)
+            return by_column.mT.reshape(*moments.count.shape, -1).sum(-1)
+
+        gain = log_weight(self._measurement(moments, proposal)[1]) - log_weight(gap)
+        accepted = gain > -stream.exponential(gain.shape)
+        # An empty block always takes its proposal, so the rate is counted in each atom's largest.
+        largest = moments.count.argmax(1, keepdims=True)
+        return select(accepted, proposal, current), jnp.take_along_axis(accepted, largest, 1)[:, 0]
 
     def _posterior(self, moments: Moments) -> tuple[Array, ScaleTril]:
         """Returns the degrees of freedom and the factor of the scale of each group's own posterior."""
@@ -169,14 +219,14 @@ class UnknownCovariance(NormalConjugate):
         df, factor = self._posterior(moments)
         return scale_tril_from(factor, draw_bartlett(stream, df, self.base.width))
 
-    def _measurement(self, moments: Moments, scale_tril: ScaleTril) -> tuple[Array, Array, Array]:
+    def _measurement(self, moments: Moments, scale_tril: ScaleTril) -> tuple[Array, Array]:
         """States what the rows say of the standardised means, across the groups, for each atom and column."""
         precision = jnp.repeat(moments.count / self.base.kappa, self.base.width, -1)
-        return self.base.coupling.corr, precision.mT, self.base.standardize(moments.mean, scale_tril).mT
+        return precision.mT, self.base.standardize(moments.mean, scale_tril).mT
 
     def _log_coupling(self, clusters: Clusters) -> Float[Array, "atoms blocks"]:
         """Returns the log evidence of the means over what it would be with no correlation."""
-        corr, precision, gap = self._measurement(clusters.statistics, clusters.uncollapsed)
+        precision, gap = self._measurement(clusters.statistics, clusters.uncollapsed)
         apart = -0.5 * jnp.where(precision > 0, jnp.log1p(precision) + gap**2 * precision / (1 + precision), 0.0)
-        by_column = log_evidence(corr, precision, gap) - apart.sum(-1)
+        by_column = self.base.coupling.normal().log_evidence(precision, gap) - apart.sum(-1)
         return by_column.reshape(len(gap), -1, self.base.width).sum(-1)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -13,6 +14,7 @@ from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, 
 from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_conjugate, divide_given_atoms
 from furbi_numpyro.infer.gibbs.state import Partition, SiteState
 from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.lines import some_axes
 from furbi_numpyro.numerics.passes import draw_labels, sum_by, take_by_group
 from furbi_numpyro.numerics.slices import lazy_slice_step
 from furbi_numpyro.numerics.special import Terms, ranks, select
@@ -249,7 +251,7 @@ class ObservedAtoms(NonConjugateAtoms):
         if self.base.shape[0] > 1:
             latent = (counts == 0).reshape(*counts.shape, *[1] * (atoms.ndim - 2))
             first, second = self.base.draw(stream, (2, 1))
-            directions = jnp.eye(first.size).reshape(-1, *first.shape) * (first - second) * latent
+            directions = some_axes(stream, np.ones(first.shape, bool)) * (first - second) * latent
             atoms, moved = _slice_along(
                 stream,
                 atoms,
