@@ -21,11 +21,17 @@ __all__ = ["FuRBIImputer", "FuRBIMixture"]
 
 
 class _TableEstimator(BaseEstimator):
+    # An estimator that was pickled before it had these options finds them here.
+    missing: Literal["at random", "informative"] = "at random"
+    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None
+
     def __init__(
         self,
         *,
         group: Hashable = None,
         kinds: Mapping[Hashable, str] | None = None,
+        missing: Literal["at random", "informative"] = "at random",
+        bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
         num_warmup: int | None = None,
         num_samples: int | Literal["auto"] | None = None,
         num_chains: int = 2,
@@ -36,13 +42,21 @@ class _TableEstimator(BaseEstimator):
         Args:
             group: The name of the column that has each row's group, or its position in an array.
             kinds: The kinds of any columns, in place of the inferred ones.
+            missing: Whether the holes depend only on what was observed, or each pattern of them has its own clusters.
+            bounds: The lowest and the highest possible value of any columns.
             num_warmup: The sweeps to discard; None leaves it to `fit_table`.
             num_samples: The sweeps after those, likewise. A few hundred make a search over many folds affordable.
             num_chains: Independent chains.
             random_state: A seed, a `RandomState`, or None for NumPy's global one.
         """
-        self.group, self.kinds, self.random_state = group, kinds, random_state
-        self.num_warmup, self.num_samples, self.num_chains = num_warmup, num_samples, num_chains
+        self.group = group
+        self.kinds = kinds
+        self.missing = missing
+        self.bounds = bounds
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.num_chains = num_chains
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Samples the posterior, and keeps it as `posterior_`. `y` is ignored."""
@@ -50,7 +64,9 @@ class _TableEstimator(BaseEstimator):
         self.seed_ = int(seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31 - 1))
         lengths = {name: x for name in ("num_warmup", "num_samples") if (x := getattr(self, name)) is not None}
         options = {"num_chains": self.num_chains, "seed": self.seed_, "progress_bar": False}
-        self.posterior_ = fit_table(table, self.group, self.kinds, **lengths, **options)
+        self.posterior_ = fit_table(
+            table, self.group, self.kinds, missing=self.missing, bounds=self.bounds, **lengths, **options
+        )
         return self
 
     def _read(self, X: Any, *, reset: bool = False) -> Any:

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from furbi_numpyro.columns.classes import best_mixture_score
+
 Vector = Float[np.ndarray, " values"]
 
 # A curved map must gain so much log likelihood, and so much more for each row. Columns that are linear in one another
@@ -15,6 +17,8 @@ LEAST_GAIN, LEAST_GAIN_PER_ROW = 2.0, 0.01
 # Beyond this multiple of the data's reach a map goes on as a line, so that no prediction overflows.
 REACH = 3.0
 MOST_FITTED_VALUES = 5000
+# Where one value has more than this share of a column, the values themselves would pass for classes.
+LARGEST_TIED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -68,13 +72,23 @@ class Map:
         return self.origin + self.unit * u
 
 
-def choose_map(x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"]) -> Map:
-    """Finds the map under which the values are most nearly normal within their groups, and standardises it."""
+def choose_map(
+    x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"], *, spare_classes: bool
+) -> Map:
+    """Finds the map under which the values are most nearly normal within their groups, and standardises it.
+
+    Classes of unlike sizes make a column look skewed too, and a curve would bend each of them out of shape. With
+    `spare_classes`, the straightest map stays if a few normal classes explain the values as well under it.
+    """
     straight, *curved = _candidates(x, support)
     some = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED_VALUES] if len(x) > MOST_FITTED_VALUES else ...
+    margin = LEAST_GAIN + LEAST_GAIN_PER_ROW * len(x[some])
     gains = [_log_likelihood(each, x[some], group[some]) for each in (straight, *curved)]
-    gains[0] += LEAST_GAIN + LEAST_GAIN_PER_ROW * len(x[some])
+    gains[0] += margin
     best = [straight, *curved][int(np.argmax(gains))]
+    if spare_classes and best is not straight and not _is_coarse(x):
+        as_line, as_curve = (_score_as_classes(each, x[some], group[some]) for each in (straight, best))
+        best = straight if as_line + LEAST_GAIN > as_curve else best
     return replace(best, mean=float(best(x).mean()), deviation=float(best(x).std()) or 1.0)
 
 
@@ -93,7 +107,19 @@ def _candidates(x: Vector, support: str) -> list[Map]:
 
 
 def _log_likelihood(candidate: Map, x: Vector, group: Int[np.ndarray, " values"]) -> float:
-    mapped, sizes = candidate(x), np.bincount(group)
+    return float(candidate.log_slope(x).sum() - len(x) * np.log(_residuals(candidate(x), group).std() + 1e-300))
+
+
+def _score_as_classes(candidate: Map, x: Vector, group: Int[np.ndarray, " values"]) -> float:
+    """Returns the log likelihood of the best mixture of normals, less its penalty by BIC."""
+    return float(candidate.log_slope(x).sum()) + best_mixture_score(_residuals(candidate(x), group))
+
+
+def _residuals(mapped: Vector, group: Int[np.ndarray, " values"]) -> Vector:
+    centred = mapped - mapped.mean()
     # Each group's mean is shrunk as by two more rows, so that groups of single rows leave a variance.
-    residuals = (centred := mapped - mapped.mean()) - (np.bincount(group, centred) / (sizes + 2))[group]
-    return float(candidate.log_slope(x).sum() - len(x) * np.log(residuals.std() + 1e-300))
+    return centred - (np.bincount(group, centred) / (np.bincount(group) + 2))[group]
+
+
+def _is_coarse(x: Vector) -> bool:
+    return bool(np.unique(x, return_counts=True)[1].max() > LARGEST_TIED_SHARE * len(x))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from furbi_numpyro.columns.limits import NO_LIMITS, Limits, with_heaped_ends
 from furbi_numpyro.columns.maps import Map, Vector, choose_map
 from furbi_numpyro.numerics.heaps import heap_widths
 
@@ -30,13 +31,15 @@ SPIKE_DEVIATIONS, SPIKE_SHARE = 3.0, 0.02
 class Numeric:
     """The coordinate is `ndtri(F(x))`, where `F` mixes `ndtr(map(x))` with point masses on a few `spikes`.
 
-    A spike is an end of the range that occurs, or a count that is very common. It has an interval of the coordinate, so
-    it needs no cluster of its own. The count `k` covers `k` to `k + 1` on the map's axis.
+    A spike is an end of the range that occurs, a heap at a bound, or a very common count. It has an interval of the
+    coordinate, so it needs no cluster of its own. The count `k` covers `k` to `k + 1` on the map's axis.
 
     Attributes:
         declared: Whether the user gave the kind. A column that is only inferred to be positive may yet show a zero.
         step: That to which the values are rounded; zero if they are not.
         seen: The least and the greatest value within the range. An end that is no spike reaches halfway to those.
+        bounds: Limits that lie strictly inside the kind's range, or else infinity. Each has all of the coordinate
+            beyond it, as a censored value has.
     """
 
     name: Hashable
@@ -47,31 +50,61 @@ class Numeric:
     seen: tuple[float, float]
     spikes: tuple[float, ...] = ()
     masses: tuple[float, ...] = ()
+    bounds: Limits = NO_LIMITS
 
     width: ClassVar[int] = 1
 
     @classmethod
-    def of(cls, name: Hashable, kind: str, declared: bool, values: Vector, group: Int[np.ndarray, " values"]) -> Self:
-        """Fits the function to the observed values."""
-        is_count, step = kind == "count", 1.0 if kind == "count" else rounding_step(values)
-        inside = is_count | ~np.isin(values, RANGES[kind])
+    def of(
+        cls,
+        name: Hashable,
+        kind: str,
+        declared: bool,
+        values: Vector,
+        group: Int[np.ndarray, " values"],
+        limits: Limits = NO_LIMITS,
+        *,
+        refined: bool = True,
+    ) -> Self:
+        """Fits the function to the observed values.
+
+        Unless it is `refined`, as for a run that version 0.2 began, no bound is inferred and no classes are looked for.
+        """
+        is_count = kind == "count"
+        step = 1.0 if is_count else rounding_step(values)
+        bounds = _inside_range(kind, with_heaped_ends(limits, values) if refined else limits)
+        inside = (is_count | ~np.isin(values, RANGES[kind])) & ~np.isin(values, bounds)
+        if bounds != NO_LIMITS and len(np.unique(values[inside])) < 2:
+            inside |= np.isin(values, bounds)
         x = values[inside] + 0.5 * is_count if inside.any() else np.array([0.5])
         support: Any = {"real": "real", "proportion": "unit"}.get(kind, "positive")
-        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support)
+        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support, spare_classes=refined)
+
         distinct, counts = np.unique(values, return_counts=True)
+        lower = np.where(distinct == bounds[0], -np.inf, chosen(distinct))
+        upper = np.where(distinct == bounds[1], np.inf, chosen(distinct + is_count))
+        # A bound's own heap had no part in the map, so the map describes only the other rows.
+        described = len(values) - counts[np.isin(distinct, bounds)].sum()
+        expected = described * (special.ndtr(upper) - special.ndtr(lower))
+        excess = counts - expected
         if is_count:
-            expected = len(values) * (special.ndtr(chosen(distinct + 1)) - special.ndtr(chosen(distinct)))
-            excess = counts - expected
             spiked = (excess > SPIKE_DEVIATIONS * np.sqrt(expected + 1)) & (excess > SPIKE_SHARE * len(values))
         else:
-            excess, spiked = counts, np.isin(distinct, RANGES[kind])
-        spikes, masses = distinct[spiked] + 0.5 * is_count, excess[spiked] / (len(values) + 1)
+            spiked = np.isin(distinct, RANGES[kind])
+        spiked |= np.isin(distinct, bounds) & (excess > 0)
+        spikes = distinct[spiked] + 0.5 * is_count
+        masses = excess[spiked] / (len(values) + 1)
         seen = float(x.min()), float(x.max())
-        return cls(name, kind, declared, chosen, step, seen, tuple(spikes.tolist()), tuple(masses.tolist()))
+        return cls(name, kind, declared, chosen, step, seen, tuple(spikes.tolist()), tuple(masses.tolist()), bounds)
 
     @property
     def is_discrete(self) -> bool:
         return self.kind == "count"
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether some value has a probability of its own, rounding aside."""
+        return self.is_discrete or bool(self.spikes) or self.bounds != NO_LIMITS
 
     def encode(self, values: Vector) -> tuple[Box, Vector]:
         """Returns each value's latent interval, and what its log density gains on the way back.
@@ -79,15 +112,18 @@ class Numeric:
         A value that the kind cannot have has density zero, and the interval of the nearest that it can.
         """
         least, most = RANGES[self.kind]
-        x = np.clip(np.round(values) if self.is_discrete else values, least, most)
+        x = np.clip(np.clip(np.round(values) if self.is_discrete else values, least, most), *self.bounds)
         if self.is_discrete:
-            lower, upper = self._latent(x, "left"), self._latent(x + 1, "left")
+            lower = np.where(x == self.bounds[0], -np.inf, self._latent(x, "left"))
+            upper = np.where(x == self.bounds[1], np.inf, self._latent(x + 1, "left"))
             point, middle = upper - lower < NARROWEST_SCORED, x + 0.5
         else:
-            point = ~np.isin(x, (least, most))
-            ends = np.where(point | np.isin(x, self.spikes), x, (x + np.where(x == least, *self.seen)) / 2)
-            lower = np.where(x == least, -np.inf, self._latent(ends, "left"))
-            upper, middle = np.where(x == most, np.inf, self._latent(ends, "right")), x
+            point = ~np.isin(x, (least, most, *self.bounds))
+            unseen_end = np.isin(x, (least, most)) & ~np.isin(x, self.spikes)
+            ends = np.where(unseen_end, (x + np.where(x == least, *self.seen)) / 2, x)
+            lower = np.where(np.isin(x, (least, self.bounds[0])), -np.inf, self._latent(ends, "left"))
+            upper = np.where(np.isin(x, (most, self.bounds[1])), np.inf, self._latent(ends, "right"))
+            middle = x
         latent, standard = self._latent(middle[point], "left"), self.map(middle[point])
         lower[point], upper[point], gain = latent, latent, np.zeros(len(x))
         gain[point] = self.map.log_slope(middle[point]) + np.log1p(-sum(self.masses)) + (latent**2 - standard**2) / 2
@@ -115,7 +151,8 @@ class Numeric:
         """Returns the coordinate below which the column is at most each value."""
         least, most = RANGES[self.kind]
         x = np.floor(values) + 1 if self.is_discrete else values
-        return np.where(values < least, -np.inf, self._latent(np.clip(x, least, most), "right"))
+        latent = np.where(values >= self.bounds[1], np.inf, self._latent(np.clip(x, least, most), "right"))
+        return np.where(values < max(least, self.bounds[0]), -np.inf, latent)
 
     def decode(self, latent: Float[np.ndarray, "*batch 1"]) -> Float[np.ndarray, "*batch"]:
         """Returns the values at some coordinates, rounded as the data are."""
@@ -129,15 +166,16 @@ class Numeric:
             x = self.map.inverse(z)
         x = np.floor(x) if self.is_discrete else self._rounded(x)
         for spike, start, end in zip(spikes, self._latent(spikes, "left"), self._latent(spikes, "right"), strict=True):
-            x = np.where((start <= z) & (z <= end), np.floor(spike), x)
-        return x
+            x = np.where((start <= z) & (z <= end), np.floor(spike) if self.is_discrete else spike, x)
+        return np.clip(x, *self.bounds)
 
     def cells(self) -> tuple[Vector, Vector]:
         """Cuts the coordinate into short stretches, and returns the cuts and the column's typical value on each."""
         cuts = np.sinh(np.linspace(-3.2, 3.2, 81))
         if self.is_discrete:
             cuts = self._latent(np.unique(self.decode(cuts[:, None])) + 1, "left")
-        cuts = np.union1d(cuts, [x for side in ("left", "right") for x in self._latent(np.array(self.spikes), side)])
+        heaps = np.array([*self.spikes, *filter(np.isfinite, self.bounds)])
+        cuts = np.union1d(cuts, [x for side in ("left", "right") for x in self._latent(heaps, side)])
         cuts = cuts[np.abs(cuts) < 30]
         edges, places = np.r_[cuts[0] - 0.1, cuts, cuts[-1] + 0.1], (np.arange(16)[:, None] + 0.5) / 16
         return cuts, self.decode((edges[:-1] + np.diff(edges) * (0.15 + 0.7 * places))[..., None]).mean(0)
@@ -164,6 +202,12 @@ class Numeric:
         (least, most), digits = RANGES[self.kind], 2 - int(np.floor(np.log10(self.step)))
         inside = np.clip(np.round(x / self.step) * self.step, min(least + self.step, self.seen[0]), None)
         return np.round(np.minimum(inside, max(most - self.step, self.seen[1])), digits)
+
+
+def _inside_range(kind: str, limits: Limits) -> Limits:
+    """Drops a limit that the kind's own range makes idle, and rounds those of a count inward."""
+    least, most = (np.ceil(limits[0]), np.floor(limits[1])) if kind == "count" else limits
+    return float(least if least > RANGES[kind][0] else -np.inf), float(most if most < RANGES[kind][1] else np.inf)
 
 
 def outside(kind: str, values: Vector, *, declared: bool) -> Bool[np.ndarray, " values"]:

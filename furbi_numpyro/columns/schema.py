@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from furbi_numpyro.columns.codings import Coding, coding_of, values_of
 from furbi_numpyro.columns.kinds import KINDS
 from furbi_numpyro.columns.levels import Levels
+from furbi_numpyro.columns.limits import NO_LIMITS, Limits, read_limits
 from furbi_numpyro.columns.maps import Map, Vector
 from furbi_numpyro.columns.numeric import Box, Numeric
 from furbi_numpyro.inputs.frames import Column
@@ -34,9 +35,19 @@ class Schema:
 
     @classmethod
     def of(
-        cls, columns: list[Column], kinds: Any, group: Int[np.ndarray, " rows"], group_name: tuple[Hashable, ...]
+        cls,
+        columns: list[Column],
+        kinds: Any,
+        group: Int[np.ndarray, " rows"],
+        group_name: tuple[Hashable, ...],
+        bounds: Any = None,
+        *,
+        refined: bool = True,
     ) -> Self:
-        """Codes a table's columns, of the `kinds` that the user gives and otherwise of inferred ones."""
+        """Codes a table's columns, with the `kinds` and `bounds` that the user gives and otherwise inferred ones.
+
+        Unless they are `refined`, the codings are those of version 0.2, as `Numeric.of` describes.
+        """
         names, kinds = tuple(column.name for column in columns), {} if kinds is None else kinds
         if not isinstance(kinds, Mapping):
             raise ValueError(f"`kinds` must be a dict from columns' names to kinds, got {kinds!r}.")
@@ -47,8 +58,10 @@ class Schema:
                 raise ValueError(f"`kinds` gives {name!r} the kind {kind!r}. The kinds are {show_labels(KINDS)}.")
             if name in group_name and kind != "ignore":
                 raise ValueError(f"Column {name!r} is the group, so it takes no kind.")
-        modelled = (each for each in columns if each.name not in group_name and kinds.get(each.name) != "ignore")
-        schema = cls(tuple(coding_of(each, kinds.get(each.name), group) for each in modelled), names, group_name)
+        modelled = [each for each in columns if each.name not in group_name and kinds.get(each.name) != "ignore"]
+        limits = _limits_by_name(bounds, [each.name for each in modelled])
+        codings = (coding_of(x, kinds.get(x.name), group, limits[x.name], refined=refined) for x in modelled)
+        schema = cls(tuple(codings), names, group_name)
         if not any(coding.width for coding in schema.codings):
             raise ValueError("The table has nothing to model: every column is constant, ignored or the group.")
         return schema
@@ -121,3 +134,12 @@ class Schema:
 
     def _unbounded(self, num_rows: int) -> Box:
         return np.tile([-np.inf, np.inf], (num_rows, sum(coding.width for coding in self.codings), 1))
+
+
+def _limits_by_name(bounds: Any, names: list[Hashable]) -> dict[Hashable, Limits]:
+    bounds = {} if bounds is None else bounds
+    if not isinstance(bounds, Mapping):
+        raise ValueError(f"`bounds` must be a dict from columns' names to pairs such as (0, 100), got {bounds!r}.")
+    if unknown := [name for name in bounds if name not in names]:
+        raise ValueError(f"`bounds` names {unknown[0]!r}, which is no modelled column. Those are {show_labels(names)}.")
+    return {name: read_limits(name, bounds[name]) if name in bounds else NO_LIMITS for name in names}

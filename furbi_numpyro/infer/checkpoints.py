@@ -3,7 +3,7 @@
 A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run's "settings", a digest of its "data",
 the signature of its "density", and its "iteration", "truncation" and "thinning"; once resumed, also the version
 that it was "begun_in". Its arrays are the leaves of each `ChainState` under "state/", and those of the `Record` under
-"draws/", named by their paths.
+"draws/", named by their paths. Version 3 has the layout of version 2, and marks runs of the present ready models.
 """
 
 import os
@@ -23,7 +23,7 @@ from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 
-KIND, VERSION = "checkpoint", 2
+KIND, VERSION = "checkpoint", 3
 # The file holds all the draws so far, so it is rewritten only as often as takes this share of the time.
 WRITING_SHARE = 0.05
 
@@ -130,12 +130,12 @@ class Checkpoint:
         )
 
 
-def begun_in_version_1(path: str | os.PathLike[str] | None) -> bool:
-    """Tells whether there is a checkpoint of a run that the first release began, however often it was saved since."""
+def begun_in(path: str | os.PathLike[str] | None) -> int:
+    """Returns the version in which a saved run began, however often it was saved since; with no file, today's."""
     if path is None or not os.path.exists(path):
-        return False
+        return VERSION
     version, header, _ = read_archive(path, KIND, VERSION, header_only=True)
-    return header.get("begun_in", version) == 1
+    return header.get("begun_in", version)
 
 
 def _name(prefix: str, path: Any) -> str:

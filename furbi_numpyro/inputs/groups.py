@@ -14,11 +14,14 @@ from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.inputs.rows import as_rows
 
 
-def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "group") -> Int32[np.ndarray, " rows"]:
+def encode_groups(
+    group: Any, groups: int | tuple[Hashable, ...], name: str = "group", *, fitted: bool = False
+) -> Int32[np.ndarray, " rows"]:
     """Gives each row the code of its group in a prior, and refuses a label that is missing or unknown.
 
     `group` has a code or label for each row, in any container or as a single column, and messages call it `name`.
     `groups` is the number of groups, if rows carry codes from 0, or else the labels in the order of their codes.
+    Those of a finished fit are `fitted`, and then the remedy is not to change the prior.
     """
     indices, labels = _factorize(group, name, listed_key)
     known = range(groups) if isinstance(groups, int | np.integer) else groups
@@ -28,6 +31,11 @@ def encode_groups(group: Any, groups: int | tuple[Hashable, ...], name: str = "g
 
     row = int((codes < 0).argmax())
     found = f"`{name}` has {labels[indices[row]]!r} at row {row}"
+    if fitted:
+        raise ValueError(
+            f"{found}, a label that the fit does not know. Its groups are {show_labels(known)}. "
+            "Correct the label, or fit again with rows of that group."
+        )
     if isinstance(known, range):
         raise ValueError(
             f"{found}, but a prior with groups={groups} takes the codes 0 to {len(known) - 1}. "
@@ -80,6 +88,9 @@ def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.nd
 
 def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     """Return the distinct labels and each row's index among them, refusing missing labels. Equal keys are merged."""
+    if isinstance(group, list | tuple) and any(isinstance(label, tuple) and len(label) != 1 for label in group):
+        # NumPy would read the tuples as a second axis.
+        group = np.fromiter(group, object, len(group))
     wrapped = as_frame_or_series(group, name)
     if isinstance(wrapped, nw.DataFrame):
         _require_single_column(wrapped.shape, name)

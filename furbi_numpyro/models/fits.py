@@ -5,12 +5,14 @@ from typing import Any, Literal
 import numpy as np
 
 from furbi_numpyro import inputs
-from furbi_numpyro.infer.checkpoints import begun_in_version_1
 from furbi_numpyro.models import mixtures, scales
+from furbi_numpyro.models.centres import prior_of_centres
 from furbi_numpyro.models.misfits import warn_of_misfits
 from furbi_numpyro.models.options import as_data, require_known, room_for, with_length
 from furbi_numpyro.models.padding import fit_padded
-from furbi_numpyro.models.standard import Standardised, pattern_groups, read_table
+from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
+from furbi_numpyro.models.releases import Release
+from furbi_numpyro.models.standard import Standardised, read_table
 from furbi_numpyro.posterior.posterior import Posterior
 
 
@@ -18,8 +20,9 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     """Estimates the density and the clusters of each group, borrowing from the other groups as far as the data allow.
 
     Each group is a mixture of normals with unknown means and (co)variances, under `Additive` gamma weights. Clusters
-    are measured from their own group's mean. So a positive correlation says that the groups have like shapes, a
-    negative one that they mirror each other, and a mere shift between groups says neither.
+    are measured from their own group's centre. The centres are learned under a common prior, which shrinks small groups
+    toward the others. So a positive correlation says that the groups have like shapes, a negative one that they mirror
+    each other, and a mere shift between groups says neither.
 
     The priors are scaled to the data, so units do not matter. Repeated values are taken to be rounded: for the fit
     they are jittered within their column's usual step, and heaps further. A constant column has no effect on the
@@ -56,19 +59,24 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
         ```
     """
     require_known("fit_groups", options)
-    (table, columns), (codes, labels) = read_table(y, "y"), inputs.discover_groups(group)
+    release = Release.of(options)
+    table, columns = read_table(y, "y")
+    codes, labels = inputs.discover_groups(group)
     inputs.require_same_length(y=table, group=codes)
     warn_of_misfits("fit_groups", table, columns)
     standard = Standardised.of(table, "y", columns, codes)
-    rows = standard.for_model(first_release=(old := begun_in_version_1(options.get("checkpoint"))))
-    centres = scales.group_centres(rows, codes, len(labels))
-    overall = scales.correlation(rows - centres[codes])
-    arguments = as_data(rows), codes, as_data(centres), as_data(overall)
-    draws = fit_padded(mixtures.grouped, *arguments, as_given=old, **with_length(options))
+    rows = standard.for_model(first_release=release == Release.FIRST)
+    estimates = scales.group_centres(rows, codes, len(labels))
+    overall = scales.correlation(rows - estimates[codes])
+    arguments = as_data(rows), codes, prior_of_centres("fit_groups", estimates, release), as_data(overall)
+    options = with_length(options, estimates.size * (rows.shape[1] + 1) if release == Release.PRESENT else 0)
+    draws = fit_padded(mixtures.grouped, *arguments, as_given=release == Release.FIRST, **options)
     return Posterior(standard.restore(draws, labels, y))
 
 
-def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full", **options: Any) -> Posterior:
+def fit_incomplete(
+    table: Any, covariance: Literal["full", "diagonal"] = "full", *, missing: Missing = "informative", **options: Any
+) -> Posterior:
     """Clusters the rows of a table that has missing entries, with no imputation beforehand (paper, 6.4).
 
     Rows that lack the same columns form a group. The groups share normal clusters, and under `Additive` gamma weights
@@ -80,6 +88,8 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
         covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
             clusters have the same independent `noise` for each column, and their means have the standard deviation
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
+        missing: "informative" is the paper's model, described above. "at random" gives all rows one mixture, with `z`
+            at zero. Choose that to impute, unless entries may be missing because of their own values.
         **options: Those of `fit`. By default it samples until it converges, as `fit_groups` does.
 
     Returns:
@@ -98,15 +108,18 @@ def fit_incomplete(table: Any, covariance: Literal["full", "diagonal"] = "full",
     require_known("fit_incomplete", options)
     if covariance not in ("full", "diagonal"):
         raise ValueError(f'fit_incomplete: `covariance` must be "full" or "diagonal", got {covariance!r}.')
+    require_missing("fit_incomplete", missing)
+    first_release = Release.of(options) == Release.FIRST
     values, columns = read_table(table, "table")
-    codes, labels = pattern_groups(values, columns or range(values.shape[1]))
+    patterns = Patterns.of(values, columns or range(values.shape[1]))
+    codes, num_groups = patterns.for_model(missing)
     warn_of_misfits("fit_incomplete", values, columns)
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
-    rows = standard.for_model(first_release=(old := begun_in_version_1(options.get("checkpoint"))))
-    arguments = as_data(rows), codes, as_data(len(labels)), room_for(len(labels))
-    options = with_length(options) | {"as_given": old}
+    rows = standard.for_model(first_release=first_release)
+    arguments = as_data(rows), codes, as_data(num_groups), room_for(num_groups)
+    options = with_length(options) | {"as_given": first_release}
     if covariance == "full":
         draws = fit_padded(mixtures.full, *arguments, as_data(scales.correlation(rows)), **options)
     else:
         draws = fit_padded(mixtures.diagonal, *arguments, **options)
-    return Posterior(standard.restore(draws, labels, table))
+    return Posterior(standard.restore(patterns.as_groups_of(draws), patterns.labels, table))

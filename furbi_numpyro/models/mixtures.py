@@ -17,6 +17,7 @@ from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase
 from furbi_numpyro.atoms.shared import SharedBase
+from furbi_numpyro.infer.gibbs.centres import LearnedCentres
 from furbi_numpyro.models.cluster_prior import ClusterPrior
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.primitives import sample
@@ -30,6 +31,8 @@ Scaled = Float[Array, "rows columns"]
 Codes = Int[Array, " rows"]
 Mask = Bool[Array, " rows"] | bool
 Correlation = Float[Array, "columns columns"]
+# The centres are fixed for a single group, and in a run that an earlier release began.
+Centres = LearnedCentres | Float[Array, "groups columns"]
 
 # A few clusters cannot inform a correlation for each pair of more groups than this, so the pairs then share one.
 MOST_PAIRED_GROUPS = 8
@@ -41,13 +44,12 @@ WITHIN_CORRELATION = 0.7
 THETA_RATE, TABLE_THETA_RATE = 2.0, 8.0
 
 
-def grouped(
-    rows: Scaled, group: Codes, centres: Float[Array, "groups columns"], overall: Correlation, observed: Mask = True
-) -> None:
+def grouped(rows: Scaled, group: Codes, centres: Centres, overall: Correlation, observed: Mask = True) -> None:
     """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
-    num_groups = len(centres)
+    loc = _sampled(centres)
+    num_groups = len(loc)
     weights, corr = _weights(num_groups, num_groups), _group_correlation(num_groups)
-    _observe(NFuRBI(weights, _clusters(centres, overall, corr), num_groups), NormalKernel(), group, rows, observed)
+    _observe(NFuRBI(weights, _clusters(loc, overall, corr), num_groups), NormalKernel(), group, rows, observed)
 
 
 def full(
@@ -83,7 +85,7 @@ def table(
     num_used: Float[Array, ""],
     num_groups: int,
     expected: ClusterPrior,
-    centres: Float[Array, "groups columns"] | None,
+    centres: Centres | None,
     observed: Mask = True,
 ) -> None:
     """Latent rows, with two ends if some are intervals. Groups share their clusters, unless they have `centres`."""
@@ -94,10 +96,14 @@ def table(
     # Learned degrees of freedom would grow to match `within`, which comes from the same rows.
     df = 3.0 * len(within) + 2
     scale = df * within * jnp.outer(stretch, stretch)
-    clusters = NormalInverseWishartBase(0.0 if centres is None else centres, kappa, df, scale, corr)
+    clusters = NormalInverseWishartBase(0.0 if centres is None else _sampled(centres), kappa, df, scale, corr)
     base = SharedBase(clusters) if centres is None else clusters
     rows = bounds[..., 0] if bounds.shape[2] == 1 else Intervals(bounds[..., 0], bounds[..., 1])
     _observe(NFuRBI(weights, base, num_groups), NormalKernel(), group, rows, observed)
+
+
+def _sampled(centres: Centres) -> Float[Array, "groups columns"]:
+    return centres.sample() if isinstance(centres, LearnedCentres) else centres
 
 
 def _observe(prior: NFuRBI, likelihood: NormalKernel, group: Codes, rows: Scaled | Intervals, observed: Mask) -> None:

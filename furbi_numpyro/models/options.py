@@ -1,6 +1,7 @@
 """What the ready models share in calling `fit`."""
 
 import inspect
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro.infer.fit import fit
+
+# With so many entries in each atom, over all the groups, the draws of a default run take two gigabytes.
+MOST_UNTHINNED_ENTRIES = 4000
 
 
 def require_known(owner: str, options: dict[str, Any]) -> None:
@@ -17,9 +21,15 @@ def require_known(owner: str, options: dict[str, Any]) -> None:
         raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
 
 
-def with_length(options: dict[str, Any]) -> dict[str, Any]:
-    """Samples until the chains converge, unless the user has said anything of the length."""
-    return options if "thinning" in options else {"num_samples": "auto"} | options
+def with_length(options: dict[str, Any], atom_entries: int = 0) -> dict[str, Any]:
+    """Samples until the chains converge, unless the user has said anything of the length.
+
+    Atoms of so many entries that the usual draws would take gigabytes get a run of fixed length, which is thinned.
+    """
+    if options.keys() & {"num_samples", "thinning"}:
+        return options
+    thinning = math.ceil(atom_entries / MOST_UNTHINNED_ENTRIES)
+    return options | ({"thinning": thinning} if thinning > 1 else {"num_samples": "auto"})
 
 
 def as_data(values: Any) -> Float[np.ndarray, "..."]:

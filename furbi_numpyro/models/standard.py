@@ -1,7 +1,7 @@
 """A user's table as the ready models see it, and their draws as the user sees them."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -21,13 +21,6 @@ def read_table(values: Any, name: str) -> tuple[DataMatrix, tuple[Hashable, ...]
     rows, columns = inputs.as_rows(values, name).astype(np.float64), inputs.column_names(values)
     inputs.require_observed_columns(rows, name, columns)
     return rows.reshape(len(rows), -1), columns
-
-
-def pattern_groups(values: DataMatrix, names: Sequence[Hashable]) -> tuple[Int[np.ndarray, " rows"], tuple[tuple, ...]]:
-    """Groups the rows by their missing columns, which label the groups. The first is that of the complete rows."""
-    codes, patterns = inputs.missing_patterns(values)
-    labels = tuple(tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
-    return (codes, labels) if labels[0] == () else (codes + 1, ((), *labels))
 
 
 def with_groups(draws: Draws, group_labels: tuple[Hashable, ...], **fields: Any) -> Draws:

@@ -1,35 +1,55 @@
 """`fit_table`."""
 
+import math
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 from jaxtyping import Int
 
 from furbi_numpyro import inputs
 from furbi_numpyro.columns.schema import Schema, Values
+from furbi_numpyro.infer.gibbs.centres import LearnedCentres
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.models import mixtures, scales
+from furbi_numpyro.models.centres import prior_of_centres
 from furbi_numpyro.models.cluster_prior import ClusterPrior
 from furbi_numpyro.models.misfits import warn_of_copies
 from furbi_numpyro.models.options import as_data, require_known, room_for, with_length
 from furbi_numpyro.models.padding import fit_padded
-from furbi_numpyro.models.standard import pattern_groups, with_groups
+from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
+from furbi_numpyro.models.releases import Release
+from furbi_numpyro.models.standard import with_groups
+from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 from furbi_numpyro.posterior.units import ModelRows
 
 # Rarer patterns of missing entries than so many form one group. Each would else add to every sweep and every draw.
-MOST_PATTERNS, RARE_PATTERNS = 32, ("a rare pattern",)
-# Each group's clusters have means and covariances of their own while the groups times the square of the coordinates
-# stay within the first of these, or the coordinates within the second. Beyond, the draws would take gigabytes.
-MOST_SEPARATE_ENTRIES, FEW_COORDINATES = 1000, 3
-# A sweep costs about the rows times the square of the coordinates. The sweeps of a default run times that stay within
-# this, which is some ten minutes; but they number at least the first of these, and the second make an ordinary run.
-SWEEP_BUDGET, FEWEST_SWEEPS, USUAL_SWEEPS = 3 * 10**9, 400, 3000
+MOST_PATTERNS = 32
+# Groups have means and covariances of their own while their number times the square of the coordinates is within this.
+MOST_SEPARATE_ENTRIES = {Release.SECOND: 1000, Release.PRESENT: 4000}
+# With up to so many coordinates they always have.
+FEW_COORDINATES = 3
+# A sweep costs about the rows times the square of the coordinates, and a default run's sweeps cost this: ten minutes.
+SWEEP_BUDGET = 3 * 10**9
+# A default run has at least this many sweeps, however large the table.
+FEWEST_SWEEPS = 400
+# A table that can afford this many gets the usual run.
+USUAL_SWEEPS = 3000
 
 
-def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | None = None, **options: Any) -> Posterior:
+def fit_table(
+    table: Any,
+    group: Any = None,
+    kinds: Mapping[Hashable, str] | None = None,
+    *,
+    missing: Missing = "at random",
+    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+    **options: Any,
+) -> Posterior:
     """Clusters, describes and imputes a table as it comes: with prices, counts, ratings, categories and holes.
 
     Each column is a function of a latent normal row, whose law is a mixture. A value fixes its coordinate of that row,
@@ -49,9 +69,14 @@ def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | Non
 
     Args:
         table: A pandas or polars frame, or an array or nested list, whose columns are then named by position.
-        group: The name of the column that has each row's group, or one label for each row. With none, rows that lack
-            the same columns form a group, as in `fit_incomplete`; beyond 32 such patterns, the rarest form one.
+        group: The name of the column that has each row's group, or one label for each row. With none, the groups'
+            labels are the patterns of missing entries, as in `fit_incomplete`; beyond 32, the rarest form one.
         kinds: The kinds of any columns, by name, in place of the inferred ones.
+        missing: "at random" takes the holes to depend only on what was observed, and gives all rows one mixture, with
+            `z` at zero. "informative" is the paper's model, which takes no `group`: each pattern of holes has weights
+            and clusters of its own, and imputations may be far less certain.
+        bounds: The lowest and the highest possible value of any columns, as in `{"mark": (0, 100)}`, with None for no
+            limit. Without one, an extreme value is taken for the limit if the values are heaped at it.
         **options: Those of `fit`. By default it samples until it converges, as `fit_groups` does. A very large
             table, such as 2,500 rows by 20 columns, gets a shorter run of fixed length, down to 400 sweeps.
 
@@ -60,11 +85,11 @@ def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | Non
         that apply, as after `fit_groups`, and `spread`, the clusters' typical width over a first estimate of it.
 
     Raises:
-        ValueError: For an identifier, a date or free text that is not ignored, a value outside its column's kind, or
-            other bad input, before the sampler is compiled.
+        ValueError: For an identifier, a date or free text that is not ignored, a value outside its column's kind or
+            bounds, a continuous `group`, or other bad input, before the sampler is compiled.
 
     Warns:
-        UserWarning: If many whole rows are repeated, or as `fit` does.
+        UserWarning: Of a column or a label that looks misread, of many repeated rows, or as `fit` does.
 
     Example:
         ```python
@@ -75,38 +100,94 @@ def fit_table(table: Any, group: Any = None, kinds: Mapping[Hashable, str] | Non
         ```
     """
     require_known("fit_table", options)
-    columns = columns_of(table, "table")
+    require_missing("fit_table", missing)
+    if missing == "informative" and group is not None:
+        raise ValueError(
+            'fit_table: missing="informative" makes the patterns of holes the groups, so it takes no `group`.'
+        )
+    release = max(Release.of(options), Release.SECOND)
+    columns = _columns(table, release)
     codes, labels, group_name = _groups(columns, group)
-    schema = Schema.of(columns, kinds, codes, group_name)
+    schema = Schema.of(columns, kinds, codes, group_name, bounds, refined=release == Release.PRESENT)
     values = schema.read(columns, "table")
     if not all(coding.is_discrete for coding in schema.codings):
         warn_of_copies("fit_table", values)
-    bounds = schema.coarsened(values)
-    sampled, width = ModelRows.within(bounds, np.zeros(len(values))), bounds.shape[1]
-    separate = len(labels) > 1 and (len(labels) * width**2 <= MOST_SEPARATE_ENTRIES or width <= FEW_COORDINATES)
-    centres = scales.group_centres(sampled.obs, codes, len(labels)) if separate else np.zeros((len(labels), width))
-    expected = ClusterPrior.of(schema, bounds, centres[codes])
-    if group is None:
-        codes, labels = _patterns(values, schema.names)
 
-    rows, num_groups = sampled.obs[..., None] if sampled.bounds is None else sampled.bounds, len(labels)
-    arguments = as_data(num_groups), num_groups if separate else room_for(num_groups), expected
-    own_centres = as_data(centres) if separate else None
-    draws = fit_padded(
-        mixtures.table, as_data(rows), codes, *arguments, own_centres, **_with_length(options, len(values), width)
-    )
+    if group is not None:
+        draws = _sample(schema, values, codes, len(labels), release, options, may_separate=True)
+    else:
+        patterns = Patterns.of(values, schema.names).at_most(MOST_PATTERNS)
+        labels = patterns.labels
+        if release < Release.PRESENT and missing == "at random" and len(labels) > 1:
+            release.warn_of("fit_table", 'missing="informative"')
+            missing = "informative"
+        draws = _sample(schema, values, *patterns.for_model(missing), release, options, may_separate=False)
+        draws = patterns.as_groups_of(draws)
 
     obs, scored, _ = ModelRows.within(*schema.encode(values))
     fields = {"obs": obs, "bounds": scored, "schema": schema, "values": values, "table": copy_of(table)}
     return Posterior(with_groups(draws, labels, **fields))
 
 
-def _with_length(options: dict[str, Any], num_rows: int, width: int) -> dict[str, Any]:
+def _sample(
+    schema: Schema,
+    values: Values,
+    codes: Int[np.ndarray, " rows"],
+    num_groups: int,
+    release: Release,
+    options: dict[str, Any],
+    *,
+    may_separate: bool,
+) -> Draws:
+    """Samples the mixture of the latent rows. Groups that `may_separate` get values of their own if they can."""
+    boxes = schema.coarsened(values)
+    width = boxes.shape[1]
+    sampled = ModelRows.within(boxes, np.zeros(len(values)))
+    rows = sampled.obs[..., None] if sampled.bounds is None else sampled.bounds
+    if may_separate and _can_separate(num_groups, width, release):
+        estimates = scales.group_centres(sampled.obs, codes, num_groups)
+        centres = prior_of_centres("fit_table", estimates, release)
+        room = num_groups
+    else:
+        estimates = np.zeros((num_groups, width))
+        centres = None
+        room = room_for(num_groups)
+    expected = ClusterPrior.of(schema, boxes, estimates[codes])
+    atom_entries = estimates.size * (width + 1) if isinstance(centres, LearnedCentres) else 0
+    options = _with_length(options, len(values), width, atom_entries)
+    return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)
+
+
+def _can_separate(num_groups: int, width: int, release: Release) -> bool:
+    """Tells whether several groups can have means and covariances of their own, and warns if they are too many."""
+    most = MOST_SEPARATE_ENTRIES[release]
+    if num_groups == 1 or width <= FEW_COORDINATES or num_groups * width**2 <= most:
+        return num_groups > 1
+    inputs.warn(
+        f"fit_table: {num_groups:,} groups of {width} latent coordinates are too many to have cluster means of their "
+        "own, so they differ only in their weights. Differences between groups will be understated, with intervals "
+        f"that are too narrow. To compare groups, fit {max(math.isqrt(most // num_groups), FEW_COORDINATES)} "
+        "coordinates or fewer at a time: a column of numbers takes one, and a nominal column several."
+    )
+    return False
+
+
+def _with_length(options: dict[str, Any], num_rows: int, width: int, atom_entries: int) -> dict[str, Any]:
     """Shortens the default run of a table so large that it would take hours."""
     sweeps = max(SWEEP_BUDGET // (num_rows * width**2), FEWEST_SWEEPS)
+    usual = with_length(options, atom_entries)
     if sweeps >= USUAL_SWEEPS or options.keys() & {"num_samples", "thinning"}:
-        return with_length(options)
-    return {"num_warmup": sweeps // 2, "num_samples": sweeps // 2} | options
+        return usual
+    thinning = min(usual.get("thinning", 1), sweeps // 2)
+    return {"num_warmup": sweeps // 2, "num_samples": sweeps // 2, "thinning": thinning} | options
+
+
+def _columns(table: Any, release: Release) -> list[Column]:
+    columns = columns_of(table, "table")
+    if release < Release.PRESENT and nw.dependencies.is_pyarrow_table(table):
+        # That release did not read the order of an Arrow dictionary.
+        return [replace(column, order=None) for column in columns]
+    return columns
 
 
 def _groups(
@@ -123,13 +204,3 @@ def _groups(
     codes, labels = inputs.discover_groups(group)
     inputs.require_same_length(table=columns[0].entries, group=codes)
     return codes, labels, ()
-
-
-def _patterns(values: Values, names: tuple[Hashable, ...]) -> tuple[Int[np.ndarray, " rows"], tuple[Hashable, ...]]:
-    codes, labels = pattern_groups(values, names)
-    if len(labels) <= MOST_PATTERNS:
-        return codes, labels
-    kept = np.r_[0, 1 + np.sort(np.argsort(-np.bincount(codes)[1:], kind="stable")[: MOST_PATTERNS - 2])]
-    renumbered = np.full(len(labels), len(kept), np.int32)
-    renumbered[kept] = np.arange(len(kept))
-    return renumbered[codes], (*(labels[code] for code in kept), RARE_PATTERNS)

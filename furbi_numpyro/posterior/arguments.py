@@ -17,6 +17,7 @@ from furbi_numpyro.inputs.containers import as_frame_or_series, is_missing
 from furbi_numpyro.inputs.frames import Column, columns_of, is_frame
 from furbi_numpyro.inputs.group_labels import as_label, find_label
 from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.inputs.patterns import labels_name_the_holes
 from furbi_numpyro.posterior import availability, units
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
@@ -33,7 +34,11 @@ def tails(prob: float) -> Float[np.ndarray, "2"]:
 
 
 def groups_are_patterns(draws: Draws) -> bool:
-    return all(isinstance(label, tuple) for label in draws.group_labels)
+    """Tells whether each group's label is the tuple of the columns that its rows lack."""
+    if draws.obs is None or not all(isinstance(label, tuple) for label in draws.group_labels):
+        return False
+    missing = np.isnan(draws.obs if draws.values is None else draws.values).reshape(len(draws.group), -1)
+    return labels_name_the_holes(draws.group_labels, draws.group, missing, column_labels(draws, missing.shape[1]))
 
 
 def group_sizes(draws: Draws) -> Int[np.ndarray, " groups"]:
@@ -43,8 +48,9 @@ def group_sizes(draws: Draws) -> Int[np.ndarray, " groups"]:
 def is_one_label(draws: Draws, group: Any) -> bool:
     if isinstance(group, tuple):
         all_hashable = all(isinstance(part, Hashable) for part in group)
-        names_columns = groups_are_patterns(draws) and not any(isinstance(part, tuple) for part in group)
-        return all_hashable and (names_columns or find_label(draws.group_labels, group) is not None)
+        labels_are_tuples = all(isinstance(label, tuple) for label in draws.group_labels)
+        is_flat = not any(isinstance(part, tuple) for part in group)
+        return all_hashable and ((labels_are_tuples and is_flat) or find_label(draws.group_labels, group) is not None)
     return isinstance(group, str | bytes) or not isinstance(group, Iterable) or getattr(group, "ndim", None) == 0
 
 
@@ -66,9 +72,9 @@ def group_code(draws: Draws, group: Any, name: str = "group") -> int:
 def group_codes(draws: Draws, group: Any) -> Int[np.ndarray, " rows"]:
     """Returns each row's code, from one label for each row."""
     if isinstance(group, list | tuple) and any(isinstance(label, tuple) for label in group):
-        # NumPy would read the tuples as a second axis.
+        # A pattern of one missing column would else be read as a row of a single column.
         group = np.fromiter(group, object, len(group))
-    return inputs.encode_groups(group, draws.group_labels)
+    return inputs.encode_groups(group, draws.group_labels, fitted=True)
 
 
 def codes_of_rows(draws: Draws, y: Shaped[np.ndarray, "rows *columns"], group: Any) -> Int[np.ndarray, " rows"]:

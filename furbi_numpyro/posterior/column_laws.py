@@ -94,14 +94,10 @@ class ColumnLaw:
                 shares.append([weights @ steps[np.searchsorted(theirs, own, side)] for side in ("left", "right")])
             above, at_least = np.transpose(shares)
             return above, at_least - above
-        if self.coding is None or (
-            isinstance(self.coding, Numeric) and not (self.coding.is_discrete or self.coding.spikes)
-        ):
+        if self.coding is None or (isinstance(self.coding, Numeric) and not self.coding.has_ties):
             parts = [(law.log_weights, law.means, law.variances) for law in (self, other)]
             return np.asarray(_normal_superiority(*parts), float), np.zeros(len(self.means))
-        cuts = self.coding.cells()[0]
-        edges = np.r_[cuts[0] - 1, cuts, cuts[-1] + 1]
-        ends = self.coding.decode((edges[:-1] + np.diff(edges) * [[0.001], [0.999]])[..., None])
+        cuts, ends = _stretches(self.coding)
         ours, theirs = (functionals.cell_shares(cuts, x.log_weights, x.means, x.variances) for x in (self, other))
         # Within a short stretch, a count's values are about equally likely, and so is either row to be the higher.
         tied = 1 / (1 + ends[1] - ends[0]) if self.coding.is_discrete else 1.0 * (ends[0] == ends[1])
@@ -112,6 +108,15 @@ class ColumnLaw:
         order = np.argsort(self.means, 1)
         below = np.exp(np.take_along_axis(self.log_weights, order, 1), dtype=float).cumsum(1)
         return np.take_along_axis(self.means, order, 1), np.pad(below / below[:, -1:], [(0, 0), (1, 0)])
+
+
+def _stretches(coding: Coding) -> tuple[Float[np.ndarray, " cuts"], Float[np.ndarray, "2 cuts+1"]]:
+    """Returns cuts of a column's coordinate that divide no value, and the least and greatest value between them."""
+    cuts = coding.cells()[0]
+    edges = np.r_[cuts[0] - 1, cuts, cuts[-1] + 1]
+    least, greatest = coding.decode((edges[:-1] + np.diff(edges) * [[0.001], [0.999]])[..., None])
+    kept = greatest[:-1] < least[1:]
+    return cuts[kept], np.stack([least[np.r_[True, kept]], greatest[np.r_[kept, True]]])
 
 
 def _place(draws: Draws, column: Any, what: str) -> int:

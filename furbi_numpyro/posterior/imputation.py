@@ -22,6 +22,7 @@ from furbi_numpyro.posterior.conditions import resample
 from furbi_numpyro.posterior.densities import quantiles_of_sorted
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk, affordable, evenly_spaced
+from furbi_numpyro.posterior.unseen import warn_of_unseen
 
 # The intervals come from at least this many values per entry. A posterior draw can give several, which share the
 # cost of conditioning on the row.
@@ -103,6 +104,7 @@ def impute(
         availability.for_new_rows(draws, "`impute`")
         new = arguments.NewRows.read(draws, y, group)
         table = None if isinstance(y, Intervals) else copy_of(arguments.as_table(draws, y))
+    warn_of_unseen(draws, np.isnan(new.values).reshape(len(new.values), -1).any(0))
     return fill_in(draws, new, table, tails, num_imputations, seed, max_draws, fitted=y is None)
 
 

@@ -1,5 +1,7 @@
 """The state from which a chain starts."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +12,7 @@ from furbi_numpyro.infer.gibbs.log_joint import Data, LogJoint
 from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
 from furbi_numpyro.infer.model.call import Execution, Values, any_atom, central_value
 from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.infer.model.structure import CENTRES_START
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.passes import heaviest_row, read_row, standardize
@@ -35,9 +38,12 @@ def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: V
     offsets = {name: stream.uniform(shape) - 0.5 for name, shape in joint.structure.continuous.items()}
 
     def execute_at(jitter: Array | float) -> Execution:
-        return joint.call.execute(
-            data, any_atom, {}, free, lambda site: central_value(site, lambda _: jitter * offsets[site["name"]])
-        )
+        def value_of(site: dict[str, Any]) -> Array:
+            if site["name"] in joint.structure.centres:
+                return as_floats(site["infer"][CENTRES_START])
+            return central_value(site, lambda _: jitter * offsets[site["name"]])
+
+        return joint.call.execute(data, any_atom, {}, free, value_of)
 
     trial = execute_at(1.0)
     return execute_at(all_finite((trial.log_terms(), list(map(any_atom, trial.sites.values())))).astype(float))

@@ -98,12 +98,12 @@ class KernelUpdate:
             ) from None
 
     def init(self, stream: RandomStream, data: Data, values: Values, held: Held, free: Values, num_warmup: int) -> Any:
-        return self.kernel.init(stream.rng_key(), num_warmup, free, (data, self._discrete(values), held), {})
+        return self.kernel.init(stream.rng_key(), num_warmup, free, (data, self._fixed(values), held), {})
 
     def update(
         self, stream: RandomStream, data: Data, values: Values, held: Held, tuning: Any, clock: Clock
     ) -> tuple[Values, Any, Bool[Array, ""]]:
-        kernel, field, args = self.kernel, self.kernel.sample_field, (data, self._discrete(values), held)
+        kernel, field, args = self.kernel, self.kernel.sample_field, (data, self._fixed(values), held)
         free = _realigned(self.joint, data, values, held, getattr(tuning, field))
         # The target has changed since the kernel's last transition.
         tuning = kernel.refresh(tuning._replace(rng_key=stream.rng_key(), **{field: free}), args, {})
@@ -111,13 +111,13 @@ class KernelUpdate:
         moved = kernel.get_constrain_fn(args, {})(getattr(tuning, field))
         return values | {name: moved[name] for name in free}, tuning, jnp.asarray(getattr(tuning, "diverging", False))
 
-    def _discrete(self, values: Values) -> Values:
-        return {name: values[name] for name in self.joint.structure.discrete}
+    def _fixed(self, values: Values) -> Values:
+        return {name: value for name, value in values.items() if name not in self.joint.structure.continuous}
 
-    def _conditional_model(self, data: Data, discrete: Values, held: Held) -> None:
+    def _conditional_model(self, data: Data, fixed: Values, held: Held) -> None:
         call, handler = self.joint.call, take_over(effects_of(held))
         args, kwargs = call.arguments(data)
-        with numpyro.handlers.substitute(data=call.params), numpyro.handlers.condition(data=discrete), handler:
+        with numpyro.handlers.substitute(data=call.params), numpyro.handlers.condition(data=fixed), handler:
             call.model(*args, **kwargs)
         terms = collapsed_terms(Execution(handler.sites, {}, {}, {}), held)
         # Large terms that depend on no site would only cost the energy its digits.

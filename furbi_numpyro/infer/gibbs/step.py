@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import biject_to
 from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.atoms.normal.intervals import log_marginals
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.centres import update_centres
 from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_coefficients
 from furbi_numpyro.infer.gibbs.initialization import Places, initial_execution, initial_state
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
@@ -105,13 +106,16 @@ class Chain:
 
     @with_handler_lock
     def step(self, state: ChainState, data: Data, clock: Clock) -> tuple[ChainState, Report]:
-        """Updates the model's continuous sites, its coefficients and its discrete sites, and sweeps each FuRBI site."""
+        """Updates any centres, then the model's other sites by their kinds, and sweeps each FuRBI site."""
         rng_key, seed = split_seed(state.rng_key)
         stream = RandomStream(seed)
         before = self.joint.execute(data, state.values, {name: HeldSite(site) for name, site in state.sites.items()})
         held = self.joint.hold(stream, before, state.sites)
 
-        values, tuning, diverging = self.continuous.update(stream, data, state.values, held, state.tuning, clock)
+        values = state.values
+        if self.structure.centres:
+            values = update_centres(stream, self.joint, data, values, held)
+        values, tuning, diverging = self.continuous.update(stream, data, values, held, state.tuning, clock)
         directions, changes = state.directions, {}
         if directions is not None:
             values, held, directions, changes["coefficients"] = update_coefficients(
@@ -121,7 +125,7 @@ class Chain:
             values, held = update_noncentred(stream, self.joint, data, values, held)
         for name in self.structure.discrete:
             values = values | {name: update_discrete(stream, self.joint, name, data, values, held)}
-        changes |= {f"site_{name}": count_moves(values[name] != state.values[name]) for name in values}
+        changes |= {f"site_{name}": count_moves(values[name] != state.values[name]) for name in self._kept(values)}
 
         measures, moves, sound = {}, {}, all_finite(values)
         for name in self.structure.sites:
@@ -145,7 +149,7 @@ class Chain:
             return effects[name]
 
         execution = self.joint.call.execute(data, lambda site: effect(site.name, site.group), state.values)
-        samples = jax.tree.map(jnp.asarray, state.values | execution.deterministic() | effects)
+        samples = jax.tree.map(jnp.asarray, self._kept(state.values) | execution.deterministic() | effects)
         log_likelihood = _log_likelihood(execution, state, report)
         # The sites affect one another, so each answers for the worst truncation.
         error, records = jnp.stack([each.truncation_error for each in report.measures.values()]).max(), {}
@@ -165,6 +169,10 @@ class Chain:
         for name in sorted(report.measures.keys() - {site}):
             others |= measure_sites(name, *report.measures[name][:2], state.sites[name].counts.shape[1])
         return self.record(state, report, data, [site] * labelled)[site]._replace(other_draws=others or None)
+
+    def _kept(self, values: Values) -> Values:
+        """Leaves out the groups' centres, which are no answer to any question: the groups' means are."""
+        return {name: value for name, value in values.items() if name not in self.structure.centres}
 
     def _sweep(
         self, stream: RandomStream, name: str, data: Data, values: Values, held: Held, clock: Clock

@@ -17,6 +17,8 @@ from furbi_numpyro.weights.truncation import default_truncation
 BLIND_TRUNCATION = 48
 # An interval is wide from this share of its column's standard deviation; and it matters if so many fall to each row.
 WIDE_INTERVAL, WIDE_PER_ROW = 0.5, 0.2
+# This key of a site's `infer` marks it as one of those of `LearnedCentres`, and holds the value that it starts from.
+CENTRES_START = "furbi_centres_start"
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,14 @@ class Structure:
     Attributes:
         sites: The FuRBI sites, with the random effects last so that each sees the fresh atoms of the mixtures.
         continuous: The shapes of the model's own continuous sites in the unconstrained space.
+        centres: The sites of the groups' learned centres, which have a move of their own and are not `continuous`.
         classes: The pytree structure of each prior, since a fingerprint cannot tell two classes of one name apart.
     """
 
     sites: dict[str, SiteStructure]
     continuous: dict[str, tuple[int, ...]]
     discrete: tuple[str, ...]
+    centres: tuple[str, ...]
     fingerprint: str
     classes: tuple[Any, ...]
 
@@ -70,13 +74,14 @@ def structure_of(
         sites[site.name] = SiteStructure(num_atoms, len(site.group), _covariance_width(site), most_missing, wide)
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
     discrete = tuple(name for name, support in supports.items() if support.is_discrete)
+    centres = tuple(name for name in supports if CENTRES_START in centre.trace[name]["infer"])
     continuous = {
         name: biject_to(support).inverse_shape(jnp.shape(centre.values[name]))
         for name, support in supports.items()
-        if name not in discrete
+        if name not in discrete + centres
     }
     classes = tuple(jax.tree.structure(site.prior) for site in centre.sites.values())
-    return Structure(sites, continuous, discrete, datasets[0].fingerprint, classes)
+    return Structure(sites, continuous, discrete, centres, datasets[0].fingerprint, classes)
 
 
 def _num_atoms(info: ModelInfo, name: str, wanted: int | None, seated: bool) -> int:

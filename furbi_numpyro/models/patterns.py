@@ -1,0 +1,54 @@
+"""Rows grouped by which of their entries are missing, and the two assumptions on what those patterns mean."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Int
+
+from furbi_numpyro import inputs
+from furbi_numpyro.inputs.patterns import RARE_PATTERNS
+from furbi_numpyro.models.scales import DataMatrix
+from furbi_numpyro.posterior.draws import Draws
+
+Missing = Literal["at random", "informative"]
+
+
+def require_missing(owner: str, missing: Missing) -> None:
+    if not isinstance(missing, str) or missing not in ("at random", "informative"):
+        raise ValueError(f'{owner}: `missing` must be "at random" or "informative", got {missing!r}.')
+
+
+class Patterns(NamedTuple):
+    """Each row's pattern, and each pattern's label: the names of its missing columns. The first is always `()`."""
+
+    codes: Int[np.ndarray, " rows"]
+    labels: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, values: DataMatrix, names: Sequence[Hashable]) -> Self:
+        codes, patterns = inputs.missing_patterns(values)
+        labels = tuple(tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
+        return cls(codes, labels) if labels[0] == () else cls(codes + 1, ((), *labels))
+
+    def at_most(self, most: int) -> "Patterns":
+        """Joins the rarest patterns into one, so that there are no more than so many."""
+        if len(self.labels) <= most:
+            return self
+        commonest = 1 + np.argsort(-np.bincount(self.codes)[1:], kind="stable")[: most - 2]
+        kept = np.r_[0, np.sort(commonest)]
+        renumbered = np.full(len(self.labels), len(kept), np.int32)
+        renumbered[kept] = np.arange(len(kept))
+        return Patterns(renumbered[self.codes], (*(self.labels[code] for code in kept), RARE_PATTERNS))
+
+    def for_model(self, missing: Missing) -> tuple[Int[np.ndarray, " rows"], int]:
+        """Returns the rows' groups in the model, and their number. Missing at random is one measure for all rows."""
+        return (self.codes, len(self.labels)) if missing == "informative" else (np.zeros_like(self.codes), 1)
+
+    def as_groups_of(self, draws: Draws) -> Draws:
+        """Makes the patterns the groups of a fit. If they shared one measure, their own share `z` of it is zero."""
+        samples = draws.samples
+        if len(self.labels) > 1 and "z" not in samples:
+            samples = {"theta": samples["theta"], "z": np.zeros_like(samples["theta"])} | samples
+        return dataclasses.replace(draws, group=self.codes, samples=samples)
