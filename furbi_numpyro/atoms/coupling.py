@@ -218,7 +218,7 @@ class EqualCoupling(Coupling):
         expected = slope * _sum_of_earlier(value)
         if self.null is not None:
             # At a correlation of one the later groups are the first one plus the noise that completes them.
-            expected = jnp.where(self.null[1] & (self._earlier > 0), value[..., :1, :], expected)
+            expected = jnp.where(self.null[1] & (self.corr > 0) & (self._earlier > 0), value[..., :1, :], expected)
         return (value - expected) / self._diagonal(completed=True)
 
     def directions(self, stream: RandomStream, columns: int) -> Float[Array, "directions groups columns"]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, UInt32
 from tqdm import tqdm
 
 from furbi_numpyro import inputs
+from furbi_numpyro.atoms.coupling import MOST_DENSE_GROUPS
 from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.compile import Layout, place, programs_for
@@ -284,6 +285,9 @@ class Driver:
 
 def _work(site: Site, structure: SiteStructure) -> float:
     entries = np.size(site.group if site.obs is None else site.obs)
+    # The atoms of a few groups are part of the overhead.
+    if site.prior.num_groups > MOST_DENSE_GROUPS:
+        entries += structure.num_atoms * math.prod(site.base.shape)
     return entries * max(structure.covariance_width / CHEAP_COLUMNS, 1)
 
 

@@ -69,7 +69,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     estimates = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - estimates[codes])
     arguments = as_data(rows), codes, prior_of_centres("fit_groups", estimates, release), as_data(overall)
-    options = with_length(options, estimates.size * (rows.shape[1] + 1) if release == Release.PRESENT else 0)
+    atom_entries = estimates.size * (rows.shape[1] + 1) if release == Release.PRESENT else 0
+    options = with_length(options, atom_entries=atom_entries)
     draws = fit_padded(mixtures.grouped, *arguments, as_given=release == Release.FIRST, **options)
     return Posterior(standard.restore(draws, labels, y))
 

@@ -33,12 +33,6 @@ MOST_PATTERNS = 32
 MOST_SEPARATE_ENTRIES = {Release.SECOND: 1000, Release.PRESENT: 4000}
 # With up to so many coordinates they always have.
 FEW_COORDINATES = 3
-# A sweep costs about the rows times the square of the coordinates, and a default run's sweeps cost this: ten minutes.
-SWEEP_BUDGET = 3 * 10**9
-# A default run has at least this many sweeps, however large the table.
-FEWEST_SWEEPS = 400
-# A table that can afford this many gets the usual run.
-USUAL_SWEEPS = 3000
 
 
 def fit_table(
@@ -154,7 +148,7 @@ def _sample(
         room = room_for(num_groups)
     expected = ClusterPrior.of(schema, boxes, estimates[codes])
     atom_entries = estimates.size * (width + 1) if isinstance(centres, LearnedCentres) else 0
-    options = _with_length(options, len(values), width, atom_entries)
+    options = with_length(options, atom_entries=atom_entries, row_work=len(values) * width**2)
     return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)
 
 
@@ -170,16 +164,6 @@ def _can_separate(num_groups: int, width: int, release: Release) -> bool:
         "coordinates or fewer at a time: a column of numbers takes one, and a nominal column several."
     )
     return False
-
-
-def _with_length(options: dict[str, Any], num_rows: int, width: int, atom_entries: int) -> dict[str, Any]:
-    """Shortens the default run of a table so large that it would take hours."""
-    sweeps = max(SWEEP_BUDGET // (num_rows * width**2), FEWEST_SWEEPS)
-    usual = with_length(options, atom_entries)
-    if sweeps >= USUAL_SWEEPS or options.keys() & {"num_samples", "thinning"}:
-        return usual
-    thinning = min(usual.get("thinning", 1), sweeps // 2)
-    return {"num_warmup": sweeps // 2, "num_samples": sweeps // 2, "thinning": thinning} | options
 
 
 def _columns(table: Any, release: Release) -> list[Column]:

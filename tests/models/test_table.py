@@ -12,7 +12,10 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import furbi_numpyro as furbi
+from furbi_numpyro.inputs.patterns import RARE_PATTERNS
 from furbi_numpyro.models import misfits, table
+from furbi_numpyro.models.options import with_length
+from furbi_numpyro.models.patterns import Patterns
 from tests.ready_cases import SHORT
 
 pytestmark = pytest.mark.xdist_group("tables")
@@ -147,18 +150,24 @@ def test_the_stored_version_2_file_opens_whole():
 
 
 def test_only_a_very_large_table_gets_a_shorter_run_and_only_by_default():
-    assert table._with_length({}, 1000, 20) == {"num_samples": "auto"}
-    assert table._with_length({"seed": 1}, 50_000, 20) == {"num_warmup": 200, "num_samples": 200, "seed": 1}
-    assert table._with_length({"num_samples": 900}, 50_000, 20) == {"num_samples": 900}
+    assert with_length({}, row_work=1000 * 20**2) == {"num_samples": "auto"}
+    assert with_length({"seed": 1}, row_work=50_000 * 20**2) == {"num_warmup": 200, "num_samples": 200, "seed": 1}
+    assert with_length({"num_samples": 900}, row_work=50_000 * 20**2) == {"num_samples": 900}
+
+
+def test_very_many_groups_get_a_run_that_ends_and_fits_in_memory():
+    assert with_length({}, atom_entries=200 * 12) == {"num_samples": "auto"}
+    assert with_length({}, atom_entries=400 * 12) == {"num_samples": 2000, "thinning": 2}
+    assert with_length({}, atom_entries=5000 * 12) == {"num_warmup": 200, "num_samples": 200, "thinning": 2}
 
 
 def test_rare_patterns_form_one_group():
     values = np.where(np.random.default_rng(0).random((500, 10)) < 0.2, np.nan, 1.0)
-    codes, labels = table._patterns(values, tuple(range(10)))
-    assert len(labels) == table.MOST_PATTERNS and labels[0] == () and labels[-1] == table.RARE_PATTERNS
+    codes, labels = Patterns.of(values, tuple(range(10))).at_most(table.MOST_PATTERNS)
+    assert len(labels) == table.MOST_PATTERNS and labels[0] == () and labels[-1] == RARE_PATTERNS
     for row, code in zip(values, codes, strict=True):
         own = tuple(np.flatnonzero(np.isnan(row)))
-        assert labels[code] == (own if own in labels else table.RARE_PATTERNS)
+        assert labels[code] == (own if own in labels else RARE_PATTERNS)
 
 
 def test_the_other_ready_models_point_to_fit_table():

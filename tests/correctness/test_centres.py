@@ -1,0 +1,80 @@
+"""The one-step test of the move of the groups' centres, on exact draws of a model with a fixed partition."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import furbi_numpyro as furbi
+from furbi_numpyro.infer.gibbs.centres import LearnedCentres, update_centres
+from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.numerics.streams import RandomStream
+from tests.correctness.cases import COVARIANCE
+from tests.correctness.invariance import MOST_ERRORS
+from tests.oracle.joint_draws import Normal
+
+# The last group has no rows, and the last atom none either.
+GROUP, LABELS = np.array([0, 0, 0, 1, 1, 2]), np.array([0, 0, 1, 0, 1, 1])
+NUM_GROUPS, NUM_ATOMS, NUM_DRAWS = 4, 3, 2**16
+KAPPA, DF, SCALE = 0.7, 6.0, np.array([1.5, 0.6])
+
+
+def model(y, corr):
+    centres = LearnedCentres(np.zeros((NUM_GROUPS, 2)), SCALE).sample()
+    base = furbi.NormalInverseWishartBase(centres, KAPPA, DF, 3 * COVARIANCE, corr)
+    prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), base, NUM_GROUPS)
+    furbi.sample("y", prior, furbi.NormalKernel(), group=GROUP, obs=y)
+
+
+def exact_draws(corr):
+    rng, normal = np.random.default_rng(0), Normal(np.linalg.cholesky(3 * COVARIANCE), corr, kappa=KAPPA, df=DF)
+    between = np.abs(rng.normal(0, SCALE, (NUM_DRAWS, 2)))
+    centres = between[:, None] * rng.normal(size=(NUM_DRAWS, NUM_GROUPS, 2))
+    shape = NUM_DRAWS, NUM_ATOMS, NUM_GROUPS
+    factors = normal.factors(rng, shape)
+    means = centres[:, None] + (factors @ normal.standard(rng, (*shape, 2))[..., None])[..., 0]
+    noise = np.sqrt(KAPPA) * factors[:, LABELS, GROUP] @ rng.normal(size=(NUM_DRAWS, len(GROUP), 2, 1))
+    atoms = np.concatenate([means[..., None], KAPPA * factors @ factors.mT], -1)
+    return {"between": between, "centres": centres}, atoms, means[:, LABELS, GROUP] + noise[..., 0]
+
+
+def statistics(values, y):
+    between, centres = values["between"], values["centres"]
+    residuals = y - centres[GROUP]
+    parts = [
+        between,
+        between.prod(),
+        (centres / between) ** 2,
+        centres[0] * centres[1],
+        centres[:, 0] * centres[:, 1],
+        residuals**2,
+        residuals * y,
+        residuals[0] * residuals[3],
+        residuals[2] * residuals[5, ::-1],
+        between * (y[0] - y[3]) ** 2,
+    ]
+    return jnp.tanh(jnp.concatenate([jnp.ravel(part) for part in parts]) / 2)
+
+
+@pytest.mark.parametrize(
+    ("corr", "most_dense"),
+    [(0.8, 8), (0.8, 0), pytest.param(-0.3, 8, marks=pytest.mark.slow), pytest.param(-0.3, 0, marks=pytest.mark.slow)],
+)
+def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, corr, most_dense):
+    monkeypatch.setattr("furbi_numpyro.atoms.coupling.MOST_DENSE_GROUPS", most_dense)
+    values, atoms, y = exact_draws(corr)
+    info = inspect_model(model, (y[0], corr), {})
+    joint = LogJoint(info, structure_of([info], NUM_ATOMS))
+
+    def change(seed, values, atoms, y):
+        state = SiteState(jnp.asarray(LABELS), count_blocks(LABELS, GROUP, NUM_ATOMS, NUM_GROUPS), atoms, jnp.zeros(()))
+        moved = update_centres(RandomStream(seed), joint, [y], values, {"y": HeldSite(state)})
+        return statistics(moved, y) - statistics(values, y)
+
+    seeds = np.random.default_rng(1).integers(2**32, size=(NUM_DRAWS, 2), dtype=np.uint32)
+    changes = np.asarray(jax.jit(jax.vmap(change))(seeds, values, atoms, y), float)
+    assert changes.std(0).min() > 0.02, "The move has left something where it was."
+    assert np.abs(changes.mean(0) / changes.std(0)).max() * np.sqrt(NUM_DRAWS) < MOST_ERRORS
