@@ -1,0 +1,234 @@
+"""Tables as people have them get a message with the entry and the remedy, and clean tables get none."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from furbi_numpyro.columns.schema import Schema
+from furbi_numpyro.columns.suspects import warn_of_suspect_numbers, warn_of_suspects
+from furbi_numpyro.inputs.frames import columns_of
+
+N = 300
+ROWS = np.arange(N)
+RNG = np.random.default_rng(0)
+NOISE = RNG.normal(size=N)
+AGE = RNG.normal(45, 9, N).round()
+HEIGHT = RNG.normal(175, 9, N).round()
+INCOME = RNG.lognormal(10, 0.7, N).round()
+RATING = RNG.integers(1, 6, N)
+VISITS = RNG.poisson(1, N)
+TRAVEL = pd.Series(RNG.choice(["bike", "bus", "car", "foot"], N))
+FLAGS = pd.DataFrame(RNG.random((N, 12)) < np.geomspace(0.01, 0.6, 12)).add_prefix("has_")
+
+
+def messages(table, kinds=None):
+    """The warnings of a table, or of a single column named "x"."""
+    table = table if hasattr(table, "columns") else pd.DataFrame({"x": table})
+    columns = columns_of(table, "table")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        Schema.of(columns, kinds, np.zeros(len(table), int), ())
+        warn_of_suspects(columns, kinds or {})
+    return [str(each.message) for each in caught]
+
+
+def written(form, values=AGE):
+    return [form.format(int(value)) for value in values]
+
+
+def planted(values, *entries, every=25):
+    """Puts the first entry in row 1, the next in row 2 and so on, and again after `every` rows."""
+    values = list(values)
+    for offset, entry in enumerate(entries, 1):
+        for row in range(offset, len(values), every):
+            values[row] = entry
+    return values
+
+
+@pytest.mark.parametrize("stray", [".", "?", "n/a", "-", "#DIV/0!", "4O5", "not asked"])
+@pytest.mark.parametrize("numbers", [written("{}"), written("{}", RATING), AGE.astype(int).tolist()])
+def test_a_stray_text_among_numbers_is_named(numbers, stray):
+    (message,) = messages(planted(numbers, stray))
+    assert f"{stray!r} at row 1, column 'x'" in message
+    assert f"na_values=[{stray!r}]" in message
+
+
+@pytest.mark.parametrize(
+    ("form", "remedy"),
+    [
+        ("{} kg", "one unit"),
+        ("{}km/h", "one unit"),
+        ("{} m²", "one unit"),
+        ("${}", "Remove the currency"),
+        ("{} €", "Remove the currency"),
+        ("USD {}", "Remove the currency"),
+        ("{}%", "percent sign"),
+        ("{} 200", "thousands"),
+        ("{}\u202f200", "thousands"),
+        ("{}'200", "thousands"),
+        ("\u2212{}", "plain minus"),
+        ("{}", "cast them"),
+    ],
+)
+def test_decorated_numbers_get_their_own_remedy(form, remedy):
+    column = written(form)
+    (message,) = messages(column)
+    assert f"{column[0]!r} at row 0, column 'x'" in message
+    assert remedy in message
+    assert messages(pl.DataFrame({"x": column})) == [message]
+    assert messages(column, {"x": "nominal"}) == []
+
+
+def test_a_bound_and_a_placeholder_are_named():
+    assert "'<0.5' at row 1, column 'x', a bound" in messages(planted(written("{}"), "<0.5"))[0]
+    assert "'?' at row 1, column 'x'" in messages(planted(TRAVEL, "?"))[0]
+    assert "Mark '-' as missing too" in messages(planted(written("{} kg"), "-"))[0]
+
+
+@pytest.mark.parametrize(
+    "form", ["3/{}/21", "{}.3.21", "{}-Mar", "Mar-2{}", "2021-0{}", "202{}Q3", "Q3 202{}", "March {}, 2021", "{}:30"]
+)
+def test_short_dates_are_named(form):
+    column = written(form, RATING)
+    (message,) = messages(column)
+    assert f"{column[0]!r} at row 0, column 'x', a date" in message
+    assert messages(column, {"x": "nominal"}) == []
+
+
+@pytest.mark.parametrize(
+    ("column", "expected"),
+    [
+        (written("{}.5 kg", ROWS), "'0.5 kg' at row 0, column 'x'.*one unit"),
+        (written("${},200"), "at row 0, column 'x'.*Remove the currency"),
+        (written("{},5"), "at row 0, column 'x'.*decimal=','"),
+        (written("{}.5%"), "at row 0, column 'x'.*percent sign"),
+        (planted(written("{}", INCOME), "."), r"'\.' at row 1, column 'x'.*na_values"),
+        (pd.date_range("2021", periods=N).strftime("%d-%b-%y"), "'01-Jan-21' at row 0, column 'x', a date"),
+        (written("note {}", ROWS), "such as 'note 0' at row 0, as identifiers or free text"),
+    ],
+)
+def test_a_refusal_names_the_entry_and_its_remedy(column, expected):
+    with pytest.raises(ValueError, match=expected):
+        messages(column)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        *((AGE, [code]) for code in (-1, -9, -99, -999, 99, 999, 9999, 99.9)),
+        *((RATING, codes) for codes in ([9], [-1], [8, 9], [98, 99], [-9, -8], [-99, 99])),
+        (RATING % 2, [9]),
+        (VISITS, [-1]),
+        (INCOME, [-1]),
+        (INCOME, [9999]),
+        (NOISE, [-9]),
+        (100 * NOISE, [-99]),
+    ],
+)
+def test_codes_for_missing_entries_are_named(values, codes):
+    (message,) = messages(planted(values, *codes))
+    assert f"Column 'x' has {' and '.join(map(str, codes))} in {12 * len(codes)} rows, the first being row 1" in message
+    assert "code for a missing entry" in message
+
+
+@pytest.mark.parametrize(
+    ("values", "entry"),
+    [(HEIGHT, 1750), (HEIGHT, 1.75), (HEIGHT[:20], 1750), (AGE, 450), (AGE, -99), (RATING, 55), (NOISE, -60)],
+)
+def test_one_absurd_value_is_named(values, entry):
+    (message,) = messages(planted(values, entry, every=N))
+    assert f"Column 'x' has {entry} at row 1" in message
+
+
+def test_a_code_outlasts_a_numeric_kind_but_not_the_filter_in_its_message():
+    name = "age (years)"
+    frame = pd.DataFrame({name: planted(AGE, -99)})
+    (message,) = messages(frame, {name: "real"})
+    assert messages(frame, {name: "nominal"}) == []
+    values = np.c_[np.where(ROWS % 4, NOISE, np.nan), frame[name]]
+    with warnings.catch_warnings():
+        exec(message.rpartition("call ")[2].rstrip("."))
+        warn_of_suspect_numbers(values, ("noise", name))
+        with pytest.warns(UserWarning, match="Column 1 has -99 in 12 rows"):
+            warn_of_suspect_numbers(values, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        *((name, RNG.permutation(5000 + ROWS // 2)) for name in ("patient_id", "patientId", "subject", "household_no")),
+        ("chick", ROWS // 3),
+        ("who", written("P{:04}", ROWS // 3)),
+        ("ID", np.minimum(ROWS, N - 2)),
+    ],
+)
+def test_an_identifier_that_repeats_is_named(name, values):
+    frame = pd.DataFrame({name: values})
+    (message,) = messages(frame)
+    assert f"Column {name!r} looks like an identifier" in message
+    assert messages(frame, {name: "nominal"}) == []
+
+
+@pytest.mark.parametrize(
+    "dummies",
+    [
+        pd.get_dummies(TRAVEL),
+        pd.get_dummies(TRAVEL, dtype=float).mask(np.random.default_rng(1).random((N, 4)) < 0.15),
+        pd.get_dummies(TRAVEL).astype("boolean").mask(pd.Series(ROWS % 4 == 0), axis=0),
+        pd.get_dummies(TRAVEL.mask(ROWS % 25 == 0), dtype=int),
+        pd.get_dummies(TRAVEL, prefix="travel", drop_first=True),
+        pd.get_dummies(TRAVEL).map({True: "Yes", False: "No"}.get),
+        pd.DataFrame({"male": ROWS % 2, "female": 1 - ROWS % 2}),
+    ],
+)
+def test_dummies_of_one_category_are_named_among_other_flags(dummies):
+    frame = pd.concat([FLAGS.iloc[:, :6], dummies, FLAGS.iloc[:, 6:]], axis=1)
+    (message,) = messages(frame)
+    assert f"The columns {', '.join(map(repr, dummies))} look like dummies" in message
+    assert messages(frame, {dummies.columns[0]: "binary"}) == []
+
+
+def test_a_clean_table_gets_no_message():
+    def cycle(*levels):
+        return [levels[row % len(levels)] for row in ROWS]
+
+    clean = {
+        "age": np.sort(AGE),
+        "income": INCOME,
+        "rating": RATING,
+        "visits": VISITS,
+        "school": RNG.integers(0, 19, N),
+        "year": 1900 + ROWS // 3,
+        "paid": RNG.integers(0, 40, N),
+        "mark": (85 + 12 * NOISE).round().clip(0, 100),
+        "price": cycle(49, 99, 199, 299, 499, 999),
+        "spent": INCOME * (NOISE > 0),
+        "agreement": cycle(-2, -1, 1, 2),
+        "cylinders": cycle(3, 4, 5, 6, 8),
+        "cabin": cycle("1st", "2nd", "3rd", "crew"),
+        "band": cycle("<20", "20-29", "30-39", "40-49", "50+"),
+        "children": cycle("0", "1", "2", "3+"),
+        "dose": cycle("5 mg", "10 mg", "20 mg"),
+        "stage": cycle("1a", "1b", "2a", "2b", "3a", "3b"),
+        "origin": cycle("1", "2", "3"),
+        "month": cycle("Jan", "Feb", "Mar", "Apr"),
+        "sign": cycle("+", "-"),
+        "coded": pd.Categorical(RATING),
+        "constant": cycle(99),
+    }
+    assert messages(pd.concat([pd.DataFrame(clean), FLAGS], axis=1)) == []
+
+
+@pytest.mark.parametrize("rows", [20, 300, 50_000])
+def test_heavy_tails_are_seldom_suspected(rows):
+    rng = np.random.default_rng(rows)
+    shape = (rows, 100 if rows < 1000 else 2)
+    laws = [rng.lognormal(0, 2, shape), rng.standard_t(3, shape), rng.negative_binomial(0.5, 0.15, shape)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warn_of_suspect_numbers(np.column_stack(laws), None)
+    # About one column of Student's law in two hundred has a value so far out.
+    assert len(caught) <= 0.03 * shape[1]
