@@ -82,6 +82,9 @@ def _as_numbers(column: Column, tally: Tally) -> str | None:
     marks = [level for level in strays if _marks_no_number(level)]
     if not _holds_numbers(tally, written, set(strays) - set(marks)):
         return None
+    # Where every number ends in a dash, as in "50-", each is the start of a band.
+    if all(str(level).endswith("-") for level in written):
+        return None
     forms = {number.form for number in written.values()}
     form = next((each for each in _FORMS if each in forms), None)
     if form and (len(written) > MOST_CODES if form == "bound" else len(written) >= FEWEST_AMOUNTS):

@@ -210,6 +210,7 @@ def test_a_clean_table_gets_no_message():
         "cylinders": cycle(3, 4, 5, 6, 8),
         "cabin": cycle("1st", "2nd", "3rd", "crew"),
         "band": cycle("<20", "20-29", "30-39", "40-49", "50+"),
+        "cohort": cycle("1935-", "1940-", "1945-", "1950-", "1955-"),
         "children": cycle("0", "1", "2", "3+"),
         "dose": cycle("5 mg", "10 mg", "20 mg"),
         "stage": cycle("1a", "1b", "2a", "2b", "3a", "3b"),
