@@ -3,6 +3,8 @@
 JAX's persistent cache knows a program by its lowered text, so a later process would still have to trace and lower the
 sweep, which takes longer than loading it. Here a program is known by a description, together with the source, the
 libraries and the machine that turn that description into code. This can go once JAX's cache can skip the tracing.
+
+The folder may be a link to one of the user's, so the cache knows its own files by both their names and their content.
 """
 
 import contextlib
@@ -10,7 +12,10 @@ import functools
 import hashlib
 import os
 import pickle
+import re
+import stat
 import sys
+import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -29,6 +34,18 @@ from jaxlib import xla_client
 
 # Room for a few hundred models. Those that were used longest ago are dropped.
 MOST_BYTES = 2**28
+# A draft that has not been written to for so many seconds was left by a process that died.
+LONGEST_WRITE = 3600
+# Every file of the cache starts with these bytes.
+_SIGNATURE = b"furbi_numpyro compiled programs\n"
+# A file is named by a digest, to which a draft adds a random suffix.
+_OWN_NAME = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{32})?")
+# Version 0.2 wrote no signature. Its files are compressed pickles of a list that starts with a pickled executable.
+_UNSIGNED_START = re.compile(
+    rb"\x80.{,16}\]\x94.{,48}jax\._src\.interpreters\.pxla.{,4}UnloadedMeshExecutable", re.DOTALL
+)
+# So many bytes at the start of a file tell whose it is.
+_TELLING_BYTES = 1024
 # Read on import, since the files may be edited or upgraded while a process still runs the code that they held.
 try:
     _SOURCE = [hashlib.sha256(x.read_bytes()).digest() for x in sorted(Path(__file__).parents[1].rglob("[!.]*.py"))]
@@ -88,7 +105,7 @@ def _file_name(description: str, device: jax.Device) -> str:
 
 def _load(file: Path, device: jax.Device) -> list[Compiled]:
     # zlib's checksum refuses a damaged file before any of it is run.
-    stored = pickle.loads(zlib.decompress(file.read_bytes()))
+    stored = pickle.loads(zlib.decompress(file.read_bytes().removeprefix(_SIGNATURE)))
     with contextlib.suppress(OSError):
         file.touch()
     # JAX links LAPACK when it first lowers a call to it. A loaded program that made such a call before would crash.
@@ -101,11 +118,41 @@ def _store(file: Path, programs: Sequence[Compiled]) -> None:
     # Another process must never see half a file.
     draft = file.with_suffix(f".{uuid.uuid4().hex}")
     try:
-        draft.write_bytes(zlib.compress(pickle.dumps([serialize(each) for each in programs]), level=1))
+        draft.write_bytes(_SIGNATURE + zlib.compress(pickle.dumps([serialize(each) for each in programs]), level=1))
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
+    _make_room(file.parent)
+
+
+def _make_room(folder: Path) -> None:
+    """Removes the cache's abandoned drafts, and those of its files beyond the budget that were used longest ago."""
     total = 0
-    for each in sorted(file.parent.iterdir(), key=lambda each: -each.stat().st_mtime_ns):
-        if (total := total + each.stat().st_size) > MOST_BYTES:
-            each.unlink()
+    for file, status in sorted(_own_files(folder), key=lambda each: -each[1].st_mtime_ns):
+        is_abandoned = bool(file.suffix) and time.time() - status.st_mtime > LONGEST_WRITE
+        if not is_abandoned:
+            total += status.st_size
+        if is_abandoned or total > MOST_BYTES:
+            with contextlib.suppress(OSError):
+                file.unlink()
+
+
+def _own_files(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
+    for file in folder.iterdir():
+        # Another process may remove a file at any moment, and one that cannot be read is not known to be ours.
+        with contextlib.suppress(OSError):
+            status = file.lstat()
+            if _OWN_NAME.fullmatch(file.name) and stat.S_ISREG(status.st_mode) and _holds_programs(file):
+                yield file, status
+
+
+def _holds_programs(file: Path) -> bool:
+    with file.open("rb") as opened:
+        start = opened.read(_TELLING_BYTES)
+    if start.startswith(_SIGNATURE):
+        return True
+    try:
+        # The pickle is only looked at. Loading it would run whatever it says.
+        return bool(_UNSIGNED_START.match(zlib.decompressobj().decompress(start, _TELLING_BYTES)))
+    except zlib.error:
+        return False

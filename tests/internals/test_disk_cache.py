@@ -1,8 +1,10 @@
 """The ready models' cache of compiled programs: where it is used, and that nothing depends on it."""
 
 import os
+import pickle
 import subprocess
 import sys
+import zlib
 from functools import partial
 
 import jax
@@ -81,6 +83,53 @@ def test_the_programs_that_were_used_longest_ago_make_room(folder, monkeypatch):
     for file in folder.iterdir():
         os.utime(file, (0, 0))
     assert [is_loaded(factor) for factor in (3.0, 5.0, 3.0, 5.0, 4.0)] == [True, False, True, True, False]
+
+
+@posix_only
+def test_the_users_files_are_neither_removed_nor_counted(folder, tmp_path, monkeypatch):
+    (mine := tmp_path / "mine").mkdir(0o700)
+    folder.parent.mkdir()
+    folder.symlink_to(mine)
+    is_loaded(3.0)
+    (program,) = mine.iterdir()
+    content = program.read_bytes()
+    (mine / "survey.csv").write_bytes(bytes(10 * len(content)))
+    (mine / "backup").write_bytes(content)
+    (mine / ("a" * 64)).write_bytes(bytes(10 * len(content)))
+    (mine / ("b" * 64)).write_bytes(zlib.compress(pickle.dumps([(b"rows", 1, 2)])))
+    (mine / ("c" * 64 + "." + "c" * 32)).write_text("notes")
+    (mine / ("d" * 64)).mkdir()
+    (mine / ("d" * 64) / program.name).write_bytes(content)
+    (mine / ("e" * 64)).symlink_to(mine / "backup")
+    (mine / ("f" * 64)).symlink_to(mine / "nowhere")
+    os.mkfifo(mine / ("0" * 64))
+    theirs = set(mine.rglob("*")) - {program}
+
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 2.5 * len(content))
+    assert [is_loaded(factor) for factor in (4.0, 4.0, 3.0)] == [False, True, True]
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 0)
+    is_loaded(5.0)
+    assert set(mine.rglob("*")) == theirs
+
+
+def test_abandoned_drafts_and_the_files_of_version_0_2_are_removed(folder, monkeypatch):
+    is_loaded(3.0)
+    (program,) = folder.iterdir()
+    content = program.read_bytes()
+    unsigned = content.removeprefix(disk_cache._SIGNATURE)
+    released = folder / ("a" * 64)
+    released.write_bytes(unsigned)
+    drafts = [program.with_suffix("." + digit * 32) for digit in "012"]
+    for draft, start in zip(drafts, [content[:100], unsigned[:1000], content[:100]], strict=True):
+        draft.write_bytes(start)
+    for file in (released, *drafts[:2]):
+        os.utime(file, (0, 0))
+
+    is_loaded(4.0)
+    assert released.exists() and [draft.exists() for draft in drafts] == [False, False, True]
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 3.5 * len(content))
+    is_loaded(5.0)
+    assert not released.exists() and is_loaded(3.0)
 
 
 @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:100], lambda x: x[:200] + bytes(8) + x[208:]])
