@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -37,7 +38,7 @@ class Levels:
     @cached_property
     def numbers(self) -> Vector:
         """The value of each level: itself if they are increasing numbers, and otherwise its place."""
-        if all(isinstance(level, numbers.Real) for level in self.levels):
+        if all(isinstance(level, numbers.Real | Decimal) for level in self.levels):
             values = np.array(self.levels, float)
             if (np.diff(values) > 0).all():
                 return values
@@ -46,7 +47,9 @@ class Levels:
     @property
     def are_numbers(self) -> bool:
         """Whether the levels are their own values, and ordered."""
-        return self.kind != "nominal" and self.numbers.tolist() == list(self.levels)
+        # No float equals a decimal such as 0.1.
+        levels = [float(level) if isinstance(level, Decimal) else level for level in self.levels]
+        return self.kind != "nominal" and self.numbers.tolist() == levels
 
     @cached_property
     def boxes(self) -> Box:

@@ -8,6 +8,8 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import Shaped
 
+from furbi_numpyro.inputs import arrow
+
 
 def column_names(values: Any) -> tuple[Hashable, ...] | None:
     """Return a frame's column names, a named series' name as a 1-tuple, or None for anything else."""
@@ -39,7 +41,13 @@ def series_entries(series: nw.Series) -> Shaped[np.ndarray, " rows"]:
     dtype = series.dtype
     if dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean:
         return (series.cast(nw.Float64) if series.null_count() else series).to_numpy()
-    return np.fromiter(series.to_list(), dtype=object, count=len(series))
+    return np.fromiter(series_list(series), dtype=object, count=len(series))
+
+
+def series_list(series: nw.Series) -> list[Any]:
+    """Return the entries of a series as Python objects."""
+    array = arrow.chunked_array(series)
+    return series.to_list() if array is None else arrow.entries_of(array)
 
 
 def array_entries(values: Any, name: str) -> Shaped[np.ndarray, "rows ..."]:

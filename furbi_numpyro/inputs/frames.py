@@ -3,7 +3,6 @@
 import copy
 import numbers
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -13,9 +12,15 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries
+from furbi_numpyro.inputs import arrow
+from furbi_numpyro.inputs.column_types import like_objects, typed
+from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries, series_list
 from furbi_numpyro.inputs.group_labels import as_label
+from furbi_numpyro.inputs.messages import warn
 from furbi_numpyro.inputs.rows import as_numbers, require_finite, require_table_shape
+
+# A float holds every integer up to this one.
+LARGEST_EXACT_INTEGER = 2**53
 
 
 @dataclass(frozen=True)
@@ -25,12 +30,14 @@ class Column:
     Attributes:
         order: The levels of an ordered categorical.
         is_categorical: Whether its type says that its entries are levels, as that of booleans does too.
+        order_from_arrow: Whether `order` is that of an Arrow dictionary, which version 0.2 took to have none.
     """
 
     name: Hashable
     entries: Shaped[np.ndarray, " rows"]
     order: tuple[Hashable, ...] | None = None
     is_categorical: bool = False
+    order_from_arrow: bool = False
 
     @cached_property
     def missing(self) -> Bool[np.ndarray, " rows"]:
@@ -86,72 +93,95 @@ def copy_of(table: Any) -> Any:
     return copy.deepcopy(table)
 
 
-def with_entries(table: Any, changes: Mapping[int, tuple[np.ndarray, list[Any]]]) -> Any:
-    """Returns a copy of `copy_of(table)` in which some rows of the columns at some positions have other entries."""
+def with_entries(table: Any, changes: Mapping[int, tuple[np.ndarray, list[Any]]], fitted: Any = None) -> Any:
+    """Returns a copy of `copy_of(table)` in which some rows of the columns at some positions have other entries.
+
+    If the table has new rows, `fitted` may be the fitted frame, in the same library. See `typed` for what it adds.
+    """
     if not is_frame(table):
         table = table.astype(object if table.dtype.kind in "OU" else float if changes else table.dtype)
         for position, (rows, entries) in changes.items():
-            table.reshape(len(table), -1)[rows, position] = entries
+            table.reshape(len(table), -1)[rows, position] = _for_array(table, position, entries)
         return table
-    frame, columns = nw.from_native(table, eager_only=True), {}
+    frame = nw.from_native(table, eager_only=True)
+    fitted_columns = [] if fitted is None else nw.from_native(fitted, eager_only=True).iter_columns()
+    fitted_by_name = {series.name: series for series in fitted_columns}
+    columns = {}
     for position, (rows, entries) in changes.items():
-        columns[position] = frame[:, position].to_list()
+        series = frame[:, position]
+        completed = series_list(series)
         for row, entry in zip(rows.tolist(), entries, strict=True):
-            columns[position][row] = entry
-    if not frame.implementation.is_pandas_like():
-        return frame.with_columns(*(_typed(frame[:, at], entries) for at, entries in columns.items())).to_native()
-    table = table.copy()
-    for position, entries in columns.items():
-        table.isetitem(position, _typed(frame[:, position], entries).to_native().set_axis(table.index))
-    return table
+            completed[row] = entry
+        columns[position] = typed(completed, series, fitted_by_name.get(series.name))
+    return _with_columns(frame, columns)
 
 
 def table_like(table: Any, columns: Mapping[int, list[Any]]) -> Any:
     """Makes a table of new entries, with the names and types of the columns at some positions of `copy_of(table)`."""
     if not is_frame(table):
-        new = np.array(list(columns.values()), object if table.dtype.kind in "OU" else float).T
+        entries = [_for_array(table, position, each) for position, each in columns.items()]
+        new = np.array(entries, object if table.dtype.kind in "OU" else float).T
         return new[:, 0] if table.ndim == 1 else new
     frame = nw.from_native(table, eager_only=True)
-    series = [_typed(frame[:, position], entries) for position, entries in columns.items()]
+    library = nw.get_native_namespace(frame)
+    series = [typed(entries, frame[:, position]) for position, entries in columns.items()]
     if frame.implementation.is_pandas_like():
-        return nw.get_native_namespace(frame).concat([each.to_native() for each in series], axis=1)
-    return series[0].to_frame().with_columns(*series[1:]).to_native()
+        return library.concat(series, axis=1, ignore_index=True).set_axis(table.columns[list(columns)], axis=1)
+    if frame.implementation.is_pyarrow():
+        fields = [table.field(position).with_type(each.type) for position, each in zip(columns, series, strict=True)]
+        return library.table(series, schema=library.schema(fields, table.schema.metadata))
+    return library.DataFrame(series)
+
+
+def _for_array(table: Shaped[np.ndarray, "rows *columns"], position: int, entries: list[Any]) -> list[Any]:
+    return (
+        like_objects(entries, table.reshape(len(table), -1)[:, position].tolist()) if table.dtype == object else entries
+    )
+
+
+def _with_columns(frame: nw.DataFrame, columns: Mapping[int, Any]) -> Any:
+    """Returns a native copy of a frame with other native columns at some positions."""
+    table = frame.to_native()
+    if frame.implementation.is_pyarrow():
+        for position, column in columns.items():
+            table = table.set_column(position, table.field(position).with_type(column.type), column)
+        return table
+    if not frame.implementation.is_pandas_like():
+        return table.with_columns(*columns.values())
+    table = table.copy()
+    for position, column in columns.items():
+        table.isetitem(position, column.set_axis(table.index))
+    return table
 
 
 def _column(name: Hashable, series: nw.Series) -> Column:
+    is_categorical = series.dtype in (nw.Categorical, nw.Enum, nw.Boolean)
+    if not (is_categorical or _has_integers_that_floats_would_change(series)):
+        return Column(name, series_entries(series))
+    entries = np.fromiter(series_list(series), object, len(series))
+    if (array := arrow.chunked_array(series)) is not None:
+        order = _order_of_dictionary(name, array)
+        return Column(name, entries, order, is_categorical, order_from_arrow=order is not None)
     dtype: Any = series.to_native().dtype if series.implementation.is_pandas_like() else series.dtype
-    order = tuple(dtype.categories) if getattr(dtype, "ordered", series.dtype == nw.Enum) else None
-    if series.dtype in (nw.Categorical, nw.Enum, nw.Boolean):
-        return Column(name, np.fromiter(series.to_list(), object, len(series)), order, is_categorical=True)
-    return Column(name, series_entries(series))
+    is_ordered = getattr(dtype, "ordered", series.dtype == nw.Enum)
+    return Column(name, entries, tuple(dtype.categories) if is_ordered else None, is_categorical)
 
 
-def _typed(like: nw.Series, entries: list[Any]) -> nw.Series:
-    """Gives entries the type of a series, unless that would change them."""
-    fits = not like.dtype.is_integer() or not any(entry % 1 for entry in entries)
-    if like.dtype.is_integer():
-        entries = list(map(int if fits else float, entries))
-
-    def make(typed: bool) -> nw.Series:
-        if not like.implementation.is_pandas_like():
-            return nw.new_series(like.name, entries, like.dtype if typed else None, backend=like.implementation)
-        native = like.to_native()
-        return nw.from_native(
-            type(native)(entries, name=native.name, dtype=native.dtype if typed else None), series_only=True
-        )
-
-    if fits and _has_levels(like, entries):
-        # Each library has its own errors for a number that its type cannot hold.
-        with suppress(Exception):
-            return make(typed=True)
-    return make(typed=False)
+def _has_integers_that_floats_would_change(series: nw.Series) -> bool:
+    """Tells whether a series of integers has gaps, for which `series_entries` makes floats, and very large entries."""
+    if not series.dtype.is_integer() or not 0 < series.null_count() < len(series):
+        return False
+    return max(-int(series.min()), int(series.max())) > LARGEST_EXACT_INTEGER
 
 
-def _has_levels(like: nw.Series, entries: list[Any]) -> bool:
-    """Tells whether a categorical of pandas knows the entries, since it would make others missing."""
-    levels = (
-        getattr(getattr(like.to_native(), "dtype", None), "categories", None)
-        if like.implementation.is_pandas_like()
-        else None
+def _order_of_dictionary(name: Hashable, array: Any) -> tuple[Hashable, ...] | None:
+    if not (arrow.is_dictionary(array) and array.type.ordered):
+        return None
+    levels, is_settled = arrow.levels_of(array)
+    if is_settled:
+        return tuple(levels)
+    warn(
+        f"Column {name!r} is ordered, but its chunks' dictionaries do not settle one order, so it is read as "
+        "unordered. Give every chunk the same dictionary."
     )
-    return levels is None or set(entries) <= set(levels)
+    return None

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any, Literal
 
 import narwhals as nw
@@ -131,7 +132,7 @@ def find_label(known: Sequence[Any], label: Any) -> int | None:
         if listed_key(known[code := known.index(label)]) == listed_key(label):
             return code
     (code,) = _find_exactly(known, [label])
-    if code < 0 and _may_be_cut(label):
+    if code < 0 and (_may_be_cut(label) or isinstance(label, float)):
         (code,) = find_labels(known, [label])
     return None if code < 0 else code
 
@@ -140,11 +141,15 @@ def find_labels(known: Sequence[Any], labels: Sequence[Any]) -> list[int]:
     """Return the place of each of some distinct labels among the known ones, or -1 if it is not there.
 
     Polars hands out Python's types, which stop at microseconds. Such a value stands for a finer one within its
-    microsecond, as long as neither side has a second value there.
+    microsecond, as long as neither side has a second value there. A float stands for the decimal that it prints as.
     """
     codes = _find_exactly(known, labels)
     if -1 not in codes:
         return codes
+    decimals = {label: code for code, label in enumerate(known) if isinstance(label, Decimal)}
+    for at, label in enumerate(labels):
+        if codes[at] < 0 and isinstance(label, float):
+            codes[at] = decimals.get(Decimal(str(label)), -1)
     ours, theirs = ([_microsecond_of(label) for label in side] for side in (known, labels))
     code_of, count = {key: code for code, key in enumerate(ours)}, Counter(ours + theirs)
     for at, key in enumerate(theirs):

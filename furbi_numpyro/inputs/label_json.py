@@ -5,12 +5,16 @@ import math
 import zoneinfo
 from collections.abc import Hashable
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from furbi_numpyro.inputs.group_labels import as_label
 from furbi_numpyro.inputs.messages import warn
+
+# The types, as the keys of `{type: value}`, that version 0.2 cannot read.
+NEWER_LABEL_KEYS = frozenset({"decimal", "interval", "missing"})
 
 
 def encode_label(label: Hashable, *, exact: bool) -> Any:
@@ -20,6 +24,10 @@ def encode_label(label: Hashable, *, exact: bool) -> Any:
         return [encode_label(part, exact=exact) for part in label]
     if exact and (time := _encode_time(label)) is not None:
         return time
+    if exact and isinstance(label, Decimal):
+        return {"decimal": str(label)}
+    if exact and _is_from_pandas(label) and type(label).__name__ == "Interval":
+        return {"interval": [str(label), encode_label((label.left, label.right), exact=True), label.closed]}
     if isinstance(label, float) and not math.isfinite(label):
         return {"float": str(label)}
     if label is None or isinstance(label, str | int | float):
@@ -34,10 +42,14 @@ def encode_label(label: Hashable, *, exact: bool) -> Any:
     return str(label)
 
 
+def _is_from_pandas(label: Any) -> bool:
+    return type(label).__module__.partition(".")[0] == "pandas"
+
+
 def _encode_time(label: Any) -> dict[str, Any] | None:
     """Encode a date or a duration that an ISO date cannot hold exactly, and return None for any other label."""
     kind = type(label).__name__
-    from_pandas = type(label).__module__.partition(".")[0] == "pandas"
+    from_pandas = _is_from_pandas(label)
     # The zones of `zoneinfo` have a key, and those of pytz a `zone`.
     zone = getattr(tzinfo := getattr(label, "tzinfo", None), "key", None) or getattr(tzinfo, "zone", None)
     if from_pandas and kind == "Period":
@@ -72,8 +84,29 @@ def decode_label(stored: Any) -> Any:
         "timedelta": lambda parts: datetime.timedelta(*parts),
         "numpy": lambda parts: np.int64(parts[0]).astype(parts[1]),
         "pandas": lambda parts: _decode_pandas(*parts),
+        "decimal": Decimal,
+        "interval": lambda parts: _decode_interval(*parts),
+        "missing": _decode_missing,
     }
     return readers[kind](value)
+
+
+def _decode_interval(text: str, ends: Any, closed: str) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        warn(f"The label {text!r} is read as text, since an Interval needs pandas, which is not installed.")
+        return text
+    return pandas.Interval(*decode_label(ends), closed=closed)
+
+
+def _decode_missing(mark: str) -> Any:
+    """Return the mark "NA" or "NaT" of pandas, or None where that is not installed."""
+    try:
+        import pandas
+    except ImportError:
+        return None
+    return {"NA": pandas.NA, "NaT": pandas.NaT}[mark]
 
 
 def _decode_time_of_day(text: str, zone: str | None) -> datetime.time:

@@ -7,8 +7,15 @@ The "group_labels" and "columns" hold only the types that every release reads. W
 a duration, "exact_group_labels" or "exact_columns" stands beside them. "params", "moves" and "other_draws", if
 present, nest the names of their arrays. A "table" is the header of a `StoredTable`, whose arrays start with "table_".
 
-Version 2 adds "bounds", "values" and a "schema", without which its rows would be misread. A fit that has none of those
-is still written as version 1. Every later release must read both.
+Version 2 adds "bounds", "values" and a "schema", without which its rows would be misread.
+
+Version 3 adds to each numeric coding of the "schema" its "bounds", a pair of floats that may be infinite. It adds the
+labels `{"decimal": text}` and `{"interval": [text, [left, right], closed]}`, the entry `{"missing": "NA" or "NaT"}` in
+a column of objects, and an "arrow" stream for a table or a column whose types Parquet or a name would not keep. Earlier
+versions have decimals and intervals as text.
+
+A fit is written in the lowest version that holds it: 3 if it has a schema or anything else that version 3 adds, 2 if it
+has "bounds", and otherwise 1. Every later release must read all three.
 """
 
 import os
@@ -21,12 +28,12 @@ import numpy as np
 from furbi_numpyro import inputs
 from furbi_numpyro.archive import read_archive, write_archive
 from furbi_numpyro.columns.schema import Schema
-from furbi_numpyro.inputs.frame_storage import StoredTable
-from furbi_numpyro.inputs.label_json import decode_label, encode_label
+from furbi_numpyro.inputs.frame_storage import NEWER_TABLE_KEYS, StoredTable
+from furbi_numpyro.inputs.label_json import NEWER_LABEL_KEYS, decode_label, encode_label
 from furbi_numpyro.posterior.draws import Draws, Units
 
 KIND = "posterior"
-VERSION = 2
+VERSION = 3
 
 _FACTS = ("site", "form", "method", "normal_likelihood")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
@@ -48,7 +55,7 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         stored = StoredTable.of(draws.table)
         header["table"], arrays = stored.header, arrays | stored.arrays
     header |= {} if draws.schema is None else {"schema": draws.schema.to_json()}
-    write_archive(path, KIND, 1 if draws.schema is None and draws.bounds is None else VERSION, header, arrays)
+    write_archive(path, KIND, _lowest_version(draws, header), header, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Draws:
@@ -71,6 +78,19 @@ def load(path: str | os.PathLike[str]) -> Draws:
         raise ValueError(
             f"{os.fspath(path)!r} is damaged: it lacks {error}. Copy it again, or write it anew."
         ) from None
+
+
+def _lowest_version(draws: Draws, header: dict[str, Any]) -> int:
+    if draws.schema is not None or _has_key(header, NEWER_LABEL_KEYS | NEWER_TABLE_KEYS):
+        return 3
+    return 1 if draws.bounds is None else 2
+
+
+def _has_key(stored: Any, keys: frozenset[str]) -> bool:
+    """Tells whether a part of the header has one of the keys, at any depth. No key there is a name of the user's."""
+    if isinstance(stored, dict):
+        return not keys.isdisjoint(stored) or _has_key(list(stored.values()), keys)
+    return isinstance(stored, list) and any(_has_key(part, keys) for part in stored)
 
 
 def _nesting(tree: Any, arrays: dict[str, Any]) -> Any:

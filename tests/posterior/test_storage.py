@@ -2,11 +2,14 @@ import datetime
 import json
 import zipfile
 from dataclasses import fields, replace
+from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
@@ -58,6 +61,28 @@ def test_labels_keep_their_types(tmp_path):
     labels = ("東京", "שלום", "2", 2, 2.5, True, float("inf"), 2**70, (), ("a", (0, None)), b"\xff", *dates)
     Posterior(random_draws(group_labels=labels)).save(tmp_path / "fit")
     assert repr(load(tmp_path / "fit").group_labels) == repr(labels)
+
+
+@pytest.mark.parametrize(
+    "changes, version",
+    [
+        (dict(group_labels=("decimal", "interval")), 1),
+        (dict(table=pd.DataFrame({"arrow": pd.array([1, None], "int8[pyarrow]")}).rename_axis(columns="name")), 1),
+        (dict(table=pa.table({"x": [1.0, None]})), 1),
+        (dict(bounds=np.zeros((ROWS, 2))), 2),
+        (dict(group_labels=(Decimal("0.10"), Decimal("1E+3"))), 3),
+        (dict(group_labels=(("a", pd.Interval(0, 1, "both")), pd.Interval(-np.inf, 0.5))), 3),
+        (dict(table=pd.DataFrame({"x": [Decimal(1)]})), 3),
+        (dict(table=pa.table({"x": pa.array([1]).dictionary_encode()})), 3),
+    ],
+)
+def test_a_fit_is_written_in_the_lowest_version_that_holds_it(changes, version, tmp_path):
+    draws = replace(random_draws(), **changes)
+    Posterior(draws).save(tmp_path / "fit")
+    loaded = load(tmp_path / "fit")
+    loaded.save(tmp_path / "again")
+    assert [read_archive(tmp_path / name, "posterior", 3)[0] for name in ("fit", "again")] == [version, version]
+    assert repr(loaded.group_labels) == repr(draws.group_labels)
 
 
 def test_other_labels_become_text_with_a_warning(tmp_path):
@@ -113,9 +138,9 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "other", "w") as archive:
         archive.writestr("header.json", "[1]")
     write_archive(tmp_path / "checkpoint", "checkpoint", 1, {}, {})
-    write_archive(tmp_path / "newer", "posterior", 3, {}, {})
+    write_archive(tmp_path / "newer", "posterior", 4, {}, {})
     messages = dict.fromkeys(["text", "plain.npz", "other"], "not a posterior file")
-    for name, message in (messages | {"checkpoint": "is a checkpoint file", "newer": "version 3.*Upgrade"}).items():
+    for name, message in (messages | {"checkpoint": "is a checkpoint file", "newer": "version 4.*Upgrade"}).items():
         with pytest.raises(ValueError, match=message):
             load(tmp_path / name)
 
