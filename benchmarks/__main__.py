@@ -13,6 +13,8 @@ MODULES = {
     "convergence": ("convergence",),
     "peers": ("clusters", "imputation", "densities"),
     "large_table": ("large",),
+    "many_groups": ("many_groups",),
+    "coverage": ("small_groups", "few_rows", "holes"),
 }
 SECTIONS = {section: module for module, sections in MODULES.items() for section in sections}
 

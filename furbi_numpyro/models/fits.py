@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from furbi_numpyro import inputs
+from furbi_numpyro.inputs.group_checks import check_groups
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.centres import prior_of_centres
 from furbi_numpyro.models.misfits import warn_of_misfits
@@ -41,7 +42,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     Args:
         y: One column or several, as a list, an array, or a pandas or polars series or frame. Entries that are NaN,
             null or masked are integrated out.
-        group: Each row's label, of any kind.
+        group: Each row's label, of any kind. A continuous column is refused.
         **options: Those of `fit`, such as `num_samples` and `seed`. Unless `num_samples` or `thinning` is given,
             it samples until it converges, as under num_samples="auto"; `summary()` says for how long.
 
@@ -63,8 +64,10 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     table, columns = read_table(y, "y")
     codes, labels = inputs.discover_groups(group)
     inputs.require_same_length(y=table, group=codes)
-    warn_of_misfits("fit_groups", table, columns)
+    if release == Release.PRESENT:
+        check_groups(codes, labels, "group")
     standard = Standardised.of(table, "y", columns, codes)
+    warn_of_misfits("fit_groups", table, columns)
     rows = standard.for_model(first_release=release == Release.FIRST)
     estimates = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - estimates[codes])
@@ -114,8 +117,8 @@ def fit_incomplete(
     values, columns = read_table(table, "table")
     patterns = Patterns.of(values, columns or range(values.shape[1]))
     codes, num_groups = patterns.for_model(missing)
-    warn_of_misfits("fit_incomplete", values, columns)
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
+    warn_of_misfits("fit_incomplete", values, columns)
     rows = standard.for_model(first_release=first_release)
     arguments = as_data(rows), codes, as_data(num_groups), room_for(num_groups)
     options = with_length(options) | {"as_given": first_release}

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from furbi_numpyro import inputs
+from furbi_numpyro.columns.suspects import warn_of_suspect_numbers
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.models.scales import DataMatrix
 
@@ -17,7 +18,7 @@ COPY_SHARE, FEWEST_COPIES, MOST_COPIES_BY_CHANCE = 0.2, 10, 0.05
 
 
 def warn_of_misfits(owner: str, values: DataMatrix, names: tuple[Hashable, ...] | None) -> None:
-    """Warns of columns that are not real numbers in any useful sense, and of repeated rows."""
+    """Warns of columns that are not real numbers in any useful sense, of suspect entries and of repeated rows."""
     found: dict[str, list[Hashable]] = {}
     for name, column in zip(names or range(values.shape[1]), values.T, strict=True):
         distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
@@ -31,6 +32,7 @@ def warn_of_misfits(owner: str, values: DataMatrix, names: tuple[Hashable, ...] 
             f"{owner} takes every column for a real number, but {subject} {problem}. The clusters will follow its "
             "values, and predictions may be impossible ones. Use fit_table, which models each column as its kind."
         )
+    warn_of_suspect_numbers(values, names)
     warn_of_copies(owner, values)
 
 

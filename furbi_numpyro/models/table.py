@@ -5,14 +5,15 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 from jaxtyping import Int
 
 from furbi_numpyro import inputs
 from furbi_numpyro.columns.schema import Schema, Values
+from furbi_numpyro.columns.suspects import warn_of_suspects
 from furbi_numpyro.infer.gibbs.centres import LearnedCentres
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
+from furbi_numpyro.inputs.group_checks import check_groups
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.centres import prior_of_centres
@@ -102,8 +103,11 @@ def fit_table(
     release = max(Release.of(options), Release.SECOND)
     columns = _columns(table, release)
     codes, labels, group_name = _groups(columns, group)
+    if release == Release.PRESENT:
+        check_groups(codes, labels, str(group_name[0]) if group_name else "group")
     schema = Schema.of(columns, kinds, codes, group_name, bounds, refined=release == Release.PRESENT)
     values = schema.read(columns, "table")
+    warn_of_suspects([column for column in columns if column.name in schema.names], kinds or {})
     if not all(coding.is_discrete for coding in schema.codings):
         warn_of_copies("fit_table", values)
 
@@ -168,9 +172,9 @@ def _can_separate(num_groups: int, width: int, release: Release) -> bool:
 
 def _columns(table: Any, release: Release) -> list[Column]:
     columns = columns_of(table, "table")
-    if release < Release.PRESENT and nw.dependencies.is_pyarrow_table(table):
+    if release < Release.PRESENT:
         # That release did not read the order of an Arrow dictionary.
-        return [replace(column, order=None) for column in columns]
+        return [replace(column, order=None) if column.order_from_arrow else column for column in columns]
     return columns
 
 

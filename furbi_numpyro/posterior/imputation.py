@@ -14,6 +14,7 @@ from scipy import special
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.normal.intervals import Intervals
 from furbi_numpyro.columns.codings import Coding
+from furbi_numpyro.inputs.frame_storage import in_same_library
 from furbi_numpyro.inputs.frames import copy_of, is_frame, with_entries
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import arguments, availability, chunks, labels, units
@@ -74,11 +75,15 @@ class Imputation:
 
 @dataclass(frozen=True, eq=False)
 class _Layout:
-    """The user's table, or None if there is none to fill in, and the place in it of each modelled column."""
+    """The user's table, or None if there is none to fill in, and the place in it of each modelled column.
+
+    For new rows, `fitted_table` lends its types to the columns that lack one. It is None if it is of another library.
+    """
 
     table: Any
     places: list[int]
     codings: tuple[Coding, ...]
+    fitted_table: Any
 
     def completed(self, values: Float[np.ndarray, "rows *columns"], missing: Bool[np.ndarray, "rows *columns"]) -> Any:
         if self.table is None:
@@ -91,7 +96,7 @@ class _Layout:
                     rows,
                     self.codings[column].entries(filled) if self.codings else filled.tolist(),
                 )
-        return with_entries(self.table, changes)
+        return with_entries(self.table, changes, self.fitted_table)
 
 
 def impute(
@@ -144,7 +149,8 @@ def fill_in(
             ):
                 tables.reshape(*shape[:2], -1)[:, *at] = _summaries(draws, filled, at[1], tails, num_imputations)
     mean, lower, upper, best = tables[:NUM_SUMMARIES]
-    layout = _Layout(table, _places(draws, table, gaps.shape[1]), units.codings(draws))
+    fitted_table = None if fitted else in_same_library(draws.table, table)
+    layout = _Layout(table, _places(draws, table, gaps.shape[1]), units.codings(draws), fitted_table)
     return Imputation(mean, lower, upper, tables[NUM_SUMMARIES:], missing, units.known_columns(draws), best, layout)
 
 

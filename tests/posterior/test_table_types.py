@@ -164,3 +164,9 @@ print(furbi.load("arrow")._draws.table.rebuilt().schema.field("band").type.value
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.splitlines() == [f"0.1 0.2 {ARMS[0]} {ARMS[1]}", "pandas.interval"]
     assert "an Interval needs pandas" in run.stderr
+
+
+def test_new_rows_that_lack_a_whole_column_get_its_fitted_type(tmp_path):
+    posterior_of(PANDAS).save(tmp_path / "fit")
+    new = PANDAS.assign(price=None, band=np.nan, code=np.nan, rate=None)
+    assert_drawn_from(furbi.load(tmp_path / "fit").impute(new).frame(), PANDAS)
