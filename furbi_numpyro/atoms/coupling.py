@@ -1,6 +1,6 @@
 """The correlation of an atom's values across the groups: as a matrix, or as one number for many groups."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -179,11 +179,14 @@ class EqualCoupling(Coupling):
     """
 
     _static = ("size",)
+    corr: Any
 
-    def __init__(self, corr: ArrayLike, size: int) -> None:
+    def __init__(self, corr: Any, size: int) -> None:
         self.size = size
-        own, common = 1 - corr, 1 + (size - 1) * corr  # type: ignore[operator]
-        if is_constant(corr) and min(own, common) > LEAST_REGULAR_EIGENVALUE:  # type: ignore[type-var, operator]
+        # These are the eigenvalues of the correlation matrix.
+        own = 1 - corr
+        common = 1 + (size - 1) * corr
+        if is_constant(corr) and min(own, common) > LEAST_REGULAR_EIGENVALUE:
             self.corr = np.asarray(corr, jnp.result_type(float))
             self.null = None
             return

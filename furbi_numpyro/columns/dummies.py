@@ -78,7 +78,7 @@ def _meetings_by_chance(flags: Flags) -> float:
     """Returns how often two of these dummies would be true in one row if they were independent."""
     seen = flags >= 0
     shares = (flags == 1).sum(1) / seen.sum(1)
-    expected = sum(share * row for share, row in zip(shares, seen, strict=True))
+    expected = np.einsum("d,dr->r", shares, seen)
     return float((expected @ expected - shares**2 @ seen.sum(1)) / 2)
 
 

@@ -26,7 +26,7 @@ def warn_of_unseen(draws: Draws, wanted: Bool[np.ndarray, " columns"]) -> None:
     if draws.log_weights.shape[2] == 1 or not arguments.groups_are_patterns(draws):
         return
     shares = _unseen_shares(draws)
-    if (columns := np.flatnonzero(wanted & (shares > LARGEST_UNSEEN_SHARE))).size:
+    if columns := np.flatnonzero(wanted & (shares > LARGEST_UNSEEN_SHARE)).tolist():
         names = arguments.column_labels(draws, len(shares))
         inputs.warn(
             f"Up to {shares[columns].max():.0%} of the imputations of {show_labels([names[at] for at in columns])} "

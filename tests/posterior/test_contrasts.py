@@ -87,6 +87,26 @@ def test_large_counts_tie_as_often_as_their_probabilities_say():
     assert_allclose(np.ravel(law.exceeds(law)), [(1 - equal) / 2, equal], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("kind", "values", "heaps"),
+    [
+        ("non-negative", lambda u, v: np.exp(u) * (v > 0), [0]),
+        ("proportion", lambda u, v: np.clip(0.5 + 0.6 * u, 0, 1), [0, 1]),
+        ("real", lambda u, v: np.minimum(u, 0.25), [0.25]),
+        ("count", lambda u, v: np.where(v > 0, 0, np.round(9 + 2 * u)), range(40)),
+        ("count", lambda u, v: np.minimum(np.round(95 + 9 * u), 100), range(101)),
+    ],
+)
+def test_rows_on_a_heap_tie(kind, values, heaps):
+    values = values(*np.random.default_rng(0).normal(size=(2, 2000)))
+    coding = Numeric.of("x", kind, True, values, np.zeros(2000, int))
+    law = ColumnLaw(np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), coding=coding)
+    shares = np.diff(stats.norm.cdf(coding.encode(np.array(heaps, float))[0]))
+    equal = (shares**2).sum()
+    assert equal > 0.05
+    assert_allclose(np.ravel(law.exceeds(law)), [(1 - equal) / 2, equal], atol=2e-3)
+
+
 def test_what_cannot_be_compared_is_refused():
     post = Posterior(with_units(random_draws("scales")))
     for call, message in (

@@ -12,6 +12,7 @@ serves where the groups plainly differ, and the second where they hardly do.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
@@ -41,8 +42,8 @@ class LearnedCentres(NamedTuple):
         scale: That of the prior of the centres' standard deviation.
     """
 
-    start: Centres
-    scale: ByColumn
+    start: Float[Array | np.ndarray, "groups columns"]
+    scale: Float[Array | np.ndarray, " columns"]
 
     def sample(self) -> Centres:
         """Declares the two sites, and returns the centres."""
