@@ -9,6 +9,7 @@ nav:
   - Comparing groups: groups.md
   - Reading the results: results.md
   - Missing data: missing-data.md
+  - Coverage: coverage.md
   - scikit-learn: scikit-learn.md
   - Choosing a prior: priors.md
   - Embedding: embedding.md

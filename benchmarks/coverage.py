@@ -71,7 +71,7 @@ def small_groups():
 def few_rows():
     """The columns' maps and scales come from the same rows, and are then treated as known."""
     yield "Column", "Rows", "Mean", "Median", "Ninth decile"
-    for name, law in {"normal": stats.norm(), "log-normal": stats.lognorm(1.0)}.items():
+    for name, law in {"normal": stats.norm(), "gamma": stats.gamma(3.0), "log-normal": stats.lognorm(1.0)}.items():
         for num_rows in (10, 32):
             hits = []
             for seed in range(REPEATS):

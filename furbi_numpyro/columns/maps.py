@@ -19,6 +19,8 @@ REACH = 3.0
 MOST_FITTED_VALUES = 5000
 # Where one value has more than this share of a column, the values themselves would pass for classes.
 LARGEST_TIED_SHARE = 0.2
+# Fewer values than this often miss a long tail altogether, and a straight map would then make its intervals too short.
+FEWEST_TO_SHOW_A_TAIL = 30
 
 
 @dataclass(frozen=True)
@@ -73,27 +75,32 @@ class Map:
 
 
 def choose_map(
-    x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"], *, spare_classes: bool
+    x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"], *, refined: bool
 ) -> Map:
     """Finds the map under which the values are most nearly normal within their groups, and standardises it.
 
-    Classes of unlike sizes make a column look skewed too, and a curve would bend each of them out of shape. With
-    `spare_classes`, the straightest map stays if a few normal classes explain the values as well under it.
+    Two rules make the choice `refined`. A few positive values keep the logarithm unless they plainly reject it. And
+    since classes of unlike sizes make a column look skewed too, and a curve would bend each of them out of shape, the
+    straightest map stays if a few normal classes explain the values as well under it.
     """
-    straight, *curved = _candidates(x, support)
+    candidates = _candidates(x, support)
+    straight = candidates[0]
     some = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED_VALUES] if len(x) > MOST_FITTED_VALUES else ...
-    margin = LEAST_GAIN + LEAST_GAIN_PER_ROW * len(x[some])
-    gains = [_log_likelihood(each, x[some], group[some]) for each in (straight, *curved)]
-    gains[0] += margin
-    best = [straight, *curved][int(np.argmax(gains))]
-    if spare_classes and best is not straight and not _is_coarse(x):
+    gains = np.array([_log_likelihood(each, x[some], group[some]) for each in candidates])
+    is_few = refined and len(x) < FEWEST_TO_SHOW_A_TAIL
+    if is_few and support == "positive":
+        gains[-1] += LEAST_GAIN
+    else:
+        gains[0] += LEAST_GAIN + LEAST_GAIN_PER_ROW * len(x[some])
+    best = candidates[int(gains.argmax())]
+    if refined and not is_few and best is not straight and not _is_coarse(x):
         as_line, as_curve = (_score_as_classes(each, x[some], group[some]) for each in (straight, best))
         best = straight if as_line + LEAST_GAIN > as_curve else best
     return replace(best, mean=float(best(x).mean()), deviation=float(best(x).std()) or 1.0)
 
 
 def _candidates(x: Vector, support: str) -> list[Map]:
-    """The first is the straightest."""
+    """The first is the straightest, and for positive values the last is nearly the logarithm."""
     if support == "unit" or not len(x):
         return [Map("logit")]
     if support == "positive":

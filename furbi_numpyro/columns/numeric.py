@@ -68,7 +68,7 @@ class Numeric:
     ) -> Self:
         """Fits the function to the observed values.
 
-        Unless it is `refined`, as for a run that version 0.2 began, no bound is inferred and no classes are looked for.
+        Unless it is `refined`, as for a run that version 0.2 began, no bound is inferred and the map is the plain choice.
         """
         is_count = kind == "count"
         step = 1.0 if is_count else rounding_step(values)
@@ -78,7 +78,7 @@ class Numeric:
             inside |= np.isin(values, bounds)
         x = values[inside] + 0.5 * is_count if inside.any() else np.array([0.5])
         support: Any = {"real": "real", "proportion": "unit"}.get(kind, "positive")
-        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support, spare_classes=refined)
+        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support, refined=refined)
 
         distinct, counts = np.unique(values, return_counts=True)
         lower = np.where(distinct == bounds[0], -np.inf, chosen(distinct))

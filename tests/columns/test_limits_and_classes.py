@@ -97,3 +97,11 @@ def test_classes_that_lie_apart_keep_a_straight_map_and_a_skewed_column_does_not
     assert bend(classes) < 0.001 < 0.005 < bend(classes, refined=False)
     skewed = np.exp(NORMAL[:300]) + shift - 1
     assert bend(skewed) == bend(skewed, refined=False) > 0.005
+
+
+def test_a_few_positive_values_keep_the_logarithm_unless_they_reject_it():
+    def is_logarithm(values):
+        return np.corrcoef(np.log(values), schema_of(values).codings[0].map(values))[0, 1] > 0.999
+
+    assert np.mean([is_logarithm(np.exp(each)) for each in NORMAL.reshape(-1, 10)]) > 0.9
+    assert not is_logarithm(np.r_[0.01, 5 + NORMAL[:19]])
