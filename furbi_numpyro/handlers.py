@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from itertools import takewhile
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.extend.core import take_current_trace
 from jaxtyping import Array, Float
 from numpyro.primitives import Messenger
 
@@ -17,7 +20,12 @@ from furbi_numpyro.internals.numpyro_stack import active_handlers, suspended, un
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.sites import Site, make_site
 
+# Under this key of `infer`, the message of a FuRBI site carries its `Origin`.
 _REQUEST = "furbi_take_over"
+# These handlers give a site a value.
+_SETTERS = (numpyro.handlers.condition, numpyro.handlers.substitute, numpyro.handlers.do, numpyro.handlers.replay)
+# These handlers rename, hide or set a site, and can be shown a message with no other effect.
+_FOLLOWED = (numpyro.handlers.scope, numpyro.handlers.block, numpyro.handlers.condition, numpyro.handlers.substitute)
 
 
 class ScaledRows(ValueError):
@@ -36,16 +44,76 @@ class Request(dist.Distribution):
         super().__init__(group.shape, validate_args=False)
 
 
+class Origin(NamedTuple):
+    """Where in the model a FuRBI site was declared.
+
+    Attributes:
+        handlers: The model's own handlers around the site, from the innermost.
+        measure_sites: Lists the names and laws of the sites that hold the measure when no Gibbs kernel takes it over.
+            The law of a deterministic one is None.
+    """
+
+    handlers: list[Messenger]
+    measure_sites: Callable[[Site], dict[str, dist.Distribution | None]]
+
+    def fixed_sites(self, site: Site) -> list[str]:
+        """Gives the full names of those sites to which some of the handlers would give a value."""
+        if not any(isinstance(handler, _SETTERS) for handler in self.handlers):
+            return []
+        names = (self._name_if_fixed(name, law) for name, law in self.measure_sites(site).items())
+        return [name for name in names if name is not None]
+
+    def _name_if_fixed(self, name: str, law: dist.Distribution | None) -> str | None:
+        msg = _message(name) | {"type": "deterministic"} if law is None else _message(name) | {"fn": law, "value": None}
+        msg |= {"is_observed": False, "kwargs": {"rng_key": jax.random.key(0), "sample_shape": ()}}
+        unset = msg["value"]
+        for handler in self.handlers:
+            if isinstance(handler, _SETTERS) and msg["name"] in (getattr(handler, "data", None) or {}):
+                return msg["name"]
+            if isinstance(handler, numpyro.handlers.replay) and msg["name"] in handler.trace:
+                return msg["name"]
+            if isinstance(handler, _FOLLOWED):
+                handler.process_message(msg)
+            if msg["value"] is not unset:
+                return msg["name"]
+            if msg.get("stop"):
+                break
+        return None
+
+
+class refuse_sites(Messenger):
+    """Raises if the likelihood of the named FuRBI site calls `numpyro.sample` or `numpyro.factor`."""
+
+    def __init__(self, owner: str) -> None:
+        self.owner = owner
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            raise ValueError(
+                f"Site {self.owner!r}: its likelihood declares the site {msg['name']!r}. A likelihood is evaluated "
+                "many times, once for each atom, so it cannot call numpyro.sample or numpyro.factor. Declare "
+                f"{msg['name']!r} in the model before furbi.sample, and let the likelihood use its value."
+            )
+
+
 class take_over(Messenger):
     """Records the FuRBI sites in `sites` and hides them from the handlers outside it. No measure is drawn.
 
     Args:
         latent_values: The value of a site in the latent form.
+
+    Attributes:
+        origins: Where each of the `sites` was declared.
+        hidden: The FuRBI sites that a `block` keeps from it, as NumPyro's `scan` and `cond` do.
     """
 
     def __init__(self, latent_values: Callable[[Site], Float[Array, "rows *atom"]]) -> None:
         self.latent_values = latent_values
         self.sites: dict[str, Site] = {}
+        self.origins: dict[str, Origin] = {}
+        self.hidden: list[str] = []
+        self._trace = _present_trace()
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
@@ -55,27 +123,40 @@ class take_over(Messenger):
                 " Give it its full size; fit_svi makes minibatches by `batch_size`."
             )
         elif msg["type"] == "sample" and msg["infer"].get(_REQUEST):
-            site = _read(msg)
+            if _present_trace() is not self._trace:
+                raise ValueError(
+                    f"Site {msg['name']!r}: furbi.sample is called inside one of JAX's own transformations, such as "
+                    "`lax.scan`, `vmap` or `jit`, where no sampler can read it. Call it outside, on all the rows at "
+                    "once, or in a Python loop with a name for each site."
+                )
+            with refuse_sites(msg["name"]):
+                site = _read(msg)
             if site.name in self.sites:
                 raise ValueError(f"Two FuRBI sites are named {site.name!r}; each needs a name of its own.")
             self.sites[site.name] = site
+            self.origins[site.name] = msg["infer"][_REQUEST]
             msg["value"], msg["stop"] = self.latent_values(site) if site.obs is None else jnp.asarray(site.obs), True
 
 
 def is_taken_over(name: str) -> bool:
     """Whether a site of this name would reach a `take_over`. No message is sent, for handlers to trip on."""
-    site = {"type": "sample", "name": name, "fn": dist.Delta(), "args": (), "kwargs": {}, "value": 0.0, "scale": None}
-    site |= {"is_observed": True, "intermediates": [], "cond_indep_stack": [], "infer": {}}
-    handlers = active_handlers()
-    place = next((place for place, handler in enumerate(handlers) if isinstance(handler, take_over)), None)
-    for handler in handlers[: place or 0]:
+    taker = next((handler for handler in active_handlers() if isinstance(handler, take_over)), None)
+    if taker is None:
+        return False
+    msg = _message(name)
+    for handler in _models_handlers():
         if isinstance(handler, numpyro.handlers.block | numpyro.handlers.scope):
-            handler.process_message(site)
-    return place is not None and not site.get("stop")
+            handler.process_message(msg)
+    if msg.get("stop"):
+        taker.hidden.append(msg["name"])
+    return not msg.get("stop")
 
 
-def hand_over(name: str, request: Request, obs: Any) -> Array:
-    return numpyro.sample(name, request, obs=obs, infer={_REQUEST: True})  # type: ignore[return-value]
+def hand_over(
+    name: str, request: Request, obs: Any, measure_sites: Callable[[Site], dict[str, dist.Distribution | None]]
+) -> Array:
+    origin = Origin(_models_handlers(), measure_sites)
+    return numpyro.sample(name, request, obs=obs, infer={_REQUEST: origin})  # type: ignore[return-value]
 
 
 def outside_rows() -> AbstractContextManager[None]:
@@ -90,6 +171,23 @@ def outside_rows() -> AbstractContextManager[None]:
         return isinstance(handler, numpyro.plate)
 
     return suspended(is_about_rows)
+
+
+def _models_handlers() -> list[Messenger]:
+    """Lists the handlers that a site meets before the nearest `take_over`."""
+    return list(takewhile(lambda handler: not isinstance(handler, take_over), active_handlers()))
+
+
+def _present_trace() -> Any:
+    """Identifies the innermost JAX transformation that is running."""
+    with take_current_trace() as trace:
+        return trace
+
+
+def _message(name: str) -> dict[str, Any]:
+    """Makes the message of an observed site, to show to single handlers."""
+    msg = {"type": "sample", "name": name, "fn": dist.Delta(), "args": (), "kwargs": {}, "value": 0.0, "scale": None}
+    return msg | {"is_observed": True, "intermediates": [], "cond_indep_stack": [], "infer": {}}
 
 
 def _read(msg: dict[str, Any]) -> Site:

@@ -1,11 +1,13 @@
 """`furbi.sample`."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float, Shaped
+from numpyro.distributions import Distribution
 
 from furbi_numpyro import handlers
 from furbi_numpyro.atoms.likelihood import LikelihoodFunction, as_likelihood
@@ -73,7 +75,9 @@ def sample(
         raise ValueError(f"Site {name!r}: `likelihood` is the class NormalKernel. Call it: NormalKernel(scale).")
     codes, likelihood = group_codes(prior, group), None if likelihood is None else as_likelihood(likelihood)
     if handlers.is_taken_over(name):
-        return handlers.hand_over(name, handlers.Request(prior, likelihood, codes), obs)
+        return handlers.hand_over(
+            name, handlers.Request(prior, likelihood, codes), obs, partial(_measure_sites, name, truncation)
+        )
     site = make_site(name, prior, likelihood, codes, obs)
     with handlers.outside_rows():
         log_weights = _sample_weights(site, truncation)
@@ -106,6 +110,25 @@ def _sample_weights(site: Site, truncation: int | None) -> Float[Array, "#groups
         f"{site.name}_truncated_mass", jnp.where(weights.lumped, jnp.exp(log_weights), 0).sum(1).max()
     )
     return numpyro.deterministic(f"{site.name}_log_weights", log_weights)  # type: ignore[return-value]
+
+
+def _measure_sites(name: str, truncation: int | None, site: Site) -> dict[str, Distribution | None]:
+    """Lists the sites that `sample` or a Gibbs kernel adds to the site `name`, with the laws of the random ones."""
+    laws: dict[str, Distribution | None] = {}
+
+    def draw(suffix: str, distribution: Distribution) -> Array:
+        laws[suffix] = distribution.to_event()
+        return jnp.ones(distribution.shape())
+
+    law = site.prior.weights
+    num_groups = site.prior.num_groups
+    distribution = law.prior_distribution(num_groups, _truncation(law, len(site.group), truncation))
+    weights = law.prior_weights(
+        jnp.zeros(()) if distribution is None else draw("weights", distribution), num_groups, draw
+    )
+    laws["atoms"] = Atoms(site.prior, site.columns, weights.log_jumps.shape[1:]).to_event(1)
+    suffixes = dict.fromkeys(["weights", "atoms", "log_weights", "truncated_mass", "num_clusters", *laws])
+    return {f"{name}_{suffix}": laws.get(suffix) for suffix in suffixes}
 
 
 def _truncation(law: WeightLaw, num_rows: int, truncation: int | None) -> int:

@@ -2,25 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jax import lax
+from jaxtyping import Array, Bool, Int, UInt32
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from furbi_numpyro.infer.gibbs import conditional, marginal
 from furbi_numpyro.infer.gibbs.atom_updates import atom_model
 from furbi_numpyro.infer.gibbs.initialization import Places, ranked_places
+from furbi_numpyro.infer.gibbs.new_arguments import checksum, require_room, suited_state
 from furbi_numpyro.infer.gibbs.parameters import InnerKernel
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, measure_sites
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.gibbs.sweep import Update
 from furbi_numpyro.infer.model.call import Values
+from furbi_numpyro.infer.model.checks import check_start, require_free_measures
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.infer.model.structure import Structure
+from furbi_numpyro.internals.eager import eagerly
+from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.sites import Site
@@ -43,7 +49,11 @@ class _Digest:
 
 
 class GibbsState(NamedTuple):
-    """The state of a Gibbs kernel. Only `z`, `i`, `diverging` and `rng_key` are meant to be read."""
+    """The state of a Gibbs kernel. Only `z`, `i`, `diverging` and `rng_key` are meant to be read.
+
+    Attributes:
+        checksum: That of the arguments which the state suits; None in a state that an earlier release pickled.
+    """
 
     z: dict[str, Any]
     i: Int[Array, ""]
@@ -53,10 +63,25 @@ class GibbsState(NamedTuple):
     num_warmup: Int[Array, ""]
     chain: ChainState
     digest: _Digest
+    checksum: UInt32[Array, ""] | None = None
+
+
+class _Started(NamedTuple):
+    """What a kernel keeps from `init`.
+
+    Attributes:
+        suit: Makes a chain's state suit other data.
+    """
+
+    info: ModelInfo
+    structure: Structure
+    num_warmup: int
+    digest: str
+    suit: Callable[[ChainState, list[Any], Int[Array, ""]], ChainState]
 
 
 class GibbsKernel(MCMCKernel):
-    """What the three samplers have in common. Its `sampler` and `bind` serve `fit`, and are not public."""
+    """What the three samplers have in common. Its `sampler`, `bind` and `require_suitable` are not public."""
 
     representation: ClassVar[Representation]
     updates: ClassVar[tuple[Update, ...]]
@@ -109,10 +134,10 @@ class GibbsKernel(MCMCKernel):
         model_kwargs: dict[str, Any] | None = None,
     ) -> GibbsState:
         info = inspect_model(self._model, model_args, model_kwargs or {})
-        chain, digest = (
-            self.bind(info, self.sampler.structure([info])),
-            info.fingerprint + info.data_digest(),
-        )
+        chain = self.bind(info, self.sampler.structure([info]))
+        digest = info.fingerprint + info.data_digest()
+        if init_params is not None:
+            check_start(init_params, info.centre, () if is_prng_key(rng_key) else (len(rng_key),))
         sites = info.centre.sites.values()
         labelled = [site.name for site in sites if len(site.group) <= MOST_LABELLED_ROWS or not site.has_likelihood]
 
@@ -124,31 +149,34 @@ class GibbsKernel(MCMCKernel):
         def start(rng_key: Array, free: Values | None, data: list[Any], places: Places) -> GibbsState:
             state = chain.init(rng_key, data, places, num_warmup, free)
             clock = Clock(jnp.int32(0), jnp.int32(num_warmup))
-            return _expose(
-                state, jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, clock)[1]), clock, _Digest(digest)
-            )
+            records = jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, clock)[1])
+            return _expose(state, records, clock, _Digest(digest))._replace(checksum=checksum(data, digest))
 
-        self._call, self._sample_fn = info.call, step  # type: ignore[assignment]
+        self._sample_fn = step  # type: ignore[assignment]
+        suit = jax.jit(partial(suited_state, chain.joint))
+        self._started = _Started(info, chain.structure, num_warmup, digest, suit)
         every_chain = start if is_prng_key(rng_key) else jax.vmap(start, (0, 0, None, None))
         return jax.jit(every_chain)(rng_key, init_params, info.data, ranked_places(info))
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> GibbsState:
         assert self._sample_fn is not None, "`init` must be called before `sample`."
-        step, data = self._sample_fn, self._call.data_of(model_args, model_kwargs or {})
+        data = self._checked_data(state, model_args, model_kwargs or {})
+        step = self._sample_fn
 
         def advance(state: GibbsState, clock: Clock) -> GibbsState:
             chain, records = step(state.chain._replace(rng_key=state.rng_key), data, clock)
-            unchanged = self._call.holds_constants(model_args, model_kwargs or {})
+            unchanged = self._started.info.call.holds_constants(model_args, model_kwargs or {})
             chain = chain._replace(failed_at=jnp.where(unchanged | (chain.failed_at >= 0), chain.failed_at, state.i))
             for name, record in records.items():
                 # `MCMC` may thin, so the counts of the moves run on from the end of the warm-up.
                 totals = jax.tree.map(jnp.add, record.moves, state.report["sites"][name].moves)
                 records[name] = record._replace(moves=jax.tree.map(lambda x: x * ~clock.warming_up, totals))
-            return _expose(chain, records, Clock(state.i + 1, state.num_warmup), state.digest)
+            exposed = _expose(chain, records, Clock(state.i + 1, state.num_warmup), state.digest)
+            return exposed._replace(checksum=state.checksum)
 
         # One clock for all the chains keeps the moves that only some sweeps make behind a real branch.
         clock = Clock(state.i.ravel()[0], state.num_warmup.ravel()[0])
-        return (jax.vmap(advance, (0, None)) if state.i.ndim else advance)(state, clock)
+        return (jax.vmap(advance, (0, None)) if state.i.ndim else advance)(self._suited(state, data), clock)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable[[dict], Values]:
         """Adds the measure, named as the model's own sites name it, so that `Predictive` can take the draws."""
@@ -159,6 +187,7 @@ class GibbsKernel(MCMCKernel):
 
     def bind(self, info: ModelInfo, structure: Structure) -> Chain:
         """Returns this kernel's chain for a model, if it can represent the model's weights."""
+        require_free_measures(info.centre, type(self).__name__)
         for name, site in info.centre.sites.items():
             law = site.prior.weights
             if self.representation not in law.representations:
@@ -168,8 +197,43 @@ class GibbsKernel(MCMCKernel):
                 raise ValueError(f"{type(self).__name__} cannot take the weights of site {name!r}, {law}. Use {able}.")
         return Chain(self.sampler, info, structure)
 
+    def require_suitable(self, info: ModelInfo, state: GibbsState) -> None:
+        """Raises if a run failed because it went on with arguments for which it was not compiled."""
+        if self._sample_fn is not None:
+            for name, site in info.centre.sites.items():
+                num_atoms = state.chain.sites[name].counts.shape[-2]
+                require_room(site, self._started.structure.sites[name].most_missing, num_atoms)
+
+    def _checked_data(self, state: GibbsState, args: tuple, kwargs: dict[str, Any]) -> list[Any]:
+        """Picks the arguments' arrays. If they are new and concrete, it checks them as `init` does."""
+        first, structure, num_warmup, digest, _ = self._started
+        data = first.call.data_of(args, kwargs)
+        if is_traced(args, kwargs, first.data):
+            return data
+        with jax.ensure_compile_time_eval():
+            if checksum(data, digest) == checksum(first.data, digest):
+                return data
+        info = inspect_model(self._model, args, kwargs)
+        if info.call.positions != first.call.positions or self.sampler.structure([info]) != structure:
+            # Only the step that `init` prepares is wanted, since the chain has a state already.
+            jax.eval_shape(lambda: self.init(jax.random.key(0), num_warmup, None, args, kwargs))
+        with eagerly():
+            self.require_suitable(info, state)
+        return info.data
+
+    def _suited(self, state: GibbsState, data: list[Any]) -> GibbsState:
+        """Makes the state suit the data, if its last step had others."""
+        suit = jax.vmap(self._started.suit, (0, None, 0)) if state.i.ndim else self._started.suit
+        # A new run's key is in `rng_key`.
+        chain = state.chain._replace(rng_key=state.rng_key)
+        if state.checksum is None:
+            return state._replace(chain=suit(chain, data, state.i))
+        present = jnp.broadcast_to(checksum(data, self._started.digest), state.checksum.shape)
+        chain = lax.cond((present != state.checksum).any(), suit, _unchanged, chain, data, state.i)
+        return state._replace(chain=chain, checksum=present)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_call"} | {"_sample_fn": None}
+        return {name: value for name, value in vars(self).items() if name != "_started"} | {"_sample_fn": None}
 
 
 class BlockedGibbs(GibbsKernel):
@@ -243,6 +307,10 @@ def _prefers_urn(site: Site) -> bool:
 
     jax.eval_shape(ask)
     return answers[0]
+
+
+def _unchanged(state: ChainState, data: list[Any], iteration: Int[Array, ""]) -> ChainState:
+    return state
 
 
 def _expose(state: ChainState, records: dict[str, Record], clock: Clock, digest: _Digest) -> GibbsState:

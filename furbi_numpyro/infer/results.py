@@ -15,11 +15,13 @@ from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import Likelihood
 from furbi_numpyro.handlers import ScaledRows
 from furbi_numpyro.infer.gibbs.state import Record, measure_sites
+from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.call import ModelCall, Values, any_atom
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
 from furbi_numpyro.posterior.draws import Draws, draws_of, truncation_warning
 from furbi_numpyro.posterior.labels import count_clusters
+from furbi_numpyro.posterior.wording import in_ready_model, site_phrase
 from furbi_numpyro.sites import Site
 
 
@@ -43,11 +45,16 @@ def require_finite_run(failed_at: Any) -> None:
     """Raises if a chain failed; `failed_at` has one entry for each."""
     failed_at = np.ravel(failed_at)
     if (failed := np.flatnonzero(failed_at >= 0)).size:
+        advice = (
+            "Look for extreme values, or for a column that the others determine; numpyro.enable_x64() often helps."
+            if in_ready_model()
+            else "Look for a row that no atom can explain, a parameter outside its domain, or an overflow; "
+            "standardised data and numpyro.enable_x64() often help. A run that `jit_model_args` continues with other "
+            "constants among its arguments ends so too."
+        )
         raise FloatingPointError(
             f"Chain {failed[0]} reached a state that is not finite at iteration {failed_at[failed[0]]}, counting "
-            "from 0 with the warm-up, so its draws are withheld. Look for a row that no atom can explain, a "
-            "parameter outside its domain, or an overflow; standardised data and numpyro.enable_x64() often help. "
-            "A run that `jit_model_args` continues with other constants among its arguments ends so too."
+            f"from 0 with the warm-up, so its draws are withheld. {advice}"
         )
 
 
@@ -83,7 +90,10 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
                 "it with numpyro.handlers.substitute, or use furbi.fit."
             )
         return warn_if_pressed(from_samples(info, site, method, samples, extra.get("diverging"), mcmc.thinning))
-    require_finite_run(extra["report"]["failed_at"][:, -1])
+    failed_at = extra["report"]["failed_at"][:, -1]
+    if isinstance(mcmc.sampler, GibbsKernel) and (failed_at >= 0).any():
+        mcmc.sampler.require_suitable(info, mcmc.last_state)
+    require_finite_run(failed_at)
     record = extra["report"]["sites"][site.name]
     if record.labels is not None and record.labels.shape[-1] != len(site.group):
         raise ValueError(f"The run had {record.labels.shape[-1]} rows, but these arguments give {len(site.group)}.")
@@ -117,7 +127,7 @@ def from_samples(
 
     log_weights, atoms, mass, others = jax.device_get(_over_draws(measure, info.data, samples))
     if not (np.isfinite(atoms).all() and not np.isnan(log_weights).any()):
-        raise FloatingPointError(f"Some draws of site {site.name!r} are not finite, so they are withheld.")
+        raise FloatingPointError(f"Some draws for {site_phrase(site.name)} are not finite, so they are withheld.")
     diverging = np.zeros(mass.shape, bool) if diverging is None else diverging
     record = Record(
         _own(info, samples), log_weights, atoms, None, np.zeros(mass.shape, np.int32), mass, mass, diverging

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from furbi_numpyro.infer.fit import fit
 from furbi_numpyro.internals.disk_cache import keeping_programs
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.wording import fitting_ready_model
 
 # Among fewer rows the added ones would be too large a share. Among more, the sweeps cost more than compiling does.
 FEWEST_PADDED, MOST_PADDED = 16, 16_384
@@ -40,7 +41,9 @@ def fit_padded(
     A run that the first release began must go on `as_given`, with no added rows and no mask.
     """
     num_rows, size = len(rows), padded_size(len(rows))
-    with keeping_programs():
+    if options.get("site") not in (None, "y"):
+        raise ValueError("`site` chooses among the sites of a model of your own. Leave it out here.")
+    with keeping_programs(), fitting_ready_model():
         if as_given:
             return fit(model, rows, group, *others, **options)._draws
         # Each group gets its share of the added rows, since a small one would mix slowly under many.

@@ -96,8 +96,11 @@ def quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
 
 def mixing_warning(draws: Draws) -> str | None:
     """Says what is wrong with the mixing of the model's own sites and of the partition, if anything is."""
-    warnings = list(_mixing_warnings(draws, _diagnosed(draws)))
-    return f"The fit of {draws.site!r} has not converged. {warnings[0]}" if warnings else None
+    unmixed = next(_mixing_warnings(draws, _diagnosed(draws)), None)
+    unmoved = _unmoved_warning(draws)
+    if unmixed is None:
+        return unmoved and f"The fit of {draws.subject} has not converged, or cannot be shown to have. {unmoved}"
+    return " ".join(filter(None, [f"The fit of {draws.subject} has not converged.", unmixed, unmoved]))
 
 
 def worst_convergence(draws: Draws) -> Convergence:
@@ -189,18 +192,54 @@ def _mixing_warnings(draws: Draws, rows: Entries) -> Iterator[str]:
         )
 
 
+def _unmoved_warning(draws: Draws) -> str | None:
+    """Names the latent sites that keep one value in each chain, of which R-hat and effective sizes can say nothing.
+
+    Each entry of a discrete site counts. A continuous one counts as a whole, since a constraint may fix some entries.
+    """
+    if draws.num_clusters.shape[1] < FEWEST_DRAWS:
+        return None
+    unmoved: list[str] = []
+    chains_agree = True
+    for name, values in draws.samples.items():
+        if f"site_{name}" not in (draws.moves or {}):
+            continue
+        is_still = (values == values[:, :1]).all((0, 1))
+        if is_still.size and is_still.all():
+            unmoved.append(name)
+        elif values.dtype.kind != "f":
+            unmoved += [_subscript(name, tuple(index)) for index in np.argwhere(is_still).tolist()]
+        else:
+            continue
+        chains_agree &= not (is_still & (values[:, 0] != values[0, 0]).any(0)).any()
+    if not unmoved:
+        return None
+    said = f"The draws of {_list(unmoved)} never moved within a chain"
+    if not chains_agree:
+        return f"{said}, and the chains are stuck at different values. Do not rely on these results."
+    return (
+        f"{said}, so their mixing cannot be judged. Either the data leave no doubt of the value, or the sampler is "
+        "stuck at it. Chains start apart, so see whether more of them (`num_chains`) all find the same value."
+    )
+
+
 def _warnings(draws: Draws, rows: Entries) -> Iterator[str]:
     if broken := [name for name, row in rows.items() if row["mean"] is None]:
         yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
     if draws.method != "SVI" and draws.num_clusters.shape[1] < FEWEST_DRAWS:
         yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
     yield from _mixing_warnings(draws, rows)
-    if warning := truncation_warning(draws):
-        yield warning
+    yield from filter(None, [_unmoved_warning(draws), truncation_warning(draws)])
     if diverged := int(np.sum(draws.diverging)):
+        remedy = (
+            "Take smaller steps: sampler=functools.partial(furbi.BlockedGibbs, inner_kernel=functools.partial(NUTS, "
+            "target_accept_prob=0.95))."
+            if draws.is_of_ready_model
+            else "Reparameterise the model, or give `inner_kernel` a higher `target_accept_prob`."
+        )
         yield (
             f"The update of the model's parameters diverged in {diverged:,} of {draws.diverging.size:,} draws, which "
-            "can bias them. Reparameterise the model, or give `inner_kernel` a higher `target_accept_prob`."
+            f"can bias them. {remedy}"
         )
 
 

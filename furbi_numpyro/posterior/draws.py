@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro.atoms.likelihood import LikelihoodFunction
 from furbi_numpyro.columns.schema import Schema
+from furbi_numpyro.posterior.wording import in_ready_model
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,16 @@ class Draws:
         return self.form == "latent"
 
     @property
+    def is_of_ready_model(self) -> bool:
+        """Whether the user gave only data, and so knows of no site and can change no model."""
+        return self.units is not None or self.schema is not None or in_ready_model()
+
+    @property
+    def subject(self) -> str:
+        """What a message says that the fit is of."""
+        return "the data" if self.is_of_ready_model else repr(self.site)
+
+    @property
     def acceptance_rates(self) -> dict[str, float]:
         """The share of each move's attempts that were accepted, for the moves that were attempted."""
         totals = {name: counts.sum((0, 1), dtype=float) for name, counts in (self.moves or {}).items()}
@@ -124,8 +135,17 @@ def truncation_warning(draws: Draws) -> str | None:
     if error <= TRUNCATION_TOLERANCE:
         return None
     return (
-        f"The fit of {draws.site!r} needs more than its truncation of {size} atoms, with up to "
+        f"The fit of {draws.subject} needs more than its truncation of {size} atoms, with up to "
         f"{np.max(draws.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
-        f"Give truncation={2 * size} to the kernel, as in sampler=partial(BlockedGibbs, truncation={2 * size}), "
-        "or under NUTS and SVI to furbi.sample."
+        + _more_atoms(draws, 2 * size)
     )
+
+
+def _more_atoms(draws: Draws, truncation: int) -> str:
+    """Says how this user can ask for a larger truncation."""
+    if draws.method.endswith("Gibbs"):
+        option = f"sampler=functools.partial(furbi.{draws.method}, truncation={truncation})"
+        return f"Give truncation={truncation} to the kernel, as in {option}."
+    if draws.is_of_ready_model:
+        return "Leave `sampler` out, for a Gibbs kernel whose truncation grows as the data need."
+    return f"Give truncation={truncation} to furbi.sample."

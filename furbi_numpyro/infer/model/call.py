@@ -1,8 +1,9 @@
 """Running the user's model with its FuRBI sites taken over and its own latent sites set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from furbi_numpyro import inputs
-from furbi_numpyro.handlers import take_over
+from furbi_numpyro.handlers import Origin, take_over
 from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
@@ -34,12 +35,16 @@ class Execution(NamedTuple):
         values: The values of its own latent sites.
         trace: NumPyro's record of its own sites of every kind.
         log_jacobians: Those of the sites that were given in the unconstrained space.
+        origins: Where each FuRBI site was declared.
+        hidden: The FuRBI sites that stayed ordinary NumPyro, since a `block` hid them.
     """
 
     sites: dict[str, Site]
     values: Values
     trace: Trace
     log_jacobians: Terms
+    origins: Mapping[str, Origin] = MappingProxyType({})
+    hidden: tuple[str, ...] = ()
 
     def log_terms(self) -> Terms:
         """Returns the unsummed log densities of the model's own sites."""
@@ -153,7 +158,7 @@ class ModelCall:
         used = {name: site["value"] for name, site in trace.items() if name in latent}
         transforms = {name: biject_to(trace[name]["fn"].support) for name in free}
         log_jacobians = {name: each.log_abs_det_jacobian(free[name], used[name]) for name, each in transforms.items()}
-        return Execution(handler.sites, used, trace, log_jacobians)
+        return Execution(handler.sites, used, trace, log_jacobians, handler.origins, tuple(handler.hidden))
 
 
 def site_log_prob(site: dict[str, Any], value: Array) -> Float[Array, "*batch"]:

@@ -1,18 +1,25 @@
 """Checks of a model on its concrete data, before anything is compiled."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import without_events
+from furbi_numpyro.handlers import refuse_sites
 from furbi_numpyro.infer.model.call import Execution, ModelCall, any_atom
 from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import is_traced, outside_any_trace
+from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.posterior.wording import in_ready_model
 from furbi_numpyro.sites import Site
 
 # The paper's own simulation puts a group 11 standard deviations from the base.
@@ -34,6 +41,10 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
             )
     _check_own_observations(execution)
     for site in execution.sites.values():
+        if site.likelihood is not None and not site.likelihood.is_normal:
+            with refuse_sites(site.name):
+                site.likelihood(any_atom(site))
+    for site in execution.sites.values():
         if is_traced(data, site.obs, site.group):
             continue
         others = [probe.sites[site.name] for probe in probes]
@@ -43,6 +54,42 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
             _check_direct(site)
         else:
             _check_mixture(site, others)
+
+
+@with_handler_lock
+def require_free_measures(execution: Execution, kernel: str) -> None:
+    """Raises if a handler gives a value to part of a FuRBI site's measure, which a Gibbs kernel would ignore."""
+    for name, origin in execution.origins.items():
+        with eagerly():
+            fixed = origin.fixed_sites(execution.sites[name])
+        if fixed := [each for each in fixed if each not in execution.trace and each not in execution.sites]:
+            raise ValueError(
+                f"A handler such as `condition`, `substitute` or `do` sets {show_labels(fixed)}, but {kernel} draws "
+                f"the whole measure of site {name!r} itself, and cannot honour that. To fix the weights, give the "
+                f"prior FiniteWeights. To fix '{name}_atoms' or '{name}_weights', use sampler=NUTS or fit_svi."
+            )
+
+
+def check_start(init_params: Any, execution: Execution, chains: tuple[int, ...]) -> None:
+    """Raises unless `init_params` has unconstrained values of the model's own latent sites, for so many `chains`."""
+    if not isinstance(init_params, Mapping):
+        raise ValueError(f"`init_params` must be a dict from sites' names to values, got {type(init_params).__name__}.")
+    for name, value in init_params.items():
+        if name not in execution.values:
+            raise ValueError(
+                f"`init_params` has {name!r}, which is none of the model's own latent sites, {list(execution.values)}. "
+                "A FuRBI site's measure takes no starting value; the kernel's `init_clusters` sets how it starts."
+            )
+        support = execution.trace[name]["fn"].support
+        shape = jnp.shape(execution.values[name])
+        shape = chains + (shape if support.is_discrete else biject_to(support).inverse_shape(shape))
+        if np.shape(value) != shape:
+            raise ValueError(
+                f"`init_params` gives site {name!r} the shape {np.shape(value)}, but it needs {shape}: that of its "
+                "value in the unconstrained space, after an axis for the chains if there are several."
+            )
+        if not is_traced(value) and not np.isfinite(value).all():
+            raise ValueError(f"`init_params` gives site {name!r} a value that is not finite.")
 
 
 def _check_own_observations(execution: Execution) -> None:
@@ -92,7 +139,9 @@ def _check_mixture(site: Site, probes: list[Site]) -> None:
     obs = np.asarray(site.obs)
     if site.observed is not None:
         obs = np.where(np.reshape(site.observed, (-1,) + (1,) * (obs.ndim - 1)), obs, np.nan)
-    inputs.require_observed_columns(obs, "obs")
+    inputs.require_observed_columns(obs, "the data" if in_ready_model() else "obs")
+    if in_ready_model():
+        return  # It has scaled the rows and chosen the base itself.
     _warn_if_unresolved(site, obs)
     if site.likelihood is not None and site.likelihood.is_normal:
         _warn_if_far(site, obs, probes)
