@@ -4,6 +4,7 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.distributions.transforms import AffineTransform
@@ -116,6 +117,31 @@ def counted(law, scipy):
     )
 
 
+class Shifted(Joint):
+    """The discrete site "count" also shifts the first and the last row, as a threshold would."""
+
+    def model(self, y):
+        count = numpyro.sample("count", self.atoms.hyperpriors["count"].numpyro())
+        with numpyro.handlers.block(hide=["count"]), numpyro.handlers.substitute(data={"count": count}):
+            super().model(y - count * SHIFT)
+
+    def draws(self, rng, scattered):
+        for batch in super().draws(rng, scattered):
+            yield batch._replace(y=batch.y + batch.parameters["count"][:, None] * SHIFT)
+
+
+def shifting(law, scipy, likelihood=furbi.NormalKernel, corr=-0.5):
+    return Piece(
+        lambda count: (furbi.NormalBase(0.0, 1.0, corr), likelihood(0.4)),
+        lambda count: exact.Normal(np.eye(1), corr, 0.4),
+        {"count": Hyperprior(law, scipy)},
+    )
+
+
+SHIFT = np.array([0.8, 0.0, -0.8])
+FEW = lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4)
+MANY = lambda: dist.Binomial(9, 0.15), stats.binom(9, 0.15)
+UNBOUNDED = lambda: dist.Poisson(1.5), stats.poisson(1.5)
 ROW_NOISE = np.array([0.5, 1.2, 0.8])
 CONJUGATE, KEPT, SINGULAR = means(), means(likelihood=as_function), means(likelihood=as_function, corr=-1.0)
 LEARNED_MEANS = means(corr=uniform(-1.0, 0.5), noise=gamma(8.0, 10.0))
@@ -163,13 +189,22 @@ SOME_LINES = {"infer.gibbs.atom_updates.LINES_PER_SWEEP": 2}
 SOME_GROUPS = {"weights.compound.GROUPS_PER_SWEEP": 1}
 COVARIANCES_KEPT = {"atoms.normal.unknown_covariance.MOST_COLLAPSED_ROWS": 0}
 NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
+# The move with the labels is then the only one of a discrete site, and some occupied atoms sit it out.
+WITH_LABELS = {
+    "infer.gibbs.step.update_discrete": lambda stream, joint, name, data, values, held: values[name],
+    "infer.gibbs.summed_labels.MOST_SUMMED_ATOMS": 3,
+}
 
 
-def trial(name, sampler, *joint, patches=(), inner_kernel=None, quick=False, steps=1, **options):
+def trial(name, sampler, *joint, patches=(), inner_kernel=None, quick=False, steps=1, kind=Joint, **options):
     """All trials run under `make test-slow`, to a standard error below 0.001; the quick ones also run by default."""
-    given = Joint(*joint, **options), sampler._replace(inner_kernel=inner_kernel), dict(patches)
+    given = kind(*joint, **options), sampler._replace(inner_kernel=inner_kernel), dict(patches)
     long = pytest.param(*given, 2**19, steps, id=f"{name}, long", marks=pytest.mark.slow)
     return [long, pytest.param(*given, 2**16, 1, id=name)] if quick else [long]
+
+
+def with_labels(name, *joint, **options):
+    return trial(f"count with labels, {name}", DRAWS, *joint, kind=Shifted, patches=WITH_LABELS, **options)
 
 
 TRIALS = [
@@ -189,6 +224,12 @@ TRIALS = [
     *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES),
     *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
     *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),
+    *with_labels("few values", SMALL, shifting(*FEW), num_atoms=16, quick=True),
+    *with_labels("many values, hierarchical", HIERARCHICAL, shifting(*MANY)),
+    *with_labels("a window, slow decay", generalized(0.0), shifting(*UNBOUNDED), num_atoms=16),
+    *with_labels("closed groups", additive(4.0, 0.5), shifting(*FEW, corr=0.7), num_groups=5, num_atoms=48),
+    *with_labels("finite, singular", FINITE, shifting(*FEW, corr=-1.0), num_atoms=None),
+    *with_labels("random effect", DIRICHLET, shifting(*FEW, as_function), as_effect=True),
     *trial("intervals", DRAWS, SMALL, LEARNED_MEANS, in_intervals=True),
     *trial(
         "intervals, covariances",

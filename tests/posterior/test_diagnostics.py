@@ -7,7 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
+from furbi_numpyro.posterior.diagnostics import mixing_warning
+from furbi_numpyro.posterior.draws import Units, truncation_warning
 from furbi_numpyro.posterior.posterior import Posterior, load
+from furbi_numpyro.posterior.wording import fitting_ready_model
 from tests.posterior.builders import build, components, random_draws, with_units
 
 SHAPE = (2, 1000)
@@ -50,6 +53,42 @@ def test_problems_are_named(fields, message):
     summary = Posterior(switching(**fields)).summary()
     assert any(message in warning for warning in summary.warnings)
     assert message in str(summary) and message in summary._repr_html_()
+
+
+def latent(**samples):
+    """Draws in which these samples are those of latent sites, which `moves` records."""
+    return switching(samples=samples, moves={f"site_{name}": np.ones((*SHAPE, 2), int) for name in samples})
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (np.full(SHAPE, 7), "draws of k never moved within a chain, so their mixing cannot be judged"),
+        (np.full(SHAPE, 0.5), "draws of k never moved"),
+        (np.repeat([[7], [9]], 1000, 1), "k never moved within a chain, and the chains are stuck at different values"),
+        ((NOISE[..., None] > 0) * (np.arange(30) != 25), "draws of k[25] never moved"),
+    ],
+)
+def test_a_latent_site_that_never_moved_is_named(values, message):
+    draws = latent(k=values)
+    assert any(message in warning for warning in Posterior(draws).summary().warnings)
+    assert message in mixing_warning(draws) and mixing_warning(draws).startswith("The fit of 'y' has not converged")
+
+
+def test_what_is_constant_by_construction_is_not_said_to_be_stuck():
+    draws = latent(factor=NOISE[..., None] * np.array([0.0, 1.0]))
+    draws = replace(draws, samples=draws.samples | {"z": np.zeros(SHAPE), "count": np.ones(SHAPE, int)})
+    assert mixing_warning(draws) is None and not Posterior(draws).summary().warnings
+
+
+def test_a_ready_model_speaks_of_no_site_and_of_no_change_to_the_model():
+    draws = switching(samples={"rho": np.sort(NOISE)}, truncation_error=NOISE**2, diverging=NOISE > 0)
+    with fitting_ready_model():
+        during = [mixing_warning(draws), truncation_warning(draws), truncation_warning(replace(draws, method="NUTS"))]
+    after = Posterior(replace(draws, units=Units(np.zeros(()), np.ones(())))).summary().warnings
+    assert during[0].startswith("The fit of the data has not converged") and len(after) == 4
+    assert not any(word in text for text in during + after for word in ("'y'", "furbi.sample", "Reparameterise"))
+    assert "'y'" in mixing_warning(draws)
 
 
 def test_the_diagnostics_are_those_of_arviz():

@@ -34,19 +34,41 @@ MOST_CUT_ROWS = 20_000
 
 
 def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: Values | None) -> Execution:
-    """Starts each site that `free` lacks at its prior mean plus a random offset, or at the mean if that is invalid."""
+    """Starts the sites that `free` lacks apart in each chain, or at the centres of their priors if that is invalid.
+
+    A continuous site starts at its prior mean plus a random offset, and a discrete one at a draw from its prior.
+    """
     offsets = {name: stream.uniform(shape) - 0.5 for name, shape in joint.structure.continuous.items()}
+    keys = {name: stream.rng_key() for name in joint.structure.discrete}
+    given = free or {}
+    unconstrained = {name: as_floats(value) for name, value in given.items() if name not in keys}
 
     def execute_at(jitter: Array | float) -> Execution:
         def value_of(site: dict[str, Any]) -> Array:
-            if site["name"] in joint.structure.centres:
+            name = site["name"]
+            if name in joint.structure.centres:
                 return as_floats(site["infer"][CENTRES_START])
-            return central_value(site, lambda _: jitter * offsets[site["name"]])
+            if name not in keys:
+                return central_value(site, lambda _: jitter * offsets[name])
+            central = central_value(site)
+            if name in given:
+                return jnp.asarray(given[name], central.dtype)
+            return jnp.where(jitter > 0, site["fn"].sample(keys[name], site["kwargs"]["sample_shape"]), central)
 
-        return joint.call.execute(data, any_atom, {}, free, value_of)
+        return joint.call.execute(data, any_atom, {}, unconstrained, value_of)
 
     trial = execute_at(1.0)
-    return execute_at(all_finite((trial.log_terms(), list(map(any_atom, trial.sites.values())))).astype(float))
+    is_valid = all_finite((trial.log_terms(), list(map(any_atom, trial.sites.values()))))
+    if keys:
+        # A draw from the prior may rule rows out, as too few trials of a binomial do.
+        is_valid &= _num_impossible_rows(trial) <= _num_impossible_rows(execute_at(0.0))
+    return execute_at(is_valid.astype(float))
+
+
+def _num_impossible_rows(execution: Execution) -> Int[Array, ""]:
+    """Counts the mixtures' rows that have no density under the atom at the centre of the base."""
+    mixtures = (site for site in execution.sites.values() if site.has_likelihood)
+    return sum(((~jnp.isfinite(site.rows().log_prob(any_atom(site)))).sum() for site in mixtures), jnp.int32(0))
 
 
 def ranked_places(info: ModelInfo) -> Places:

@@ -130,6 +130,17 @@ class LogJoint:
                     raise ValueError(f"Site {name!r}: its {part} cannot depend on the latent site {causes[0]!r}.")
         return dependencies
 
+    @cached_property
+    def behind_priors(self) -> frozenset[str]:
+        """The latent sites on which the weights' law or the base of some FuRBI site depends."""
+        data, values, effects = self._shapes
+
+        def priors(_furbi_data: Data, **inputs: Array) -> list[Any]:
+            sites = self.call.execute(_furbi_data, lambda site: inputs[site.name], inputs).sites
+            return jax.tree.leaves([site.prior for site in sites.values()])
+
+        return frozenset().union(*eval_provenance(priors, _furbi_data=data, **values, **effects)) - {"_furbi_data"}
+
     @property
     def behind_rows(self) -> frozenset[str]:
         """The latent sites on which the likelihood of some FuRBI site's rows depends, or a term of a random effect."""

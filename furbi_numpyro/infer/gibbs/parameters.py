@@ -14,7 +14,7 @@ import numpy as np
 import numpyro
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int, Shaped
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS
@@ -145,22 +145,36 @@ def update_discrete(stream: RandomStream, joint: LogJoint, name: str, data: Data
     law = joint.execute(data, values, held).trace[name]["fn"]
 
     def move(stream: RandomStream, value: Array, entry: Array | int) -> Array:
-        if (support := _small_support(law)) is not None:
+        if (support := small_support(law)) is not None:
             options = jnp.asarray(support)
         else:
             stride = 2 ** jnp.minimum(stream.exponential().astype(int), 8)
             options = value.ravel()[entry] + stride * (jnp.arange(8) - stream.integers(8))
-        axis = (jnp.arange(value.size) == entry).reshape(value.shape)
-        tried = jnp.where(axis, options.astype(value.dtype).reshape(-1, *[1] * value.ndim), value)
+        tried = with_entry(value, entry, options)
         terms = jax.vmap(lambda each: joint.terms_of([name], data, values | {name: each}, held))(
             jnp.concatenate([tried, value[None]])
         )
         gain = log_ratio(terms, {key: term[-1] for key, term in terms.items()}, keep_axes=1)[:-1]
-        # A traced support may move with the earlier entries, as under `scan`; the terms know its present bounds.
-        allowed = ~jnp.isnan(gain) & (is_traced(law.support) or law.support(tried).reshape(len(tried), -1).all(1))
+        allowed = ~jnp.isnan(gain) & in_support(law, tried)
         return tried[pick(jax.nn.softmax(jnp.clip(gain, max=1e30), where=allowed), stream.uniform())]
 
     return _entry_by_entry(stream, move, values[name])
+
+
+def with_entry(
+    value: Shaped[Array, "*shape"], entry: Int[Array, ""] | int, options: Int[Array, " options"]
+) -> Shaped[Array, "options *shape"]:
+    """Returns copies of a discrete site's value, with each of the options at one flat index."""
+    is_entry = (jnp.arange(value.size) == entry).reshape(value.shape)
+    return jnp.where(is_entry, options.astype(value.dtype).reshape(-1, *[1] * value.ndim), value)
+
+
+def in_support(law: Any, tried: Shaped[Array, "options *shape"]) -> Bool[Array, " options"]:
+    """Marks the values that a discrete site's fixed support allows."""
+    # A traced support may move with the earlier entries, as under `scan`; the terms know its present bounds.
+    if is_traced(law.support):
+        return jnp.ones(len(tried), bool)
+    return law.support(tried).reshape(len(tried), -1).all(1)
 
 
 def _realigned(joint: LogJoint, data: Data, values: Values, held: Held, free: Values) -> Values:
@@ -175,7 +189,7 @@ def _realigned(joint: LogJoint, data: Data, values: Values, held: Held, free: Va
     return free
 
 
-def _small_support(law: Any) -> range | None:
+def small_support(law: Any) -> range | None:
     """Lists all the values that any entry can take, unless they are many or a bound is known only at run time."""
     support = entry_support(unwrap(law)[0])
     if isinstance(support, type(constraints.boolean)):

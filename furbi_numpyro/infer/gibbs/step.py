@@ -37,6 +37,7 @@ from furbi_numpyro.infer.gibbs.state import (
     count_moves,
     measure_sites,
 )
+from furbi_numpyro.infer.gibbs.summed_labels import update_with_labels
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, Update, run_sweep
 from furbi_numpyro.infer.model.call import Execution, Values, any_atom, site_log_prob
 from furbi_numpyro.infer.model.effects import EffectLikelihood
@@ -106,13 +107,15 @@ class Chain:
 
     @with_handler_lock
     def step(self, state: ChainState, data: Data, clock: Clock) -> tuple[ChainState, Report]:
-        """Updates any centres, then the model's other sites by their kinds, and sweeps each FuRBI site."""
+        """Moves discrete sites with the labels, updates the model's sites by kind, and sweeps each FuRBI site."""
         rng_key, seed = split_seed(state.rng_key)
         stream = RandomStream(seed)
-        before = self.joint.execute(data, state.values, {name: HeldSite(site) for name, site in state.sites.items()})
-        held = self.joint.hold(stream, before, state.sites)
+        values, sites = update_with_labels(
+            stream, self.joint, data, state.values, state.sites, self.sampler.representation
+        )
+        before = self.joint.execute(data, values, {name: HeldSite(site) for name, site in sites.items()})
+        held = self.joint.hold(stream, before, sites)
 
-        values = state.values
         if self.structure.centres:
             values = update_centres(stream, self.joint, data, values, held)
         values, tuning, diverging = self.continuous.update(stream, data, values, held, state.tuning, clock)

@@ -1,0 +1,269 @@
+"""The move that changes a discrete site together with the labels of the rows that it reaches.
+
+A wrong threshold puts some rows in a cluster of their own, and given those labels no other threshold is likely. So this
+move draws the weights and the empty atoms, sums the labels out, and takes Gibbs steps which leave invariant
+
+    p(site, atoms | weights, the rest), proportional to
+    p(site, the rest) * prod_k base(atom_k) * prod_i sum_k w_gk likelihood(y_i | atom_k, site).
+
+It then draws the labels given all that, and forgets the weights. Where the wrong cluster is the larger, the weights
+themselves favour the wrong value. So each step may also exchange two atoms and leave their weights in place, which
+does not change the prior, since the atoms are independent draws from the base.
+
+Only the heaviest few atoms take part, and rows neither enter nor leave the others. The weights alone decide which those
+are, so this is still a Gibbs step, and it sees the truncation only if one of them lies beyond it. The empty atoms are
+drawn afresh, so their slots say nothing of them. The move opens a step, and the sweep that follows draws the measure
+that is reported.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+from numpyro.distributions import Distribution
+
+from furbi_numpyro.atoms.likelihood import Atoms, impossible_if_nan, of_rows
+from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.parameters import in_support, small_support, with_entry
+from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.infer.gibbs.sweep import normalize
+from furbi_numpyro.infer.model.call import Values, any_atom
+from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.numerics.passes import draw_labels, take_by_group
+from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, pick, ranks, select
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites import Site
+from furbi_numpyro.weights.law import Representation
+
+# The labels are summed over at most so many atoms, and over at most half of those of a truncated measure.
+MOST_SUMMED_ATOMS = 8
+# A step chooses among so many values of one entry, each of which costs a pass over the rows for every summed atom.
+NUM_OPTIONS = 8
+# A sweep takes a step for so many of a site's entries at the most, chosen at random.
+MOST_ENTRIES = 4
+# The values in a window are evenly spaced, and a spacing of s or more has the chance s to the power of minus this.
+STRIDE_DECAY = 0.6
+# No window's spacing is wider than this.
+LARGEST_STRIDE = 4096
+
+
+class _Heavy(NamedTuple):
+    """The atoms among which one FuRBI site's rows may move.
+
+    Attributes:
+        log_weights: Minus infinity for a slot that only fills up their number.
+        log_rows: The log of the number of rows that each one expects.
+        movable: Whether a row is on one of them.
+    """
+
+    slots: Int[Array, " heavy"]
+    log_weights: Float[Array, "heavy #rows"]
+    log_rows: Float[Array, " heavy"]
+    movable: Bool[Array, " rows"]
+
+
+class _Likelihoods(NamedTuple):
+    """The rows' log likelihoods under each heavy atom, and under their own."""
+
+    heavy: Float[Array, "heavy rows"]
+    own: Float[Array, " rows"]
+
+
+# From a value of the discrete site and each site's atoms to the likelihoods, and the terms that no label enters.
+_Evaluate = Callable[[Array, dict[str, Atoms]], tuple[dict[str, _Likelihoods], Terms]]
+
+
+def update_with_labels(
+    stream: RandomStream,
+    joint: LogJoint,
+    data: Data,
+    values: Values,
+    states: dict[str, SiteState],
+    representation: Representation,
+) -> tuple[Values, dict[str, SiteState]]:
+    """Moves each discrete site that reaches some rows. Without such a site it adds nothing to the program."""
+    for name in joint.structure.discrete:
+        for block in _blocks_reached(joint, name):
+            value, moved = _move(stream, joint, name, block, data, values, states, representation)
+            values = values | {name: value}
+            states = states | moved
+    return values, states
+
+
+def _blocks_reached(joint: LogJoint, name: str) -> list[list[str]]:
+    """Lists the sets of FuRBI sites whose labels can be summed out together: the mixtures, and each random effect.
+
+    A discrete site on which a FuRBI prior depends has none, since the weights and the empty atoms would pin it.
+    """
+    if name in joint.behind_priors:
+        return []
+    reached = {key: sites for key, sites in joint.dependencies.items() if name in sites}
+    mixtures = [site for site in joint.structure.sites if any(key.startswith(f"{site} (clusters: ") for key in reached)]
+    effects = [[effect] for effect in sorted(joint.effects) if any(effect in sites for sites in reached.values())]
+    return [block for block in (mixtures, *effects) if block]
+
+
+def _move(
+    stream: RandomStream,
+    joint: LogJoint,
+    name: str,
+    block: list[str],
+    data: Data,
+    values: Values,
+    states: dict[str, SiteState],
+    representation: Representation,
+) -> tuple[Array, dict[str, SiteState]]:
+    """Returns a new value of the discrete site, and new states of the FuRBI sites in the block."""
+    held = {key: HeldSite(state) for key, state in states.items()}
+    execution = joint.execute(data, values, held)
+    heavy: dict[str, _Heavy] = {}
+    drawn: dict[str, SiteState] = {}
+    for key in block:
+        heavy[key], drawn[key] = _draw_measure(stream, execution.sites[key], states[key], representation)
+    evaluate = partial(_evaluate, joint, name, data, values, held, heavy)
+
+    value = values[name]
+    if not value.size:
+        return value, {}
+    seeds = stream.seeds(min(value.size, MOST_ENTRIES))
+
+    def step(index: Array, carry: tuple[Array, dict[str, Atoms]]) -> tuple[Array, dict[str, Atoms]]:
+        return _gibbs_step(RandomStream(seeds[index]), evaluate, execution.trace[name]["fn"], heavy, *carry)
+
+    value, atoms = lax.fori_loop(0, len(seeds), step, (value, {key: drawn[key].atoms for key in block}))
+    likelihoods, _ = evaluate(value, atoms)
+    for key, state in drawn.items():
+        choice = draw_labels(likelihoods[key].heavy + heavy[key].log_weights, stream.bits(state.labels.shape))
+        labels = jnp.where(heavy[key].movable & (choice >= 0), heavy[key].slots[choice], state.labels)
+        counts = count_blocks(labels, jnp.asarray(execution.sites[key].group), *state.counts.shape)
+        drawn[key] = state._replace(labels=labels.astype(state.labels.dtype), counts=counts, atoms=atoms[key])
+    return value, drawn
+
+
+def _draw_measure(
+    stream: RandomStream, site: Site, state: SiteState, representation: Representation
+) -> tuple[_Heavy, SiteState]:
+    """Draws the weights given the partition, and the empty atoms from the base, and finds the heaviest atoms."""
+    law = site.prior.weights
+    num_atoms = len(state.counts)
+    form = law.cheapest_representation if representation == "urn" else representation
+    weights = law.posterior_weights(stream, state.counts, state.latent, form)
+    left_out = weights.lumped if weights.held is None else weights.lumped | weights.held.any(0)
+    log_weights = jnp.where(left_out, -jnp.inf, normalize(weights)[0])
+    log_rows = jax.nn.logsumexp(log_weights + jnp.log(state.counts.sum(0))[:, None], 0)
+
+    size = min(MOST_SUMMED_ATOMS, law.num_atoms or max(num_atoms // 2, 2))
+    rank = ranks(-log_rows)
+    slots = inverse_permutation(rank)[:size]
+    movable = ((rank < size) & ~left_out)[state.labels]
+    heavy = _Heavy(slots, take_by_group(log_weights.T[slots], jnp.asarray(site.group)), log_rows[slots], movable)
+
+    fresh = site.base.draw(stream, (num_atoms,))
+    if atom_model(site).draws_exactly:
+        # Conjugate atoms are carried without the noise that completes others under a singular correlation.
+        fresh = site.base.project(fresh)
+    return heavy, state._replace(atoms=select(state.counts.sum(1) > 0, state.atoms, fresh), latent=weights.latent)
+
+
+def _evaluate(
+    joint: LogJoint,
+    name: str,
+    data: Data,
+    values: Values,
+    held: Held,
+    heavy: dict[str, _Heavy],
+    value: Array,
+    atoms: dict[str, Atoms],
+) -> tuple[dict[str, _Likelihoods], Terms]:
+    values = values | {name: value}
+    execution = joint.execute(data, values, held)
+    likelihoods = {}
+    rest = joint.reached(execution.log_terms(), {name}, ())
+    for key in heavy:
+        site = execution.sites[key]
+        model = atom_model(site, joint.structure.sites[key].most_missing)
+        own_values = of_rows(model.project(atoms[key]), held[key].state.labels, model.group)
+        if site.is_latent:
+            log_prob = EffectLikelihood(partial(joint.downstream_of, key, data, values, held), any_atom(site))
+            model = NonConjugateAtoms(site.base, model.group, log_prob)
+            own = log_prob(own_values)
+            rest = _terms_of_no_row(log_prob, own_values)
+        else:
+            own = site.rows().log_prob(own_values)
+        likelihoods[key] = _Likelihoods(impossible_if_nan(model.log_likelihoods(atoms[key][heavy[key].slots])), own)
+    return likelihoods, rest
+
+
+def _terms_of_no_row(likelihood: EffectLikelihood, values: Float[Array, "rows *atom"]) -> Terms:
+    """Returns the part of the rest of the model that a random effect's likelihood leaves out."""
+    terms = likelihood.downstream(values)
+    return terms | {key: jnp.where(span.first <= span.last, 0.0, terms[key]) for key, span in likelihood.spans.items()}
+
+
+def _gibbs_step(
+    stream: RandomStream,
+    evaluate: _Evaluate,
+    law: Distribution,
+    heavy: dict[str, _Heavy],
+    value: Array,
+    atoms: dict[str, Atoms],
+) -> tuple[Array, dict[str, Atoms]]:
+    """Draws one entry among some options, jointly with whether each site exchanges a pair of its atoms."""
+    entry = stream.integers(value.size)
+    tried = with_entry(value, entry, _options(stream, law, value.ravel()[entry]))
+    orders = {key: _exchange(stream, each.log_rows) for key, each in heavy.items()}
+
+    def log_terms(option: Array) -> tuple[dict[str, Float[Array, "2 rows"]], Terms]:
+        likelihoods, rest = evaluate(option, atoms)
+        return {key: _summed(heavy[key], likelihoods[key], orders[key]) for key in heavy}, rest
+
+    # The present value comes last, so that large terms which do not change cancel before they are summed.
+    rows, rest = lax.map(log_terms, jnp.concatenate([tried, value[None]]))
+    gain = log_ratio(rest, {key: term[-1] for key, term in rest.items()}, keep_axes=1)[:-1]
+    gains = {key: _bounded(log_ratio({key: x[:-1]}, {key: x[-1, 0]}, keep_axes=2)) for key, x in rows.items()}
+    gain = _bounded(gain + sum(jax.nn.logsumexp(each, 1) for each in gains.values()))
+    chosen = pick(jax.nn.softmax(gain, where=in_support(law, tried)), stream.uniform())
+
+    exchanged = {}
+    for key, (slots, *_) in heavy.items():
+        accepted = stream.uniform() < jax.nn.sigmoid(gains[key][chosen, 1] - gains[key][chosen, 0])
+        exchanged[key] = atoms[key].at[slots].set(atoms[key][jnp.where(accepted, slots[orders[key]], slots)])
+    return tried[chosen], exchanged
+
+
+def _options(stream: RandomStream, law: Distribution, present: Array) -> Int[Array, " options"]:
+    """Draws a set of values with the present one among them, which each of the others would have drawn as often."""
+    support = small_support(law)
+    if support is not None and len(support) <= NUM_OPTIONS:
+        return jnp.asarray(support)
+    place = jnp.arange(NUM_OPTIONS) - stream.integers(NUM_OPTIONS)
+    stride = jnp.minimum(jnp.exp(stream.exponential() / STRIDE_DECAY), LARGEST_STRIDE).astype(int)
+    window = present + stride * place
+    if support is None:
+        return window
+    # Half the time the others are uniform draws, which suits values that have no order.
+    scattered = jnp.where(place == 0, present, support.start + stream.integers(len(support), (NUM_OPTIONS,)))
+    return jnp.where(stream.uniform() < 0.5, window, scattered)
+
+
+def _exchange(stream: RandomStream, log_rows: Float[Array, " heavy"]) -> Int[Array, " heavy"]:
+    """Returns the order that exchanges two atoms, chosen by their weights; if only one has any, it changes nothing."""
+    order = jnp.arange(len(log_rows))
+    pair = inverse_permutation(ranks(-log_rows - stream.gumbel(log_rows.shape)))[:2]
+    return jnp.where(jnp.isfinite(log_rows[pair]).all(), order.at[pair].set(pair[::-1]), order)
+
+
+def _summed(heavy: _Heavy, likelihoods: _Likelihoods, order: Int[Array, " heavy"]) -> Float[Array, "2 rows"]:
+    """Returns each row's log likelihood with its label summed out, without and with the exchange."""
+    both = jnp.stack([likelihoods.heavy, likelihoods.heavy[order]])
+    return jnp.where(heavy.movable, jax.nn.logsumexp(both + heavy.log_weights, 1), likelihoods.own)
+
+
+def _bounded(gain: Array) -> Array:
+    """Rules out an undefined gain, and keeps finite the gain of leaving a start that has no density."""
+    return jnp.minimum(impossible_if_nan(gain), 1e30)
