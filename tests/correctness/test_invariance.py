@@ -1,6 +1,7 @@
 """Every move alone, and every sweep whole, in the one-step test. A new move or path joins by a line of `TRIALS`."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -118,16 +119,16 @@ def counted(law, scipy):
 
 
 class Shifted(Joint):
-    """The discrete site "count" also shifts the first and the last row, as a threshold would."""
+    """The discrete site "count" also shifts the rows, as a threshold would: by its first entry and against its last."""
 
     def model(self, y):
         count = numpyro.sample("count", self.atoms.hyperpriors["count"].numpyro())
         with numpyro.handlers.block(hide=["count"]), numpyro.handlers.substitute(data={"count": count}):
-            super().model(y - count * SHIFT)
+            super().model(y - jnp.ravel(count)[SHIFTED_BY] * SHIFT)
 
     def draws(self, rng, scattered):
         for batch in super().draws(rng, scattered):
-            yield batch._replace(y=batch.y + batch.parameters["count"][:, None] * SHIFT)
+            yield batch._replace(y=batch.y + batch.parameters["count"].reshape(len(batch.y), -1)[:, SHIFTED_BY] * SHIFT)
 
 
 def shifting(law, scipy, likelihood=furbi.NormalKernel, corr=-0.5):
@@ -139,8 +140,12 @@ def shifting(law, scipy, likelihood=furbi.NormalKernel, corr=-0.5):
 
 
 SHIFT = np.array([0.8, 0.0, -0.8])
+SHIFTED_BY = np.array([0, 0, -1])
 FEW = lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4)
-MANY = lambda: dist.Binomial(9, 0.15), stats.binom(9, 0.15)
+TWO = (
+    lambda: dist.Binomial(9, 0.15).expand([2]),
+    SimpleNamespace(rvs=lambda size, random_state: random_state.binomial(9, 0.15, (size, 2))),
+)
 UNBOUNDED = lambda: dist.Poisson(1.5), stats.poisson(1.5)
 ROW_NOISE = np.array([0.5, 1.2, 0.8])
 CONJUGATE, KEPT, SINGULAR = means(), means(likelihood=as_function), means(likelihood=as_function, corr=-1.0)
@@ -225,7 +230,7 @@ TRIALS = [
     *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
     *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),
     *with_labels("few values", SMALL, shifting(*FEW), num_atoms=16, quick=True),
-    *with_labels("many values, hierarchical", HIERARCHICAL, shifting(*MANY)),
+    *with_labels("two entries, hierarchical", HIERARCHICAL, shifting(*TWO)),
     *with_labels("a window, slow decay", generalized(0.0), shifting(*UNBOUNDED), num_atoms=16),
     *with_labels("closed groups", additive(4.0, 0.5), shifting(*FEW, corr=0.7), num_groups=5, num_atoms=48),
     *with_labels("finite, singular", FINITE, shifting(*FEW, corr=-1.0), num_atoms=None),

@@ -7,8 +7,8 @@ move draws the weights and the empty atoms, sums the labels out, and takes Gibbs
     p(site, the rest) * prod_k base(atom_k) * prod_i sum_k w_gk likelihood(y_i | atom_k, site).
 
 It then draws the labels given all that, and forgets the weights. Where the wrong cluster is the larger, the weights
-themselves favour the wrong value. So each step may also exchange two atoms and leave their weights in place, which
-does not change the prior, since the atoms are independent draws from the base.
+themselves favour the wrong value. So each step may also exchange two atoms, or one group's values of them, and leave
+their weights in place.
 
 Only the heaviest few atoms take part, and rows neither enter nor leave the others. The weights alone decide which those
 are, so this is still a Gibbs step, and it sees the truncation only if one of them lies beyond it. The empty atoms are
@@ -23,9 +23,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 from numpyro.distributions import Distribution
 
+from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihood import Atoms, impossible_if_nan, of_rows
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
@@ -46,6 +47,8 @@ MOST_SUMMED_ATOMS = 8
 NUM_OPTIONS = 8
 # A sweep takes a step for so many of a site's entries at the most, chosen at random.
 MOST_ENTRIES = 4
+# Entries that are wrong alike share one wrong cluster, so this share of the steps shifts them all together.
+SHARE_TOGETHER = 0.25
 # The values in a window are evenly spaced, and a spacing of s or more has the chance s to the power of minus this.
 STRIDE_DECAY = 0.6
 # No window's spacing is wider than this.
@@ -65,6 +68,23 @@ class _Heavy(NamedTuple):
     log_weights: Float[Array, "heavy #rows"]
     log_rows: Float[Array, " heavy"]
     movable: Bool[Array, " rows"]
+    base: AtomLaw
+    group: Int[Array, " rows"]
+
+
+class _Exchange(NamedTuple):
+    """A proposal that two of the heavy atoms exchange their values. Made twice, it changes nothing.
+
+    Attributes:
+        order: The heavy atom from which each one gets its values.
+        rows: Whether a row's group takes part.
+        atoms: All the atoms after the exchange.
+    """
+
+    order: Int[Array, " heavy"]
+    rows: Bool[Array, "*#rows"]
+    atoms: Atoms
+    log_prior_ratio: Float[Array, ""]
 
 
 class _Likelihoods(NamedTuple):
@@ -140,7 +160,7 @@ def _move(
     for key, state in drawn.items():
         choice = draw_labels(likelihoods[key].heavy + heavy[key].log_weights, stream.bits(state.labels.shape))
         labels = jnp.where(heavy[key].movable & (choice >= 0), heavy[key].slots[choice], state.labels)
-        counts = count_blocks(labels, jnp.asarray(execution.sites[key].group), *state.counts.shape)
+        counts = count_blocks(labels, heavy[key].group, *state.counts.shape)
         drawn[key] = state._replace(labels=labels.astype(state.labels.dtype), counts=counts, atoms=atoms[key])
     return value, drawn
 
@@ -161,7 +181,8 @@ def _draw_measure(
     rank = ranks(-log_rows)
     slots = inverse_permutation(rank)[:size]
     movable = ((rank < size) & ~left_out)[state.labels]
-    heavy = _Heavy(slots, take_by_group(log_weights.T[slots], jnp.asarray(site.group)), log_rows[slots], movable)
+    group = jnp.asarray(site.group)
+    heavy = _Heavy(slots, take_by_group(log_weights.T[slots], group), log_rows[slots], movable, site.base, group)
 
     fresh = site.base.draw(stream, (num_atoms,))
     if atom_model(site).draws_exactly:
@@ -213,54 +234,75 @@ def _gibbs_step(
     value: Array,
     atoms: dict[str, Atoms],
 ) -> tuple[Array, dict[str, Atoms]]:
-    """Draws one entry among some options, jointly with whether each site exchanges a pair of its atoms."""
-    entry = stream.integers(value.size)
-    tried = with_entry(value, entry, _options(stream, law, value.ravel()[entry]))
-    orders = {key: _exchange(stream, each.log_rows) for key, each in heavy.items()}
+    """Draws the site's value among some options, jointly with whether each site exchanges a pair of its atoms."""
+    tried = _options(stream, law, value)
+    exchanges = {key: _exchange(stream, each, atoms[key]) for key, each in heavy.items()}
 
     def log_terms(option: Array) -> tuple[dict[str, Float[Array, "2 rows"]], Terms]:
         likelihoods, rest = evaluate(option, atoms)
-        return {key: _summed(heavy[key], likelihoods[key], orders[key]) for key in heavy}, rest
+        return {key: _summed(heavy[key], likelihoods[key], exchanges[key]) for key in heavy}, rest
 
     # The present value comes last, so that large terms which do not change cancel before they are summed.
     rows, rest = lax.map(log_terms, jnp.concatenate([tried, value[None]]))
     gain = log_ratio(rest, {key: term[-1] for key, term in rest.items()}, keep_axes=1)[:-1]
-    gains = {key: _bounded(log_ratio({key: x[:-1]}, {key: x[-1, 0]}, keep_axes=2)) for key, x in rows.items()}
+    gains = {}
+    for key, terms in rows.items():
+        of_rows_alone = log_ratio({key: terms[:-1]}, {key: terms[-1, 0]}, keep_axes=2)
+        gains[key] = _bounded(of_rows_alone.at[:, 1].add(exchanges[key].log_prior_ratio))
     gain = _bounded(gain + sum(jax.nn.logsumexp(each, 1) for each in gains.values()))
     chosen = pick(jax.nn.softmax(gain, where=in_support(law, tried)), stream.uniform())
 
     exchanged = {}
-    for key, (slots, *_) in heavy.items():
+    for key, exchange in exchanges.items():
         accepted = stream.uniform() < jax.nn.sigmoid(gains[key][chosen, 1] - gains[key][chosen, 0])
-        exchanged[key] = atoms[key].at[slots].set(atoms[key][jnp.where(accepted, slots[orders[key]], slots)])
+        exchanged[key] = jnp.where(accepted, exchange.atoms, atoms[key])
     return tried[chosen], exchanged
 
 
-def _options(stream: RandomStream, law: Distribution, present: Array) -> Int[Array, " options"]:
+def _options(
+    stream: RandomStream, law: Distribution, value: Shaped[Array, "*shape"]
+) -> Shaped[Array, "options *shape"]:
     """Draws a set of values with the present one among them, which each of the others would have drawn as often."""
+    entry = stream.integers(value.size)
     support = small_support(law)
     if support is not None and len(support) <= NUM_OPTIONS:
-        return jnp.asarray(support)
+        return with_entry(value, entry, jnp.asarray(support))
+    present = value.ravel()[entry]
     place = jnp.arange(NUM_OPTIONS) - stream.integers(NUM_OPTIONS)
     stride = jnp.minimum(jnp.exp(stream.exponential() / STRIDE_DECAY), LARGEST_STRIDE).astype(int)
-    window = present + stride * place
-    if support is None:
-        return window
-    # Half the time the others are uniform draws, which suits values that have no order.
-    scattered = jnp.where(place == 0, present, support.start + stream.integers(len(support), (NUM_OPTIONS,)))
-    return jnp.where(stream.uniform() < 0.5, window, scattered)
+    options = present + stride * place
+    if support is not None:
+        # Half the time the others are uniform draws, which suits values that have no order.
+        scattered = jnp.where(place == 0, present, support.start + stream.integers(len(support), (NUM_OPTIONS,)))
+        options = jnp.where(stream.uniform() < 0.5, options, scattered)
+    tried = with_entry(value, entry, options)
+    if value.size == 1:
+        return tried
+    shifted = value + (stride * place).astype(value.dtype).reshape(-1, *[1] * value.ndim)
+    return jnp.where(stream.uniform() < SHARE_TOGETHER, shifted, tried)
 
 
-def _exchange(stream: RandomStream, log_rows: Float[Array, " heavy"]) -> Int[Array, " heavy"]:
-    """Returns the order that exchanges two atoms, chosen by their weights; if only one has any, it changes nothing."""
-    order = jnp.arange(len(log_rows))
-    pair = inverse_permutation(ranks(-log_rows - stream.gumbel(log_rows.shape)))[:2]
-    return jnp.where(jnp.isfinite(log_rows[pair]).all(), order.at[pair].set(pair[::-1]), order)
+def _exchange(stream: RandomStream, heavy: _Heavy, atoms: Atoms) -> _Exchange:
+    """Exchanges two atoms that are chosen by their weights: half the time whole, and else only one group's values."""
+    pair = inverse_permutation(ranks(-heavy.log_rows - stream.gumbel(heavy.log_rows.shape)))[:2]
+    order = jnp.arange(len(heavy.slots))
+    order = jnp.where(jnp.isfinite(heavy.log_rows[pair]).all(), order.at[pair].set(pair[::-1]), order)
+    before = atoms[heavy.slots]
+    num_values = atoms.shape[1]
+    if num_values == 1:
+        return _Exchange(order, jnp.array(True), atoms.at[heavy.slots].set(before[order]), jnp.zeros(()))
+    # Under a singular correlation one group's value cannot change alone.
+    is_whole = (stream.uniform() < 0.5) | heavy.base.is_singular
+    groups = is_whole | (jnp.arange(num_values) == stream.integers(num_values))
+    after = select(groups[None], before[order], before)
+    gain = (heavy.base.log_prob(after[pair]) - heavy.base.log_prob(before[pair])).sum()
+    return _Exchange(order, groups[heavy.group], atoms.at[heavy.slots].set(after), jnp.where(is_whole, 0.0, gain))
 
 
-def _summed(heavy: _Heavy, likelihoods: _Likelihoods, order: Int[Array, " heavy"]) -> Float[Array, "2 rows"]:
+def _summed(heavy: _Heavy, likelihoods: _Likelihoods, exchange: _Exchange) -> Float[Array, "2 rows"]:
     """Returns each row's log likelihood with its label summed out, without and with the exchange."""
-    both = jnp.stack([likelihoods.heavy, likelihoods.heavy[order]])
+    exchanged = jnp.where(exchange.rows, likelihoods.heavy[exchange.order], likelihoods.heavy)
+    both = jnp.stack([likelihoods.heavy, exchanged])
     return jnp.where(heavy.movable, jax.nn.logsumexp(both + heavy.log_weights, 1), likelihoods.own)
 
 

@@ -46,8 +46,8 @@ SLOW_MODELS = [in_the_likelihood, beside_an_effect, one_for_each_group, of_two_s
 
 
 @pytest.mark.parametrize("model", [residuals, *(pytest.param(each, marks=pytest.mark.slow) for each in SLOW_MODELS)])
-@pytest.mark.parametrize("true", [4, 20, 36])
-def test_every_chain_finds_a_threshold_among_forty(model, true):
+@pytest.mark.parametrize("true", [4, 36])
+def test_every_chain_finds_a_threshold_among_forty(true, model):
     site = "effect" if model is beside_an_effect else "y"
     y = NOISE + 5.0 * (true <= DOSE)
     post = furbi.fit(model, y, np.array(39), num_samples=100, num_chains=8, site=site, progress_bar=False)

@@ -56,7 +56,13 @@ def test_rows_that_are_observed_directly_become_the_atoms():
     atoms = np.take_along_axis(post.atoms[0, :, :, 0], post.labels[0].astype(int), 1)
     np.testing.assert_allclose(atoms, np.tile(Y, (20, 1)), rtol=1e-6)
     with pytest.raises(ValueError, match="need more than the truncation of 3 atoms"):
-        continued(direct, (np.ones(5), GROUP), (Y, GROUP), kernel=lambda model: furbi.BlockedGibbs(model, 3))
+        continued(
+            direct,
+            (np.ones(5), GROUP),
+            (Y, GROUP),
+            kernel=lambda model: furbi.BlockedGibbs(model, 3),
+            jit_model_args=True,
+        )
 
 
 @SLOW
