@@ -64,7 +64,8 @@ class Origin(NamedTuple):
         return [name for name in names if name is not None]
 
     def _name_if_fixed(self, name: str, law: dist.Distribution | None) -> str | None:
-        msg = _message(name) | {"type": "deterministic"} if law is None else _message(name) | {"fn": law, "value": None}
+        msg = _message(name)
+        msg |= {"type": "deterministic"} if law is None else {"fn": law, "value": None}
         msg |= {"is_observed": False, "kwargs": {"rng_key": jax.random.key(0), "sample_shape": ()}}
         unset = msg["value"]
         for handler in self.handlers:

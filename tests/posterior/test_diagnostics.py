@@ -118,12 +118,14 @@ def test_functionals_are_named_by_group_and_column_in_the_users_units():
 
 
 def test_long_sites_and_many_groups_are_capped_and_say_so():
-    draws = random_draws(shared_atoms=True, samples={"effect": np.zeros((2, 6, 500)), "num_clusters": NOISE[:, :6]})
-    patterns = tuple((column,) for column in range(1500))
+    samples = {"effect": np.zeros((2, 6, 500)), "num_clusters": NOISE[:, :6]}
+    draws = random_draws("scales", shared_atoms=True, samples=samples)
+    draws = replace(draws, obs=np.where(draws.group[:, None] == np.arange(draws.obs.shape[1]), np.nan, 0.0))
+    patterns = ((0,), (1,), *[(0, 1)] * 1498)
     summary = Posterior(
         replace(draws, log_weights=np.tile(draws.log_weights, (750, 1)), group_labels=patterns)
     ).summary()
-    assert len(summary) < 30 and summary["y.num_clusters"]["mean"] == 2
+    assert len(summary) < 32 and summary["y.num_clusters"]["mean"] == 2
     assert "first 20 of the 500 entries of effect" in str(summary) and "2 largest of 1,500 groups" in str(summary)
     assert "hyper_tie_probability[no 0,no 1]" in summary
 
