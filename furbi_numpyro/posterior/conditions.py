@@ -28,7 +28,7 @@ class Given(NamedTuple):
     def read(cls, draws: Draws, given: Any, group: Any) -> Self:
         """A table's ignored columns are passed over, and its group's column names the group unless `group` does."""
         if len(shape := availability.row_shape(draws)) != 1:
-            raise ValueError(f"`given` needs rows of several columns, and those of {draws.site!r} have shape {shape}.")
+            raise ValueError(f"`given` needs rows of several columns, and those of {draws.subject} have shape {shape}.")
         known, schema = {}, draws.schema
         names = arguments.column_labels(draws, shape[0])
         for name, entry in _entries(given).items():
