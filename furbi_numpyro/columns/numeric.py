@@ -68,7 +68,7 @@ class Numeric:
     ) -> Self:
         """Fits the function to the observed values.
 
-        Unless it is `refined`, as for a run that version 0.2 began, no bound is inferred and the map is the plain choice.
+        Unless it is `refined`, as for a run that version 0.2 began, no bound is inferred and the map is the likeliest.
         """
         is_count = kind == "count"
         step = 1.0 if is_count else rounding_step(values)

@@ -193,6 +193,12 @@ SOME_SPREADS = {"atoms.normal.unknown_covariance.GROUPS_PER_STEP": 1}
 SOME_LINES = {"infer.gibbs.atom_updates.LINES_PER_SWEEP": 2}
 SOME_GROUPS = {"weights.compound.GROUPS_PER_SWEEP": 1}
 COVARIANCES_KEPT = {"atoms.normal.unknown_covariance.MOST_COLLAPSED_ROWS": 0}
+MANY_GROUPS = {
+    "atoms.coupling.MOST_DENSE_GROUPS": 0,
+    "atoms.normal.density.FEW_GROUPS": 1,
+    "numerics.lines.MOST_AXES": 2,
+}
+THREE_GROUPS = {"group": (0, 1, 2, 0), "num_groups": 3, "patches": MANY_GROUPS}
 NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
 # The move with the labels is then the only one of a discrete site, and some occupied atoms sit it out.
 WITH_LABELS = {
@@ -275,6 +281,11 @@ TRIALS = [
     *trial(
         "marginal, intervals", MARGINAL, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, in_intervals=True, steps=2
     ),
+    *trial("many groups, variances", DRAWS, SMALL, spreads(1, 0.9), num_atoms=16, **THREE_GROUPS, quick=True),
+    *trial("many groups, opposed covariances", BLOCKED, SMALL, spreads(2, -0.4), num_atoms=16, **THREE_GROUPS),
+    *trial("many groups, means", BLOCKED, ADDITIVE, means(corr=uniform(-0.5, 1.0)), **THREE_GROUPS),
+    *trial("many groups, vectors", BLOCKED, ADDITIVE, VECTORS, missing=HOLES, patches=MANY_GROUPS),
+    *trial("many groups, not conjugate", BLOCKED, DIRICHLET, COPULA_CORR, patches=MANY_GROUPS),
     *trial("latent, equal", LATENT, generalized(0.0), CONJUGATE, num_atoms=48),
     *trial("latent, additive", LATENT, ADDITIVE, CONJUGATE),
     *trial("latent, three groups", LATENT, ADDITIVE, means(corr=-0.4), group=(0, 1, 2, 0), num_groups=3),

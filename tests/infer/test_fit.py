@@ -209,7 +209,7 @@ def test_an_interrupted_run_resumes_to_the_draws_of_an_unbroken_one(tmp_path, in
     interrupt_after(iteration)
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=path)
-    assert iteration <= furbi.archive.read_archive(path, "checkpoint", 2)[1]["iteration"] < 60
+    assert iteration <= furbi.archive.read_archive(path, "checkpoint", 3)[1]["iteration"] < 60
     assert_same_draws(fit(checkpoint=path), unbroken)
 
 
@@ -256,7 +256,7 @@ def test_covariances_are_integrated_out_by_default_where_that_pays(columns, shar
     assert default_kernel(inspect_model(table, (np.tile(Y[:, None], columns),), {}), False).__name__ == kernel
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_resumes_for_its_own_model_only(tmp_path, version):
     path = shutil.copy(STORED / f"checkpoint_v{version}.npz", tmp_path)
     stored = furbi.archive.read_archive(path, "checkpoint", version)[2]["draws/samples/rho"]

@@ -226,10 +226,12 @@ def test_a_constant_column_changes_nothing():
 def test_a_far_row_gets_a_cluster_of_its_own_and_spares_the_others(far):
     y, group, cluster = two_groups()
     y[0], cluster[0] = far, 3
-    assert_separates(furbi.fit_groups(y, group, **SHORT), cluster, group == 0)
+    with pytest.warns(UserWarning, match="at row 0.*modelled as data"):
+        assert_separates(furbi.fit_groups(y, group, **SHORT), cluster, group == 0)
     table, _, cluster = incomplete_table()
     table[1], cluster[1] = far, 2
-    assert_separates(furbi.fit_incomplete(table, **SHORT), cluster)
+    with pytest.warns(UserWarning, match="at row 1.*modelled as data"):
+        assert_separates(furbi.fit_incomplete(table, **SHORT), cluster)
 
 
 def test_a_row_with_nothing_observed_is_kept():

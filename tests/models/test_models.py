@@ -78,7 +78,8 @@ def test_the_diagonal_model_learns_each_columns_noise_despite_an_outlier_and_a_c
     deviation = np.array([0.5, 1.0, 2.0])
     table = 0 * table + np.random.default_rng(5).normal(30.0 * cluster[:, None] * [1, -1, 1], deviation)
     table[1] = 5000.0
-    post = furbi.fit_incomplete(np.column_stack([table, np.full(120, 7.0)]), "diagonal", **SHORT)
+    with pytest.warns(UserWarning, match="has 5000 at row 1"):
+        post = furbi.fit_incomplete(np.column_stack([table, np.full(120, 7.0)]), "diagonal", **SHORT)
     assert_separates(post, np.where(np.arange(120) == 1, 2, cluster))
     assert post.samples["column_corr"].shape[2:] == (3, 3)
     new = post.predict(num_draws=4000)

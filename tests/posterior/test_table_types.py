@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from decimal import Decimal
+from pathlib import Path
 
 import narwhals as nw
 import numpy as np
@@ -74,12 +75,12 @@ ARROW = pa.table(
 )
 
 
-def posterior_of(table):
+def posterior_of(table, limits=None):
     """A fit of one standard normal cluster, grouped by the first column. All the tables give it one shape."""
     columns = columns_of(table, "table")
     codes, labels = discover_groups(columns[0].entries)
     kinds = {columns[place].name: "ordinal" for place in (4, 5, 6)}
-    schema = Schema.of(columns, kinds, codes, (columns[0].name,))
+    schema = Schema.of(columns, kinds, codes, (columns[0].name,), limits)
     values = schema.read(columns, "table")
     obs, bounds, _ = ModelRows.within(*schema.encode(values))
     fields = dict(bounds=bounds, schema=schema, values=values, table=copy_of(table), group_labels=labels)
@@ -170,3 +171,11 @@ def test_new_rows_that_lack_a_whole_column_get_its_fitted_type(tmp_path):
     posterior_of(PANDAS).save(tmp_path / "fit")
     new = PANDAS.assign(price=None, band=np.nan, code=np.nan, rate=None)
     assert_drawn_from(furbi.load(tmp_path / "fit").impute(new).frame(), PANDAS)
+
+
+def test_the_stored_version_3_file_opens_whole():
+    """Users keep their files: never rewrite this one. It is `posterior_of(PANDAS, {"price": (0, 19)})`."""
+    post = furbi.load(Path(__file__).parents[1] / "data" / "posterior_v3.npz")
+    assert post.group_labels == tuple(ARMS.categories)
+    assert_drawn_from(post.impute().frame(), PANDAS)
+    assert post.predict(ARMS[0]).price.max() == 19

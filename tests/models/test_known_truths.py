@@ -1,0 +1,64 @@
+"""The ready models against a known truth: small groups, and holes that depend on another column."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import furbi_numpyro as furbi
+from tests.ready_cases import SHORT
+
+LONGER = SHORT | {"num_samples": 600}
+GROUP = np.arange(20).repeat(5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+@pytest.mark.parametrize(
+    "fit", [furbi.fit_groups, lambda y, group, **options: furbi.fit_table(pd.DataFrame({"y": y}), group, **options)]
+)
+def test_small_groups_are_shrunk_and_covered(fit):
+    covered, errors = [], []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        truth = 0.4 * rng.normal(size=20)
+        y = truth[GROUP] + rng.normal(size=100)
+        means = np.asarray(fit(y, GROUP, **LONGER).to_arviz(log_likelihood=False).posterior["y_mean"]).reshape(-1, 20)
+        lower, upper = np.quantile(means, [0.025, 0.975], 0)
+        covered.append((lower < truth) & (truth < upper))
+        errors.append([means.mean(0) - truth, y.reshape(20, 5).mean(1) - truth])
+    # Four standard errors of a share of 200. Fixed centres cover under 80%.
+    assert np.mean(covered) > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 200)
+    # The best shrinkage leaves 0.44 of the squared error of a group's own mean, with a standard error of 0.05.
+    ours, own = np.square(errors).mean((0, 2))
+    assert ours / own < 0.44 + 4 * 0.05
+
+
+@pytest.mark.xdist_group("estimators")
+def test_holes_that_depend_on_another_column_are_no_cluster():
+    """The table has the shape of those of the estimators' tests, and shares their compiled sampler."""
+    x, other, noise = np.random.default_rng(0).normal(size=(3, 60))
+    gone = x > 0.4
+    post = furbi.fit_table(np.c_[x, other, np.where(gone, np.nan, x + 0.3 * noise)], **LONGER)
+    assert post.group_labels == ((), (2,)) and not post.samples["z"].any() and post.partition().max() == 0
+    assert post.log_weights.shape[2] == 2 and post.cluster_table().count.sum(0).tolist() == [(~gone).sum(), gone.sum()]
+    # A line through the other rows predicts the mean of the holes with a standard error of 0.13. They lie 1.6 higher.
+    assert (post.impute().mean[gone, 2] - x[gone]).mean() == pytest.approx(0, abs=4 * 0.13)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"missing": "random"}, '`missing` must be "at random" or "informative"'),
+        ({"missing": "informative", "group": np.arange(40) % 2}, "takes no `group`"),
+        ({"group": "a"}, "`a` looks continuous"),
+    ],
+)
+def test_what_makes_no_model_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        furbi.fit_table(pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"]), **options)
+
+
+def test_groups_too_many_to_have_their_own_means_are_warned_of():
+    # The warning is an error here, and comes before any sampling.
+    with pytest.raises(UserWarning, match=r"differ only in their weights.*fit 6 coordinates or fewer"):
+        furbi.fit_table(np.random.default_rng(0).normal(size=(300, 7)), np.arange(300) % 100)
