@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.extend.core import take_current_trace
 from jaxtyping import Array, Float
 from numpyro.primitives import Messenger
 
 from furbi_numpyro.atoms.likelihood import Likelihood
-from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.internals.jaxprs import is_traced, present_trace
 from furbi_numpyro.internals.numpyro_stack import active_handlers, suspended, unwrap
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.sites import Site, make_site
@@ -114,7 +113,7 @@ class take_over(Messenger):
         self.sites: dict[str, Site] = {}
         self.origins: dict[str, Origin] = {}
         self.hidden: list[str] = []
-        self._trace = _present_trace()
+        self._trace = present_trace()
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
@@ -124,7 +123,7 @@ class take_over(Messenger):
                 " Give it its full size; fit_svi makes minibatches by `batch_size`."
             )
         elif msg["type"] == "sample" and msg["infer"].get(_REQUEST):
-            if _present_trace() is not self._trace:
+            if present_trace() is not self._trace:
                 raise ValueError(
                     f"Site {msg['name']!r}: furbi.sample is called inside one of JAX's own transformations, such as "
                     "`lax.scan`, `vmap` or `jit`, where no sampler can read it. Call it outside, on all the rows at "
@@ -177,12 +176,6 @@ def outside_rows() -> AbstractContextManager[None]:
 def _models_handlers() -> list[Messenger]:
     """Lists the handlers that a site meets before the nearest `take_over`."""
     return list(takewhile(lambda handler: not isinstance(handler, take_over), active_handlers()))
-
-
-def _present_trace() -> Any:
-    """Identifies the innermost JAX transformation that is running."""
-    with take_current_trace() as trace:
-        return trace
 
 
 def _message(name: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
+from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows
 from furbi_numpyro.internals.jaxprs import jit_by_formula
 from furbi_numpyro.numerics.lines import some_axes
@@ -63,6 +64,11 @@ class AtomLaw(Part):
     @property
     def entry_support(self) -> constraints.Constraint | None:
         """The support of an atom's entries, if each ranges over it freely, so that atoms can be shifted together."""
+        return None
+
+    @property
+    def free_coupling(self) -> Coupling | None:
+        """The coupling, if all the free variates go through it and each group's value follows from its own result."""
         return None
 
     def draw_free(self, stream: RandomStream, batch: tuple[int, ...]) -> Array:

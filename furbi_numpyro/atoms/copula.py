@@ -77,6 +77,10 @@ class CopulaAtoms(AtomLaw):
     def entry_support(self) -> constraints.Constraint | None:
         return self.marginal.support
 
+    @property
+    def free_coupling(self) -> Coupling:
+        return self.coupling
+
     def from_free(self, free: Array) -> Atoms:
         return self._quantiles(self.coupling.correlate(free))
 

@@ -1,6 +1,6 @@
 """The correlation of an atom's values across the groups: as a matrix, or as one number for many groups."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,10 @@ class Coupling(Part):
 
     Attributes:
         null: Which columns of the factor are zero; None if it is known that none is.
+        frees_each_group: Whether the blocks of `decouple` are single groups, which can then all move at once.
     """
 
+    frees_each_group: ClassVar[bool] = False
     null: Bool[Array, " groups"] | None
 
     @staticmethod
@@ -101,9 +103,8 @@ class Coupling(Part):
         """Draws a part of variates that are measured as in `numerics/gaussian.py`, given which the blocks are small."""
         raise NotImplementedError
 
-    @property
-    def block_size(self) -> int:
-        """The number of groups in a block of `decouple`."""
+    def draw_remainder(self, stream: RandomStream, value: ByGroup) -> tuple[ByGroup, Float[Array, ""]]:
+        """Does as `decouple` for variates that are known. Only a coupling that `frees_each_group` has it."""
         raise NotImplementedError
 
     @property
@@ -129,10 +130,6 @@ class MatrixCoupling(Coupling):
     @property
     def num_groups(self) -> int:
         return len(self.root)
-
-    @property
-    def block_size(self) -> int:
-        return self.num_groups
 
     @property
     def half_log_det(self) -> Float[Array, ""]:
@@ -179,6 +176,7 @@ class EqualCoupling(Coupling):
     """
 
     _static = ("size",)
+    frees_each_group = True
     corr: Any
 
     def __init__(self, corr: Any, size: int) -> None:
@@ -198,10 +196,6 @@ class EqualCoupling(Coupling):
     @property
     def num_groups(self) -> int:
         return self.size
-
-    @property
-    def block_size(self) -> int:
-        return 1
 
     @property
     def half_log_det(self) -> Float[Array, ""]:
@@ -243,6 +237,22 @@ class EqualCoupling(Coupling):
         prior_draw = jnp.sqrt(own - least) * (free - mean) + jnp.sqrt(common - least) * mean
         error = gap - prior_draw - jnp.sqrt(least) * remainder
         return Decoupled(prior_draw + self.normal().correction(precision, error, normal, least), least[None, None])
+
+    def draw_remainder(self, stream: RandomStream, value: ByGroup) -> tuple[ByGroup, Float[Array, ""]]:
+        """Draws the remainders of `decouple` given the variates themselves, as standard scores and their deviation.
+
+        Under a singular correlation nothing is independent, and the deviation is zero.
+        """
+        own, common = jnp.where(self.is_singular, 1.0, jnp.stack([1 - self.corr, 1 + (self.size - 1) * self.corr]))
+        least = jnp.minimum(own, common)
+        normal = stream.normal(value.shape)
+
+        def in_eigenspace(eigenvalue: Array, value: Array, normal: Array) -> Array:
+            return jnp.sqrt(least) / eigenvalue * value + jnp.sqrt(jnp.maximum(1 - least / eigenvalue, 0.0)) * normal
+
+        means = value.mean(-2, keepdims=True), normal.mean(-2, keepdims=True)
+        scores = in_eigenspace(common, *means) + in_eigenspace(own, value - means[0], normal - means[1])
+        return scores, jnp.where(self.is_singular, 0.0, jnp.sqrt(least))
 
     @property
     def _earlier(self) -> Float[np.ndarray, "groups 1"]:

@@ -14,10 +14,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, take_current_trace
 
 # A context in which concrete arrays give concrete results, even inside a caller's `jit`.
 outside_any_trace = jax.core.eval_context
+
+
+def present_trace() -> Any:
+    """Identifies the innermost JAX transformation that is running."""
+    with take_current_trace() as trace:
+        return trace
 
 
 def is_traced(*values: Any) -> bool:

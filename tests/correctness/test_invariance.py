@@ -286,6 +286,8 @@ TRIALS = [
     *trial("many groups, means", BLOCKED, ADDITIVE, means(corr=uniform(-0.5, 1.0)), **THREE_GROUPS),
     *trial("many groups, vectors", BLOCKED, ADDITIVE, VECTORS, missing=HOLES, patches=MANY_GROUPS),
     *trial("many groups, not conjugate", BLOCKED, DIRICHLET, COPULA_CORR, patches=MANY_GROUPS),
+    *trial("many groups, each by slices", DRAWS, DIRICHLET, means(likelihood=as_function, corr=0.6), **THREE_GROUPS),
+    *trial("many groups, singular", DRAWS, DIRICHLET, SINGULAR, TAIL, completed=True, patches=MANY_GROUPS),
     *trial("latent, equal", LATENT, generalized(0.0), CONJUGATE, num_atoms=48),
     *trial("latent, additive", LATENT, ADDITIVE, CONJUGATE),
     *trial("latent, three groups", LATENT, ADDITIVE, means(corr=-0.4), group=(0, 1, 2, 0), num_groups=3),

@@ -103,6 +103,10 @@ class NormalAtoms(AtomLaw):
     def entry_support(self) -> constraints.Constraint | None:
         return constraints.real
 
+    @property
+    def free_coupling(self) -> Coupling:
+        return self.coupling
+
     def from_free(self, free: Array) -> Atoms:
         return self.loc + self.scale_up(self.coupling.correlate(free))
 

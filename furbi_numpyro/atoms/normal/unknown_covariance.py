@@ -143,7 +143,7 @@ class UnknownCovariance(NormalConjugate):
         if not self._coupled:
             return proposal, None
         current = select(occupied, clusters.uncollapsed, proposal)
-        if self.base.coupling.block_size == 1:
+        if self.base.coupling.frees_each_group:
             return self._update_group_by_group(stream, clusters.statistics, current, proposal)
         if occupied.shape[1] > GROUPS_PER_STEP:
             chosen = stream.uniform(occupied.shape) * occupied.sum(1, keepdims=True) < GROUPS_PER_STEP

@@ -1,6 +1,7 @@
 """How a site's atoms take part in a sweep: integrated out if conjugate, moved by slice steps if not, or observed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics
+from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, of_groups, of_rows
 from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_conjugate, divide_given_atoms
 from furbi_numpyro.infer.gibbs.state import Partition, SiteState
@@ -219,14 +221,42 @@ class NonConjugateAtoms(AtomModel):
                 "rows": self._own_log_prob(self.base.from_free(free), labels),
             }
 
-        def gain(new: Terms, old: Terms) -> Float[Array, " atoms"]:
-            # A start that some row finds impossible is left for any point at all.
-            rows = jnp.where(new["rows"] == old["rows"], 0.0, new["rows"] - old["rows"])
-            return new["atoms"] - old["atoms"] + sum_by(rows, labels, len(counts))
-
         directions = self.base.directions(stream)[:, None]
-        free, moved = _slice_along(stream, self.base.to_free(atoms), directions, counts.sum(1) > 0, log_density, gain)
+        occupied = counts.sum(1) > 0
+        gain = partial(_gain_by_bin, labels)
+        free, moved = _slice_along(stream, self.base.to_free(atoms), directions, occupied, log_density, gain)
+        if (coupling := self.base.free_coupling) is not None and coupling.frees_each_group:
+            free = self._move_each_group(stream, coupling, free, labels, occupied)
         return self.redraw_empty(stream, self.base.from_free(free), counts), moved
+
+    def _move_each_group(
+        self,
+        stream: RandomStream,
+        coupling: Coupling,
+        free: Float[Array, "atoms groups columns"],
+        labels: Int[Array, " rows"],
+        occupied: Bool[Array, " atoms"],
+    ) -> Float[Array, "atoms groups columns"]:
+        """Takes slice steps for all the groups at once, given the part of each atom that they have in common.
+
+        A sweep's few lines would else reach each of many groups only once in a long while.
+        """
+        _, num_groups, columns = free.shape
+        start, deviation = coupling.draw_remainder(stream, coupling.correlate(free))
+
+        def free_at(scores: Float[Array, "atoms*groups columns"]) -> Array:
+            return free + coupling.whiten(deviation * (scores.reshape(start.shape) - start))
+
+        def log_density(scores: Float[Array, "atoms*groups columns"]) -> Terms:
+            rows = self._own_log_prob(self.base.from_free(free_at(scores)), labels)
+            return {"atoms": -0.5 * (scores**2).sum(1), "rows": rows}
+
+        gain = partial(_gain_by_bin, labels * num_groups + self.group)
+        active = jnp.repeat(occupied, num_groups)
+        scores, _ = _slice_along(
+            stream, start.reshape(-1, columns), jnp.eye(columns)[:, None], active, log_density, gain
+        )
+        return free_at(scores)
 
     def log_likelihoods(self, atoms: Atoms) -> Array:
         log_prob = self.log_prob
@@ -261,6 +291,13 @@ class ObservedAtoms(NonConjugateAtoms):
                 lambda new, old: new["atoms"] - old["atoms"],
             )
         return self.redraw_empty(stream, atoms, counts), moved
+
+
+def _gain_by_bin(bins: Int[Array, " rows"], new: Terms, old: Terms) -> Float[Array, " bins"]:
+    """Returns the change of each point's log density, where every row bears on the point of its bin."""
+    # A start that some row finds impossible is left for any point at all.
+    rows = jnp.where(new["rows"] == old["rows"], 0.0, new["rows"] - old["rows"])
+    return new["atoms"] - old["atoms"] + sum_by(rows, bins, len(new["atoms"]))
 
 
 def _slice_along(
