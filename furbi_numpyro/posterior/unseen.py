@@ -39,9 +39,12 @@ def warn_of_unseen(draws: Draws, wanted: Bool[np.ndarray, " columns"]) -> None:
 def _unseen_shares(draws: Draws) -> Float[np.ndarray, " columns"]:
     """Returns the share of each column's holes that lie in a cluster which has hardly seen it."""
     missing = np.isnan(units.user_rows(draws)).reshape(len(draws.group), -1)
+    # A row with nothing observed gets the prior's answer under any assumption.
+    counted = ~missing.all(1)
+    missing = missing[counted]
     kept = evenly_spaced(draws.num_clusters.size, NUM_DRAWS)
     unseen = np.zeros(missing.shape[1])
-    for partition in labels.labels_of(draws, kept):
+    for partition in labels.labels_of(draws, kept)[:, counted]:
         sizes = np.bincount(partition)
         holes = np.array([np.bincount(partition, column) for column in missing.T])
         unseen += np.where(sizes - holes < LEAST_SEEN_SHARE * sizes, holes, 0).sum(1)
