@@ -1,7 +1,7 @@
 """How often the built-in models' 95% intervals hold a known truth, with small groups, few rows and holes.
 
-Each function yields the header and the rows of one table. The fits are of one chain of 1,000 sweeps, since means and
-imputations mix far sooner than partitions do.
+Each function yields the header and the rows of one table. The fits are of one short chain, since means and imputations
+mix far sooner than partitions do.
 """
 
 import warnings
@@ -12,9 +12,10 @@ from scipy import special, stats
 
 import furbi_numpyro as furbi
 
-SHORT = {"num_warmup": 400, "num_samples": 600, "num_chains": 1, "progress_bar": False}
+SHORT = {"num_warmup": 200, "num_samples": 500, "num_chains": 1, "progress_bar": False}
+SHORTER = SHORT | {"num_warmup": 100, "num_samples": 300}
 TAILS = [0.025, 0.975]
-GROUP_REPEATS = 40
+GROUP_REPEATS = 30
 REPEATS = 100
 NUM_IMPUTATIONS = 20
 
@@ -103,8 +104,8 @@ def holes():
     """The first column is missing in two rows of five, and more often where the second is high."""
     yield "Table", "`missing`", "Missing entries", "Pooled slope", "Pooled mean", "Width of the slope's interval"
     for num_rows, width, missing in (
-        (200, 3, "at random"),
-        (200, 3, "informative"),
+        (128, 3, "at random"),
+        (128, 3, "informative"),
         (32, 3, "at random"),
         (32, 6, "at random"),
     ):
@@ -118,7 +119,7 @@ def holes():
             table[gone, 0] = np.nan
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*hardly ever observed")
-                filled = furbi.fit_table(table, missing=missing, **SHORT).impute(num_imputations=NUM_IMPUTATIONS)
+                filled = furbi.fit_table(table, missing=missing, **SHORTER).impute(num_imputations=NUM_IMPUTATIONS)
             lower, upper = pooled_intervals(filled.draws)
             entries = holds(filled.lower, filled.upper, complete)[gone, 0].mean()
             hits.append([entries, *holds(lower, upper, np.array([0.7, 0.0]))])
