@@ -10,6 +10,7 @@ from furbi_numpyro.atoms.normal.intervals import points_within
 from furbi_numpyro.columns.numeric import Box, Numeric
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.models.options import as_data
+from furbi_numpyro.models.releases import Release
 from furbi_numpyro.models.within import within_covariance
 
 # A cluster is expected to have this share of the variance of a coordinate that decides levels.
@@ -21,6 +22,9 @@ NARROW_SHARE, COARSE_SHARE = 0.01, 0.1
 # a way to explain a class's tail. Among coarse ones it is the second. A smaller one would favour clusters that have a
 # single level, whose latent values drift far from the thresholds and then hold their rows for thousands of sweeps.
 FINE_KAPPA, COARSE_KAPPA = 0.4, 2.0
+# With fewer rows than this for each column of numbers, the first estimate's correlations are largely chance. The prior
+# would count them a second time, so they are shrunk in proportion.
+TRUSTED_ROWS_PER_COLUMN = 10
 
 
 class ClusterPrior(NamedTuple):
@@ -38,7 +42,7 @@ class ClusterPrior(NamedTuple):
     kappa: Float[np.ndarray, ""]
 
     @classmethod
-    def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"]) -> Self:
+    def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], release: Release) -> Self:
         """Scales the prior to the rows' latent boxes, less the centres of their groups."""
         numeric = np.repeat([isinstance(x, Numeric) for x in schema.codings], [x.width for x in schema.codings])
         points, lower = points_within(bounds), special.ndtr(bounds[..., 0])
@@ -49,6 +53,9 @@ class ClusterPrior(NamedTuple):
             inside = special.ndtri(lower + shares * np.random.default_rng(0).uniform(0.001, 0.999, shares.shape))
             residuals = np.where(shares > NARROW_SHARE, inside, points) - centres
             within[np.ix_(numeric, numeric)] = within_covariance(residuals[:, numeric])
+        if release == Release.PRESENT:
+            trust = min(len(bounds) / (TRUSTED_ROWS_PER_COLUMN * max(numeric.sum(), 1)), 1.0)
+            within = np.where(np.eye(len(within), dtype=bool), within, trust * within)
         coarse = np.mean(np.nanmean(shares, 0) > COARSE_SHARE)
         kappa = (FINE_KAPPA / (len(within) + 1)) ** (1 - coarse) * COARSE_KAPPA**coarse
         return cls(as_data(within), numeric, as_data(kappa))

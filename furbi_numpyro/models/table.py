@@ -150,7 +150,7 @@ def _sample(
         estimates = np.zeros((num_groups, width))
         centres = None
         room = room_for(num_groups)
-    expected = ClusterPrior.of(schema, boxes, estimates[codes])
+    expected = ClusterPrior.of(schema, boxes, estimates[codes], release)
     atom_entries = estimates.size * (width + 1) if isinstance(centres, LearnedCentres) else 0
     options = with_length(options, atom_entries=atom_entries, row_work=len(values) * width**2)
     return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)

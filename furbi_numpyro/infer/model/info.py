@@ -116,9 +116,9 @@ def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Exec
         execution = call.execute(data, any_atom, {}, otherwise=central_value)
         if execution.hidden and not execution.sites:
             raise ValueError(
-                f"Site {execution.hidden[0]!r}: furbi.sample is called inside `scan`, `cond` or `block`, where a Gibbs "
-                "kernel and a Posterior cannot see it. Call it outside, on all the rows at once, or in a Python loop "
-                "with a name for each site. Plain MCMC(NUTS(model)) takes the model as it is."
+                f"Site {execution.hidden[0]!r}: furbi.sample is called inside `scan`, `cond` or `block`, so a Gibbs "
+                "kernel and a Posterior see no FuRBI site. Call it outside, on all the rows at once, or in a Python "
+                "loop with a name for each site. Plain MCMC(NUTS(model)) takes the model as it is."
             )
         if not execution.sites:
             raise ValueError("The model has no FuRBI site: it never calls furbi.sample.")
