@@ -16,7 +16,7 @@ import furbi_numpyro as furbi
 from furbi_numpyro import plots
 from furbi_numpyro.posterior.draws import Units
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import fixed, random_draws, with_callable, with_units
+from tests.posterior.builders import as_patterns, fixed, random_draws, with_callable, with_units
 
 CLUSTER = np.array([0, 1, 1, 0, 0, 1, 0])
 GROUP = np.array([0, 0, 0, 0, 1, 1, 1])
@@ -72,7 +72,8 @@ def test_density_shows_each_group_over_its_rows_in_the_users_units(returns, ax):
         np.testing.assert_allclose(histogram.get_data().edges[[0, -1]], [rows.min(), rows.max()])
 
 
-def test_density_of_a_column_mixes_the_patterns_of_missing_entries(table, ax):
+def test_density_of_a_column_mixes_the_patterns_of_missing_entries(ax):
+    table = Posterior(with_units(as_patterns(random_draws("scales"), "a")))
     grid = np.array([0.0, -1e-6, 1e-6])
     plots.density(table, column="b", prob=0.5, grid=grid, ax=ax)
     band, (line,) = table.density(np.sort(grid), prob=0.5, columns="b"), ax.lines

@@ -66,6 +66,13 @@ def random_draws(kind="scale", shared_atoms=False, seed=0, **fields):
     return build(log_softmax(logits, -1), atoms, obs, np.arange(ROWS) % 2, **fields)
 
 
+def as_patterns(draws, name=0):
+    """The same measures, with the rows of the second group lacking the first column, which has this name."""
+    obs = np.nan_to_num(draws.obs)
+    obs.reshape(len(obs), -1)[draws.group == 1, 0] = np.nan
+    return replace(draws, obs=obs, group_labels=((), (name,)))
+
+
 def with_units(draws, shift=1.7e9, scale=250.0):
     """The same fit, as if a ready model had standardised data the size of a Unix time."""
     if draws.obs.ndim == 1:

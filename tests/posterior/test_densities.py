@@ -10,7 +10,7 @@ from scipy import stats
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import KINDS, ROWS, exact, fixed, random_draws, with_callable, with_units
+from tests.posterior.builders import KINDS, ROWS, as_patterns, exact, fixed, random_draws, with_callable, with_units
 
 POINTS = np.random.default_rng(1).normal(size=(5, 3))
 
@@ -76,7 +76,7 @@ def test_columns_are_found_by_name_and_bring_their_jacobian():
 
 @pytest.mark.parametrize("shared_atoms", [False, True])
 def test_patterns_are_pooled_by_their_share_of_the_rows(shared_atoms):
-    draws, grid = random_draws(shared_atoms=shared_atoms, group_labels=((), (0,))), POINTS[:, 0]
+    draws, grid = as_patterns(random_draws(shared_atoms=shared_atoms)), POINTS[:, 0]
     assert_band(Posterior(draws).density(grid), (4 * exact(draws, grid, 0) + 3 * exact(draws, grid, 1)) / 7)
     assert_band(Posterior(draws).density(grid, (0,)), exact(draws, grid, 1))
     assert_band(Posterior(draws).density(grid, ()), exact(draws, grid, 0))

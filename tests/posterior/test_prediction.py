@@ -7,8 +7,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from furbi_numpyro.inputs.patterns import RARE_PATTERNS
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import build, components, exact, fixed, random_draws, with_callable, with_units
+from tests.posterior.builders import (
+    as_patterns,
+    build,
+    components,
+    exact,
+    fixed,
+    random_draws,
+    with_callable,
+    with_units,
+)
 
 FALSE_ALARM = 1e-4
 
@@ -24,7 +34,7 @@ def test_predictive_draws_follow_each_groups_cdf():
 
 
 def test_pooled_predictive_draws_have_the_mixtures_second_moments():
-    draws = random_draws("covariance", group_labels=((), (0,)))
+    draws = as_patterns(random_draws("covariance"))
     rows = Posterior(draws).predict(num_draws=20_000)
     expected = sum(
         (4 - group) / 7 * weight * (covariance + np.outer(mean, mean)) / 12
@@ -54,8 +64,8 @@ def test_log_density_matches_frames_by_name_and_integrates_missing_entries_out()
 
 
 def test_rows_take_their_own_pattern_or_else_the_pooled_mixture():
-    draws = random_draws("variances", group_labels=((), (0,)))
-    post, y = Posterior(draws), draws.obs[:3]
+    draws = as_patterns(random_draws("variances"))
+    post, y = Posterior(draws), random_draws("variances").obs[:3]
     complete, lacking = (exact(draws, y, group).mean(0) for group in (0, 1))
     assert_allclose(
         np.exp(post.log_density(y)), [complete[0], lacking[1], (4 * complete[2] + 3 * lacking[2]) / 7], 1e-4
@@ -71,12 +81,12 @@ def test_classify_is_free_of_label_switching(pooled):
     draws = build(
         np.log(weights)[orders][None, :, None],
         np.repeat(means[orders][None, ..., None], 2, -1),
-        means[labels],
+        np.full(len(labels), np.nan),
         labels=np.argsort(orders)[None, :, labels],
         noise_scale=np.ones((1, 1, 1)),
-        group_labels=((1,), (2,)),
+        group_labels=((0,), RARE_PATTERNS),
     )
-    y, group = np.array([-0.5, 4.5, 100.0]), None if pooled else (1,)
+    y, group = np.array([-0.5, 4.5, 100.0]), None if pooled else (0,)
     odds = np.log(weights) + stats.norm.logpdf(y[:, None], means)
     expected = np.exp(odds - np.logaddexp.reduce(odds, 1, keepdims=True))
     assert_allclose(Posterior(draws).classify(y, group), expected, atol=1e-5)
