@@ -20,6 +20,9 @@ from furbi_numpyro.inputs.frames import columns_of, copy_of
 from furbi_numpyro.posterior.units import ModelRows
 from tests.posterior.builders import fixed
 
+# These tables have the levels "1" and "1.0" on purpose, which must stay apart.
+pytestmark = pytest.mark.filterwarnings("ignore:Column .* has both")
+
 ROWS = 24
 GONE = np.arange(ROWS) % 4 == 1
 CODES = np.where(GONE, -1, np.arange(ROWS) % 3)
