@@ -23,10 +23,10 @@ class Release(IntEnum):
         """Returns the release that began the run in the checkpoint among a fit's options, if there is one."""
         return cls(begun_in(options.get("checkpoint")))
 
-    def warn_of(self, owner: str, fault: str) -> None:
-        """Says what is wrong with an earlier release's model of these data."""
-        if self < Release.PRESENT:
-            inputs.warn(
-                f"{owner}: an earlier release began the run in `checkpoint`, so it goes on under that release's model, "
-                f"in which {fault}. For today's model, give another path."
-            )
+
+def warn_of_earlier_model(owner: str, fault: str) -> None:
+    """Says what is wrong with the earlier release's model under which a run goes on."""
+    inputs.warn(
+        f"{owner}: an earlier release began the run in `checkpoint`, so it goes on under that release's model, "
+        f"in which {fault}. For today's model, give another path."
+    )

@@ -22,7 +22,7 @@ from furbi_numpyro.models.misfits import warn_of_copies
 from furbi_numpyro.models.options import as_data, require_known, room_for, with_length
 from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
-from furbi_numpyro.models.releases import Release
+from furbi_numpyro.models.releases import Release, warn_of_earlier_model
 from furbi_numpyro.models.standard import with_groups
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
@@ -117,7 +117,7 @@ def fit_table(
         patterns = Patterns.of(values, schema.names).at_most(MOST_PATTERNS)
         labels = patterns.labels
         if release < Release.PRESENT and missing == "at random" and len(labels) > 1:
-            release.warn_of("fit_table", 'missing="informative"')
+            warn_of_earlier_model("fit_table", 'missing="informative"')
             missing = "informative"
         draws = _sample(schema, values, *patterns.for_model(missing), release, options, may_separate=False)
         draws = patterns.as_groups_of(draws)
