@@ -21,11 +21,12 @@ from furbi_numpyro.infer.gibbs.initialization import Places
 from furbi_numpyro.infer.gibbs.log_joint import Data
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
+from furbi_numpyro.internals.devices import present_device
 from furbi_numpyro.internals.disk_cache import load_or_compile
 from furbi_numpyro.internals.jaxprs import bytes_of, without_collection
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
-from furbi_numpyro.internals.xla import RUN_ONCE_OPTIONS, compiler_options, with_newer_emitter, without_tidying
+from furbi_numpyro.internals.xla import compiler_options, for_one_run, on_cpu, with_newer_emitter, without_tidying
 
 # One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
 MOST_DRAWS, MOST_BYTES = 2000, 2**23
@@ -77,7 +78,7 @@ def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data
     # NUTS builds its schedule of adaptation into the program.
     inner = chain.inner and (_settings(chain.inner.kernel), num_warmup, chain.sampler.inner_kernel is None)
     shapes = [(np.shape(x), jnp.result_type(x)) for x in (key, *data)]
-    signature = shapes, dict(jax.config.values), jax.sharding.get_abstract_mesh()
+    signature = shapes, dict(jax.config.values), jax.sharding.get_abstract_mesh(), on_cpu()
     identity = chain.structure, chain.sampler._replace(truncation=None, inner_kernel=None), inner, layout, signature
     for known, programs in _compiled:
         if known == identity:
@@ -97,7 +98,7 @@ def programs_for(chain: Chain, layout: Layout, num_warmup: int, key: Array, data
 def place(tree: Any, layout: Layout, num_rows: int) -> Any:
     """Puts arrays on the layout's devices. Among several hosts, each takes its own shards from the whole arrays."""
     if layout.devices is None:
-        return jax.device_put(tree)
+        return jax.device_put(tree, present_device())
 
     def put(array: Any, sharding: NamedSharding) -> Array:
         array = np.asarray(array, jnp.result_type(array))
@@ -160,7 +161,7 @@ def _compile(
         tuning = with_newer_emitter(tuning)
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
-        first = pool.submit(started.lower().compile, tuning if threaded else tuning | RUN_ONCE_OPTIONS)
+        first = pool.submit(started.lower().compile, tuning if threaded else for_one_run(tuning))
         second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
         return first.result(), second
 

@@ -39,6 +39,9 @@ EMITTED = frozenset(
     sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     xor""".split()  # noqa: SIM905
 )
+# Other versions turn a scatter in such a kernel into a loop, but this one leaves it to the emitter, which fails.
+if jax.__version_info__[:2] == (0, 11):
+    EMITTED = frozenset(name for name in EMITTED if not name.startswith("scatter"))
 
 
 def in_native_kernels(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,5 @@
 """Hints to XLA. None changes a distribution, and each can go once `benchmarks.internals` shows no gain from it."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -22,6 +21,8 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+ACCELERATOR_OPTIONS: dict[str, Any] = {}
+
 # The search for loop invariants takes a tenth of the compiling. The other two make XLA simplify twice as many times.
 TIDYING_PASSES = "while-loop-invariant-code-motion", "simplify-while-loops", "reshape-mover"
 # A program that runs once, on few rows, is not worth optimising.
@@ -29,23 +30,33 @@ RUN_ONCE_OPTIONS = {"xla_backend_optimization_level": 0}
 
 
 # What rests on more than JAX and XLA promise is used only with the versions on which it has been tried.
-TRIED_VERSIONS = ((0, 10), (0, 12))
+TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
 
 
 def is_tried_version() -> bool:
     return jax.__version_info__[:2] in TRIED_VERSIONS
 
 
-@functools.cache
 def compiler_options(threaded: bool) -> dict[str, Any]:
-    """Returns those of the CPU options that this version of XLA knows. Other devices ignore them."""
-    trivial, wanted = jax.jit(lambda: None).lower(), CPU_OPTIONS if threaded else CPU_OPTIONS | FEW_ROWS_OPTIONS
-    known = {}
-    for name, value in wanted.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            trivial.compile({name: value})
-            known[name] = value
-    return known
+    """Returns the options for the present device. A GPU's compiler would obey some of the CPU's, to its harm."""
+    if not on_cpu():
+        return ACCELERATOR_OPTIONS
+    wanted = CPU_OPTIONS if threaded else CPU_OPTIONS | FEW_ROWS_OPTIONS
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def for_one_run(options: dict[str, Any]) -> dict[str, Any]:
+    """Spares a CPU the optimising of a program that runs once, on few rows."""
+    return options | RUN_ONCE_OPTIONS if on_cpu() else options
 
 
 def without_tidying(options: dict[str, Any]) -> dict[str, Any]:
@@ -64,7 +75,12 @@ def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
 
     XLA copies a chain of cheap operations into each of its consumers, however long it is, and drops optimisation
     barriers before it does so. It never copies a division, so this divides by a one that it cannot see through.
+
+    An accelerator recomputes an array sooner than it launches a kernel for it, and it respects a barrier. Only a scalar
+    gets one there, since that may decide a move, and all its consumers must then see the same rounding.
     """
+    if not on_cpu():
+        return x if x.ndim else jax.lax.optimization_barrier(x)
     if jnp.issubdtype(x.dtype, jnp.integer):
         return jax.lax.div(x, jnp.where(x == 0, 2, 1).astype(x.dtype))
     return x / jnp.where(jnp.isnan(x), x, 1.0)

@@ -21,6 +21,12 @@ CPU_CHUNK = 2**15
 ACCELERATOR_CHUNK = 2**26
 # A float32 sum loses digits once it has many terms, so longer ones are made of partial sums.
 SUM_CHUNK = 2**14
+# An accelerator makes up to so many sums by bin as dense reductions, each of which reads all the rows.
+MOST_DENSE_SUMS = 256
+# It makes more by one scatter into up to so many copies of the bins, and then adds the copies.
+COPIES_OF_BINS = 1024
+# The copies have at most one bin for so many rows, so that they take less memory than the rows do.
+ROWS_PER_COPIED_BIN = 4
 THINNED_ROWS = 2048  # A split is planned on so many rows; more would plan it better, at more cost.
 NUM_KINDS = 6  # `map_rows` takes all higher kinds of row for the last of these.
 # From so many rows the atoms are taken in a loop, since a CPU is slow to reduce across long rows of an array.
@@ -88,6 +94,9 @@ def sum_rows(fn: Callable[[Int[Array, " chunk"], Any], Any], bins: Int[Array, " 
         return jax.tree.map(lambda x: jax.ops.segment_sum(x, bins, size), fn(jnp.minimum(bins, size - 1), rows))
 
     def on_device(bins: Array, rows: Any) -> Any:
+        if not on_cpu():
+            return jax.tree.map(lambda x: _sum_at_once(x, bins, size), fn(jnp.minimum(bins, size - 1), rows))
+
         def add(index: Array, total: Any) -> Any:
             return jax.tree.map(jnp.add, total, scatter(*_chunk((bins, rows), index * SUM_CHUNK, SUM_CHUNK)))
 
@@ -199,6 +208,21 @@ def draw_labels(
         labels = functools.reduce(count, jnp.unstack(shares), start)[1]
     # XLA may round a logit differently for the maximum and for its weight, which then falls just short of one.
     return jnp.where(total > 0, labels, -1)
+
+
+def _sum_at_once(values: Shaped[Array, "rows *entry"], bins: Int[Array, " rows"], size: int) -> Array:
+    """Sums by bin on an accelerator, where a plain scatter would queue all the rows at a few addresses."""
+    entry = values.shape[1:]
+    if size * math.prod(entry) <= MOST_DENSE_SUMS:
+        is_in_bin = (bins == jnp.arange(size)[:, None]).reshape(size, *[1] * len(entry), -1)
+        return jnp.where(is_in_bin, jnp.moveaxis(values, 0, -1), 0).sum(-1, dtype=values.dtype)
+    # Neighbouring rows add to different copies of the bins, which also keeps each partial sum short.
+    most_copies = max(COPIES_OF_BINS, len(bins) // SUM_CHUNK)
+    copies = int(np.clip(len(bins) // (ROWS_PER_COPIED_BIN * size), 1, most_copies))
+    copy = jnp.arange(len(bins), dtype=jnp.int32) % copies
+    partial_sums = jnp.zeros((copies, size, *entry), values.dtype)
+    partial_sums = partial_sums.at[copy, bins].add(values, mode="drop", wrap_negative_indices=False)
+    return partial_sums.sum(0, dtype=values.dtype)
 
 
 def _fold(step: Callable[[Any, Array], Any], start: Any, terms: Shaped[Array, "atoms rows"]) -> Any:

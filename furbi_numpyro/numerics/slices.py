@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.internals.xla import materialize, on_cpu
 from furbi_numpyro.numerics.special import Terms, log_ratio, select
 from furbi_numpyro.numerics.streams import RandomStream, to_uniform
 
@@ -41,12 +41,7 @@ def slice_step(
     `log_density` maps a step to terms whose leading axes are the batch's.
     """
     steps = candidates(stream, width, levels)
-    steps = jnp.concatenate([steps, jnp.zeros_like(steps[:1])])
-    terms = jax.vmap(log_density)(steps)
-    gain = log_ratio(terms, {name: term[-1] for name, term in terms.items()}, keep_axes=steps.ndim)
-    index = np.arange(len(steps)).reshape(-1, *[1] * (steps.ndim - 1))
-    first = jnp.where(gain > -stream.exponential(steps.shape[1:]), index, len(steps)).min(0)
-    return jnp.where(index == first, steps, 0.0).sum(0)
+    return _try_all(log_density, steps, -stream.exponential(steps.shape[1:]))
 
 
 def slice_along_lines(
@@ -57,10 +52,18 @@ def slice_along_lines(
 ) -> tuple[Float[Array, " entries"], Float[Array, " lines"]]:
     """Takes a slice step along each line in turn, whose length is its width. Returns the end and the steps.
 
-    One loop tries the candidates of all the lines, and begins with the point itself. So the program holds a single
-    copy of the density, which is traced once.
+    On a CPU one loop tries the candidates of all the lines, and begins with the point itself. So the program holds a
+    single copy of the density, which is traced once. An accelerator tries all the candidates of a line together.
     """
     steps, heights = candidates(stream, jnp.ones(len(lines)), TUNED), -stream.exponential((len(lines),))
+
+    def along_line(point: Array, of_line: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        line, steps, height = of_line
+        step = _try_all(lambda step: log_density(point + step * line), steps, height)
+        return point + step * line, step
+
+    if not on_cpu():
+        return lax.scan(along_line, point, (lines, steps.T, heights))
     log_density, index = jax.jit(log_density), jnp.arange(len(lines))
 
     def attempt(carry: tuple[Array, Array, Array, Array, Terms]) -> tuple[Array, Array, Array, Array, Terms]:
@@ -83,9 +86,11 @@ def lazy_slice_step(
     gain: Callable[[Float[Array, " batch"]], Float[Array, " batch"]],
     active: Bool[Array, " batch"],
 ) -> Float[Array, " batch"]:
-    """Does as `slice_step` for a costly density: it tries candidates in turn, until every active line has its step."""
+    """Does as `slice_step` for a costly density. A CPU tries candidates in turn, until each active line has a step."""
     steps = candidates(stream, jnp.full(active.shape, 4.0), tuple(range(22)))
     height = -stream.exponential(active.shape)
+    if not on_cpu():
+        return _first_inside(steps, active & (jax.vmap(gain)(steps) > height))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, searching, step = carry
@@ -94,3 +99,23 @@ def lazy_slice_step(
 
     start = jnp.array(0), active, jnp.zeros_like(height)
     return lax.while_loop(lambda carry: carry[1].any() & (carry[0] < len(steps)), attempt, start)[2]
+
+
+def _try_all(
+    log_density: Callable[[Float[Array, "*batch"]], Terms],
+    steps: Float[Array, "candidates *batch"],
+    height: Float[Array, "*batch"],
+) -> Float[Array, "*batch"]:
+    """Evaluates the candidates and the current point in one call, and returns the first step that is above `height`."""
+    steps = jnp.concatenate([steps, jnp.zeros_like(steps[:1])])
+    terms = jax.vmap(log_density)(steps)
+    gain = log_ratio(terms, {name: term[-1] for name, term in terms.items()}, keep_axes=steps.ndim)
+    return _first_inside(steps, gain > height)
+
+
+def _first_inside(
+    steps: Float[Array, "candidates *batch"], inside: Bool[Array, "candidates *batch"]
+) -> Float[Array, "*batch"]:
+    index = np.arange(len(steps)).reshape(-1, *[1] * (steps.ndim - 1))
+    first = jnp.where(inside, index, len(steps)).min(0)
+    return jnp.where(index == first, steps, 0.0).sum(0)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from furbi_numpyro.internals.xla import bit_generator, materialize
+from furbi_numpyro.internals.xla import bit_generator, materialize, on_cpu
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import cumsum, inverse_permutation, ranks
 
@@ -21,6 +21,8 @@ Seed = UInt32[Array, "2"]
 
 # Each try of Marsaglia and Tsang's method succeeds with probability above 0.95, so one round of these usually does.
 GAMMA_TRIES = 2
+# An accelerator makes one round of so many and has no loop. They all fail with a probability below 2e-16.
+ACCELERATOR_GAMMA_TRIES = 12
 # Odd, and of the longest period that a multiplier can have.
 SEED_MULTIPLIER = np.uint32(0x915F77F5)
 
@@ -98,11 +100,12 @@ class RandomStream:
         shape, concentration = jnp.shape(concentration), materialize(as_floats(concentration).ravel())
         mode, seed = concentration + 2 / 3, self.seeds()
         fixed = lax.stop_gradient(mode)
+        tries = GAMMA_TRIES if on_cpu() else ACCELERATOR_GAMMA_TRIES
 
         def attempt(carry: tuple[Seed, Array, Array]) -> tuple[Seed, Array, Array]:
             stream, chosen = RandomStream(carry[0], block=0), carry[1]
-            bits = stream.bits((2 * GAMMA_TRIES + 1, len(mode)))
-            normal, exponential = materialize(_to_normal(bits[:GAMMA_TRIES])), _to_exponential(bits[GAMMA_TRIES:-1])
+            bits = stream.bits((2 * tries + 1, len(mode)))
+            normal, exponential = materialize(_to_normal(bits[:tries])), _to_exponential(bits[tries:-1])
             step = materialize(jnp.maximum(normal * lax.rsqrt(9 * fixed), -1.0))
             rejected = -exponential >= 0.5 * normal**2 + fixed * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
             for tried in materialize(jnp.where(rejected, jnp.inf, normal)):
@@ -110,7 +113,10 @@ class RandomStream:
             return stream.seeds(), chosen, bits[-1]
 
         start = seed, jnp.full_like(fixed, jnp.inf), jnp.zeros(len(mode), jnp.uint32)
-        _, normal, bits = lax.while_loop(lambda carry: (carry[1] == jnp.inf).any(), attempt, start)
+        if on_cpu():
+            _, normal, bits = lax.while_loop(lambda carry: (carry[1] == jnp.inf).any(), attempt, start)
+        else:
+            _, normal, bits = attempt(start)
         boosted = jnp.log(mode) + 3 * jnp.log1p(normal * lax.rsqrt(9 * mode))
         return materialize(boosted - _to_exponential(bits) / concentration).reshape(shape)
 

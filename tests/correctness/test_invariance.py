@@ -205,6 +205,8 @@ WITH_LABELS = {
     "infer.gibbs.step.update_discrete": lambda stream, joint, name, data, values, held: values[name],
     "infer.gibbs.summed_labels.MOST_SUMMED_ATOMS": 3,
 }
+# The package takes the accelerator's path wherever JAX's default backend is not the CPU.
+ACCELERATED = {"internals.xla.jax.default_backend": lambda: "gpu"}
 
 
 def trial(name, sampler, *joint, patches=(), inner_kernel=None, quick=False, steps=1, kind=Joint, **options):
@@ -216,6 +218,10 @@ def trial(name, sampler, *joint, patches=(), inner_kernel=None, quick=False, ste
 
 def with_labels(name, *joint, **options):
     return trial(f"count with labels, {name}", DRAWS, *joint, kind=Shifted, patches=WITH_LABELS, **options)
+
+
+def accelerated(name, *joint, patches=(), **options):
+    return trial(f"accelerator, {name}", *joint, patches=ACCELERATED | dict(patches), **options)
 
 
 TRIALS = [
@@ -349,6 +355,17 @@ TRIALS = [
     *trial("seating, an empty row", SEATING, SMALL, spreads(2, None), num_atoms=8, missing=HOLES | HOLES[:, :1]),
     *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, quick=True, steps=2),
     *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
+    *accelerated("relink", RELINK, ADDITIVE, CONJUGATE, TAIL, patches={"infer.gibbs.relink.FEWEST_ATTEMPTS": 8}),
+    *accelerated("relink, hierarchical", RELINK, HIERARCHICAL, CONJUGATE, TAIL),
+    *accelerated("relink, finite", RELINK, FINITE, CONJUGATE, TAIL, num_atoms=None),
+    *accelerated("learned", BLOCKED, LEARNED, LEARNED_MEANS, patches=ONE_PASS, quick=True),
+    *accelerated("variances", BLOCKED, SMALL, spreads(1, -0.9), num_atoms=16),
+    *accelerated("holes", BLOCKED, SMALL, spreads(3, None), num_atoms=8, missing=GAPS),
+    *accelerated("intervals", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, in_intervals=True),
+    *accelerated("closed groups", BLOCKED, additive(4.0, 0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48),
+    *accelerated("random effect", BLOCKED, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, patches=ONE_PASS),
+    *accelerated("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True),
+    *accelerated("series", SERIES, generalized(0.3), KEPT, TAIL, num_atoms=48, patches=ONE_PASS),
 ]
 
 

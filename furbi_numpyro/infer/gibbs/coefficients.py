@@ -95,9 +95,13 @@ def update_coefficients(
 
     point, steps = slice_along_lines(stream, log_terms, start, 4 * directions.stretch[:, None] * directions.lines)
     execution, held, _ = at(point)
-    directions = lax.cond(clock.warming_up, _adapted, lambda old, *_: old, directions, point, steps, clock)
-    is_due = clock.greedy_phase & (clock.iteration % MEASURE_EVERY == MEASURE_EVERY - 1)
-    directions = lax.cond(is_due, lambda old: _measured(old, log_terms, point), lambda old: old, directions)
+
+    def learn(old: Directions) -> Directions:
+        adapted = _adapted(old, point, steps, clock)
+        is_due = clock.greedy_phase & (clock.iteration % MEASURE_EVERY == MEASURE_EVERY - 1)
+        return lax.cond(is_due, lambda: _measured(adapted, log_terms, point), lambda: adapted)
+
+    directions = lax.cond(clock.warming_up, learn, lambda old: old, directions)
     return execution.values, held, directions, count_moves(steps != 0)
 
 

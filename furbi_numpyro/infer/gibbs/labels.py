@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, Known
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, normalize
-from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.internals.xla import materialize, on_cpu
+from furbi_numpyro.numerics.control_flow import short_branch
 from furbi_numpyro.numerics.special import inverse_permutation, look_up, ranks
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import truncation_error
@@ -35,7 +36,9 @@ def draw_labels(
     (log_jumps, lumped, _, held), (labels, counts, _, _), group = state.weights, state.partition, model.atoms.group
     usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)
     (log_weights, lumped_mass), bits = normalize(state.weights), stream.bits(labels.shape)
-    if model.atoms.draws_exactly and len(labels) >= FEWEST_ROWS and 2 * len(counts) >= 3 * FEWEST_HEAVY:
+    is_large = len(labels) >= FEWEST_ROWS and 2 * len(counts) >= 3 * FEWEST_HEAVY
+    # An accelerator evaluates the light atoms sooner than it finds them, and its vectorised chains take both branches.
+    if model.atoms.draws_exactly and is_large and on_cpu():
         expected = (jnp.exp(log_weights) * counts.sum(0)[:, None]).sum(0)
         most_idle = jnp.where(is_last, IDLE_ROWS, IDLE_SHARE * len(labels))
         drawn = _among_heavy_atoms(model.atoms, state.atoms, usable, bits, labels, expected, most_idle)
@@ -44,7 +47,7 @@ def draw_labels(
     if held is not None:
         # The branch also keeps the gather out of the draw's kernel.
         matters = (held & (counts.T > 0)).any()
-        drawn = lax.cond(matters, lambda x: jnp.where(held[group, labels], labels, x), lambda x: x, drawn)
+        drawn = short_branch(matters, lambda x: jnp.where(held[group, labels], labels, x), lambda x: x, drawn)
     state = state.relabelled(drawn, group)
     if model.law.num_atoms is not None:
         return state

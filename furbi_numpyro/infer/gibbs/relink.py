@@ -15,12 +15,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.infer.gibbs.state import Partition, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
-from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, look_up, pick, select
+from furbi_numpyro.internals.xla import on_cpu
+from furbi_numpyro.numerics.control_flow import attempts_in_turn, short_branch
+from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, look_up, pick
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts, Reallocation
 
@@ -37,12 +38,15 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
     if 1 in (model.atoms.base.shape[0], num_groups, num_atoms):
         return state
     atom, group = jnp.arange(num_atoms, dtype=jnp.int32), jnp.arange(num_groups)
+    # Each acceptance costs an accelerator another round, which a change of names is not worth. It is no more than that
+    # where the atoms are integrated out and the slots are alike. Its reverse is one too, so both may be refused.
+    refuses_renaming = not on_cpu() and model.atoms.draws_exactly and law.num_atoms is None
 
     def clusters_from(origin: Int[Array, "atoms groups"]) -> Any:
         """`origin` says which atom's block is now on each atom."""
         return jax.tree.map(lambda x: x[origin, group], clusters)
 
-    def attempt(carry: tuple[Counts, Any, Terms, Array], seed: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def attempt(carry: tuple[Counts, Any, Terms, Array], seed: Array) -> tuple[tuple, Array, Array]:
         (counts, latent, terms, origin), stream = carry, RandomStream(seed, block=16)
         source, moved = jnp.divmod(pick((counts > 0).ravel(), stream.uniform()), num_groups)
         empty = counts.sum(1) == 0
@@ -65,20 +69,22 @@ def relink(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepSt
         accepted = metropolis(stream, gain, on_pair.sum())
         # With no other group on either atom, the exchange only renames them, and is not counted.
         counted = jnp.where(group == moved, 0.0, on_pair).sum() > 0
-        return select(accepted, (new_counts, new_latent, new_terms, new_origin), carry), (accepted, counted)
+        if refuses_renaming:
+            accepted &= counted
+        return (new_counts, new_latent, new_terms, new_origin), accepted, counted
 
     # Where the data fix the blocks, this is the only move of the partition.
     attempts = max(len(labels) // ROWS_PER_ATTEMPT, FEWEST_ATTEMPTS) if model.atoms.draws_exactly else MOST_ATTEMPTS
     attempts = min(attempts, MOST_ATTEMPTS)
     attempts = attempts if model.atoms.relabels else num_atoms
     start = counts, latent, law.log_prob(counts, latent), jnp.tile(atom[:, None], num_groups)
-    (counts, latent, _, origin), outcomes = lax.scan(attempt, start, stream.seeds(attempts))
+    (counts, latent, _, origin), accepted, counted = attempts_in_turn(attempt, start, stream.seeds(attempts))
     destination = jax.vmap(inverse_permutation, 1, 1)(origin)
-    labels = lax.cond(
-        outcomes[0].any(), lambda: look_up(destination.ravel(), labels * num_groups + model.atoms.group), lambda: labels
+    labels = short_branch(
+        accepted.any(), lambda: look_up(destination.ravel(), labels * num_groups + model.atoms.group), lambda: labels
     )
     partition = Partition(labels, counts, latent, clusters_from(origin))
-    return state._replace(partition=partition, moves=state.moves | {"relink": count_moves(*outcomes)})
+    return state._replace(partition=partition, moves=state.moves | {"relink": count_moves(accepted, counted)})
 
 
 def _num_partners(counts: Counts) -> Float[Array, ""]:

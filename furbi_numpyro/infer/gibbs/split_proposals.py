@@ -13,6 +13,7 @@ from furbi_numpyro.atoms.base import Clusters, Conjugate, Statistics
 from furbi_numpyro.atoms.likelihood import Atoms, Rows
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks
 from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.control_flow import short_branch
 from furbi_numpyro.numerics.passes import heaviest_row, read_row, take_by_group, thin_rows
 from furbi_numpyro.numerics.special import gammaln, log_gamma_ratio, select
 from furbi_numpyro.numerics.streams import RandomStream, Seed
@@ -102,7 +103,7 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
     )
 
     centres = jnp.where(flip < 0.5, atoms, atoms[::-1])
-    divided = lax.cond(pair.splitting, lambda: model.summarize(side, centres), lambda: clusters.statistics)
+    divided = short_branch(pair.splitting, lambda: model.summarize(side, centres), lambda: clusters.statistics)
     # The three are the two parts and their union. The present state keeps its uncollapsed part, and the other gets one.
     statistics = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged)
     if (uncollapsed := model.propose(stream, statistics)) is not None:
@@ -166,7 +167,7 @@ def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], l
         leaves = RandomStream(seed, block=0).uniform(present.shape) < jax.nn.sigmoid(logits)
         return jnp.where(present < OUTSIDE, leaves, present)
 
-    return lax.cond(pair.splitting, drawn, lambda _: present, stream.seeds())
+    return short_branch(pair.splitting, drawn, lambda _: present, stream.seeds())
 
 
 def _log_random_division(side: Int[Array, " rows"]) -> Float[Array, ""]:

@@ -43,6 +43,7 @@ from furbi_numpyro.infer.model.call import Execution, Values, any_atom, site_log
 from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure, structure_of
+from furbi_numpyro.internals.devices import full_precision
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.parameters import as_floats
@@ -83,6 +84,7 @@ class Chain:
         return self.inner
 
     @with_handler_lock
+    @full_precision()
     def init(
         self, rng_key: Array, data: Data, places: Places, num_warmup: int, free: Values | None = None
     ) -> ChainState:
@@ -106,6 +108,7 @@ class Chain:
         return jax.tree.map(lambda x: jnp.array(x, jnp.asarray(x).dtype), state)
 
     @with_handler_lock
+    @full_precision()
     def step(self, state: ChainState, data: Data, clock: Clock) -> tuple[ChainState, Report]:
         """Moves discrete sites with the labels, updates the model's sites by kind, and sweeps each FuRBI site."""
         rng_key, seed = split_seed(state.rng_key)
@@ -143,6 +146,7 @@ class Chain:
         sites = {name: each.state for name, each in held.items()}
         return ChainState(rng_key, values, tuning, sites, failed_at, directions), Report(measures, moves, diverging)
 
+    @full_precision()
     def record(self, state: ChainState, report: Report, data: Data, labelled: Collection[str]) -> dict[str, Record]:
         """Returns what is kept of a draw for each FuRBI site, with the labels of the `labelled` ones."""
         effects = {}
