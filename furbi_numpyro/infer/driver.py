@@ -1,7 +1,6 @@
 """Runs the chains of `fit` and `fit_many`, in chunks between which a run can report, be saved, or be interrupted."""
 
 import math
-import os
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +23,8 @@ from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import SiteStructure, Structure
+from furbi_numpyro.infer.placement import num_cores
+from furbi_numpyro.internals.devices import describe, present_device
 from furbi_numpyro.posterior.diagnostics import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE, worst_convergence
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.sites import Site
@@ -189,7 +190,7 @@ class Driver:
     def finish(self, bar: tqdm) -> Bool[np.ndarray, " datasets"]:
         """Runs to the end and marks the data sets that need a larger truncation; it stops early if they all do."""
         # A small sweep keeps only one core busy. But collectives must be issued in one order on every host.
-        workers = min(len(self.data), _num_cores()) if self.job.threads and self.job.devices is None else 1
+        workers = min(len(self.data), num_cores()) if self.job.threads and self.job.devices is None else 1
         trial, num_draws = min(TRIAL_DRAWS, self.schedule.num_draws), self.schedule.num_draws
         # The bar's estimate of the time left should not count the compilation.
         bar.reset()
@@ -224,7 +225,8 @@ class Driver:
         job, bar.total = self.job, self.schedule.sweeps_for(self.schedule.num_draws)
         while self.progress[0] < self.schedule.sweeps_for(num_draws):
             self._advance(pool, self.schedule.sweeps_for(num_draws))
-            bar.set_description("warm-up" if self.progress[0] < self.schedule.num_warmup else "sampling", False)
+            phase = "warm-up" if self.progress[0] < self.schedule.num_warmup else "sampling"
+            bar.set_description(f"{phase} on the {describe(present_device())}", False)
             bar.update(self.progress[0] - bar.n)
             self._save(force=False)
         fixed = job.kernel.sampler.truncation or job.datasets[0].centre.sites[job.site].prior.weights.num_atoms
@@ -302,7 +304,3 @@ def _grown(old: Array, fresh: Array) -> Array:
         if old.shape == fresh.shape
         else jax.device_put(fresh.at[tuple(map(slice, old.shape))].set(old), fresh.sharding)
     )
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from inspect import signature
 from typing import Any, Literal
 
@@ -17,7 +18,9 @@ from furbi_numpyro.infer import results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.driver import Job, Schedule
 from furbi_numpyro.infer.kernels import KERNELS, GibbsKernel, MarginalGibbs, default_kernel
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
+from furbi_numpyro.infer.placement import device_for
+from furbi_numpyro.internals.devices import cpu_first, describe, present_device, running_on
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
@@ -38,6 +41,7 @@ _BELONGS = {"rng_key": "Give an integer `seed`."} | {
 }
 
 
+@cpu_first
 def fit(
     model: Model,
     *args: Any,
@@ -58,6 +62,9 @@ def fit(
 
     New NumPy or JAX arrays of the same shapes do not compile again. If a default truncation proves too small,
     the chains carry on with a larger one.
+
+    Where JAX has an accelerator, only a fit that is large enough to gain from it runs there, and `summary()` says where
+    it ran. To choose for yourself, call it within `jax.default_device(...)`.
 
     Args:
         model: A NumPyro model.
@@ -110,7 +117,9 @@ def fit(
             begun["until_converged"],
         )
     resumed = {each.__name__: each for each in KERNELS}.get(begun.get("sampler", ""))
-    kernel = kernel or (resumed or default_kernel(info, devices is not None))(model)
+    if kernel is None and resumed is not None:
+        kernel = resumed(model)
+    kernel, device = _kernel_and_device(kernel, info, num_chains, schedule, devices)
     if not isinstance(kernel, GibbsKernel):
         if checkpoint is not None or devices is not None or until_converged:
             raise ValueError('fit: `checkpoint`, `devices` and num_samples="auto" need one of the Gibbs kernels.')
@@ -120,22 +129,26 @@ def fit(
             # Left to itself, each chain would draw other values for them.
             kernel = sampler(numpyro.handlers.substitute(model, info.call.params))
         mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=length, **options)
-        with HANDLER_LOCK:
-            mcmc.run(jax.random.key(seed), *args, **kwargs)
-        return _judged(results.from_mcmc(mcmc, args, kwargs, site))
+        with running_on(device):
+            with HANDLER_LOCK:
+                mcmc.run(jax.random.key(seed), *args, **kwargs)
+            draws = _stamped(results.from_mcmc(mcmc, args, kwargs, site))
+        return _judged(draws)
     if devices is not None and (checkpoint is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
-    vectorized = chain_method == "vectorized" or (chain_method is None and not on_cpu())
-    lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
-    job = Job(
-        kernel, [info], chosen.name, schedule, keys[None], lanes, chain_method != "sequential", devices, until_converged
-    )
-    if saved:
-        saved.begin(job.settings() | {"seed": int(seed)})
-    return _judged(job.run(progress_bar, saved)[0])
+    with running_on(device):
+        vectorized = chain_method == "vectorized" or (chain_method is None and begun.get("vectorized", not on_cpu()))
+        lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
+        threads = chain_method != "sequential"
+        job = Job(kernel, [info], chosen.name, schedule, keys[None], lanes, threads, devices, until_converged)
+        if saved:
+            saved.begin(job.settings() | {"seed": int(seed)})
+        draws = _stamped(job.run(progress_bar, saved)[0])
+    return _judged(draws)
 
 
+@cpu_first
 def fit_many(
     model: Model,
     datasets: Sequence[tuple],
@@ -182,7 +195,7 @@ def fit_many(
             info.append(info[0].with_arguments(args))
         except ValueError as error:
             raise ValueError(f"fit_many: data set {index}: {error}") from error
-    kernel = kernel or default_kernel(info[0], False)(model)
+    kernel, device = _kernel_and_device(kernel, info[0], len(info) * num_chains, schedule)
     if not isinstance(kernel, GibbsKernel):
         raise ValueError("fit_many: `sampler` must give one of the Gibbs kernels.")
     keys = _chain_keys(seed, len(info) * num_chains).reshape(len(info), num_chains, -1)
@@ -194,11 +207,36 @@ def fit_many(
         )
     together = [index for index, each in enumerate(info) if not each.needs_64_bits]
     draws: dict[int, Draws] = {}
-    for batch in filter(None, [together, *([index] for index in apart)]):
-        lanes = min(len(batch) * num_chains, CPU_LANES) if on_cpu() else len(batch) * num_chains
-        job = Job(kernel, [info[index] for index in batch], info[0].site(site).name, schedule, keys[batch], lanes)
-        draws |= dict(zip(batch, job.run(progress_bar), strict=True))
+    with running_on(device):
+        for batch in filter(None, [together, *([index] for index in apart)]):
+            lanes = min(len(batch) * num_chains, CPU_LANES) if on_cpu() else len(batch) * num_chains
+            job = Job(kernel, [info[index] for index in batch], info[0].site(site).name, schedule, keys[batch], lanes)
+            draws |= dict(zip(batch, map(_stamped, job.run(progress_bar)), strict=True))
     return [Posterior(draws[index]) for index in range(len(info))]
+
+
+def _kernel_and_device(
+    given: MCMCKernel | None,
+    info: ModelInfo,
+    num_chains: int,
+    schedule: Schedule,
+    devices: Sequence[jax.Device] | None = None,
+) -> tuple[MCMCKernel, jax.Device | None]:
+    """Chooses the device, where None is the present one, and unless one is `given` the kernel that suits it."""
+    kernel = given or default_kernel(info, devices is not None)(info.call.model)
+    if devices is not None:
+        return kernel, next(each for each in devices if each.process_index == jax.process_index())
+    num_sweeps = schedule.sweeps_for(schedule.num_draws)
+    device = device_for(info, num_chains, num_sweeps, visits_rows=isinstance(kernel, MarginalGibbs))
+    if given is None and device is not None:
+        with running_on(device):
+            kernel = default_kernel(info, False)(info.call.model)
+    return kernel, device
+
+
+def _stamped(draws: Draws) -> Draws:
+    """Notes that the draws were made on the present device."""
+    return replace(draws, device=describe(present_device()))
 
 
 def _judged(draws: Draws) -> Posterior:

@@ -284,13 +284,11 @@ KERNELS = (BlockedGibbs, MarginalGibbs, FergusonKlassGibbs)
 
 
 def default_kernel(info: ModelInfo, sharded: bool) -> type[GibbsKernel]:
-    """Chooses the kernel that suits the weights of all the model's FuRBI sites and its number of rows."""
+    """Chooses the kernel that suits the weights of all the model's FuRBI sites, its number of rows and the device."""
     laws = [site.prior.weights for site in info.centre.sites.values()]
     few_rows = all(len(site.group) <= MOST_MARGINAL_ROWS for site in info.centre.sites.values())
-    prefers_urn = any(law.prefers_urn for law in laws) or (
-        on_cpu() and any(map(_prefers_urn, info.centre.sites.values()))
-    )
-    first = (MarginalGibbs,) if few_rows and not sharded and prefers_urn else ()
+    can_seat_rows = few_rows and not sharded and on_cpu()
+    first = (MarginalGibbs,) if can_seat_rows and any(map(_prefers_urn, info.centre.sites.values())) else ()
     for kernel in (*first, BlockedGibbs, FergusonKlassGibbs, MarginalGibbs):
         if all(kernel.representation in law.representations for law in laws):
             return kernel
@@ -298,7 +296,12 @@ def default_kernel(info: ModelInfo, sharded: bool) -> type[GibbsKernel]:
 
 
 def _prefers_urn(site: Site) -> bool:
-    """A large atom that is drawn from few rows holds on to them, and one from the base suits none."""
+    """Tells whether a site's weights or its atoms gain from being integrated out.
+
+    A large atom that is drawn from few rows holds on to them, and one from the base suits none.
+    """
+    if site.prior.weights.prefers_urn:
+        return True
     answers = []
 
     def ask() -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from furbi_numpyro import inputs
 from furbi_numpyro.inputs.group_checks import check_groups
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.centres import prior_of_centres
 from furbi_numpyro.models.misfits import warn_of_misfits
@@ -17,6 +18,7 @@ from furbi_numpyro.models.standard import Standardised, read_table
 from furbi_numpyro.posterior.posterior import Posterior
 
 
+@cpu_first
 def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     """Estimates the density and the clusters of each group, borrowing from the other groups as far as the data allow.
 
@@ -78,6 +80,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     return Posterior(standard.restore(draws, labels, y))
 
 
+@cpu_first
 def fit_incomplete(
     table: Any, covariance: Literal["full", "diagonal"] = "full", *, missing: Missing = "informative", **options: Any
 ) -> Posterior:

@@ -15,6 +15,7 @@ from furbi_numpyro.infer.gibbs.centres import LearnedCentres
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
 from furbi_numpyro.inputs.group_checks import check_groups
 from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.centres import prior_of_centres
 from furbi_numpyro.models.cluster_prior import ClusterPrior
@@ -36,6 +37,7 @@ MOST_SEPARATE_ENTRIES = {Release.SECOND: 1000, Release.PRESENT: 4000}
 FEW_COORDINATES = 3
 
 
+@cpu_first
 def fit_table(
     table: Any,
     group: Any = None,

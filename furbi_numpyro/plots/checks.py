@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, new_axes, printable
 from furbi_numpyro.posterior import arguments, diagnostics, prediction
@@ -25,6 +26,7 @@ _MOST_BINS = 30  # Narrower ones would have too few rows to show a misfit.
 _REPLICATES, _FEWEST_REPLICATES, _MOST_ENTRIES = 400, 40, 2 * 10**7
 
 
+@cpu_first
 def trace(post: Posterior, names: str | Sequence[str] | None = None, *, axes: Any = None) -> list[Axes]:
     """Plots each chain's draws of quantities that do not depend on how the clusters are numbered.
 
@@ -73,6 +75,7 @@ def trace(post: Posterior, names: str | Sequence[str] | None = None, *, axes: An
     return panels
 
 
+@cpu_first
 def predictive_check(
     post: Posterior,
     group: Any = None,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.plots.columns import column_names, column_title
 from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, printable
 from furbi_numpyro.posterior import arguments, contrasts
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@cpu_first
 def shift(
     post: Posterior,
     a: Hashable,

@@ -15,6 +15,7 @@ from furbi_numpyro.columns.codings import Coding
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.numeric import RANGES, Numeric
 from furbi_numpyro.inputs.group_labels import as_labels
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
 from furbi_numpyro.posterior import arguments, availability, prediction
@@ -29,6 +30,7 @@ _MOST_BINS = 60  # Narrower bars would be hard to tell apart.
 _GRID_POINTS = 300  # More would give a smoother curve, but each is evaluated under every draw.
 
 
+@cpu_first
 def density(
     post: Posterior,
     group: Any = None,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.plots.columns import column_title, user_table
 from furbi_numpyro.plots.style import axes_or_new, printable
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 
+@cpu_first
 def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500, ax: Axes | None = None) -> Axes:
     """Plots the probability that two rows share an atom, from up to 1,000 draws, with the rows ordered by cluster.
 
@@ -54,6 +56,7 @@ def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500
     return ax
 
 
+@cpu_first
 def hyper_ties(post: Posterior, a: Hashable, b: Hashable, *, max_rows: int = 500, ax: Axes | None = None) -> Axes:
     """Plots the probability that a row of group `a` and one of group `b` share an atom, from up to 1,000 draws.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
 from furbi_numpyro.plots.style import COLORS, GREY, MARKERS, axes_or_new, printable
 from furbi_numpyro.posterior import arguments
@@ -21,6 +22,7 @@ _MOST_GROUP_STRIPS = 20  # More would leave no room for their names.
 _MOST_INTERVALS = 60  # More lines would hide the points.
 
 
+@cpu_first
 def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax: Axes | None = None) -> Axes:
     """Plots the rows, coloured by cluster. Beyond the fourteen largest clusters they are grey.
 

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
+from furbi_numpyro.internals.devices import running_on, spare_accelerator
 from furbi_numpyro.internals.native_kernels import in_native_kernels
-from furbi_numpyro.internals.xla import compiler_options
+from furbi_numpyro.internals.xla import compiler_options, on_cpu
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
 
@@ -22,6 +23,10 @@ WORKING_SIZE = 2**19
 BLOCK_SIZE = 2**22
 CHUNK_SIZE = 2**23
 MOST_ROWS = 4096  # A cap on the rows of a chunk, which leaves room in a block for many draws.
+# An accelerator works on so many entries together.
+ACCELERATOR_WORKING_SIZE = 2**26
+# A pass over fewer entries than this takes a CPU less time than an accelerator needs to compile it.
+FEWEST_ACCELERATED_ENTRIES = 2**32
 
 
 def row_chunks(
@@ -68,7 +73,11 @@ def blocks(
     chunk = _even_size(len(rows), most_rows) if rows.divisible else len(rows)
     draw_size = sum(math.prod(x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms, *per_draw))
     block = _even_size(len(draws), BLOCK_SIZE // (draw_size + chunk * outputs))
-    batch = _even_size(block, WORKING_SIZE // (draw_size + chunk * row_work))
+    device = spare_accelerator() if len(draws) * len(rows) * row_work >= FEWEST_ACCELERATED_ENTRIES else None
+    is_accelerated = device is not None or not on_cpu()
+    working_size = ACCELERATOR_WORKING_SIZE if is_accelerated else WORKING_SIZE
+    evaluate = _compiled(rows.bounds is None and not is_accelerated)
+    batch = _even_size(block, working_size // (draw_size + chunk * row_work))
     block = batch * math.ceil(block / batch)
 
     unlabelled = replace(mixtures, labels=None, scale=None)
@@ -82,9 +91,8 @@ def blocks(
             if mixtures.labels is not None:
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
-            values = np.asarray(
-                _compiled(rows.bounds is None)(function, batch, some, some_rows, [x[place] for x in per_draw])
-            )
+            with running_on(device):
+                values = np.asarray(evaluate(function, batch, some, some_rows, [x[place] for x in per_draw]))
             num_draws, num_rows = draw_slice.stop - draw_slice.start, row_slice.stop - row_slice.start
             yield draw_slice, row_slice, values[:num_draws, :num_rows]
 

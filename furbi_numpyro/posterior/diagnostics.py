@@ -81,6 +81,8 @@ def summary_of(draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequ
     tails, (num_chains, num_draws) = arguments.tails(prob), draws.num_clusters.shape
     kept = f", one in {draws.thinning} of {_num_sweeps(draws):,} sweeps" if draws.thinning > 1 else ""
     run = f"{draws.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."
+    if draws.device is not None:
+        run += f" It ran on the {draws.device}."
     rows: Entries = {each.name: _describe(each, tails, mcmc=draws.method != "SVI") for each in shown}
     return Summary(rows, list(_warnings(draws, rows)), [run, *notes])
 

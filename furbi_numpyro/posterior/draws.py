@@ -59,6 +59,7 @@ class Draws:
         schema: After `fit_table`, how the table's columns follow from the model's latent rows, in place of `units`.
         values: With a schema, the table's modelled entries as numbers.
         table: A copy of the table that a ready model was given, or its stored form.
+        device: The kind of device on which `fit` sampled; None if that is not known.
     """
 
     site: str
@@ -91,6 +92,7 @@ class Draws:
     values: Float[np.ndarray, "rows table_columns"] | None = None
     table: Any = None
     other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] | None = None
+    device: str | None = None
 
     @property
     def has_likelihood(self) -> bool:

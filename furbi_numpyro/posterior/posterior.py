@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpyro.infer import MCMC
 
+from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.posterior import (
     arviz_export,
     availability,
@@ -57,6 +58,7 @@ class Posterior:
         self._pointwise: Pointwise | None = None
 
     @classmethod
+    @cpu_first
     def from_mcmc(cls, mcmc: MCMC, *model_args: Any, site: str | None = None, **model_kwargs: Any) -> Self:
         """Returns the posterior of an `mcmc` that has run one of the Gibbs kernels, or NUTS on a mixture.
 
@@ -88,6 +90,7 @@ class Posterior:
         return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._draws.params or {})
 
     @property
+    @cpu_first
     def labels(self) -> Int[np.ndarray, "chains draws rows"]:
         """Each row's atom; hyper-tied rows share a label. A label means nothing from one draw to the next.
 
@@ -154,6 +157,7 @@ class Posterior:
 
     # Densities and new rows.
 
+    @cpu_first
     def density(
         self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None
     ) -> Band:
@@ -173,6 +177,7 @@ class Posterior:
         """
         return densities.density(self._draws, grid, group, prob, columns, given)
 
+    @cpu_first
     def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None) -> Band:
         """Returns a group's distribution function, with `grid`, `group`, `prob` and `given` as for `density`.
 
@@ -180,6 +185,7 @@ class Posterior:
         """
         return densities.cdf(self._draws, grid, group, prob, columns, given)
 
+    @cpu_first
     def quantile(self, levels: Any, group: Any = None, prob: float = 0.95, *, column: Hashable = None) -> Band:
         """Returns the quantiles of a `group`'s rows or random effects at some `levels`, such as `[0.1, 0.5, 0.9]`.
 
@@ -188,6 +194,7 @@ class Posterior:
         """
         return contrasts.quantile(self._draws, levels, group, prob, column)
 
+    @cpu_first
     def contrast(
         self,
         a: Hashable,
@@ -210,6 +217,7 @@ class Posterior:
         """
         return contrasts.contrast(self._draws, a, b, quantiles, prob, column)
 
+    @cpu_first
     def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0, given: Any = None) -> Any:
         """Returns `num_draws` draws of a new row of `group`; without a likelihood, of a new value of the measure.
 
@@ -221,6 +229,7 @@ class Posterior:
         """
         return prediction.predict(self._draws, group, num_draws, seed, given)
 
+    @cpu_first
     def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
         """Returns the log posterior predictive density of new rows, each on its own.
 
@@ -234,6 +243,7 @@ class Posterior:
         """
         return prediction.log_density(self._draws, y, group)
 
+    @cpu_first
     def classify(
         self, y: Any, group: Any = None, *, partition: Any = None, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows clusters+1"]:
@@ -248,6 +258,7 @@ class Posterior:
         _, place = clusters.read_partition(self._draws, self.partition() if partition is None else partition)
         return prediction.classify(self._draws, y, group, place, max_draws)
 
+    @cpu_first
     def impute(
         self,
         y: Any = None,
@@ -272,16 +283,19 @@ class Posterior:
 
     # The partition.
 
+    @cpu_first
     def co_clustering(self, *, max_draws: int | None = None) -> Float[np.ndarray, "rows rows"]:
         """Returns the probability that two rows share an atom, from all draws or `max_draws` evenly spaced ones."""
         return clusters.co_clustering(self._draws, max_draws)
 
+    @cpu_first
     def hyper_ties(
         self, a: Hashable, b: Hashable, *, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows_a rows_b"]:
         """Returns the block of `co_clustering(max_draws=...)` for the rows of groups `a` and `b`, in fitted order."""
         return clusters.hyper_ties(self._draws, a, b, max_draws)
 
+    @cpu_first
     def partition(
         self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None, min_size: int | None = None
     ) -> Int[np.ndarray, " rows"]:
@@ -298,6 +312,7 @@ class Posterior:
             self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
         return strays.without_strays(self._draws, np.array(self._partitions[loss, max_draws]), min_size)
 
+    @cpu_first
     def credible_ball(
         self, loss: Literal["vi", "binder"] = "vi", *, prob: float = 0.95, max_draws: int | None = None
     ) -> partitions.CredibleBall:
@@ -305,12 +320,14 @@ class Posterior:
         center = self.partition(loss, max_draws=max_draws)
         return partitions.credible_ball(self._thinned_labels(max_draws), center, loss, prob)
 
+    @cpu_first
     def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
         """Returns each cluster's size, count and mean by group, for integer labels `partition` or `partition()`."""
         return clusters.cluster_table(self._draws, self.partition() if partition is None else partition)
 
     # Scores, diagnostics and files.
 
+    @cpu_first
     def log_cpo(self) -> Float[np.ndarray, " rows"]:
         """Returns each row's log density given the others: the harmonic mean of its mixture density over the draws.
 
@@ -320,10 +337,12 @@ class Posterior:
         """
         return self._reduced("`log_cpo`").log_cpo.copy()
 
+    @cpu_first
     def scores(self) -> Scores:
         """Returns ALCPO, MLCPO, LPML and WAIC with standard errors, without rows that are masked or wholly missing."""
         return scores.scores(self._reduced("`scores`"))
 
+    @cpu_first
     def summary(self, prob: float = 0.95) -> diagnostics.Summary:
         """Returns estimates, R-hat and effective sample sizes, with `.warnings` on mixing, truncation and divergences.
 
@@ -332,6 +351,7 @@ class Posterior:
         """
         return diagnostics.summary(self._draws, prob)
 
+    @cpu_first
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Returns an `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; it needs the extra `arviz`.
 
@@ -380,6 +400,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     return Posterior(storage.load(path))
 
 
+@cpu_first
 def compare(fits: Mapping[Any, Posterior]) -> Table:
     """Ranks fits of the same rows by LPML, best first.
 

@@ -44,7 +44,7 @@ _TREES = ("params", "moves", "other_draws")
 def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     header = {name: getattr(draws, name) for name in _FACTS}
     header |= {"samples": list(draws.samples), "columns": None} | _entries("group_labels", draws.group_labels)
-    header |= {"thinning": draws.thinning, "other_measures": list(draws.other_measures)}
+    header |= {"thinning": draws.thinning, "other_measures": list(draws.other_measures), "device": draws.device}
     arrays = {name: getattr(draws, name) for name in _ARRAYS + _OPTIONAL_ARRAYS if getattr(draws, name) is not None}
     arrays |= {f"sample_{place}": values for place, values in enumerate(draws.samples.values())}
     if draws.units is not None:
@@ -65,6 +65,7 @@ def load(path: str | os.PathLike[str]) -> Draws:
         fields |= {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
         fields["samples"] = {name: arrays[f"sample_{place}"] for place, name in enumerate(header["samples"])}
         fields |= {"thinning": header.get("thinning", 1), "other_measures": tuple(header.get("other_measures", ()))}
+        fields["device"] = header.get("device")
         if "units_shift" in arrays:
             fields["units"] = Units(arrays["units_shift"], arrays["units_scale"], _labels(header, "columns"))
         fields |= {name: _nested(header.get(name), arrays) for name in _TREES}

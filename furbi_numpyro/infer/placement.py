@@ -1,0 +1,59 @@
+"""Whether a fit repays an accelerator.
+
+The rule compares two estimates of the whole wait. Their constants are from `python -m benchmarks.gpu`, whose table is
+in the manual's page on speed. It reads no clock, so the same call on the same machine always gets the same device.
+"""
+
+import math
+import os
+
+import jax
+import numpy as np
+
+from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.internals.devices import spare_accelerator
+from furbi_numpyro.sites import Site
+
+# A CPU's core takes so many seconds for a sweep of very few rows.
+CPU_SWEEP_SECONDS = 1e-4
+# Each entry of the rows adds so many where the likelihood is normal, which lets the atoms be integrated out.
+NORMAL_ENTRY_SECONDS = 1e-8
+# Each adds so many under any other likelihood, and where the rows depend on a random effect.
+OTHER_ENTRY_SECONDS = 2e-7
+# An accelerator takes at least so many seconds for a sweep, however many chains make it together.
+ACCELERATOR_SWEEP_SECONDS = 1e-3
+# It takes so many seconds longer than a CPU to compile a fit.
+ACCELERATOR_COMPILE_SECONDS = 20.0
+
+
+def device_for(info: ModelInfo, num_chains: int, num_sweeps: int, *, visits_rows: bool) -> jax.Device | None:
+    """Chooses the device of a fit; None stands for the present one.
+
+    Args:
+        info: The model on one of its data sets. An array that the user has put on a device takes the fit there.
+        num_chains: The chains of all the data sets.
+        num_sweeps: The sweeps of each chain.
+        visits_rows: Whether the sampler takes the rows one at a time, which never repays an accelerator.
+    """
+    for array in info.data:
+        if isinstance(array, jax.Array) and array.committed and len(array.devices()) == 1:
+            return next(iter(array.devices()))
+    if visits_rows or spare_accelerator() is None:
+        return None
+    one_chain = CPU_SWEEP_SECONDS + sum(_seconds_of_rows(site, info) for site in info.centre.sites.values())
+    on_cpu = one_chain * math.ceil(num_chains / num_cores())
+    gain = num_sweeps * (on_cpu - ACCELERATOR_SWEEP_SECONDS)
+    return spare_accelerator() if gain > ACCELERATOR_COMPILE_SECONDS else None
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _seconds_of_rows(site: Site, info: ModelInfo) -> float:
+    """Estimates what one FuRBI site's rows add to a sweep on a CPU."""
+    if site.obs is None:
+        observed = (x["value"] for x in info.centre.trace.values() if x["type"] == "sample" and x["is_observed"])
+        return OTHER_ENTRY_SECONDS * (len(site.group) + sum(map(np.size, observed)))
+    is_normal = site.likelihood is not None and site.likelihood.is_normal
+    return (NORMAL_ENTRY_SECONDS if is_normal else OTHER_ENTRY_SECONDS) * np.size(site.obs)
