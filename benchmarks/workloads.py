@@ -80,3 +80,47 @@ def incomplete(table, pattern, num_patterns):
 def by_pattern(table):
     pattern, patterns = furbi.missing_patterns(table)
     return table, pattern, len(patterns)
+
+
+def _additive_weights():
+    theta = numpyro.sample("theta", dist.Gamma(3.0, 3.0))
+    return furbi.Additive(furbi.GammaProcess(theta), numpyro.sample("z", dist.Uniform(0.0, 1.0)))
+
+
+def densities(y, group):
+    base = furbi.NormalInverseGammaBase(0.0, 0.1, 2.0, 2.0, numpyro.sample("rho", dist.Uniform(-1.0, 1.0)))
+    furbi.sample("y", furbi.NFuRBI(_additive_weights(), base), furbi.NormalKernel(), group=group, obs=y)
+
+
+def table(y, group):
+    columns = y.shape[1]
+    base = furbi.SharedBase(furbi.NormalInverseWishartBase(0.0, 0.1, columns + 4.0, 3 * np.eye(columns)))
+    furbi.sample("y", furbi.NFuRBI(_additive_weights(), base), furbi.NormalKernel(), group=group, obs=y)
+
+
+def table_with_holes(rows, columns=8):
+    """Four clusters in two groups; a fifth of the rows lack one entry."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(0.0, 2.0, (4, columns))[rng.integers(4, size=rows)] + rng.normal(size=(rows, columns))
+    y[rng.integers(5 * columns, size=(rows, 1)) == np.arange(columns)] = np.nan
+    return y.astype(np.float32), rng.integers(2, size=rows, dtype=np.int32)
+
+
+def effects(y, x, unit, group):
+    beta = numpyro.sample("beta", dist.Normal().expand([x.shape[1]]).to_event(1))
+    base = furbi.NormalBase(0.0, 1.0, numpyro.sample("rho", dist.Uniform(-1.0, 1.0)))
+    effect = furbi.sample("effect", furbi.NFuRBI(_additive_weights(), base), group=group)
+    numpyro.sample("y", dist.Poisson(jnp.exp(x @ beta + effect[unit])), obs=y)
+
+
+COEFFICIENTS = np.array([0.3, -0.2, 0.1])
+
+
+def counts_in_units(rows):
+    """Poisson counts with three covariates, twenty for each unit, whose effects take three values in each group."""
+    rng = np.random.default_rng(0)
+    unit = np.arange(rows, dtype=np.int32) // 20
+    group = rng.integers(2, size=unit[-1] + 1, dtype=np.int32)
+    effect = rng.integers(-1, 2, len(group)) * (1 - 1.7 * group)
+    x = rng.normal(size=(rows, len(COEFFICIENTS))).astype(np.float32)
+    return rng.poisson(np.exp(x @ COEFFICIENTS + effect[unit])).astype(np.int32), x, unit, group
