@@ -5,7 +5,7 @@ DEVICE ?= cpu
 
 BIN := $(VENV)/bin
 
-.PHONY: help demo lint test test-quick test-slow test-lowest docs notebooks benchmarks
+.PHONY: help demo lint test test-quick test-slow test-lowest test-gpu-compiler docs notebooks benchmarks
 
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
@@ -13,6 +13,7 @@ help:
 	@echo "make test-quick  the same in two to three minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests"
 	@echo "make test-lowest run the tests with the lowest versions that pyproject.toml allows, on Python 3.11"
+	@echo "make test-gpu-compiler  compile the samplers for a GPU, which needs Linux but no GPU"
 	@echo "make docs        build the documentation into site/"
 	@echo "make notebooks   execute the notebooks in place"
 	@echo "make benchmarks  run the benchmarks on DEVICE (default: cpu)"
@@ -43,6 +44,13 @@ test-lowest:
 	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
 	$(VENV)-lowest/bin/pytest -n 2 --dist loadgroup -W ignore::DeprecationWarning
+
+# XLA's GPU compiler must be of JAX's own version. It gets a folder apart, since JAX would else look for a driver.
+test-gpu-compiler: $(VENV)/.installed-test
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && folder=$(VENV)/gpu-compiler-$$version && \
+	{ test -d $$folder || $(BIN)/python -m pip install --no-deps --target $$folder \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12; } && \
+	JAX_PLATFORMS=cpu PYTHONPATH=$$folder $(BIN)/pytest -n 2 -rP tests/integration/devices/test_gpu_compiler.py
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict

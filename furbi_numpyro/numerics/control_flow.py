@@ -52,8 +52,8 @@ def attempts_in_turn(
         return select(accepted, proposed, state), (accepted, notes)
 
     if on_cpu():
-        end, (accepted, notes) = lax.scan(one_attempt, start, seeds)
-        return end, accepted, notes
+        end, outcomes = lax.scan(one_attempt, start, seeds)
+        return end, outcomes[0], outcomes[1]
 
     index = jnp.arange(len(seeds), dtype=jnp.int32)
     all_attempts = jax.jit(jax.vmap(attempt, (None, 0)))

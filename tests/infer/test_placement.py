@@ -1,4 +1,4 @@
-"""Where a fit runs once JAX has an accelerator. The CPU stands in for one, since the package asks only JAX's backend."""
+"""Where a fit runs once JAX has an accelerator. The CPU stands in for one, under another name of its backend."""
 
 from functools import partial
 
