@@ -1,7 +1,8 @@
 """Whether a fit repays an accelerator.
 
-The rule compares two estimates of the whole wait. Their constants are from `python -m benchmarks.gpu`, whose table is
-in the manual's page on speed. It reads no clock, so the same call on the same machine always gets the same device.
+The rule compares two estimates of the whole wait. The CPU's constants are at or below the times in the manual's page
+on speed, so that a doubtful fit stays there. The accelerator's are estimates from its counts of launches, and
+`python -m benchmarks.gpu` measures them. The rule reads no clock, so one call on one machine always gets one device.
 """
 
 import math
@@ -11,19 +12,20 @@ import jax
 import numpy as np
 
 from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.infer.model.structure import covariance_width_of
 from furbi_numpyro.internals.devices import spare_accelerator
 from furbi_numpyro.sites import Site
 
 # A CPU's core takes so many seconds for a sweep of very few rows.
 CPU_SWEEP_SECONDS = 1e-4
-# Each entry of the rows adds so many where the likelihood is normal, which lets the atoms be integrated out.
-NORMAL_ENTRY_SECONDS = 1e-8
-# Each adds so many under any other likelihood, and where the rows depend on a random effect.
+# Each entry of the rows adds so many where the columns are normal and independent within a cluster.
+NORMAL_ENTRY_SECONDS = 1.5e-8
+# Each adds so many under full covariances or any other likelihood, and where the rows depend on a random effect.
 OTHER_ENTRY_SECONDS = 2e-7
 # An accelerator takes at least so many seconds for a sweep, however many chains make it together.
 ACCELERATOR_SWEEP_SECONDS = 1e-3
 # It takes so many seconds longer than a CPU to compile a fit.
-ACCELERATOR_COMPILE_SECONDS = 20.0
+ACCELERATOR_COMPILE_SECONDS = 30.0
 
 
 def device_for(info: ModelInfo, num_chains: int, num_sweeps: int, *, visits_rows: bool) -> jax.Device | None:
@@ -56,4 +58,5 @@ def _seconds_of_rows(site: Site, info: ModelInfo) -> float:
         observed = (x["value"] for x in info.centre.trace.values() if x["type"] == "sample" and x["is_observed"])
         return OTHER_ENTRY_SECONDS * (len(site.group) + sum(map(np.size, observed)))
     is_normal = site.likelihood is not None and site.likelihood.is_normal
-    return (NORMAL_ENTRY_SECONDS if is_normal else OTHER_ENTRY_SECONDS) * np.size(site.obs)
+    is_cheap = is_normal and covariance_width_of(site) == 1
+    return (NORMAL_ENTRY_SECONDS if is_cheap else OTHER_ENTRY_SECONDS) * np.size(site.obs)

@@ -21,7 +21,10 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
-ACCELERATOR_OPTIONS: dict[str, Any] = {}
+ACCELERATOR_OPTIONS: dict[str, Any] = {
+    # This emitter fails on a model's `x @ beta` under two levels of `vmap`. The products then go to cuBLAS.
+    "xla_gpu_enable_triton_gemm": False,
+}
 
 # The search for loop invariants takes a tenth of the compiling. The other two make XLA simplify twice as many times.
 TIDYING_PASSES = "while-loop-invariant-code-motion", "simplify-while-loops", "reshape-mover"
@@ -38,10 +41,10 @@ def is_tried_version() -> bool:
 
 
 def compiler_options(threaded: bool) -> dict[str, Any]:
-    """Returns the options for the present device. A GPU's compiler would obey some of the CPU's, to its harm."""
-    if not on_cpu():
-        return ACCELERATOR_OPTIONS
+    """Returns those of the present device's options that this XLA knows. A GPU would obey some of the CPU's too."""
     wanted = CPU_OPTIONS if threaded else CPU_OPTIONS | FEW_ROWS_OPTIONS
+    if not on_cpu():
+        wanted = ACCELERATOR_OPTIONS
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 

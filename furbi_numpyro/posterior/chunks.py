@@ -74,9 +74,11 @@ def blocks(
     draw_size = sum(math.prod(x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms, *per_draw))
     block = _even_size(len(draws), BLOCK_SIZE // (draw_size + chunk * outputs))
     device = spare_accelerator() if len(draws) * len(rows) * row_work >= FEWEST_ACCELERATED_ENTRIES else None
-    is_accelerated = device is not None or not on_cpu()
-    working_size = ACCELERATOR_WORKING_SIZE if is_accelerated else WORKING_SIZE
-    evaluate = _compiled(rows.bounds is None and not is_accelerated)
+    with running_on(device):
+        working_size = WORKING_SIZE if on_cpu() else ACCELERATOR_WORKING_SIZE
+        # The simulation of boxes on a CPU runs faster under XLA's own options.
+        options = {} if rows.bounds is not None and on_cpu() else compiler_options(threaded=False)
+    evaluate = _compiled(tuple(options.items()))
     batch = _even_size(block, working_size // (draw_size + chunk * row_work))
     block = batch * math.ceil(block / batch)
 
@@ -109,9 +111,8 @@ def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
 
 
 @functools.cache
-def _compiled(native: bool) -> Callable[..., Array]:
-    options = compiler_options(threaded=False) if native else None
-    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=options)
+def _compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., Array]:
+    return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=dict(options))
 
 
 def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, rows: RowChunk, per_draw: list) -> Array:

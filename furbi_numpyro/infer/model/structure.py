@@ -71,7 +71,7 @@ def structure_of(
         most_missing = None if None in bounds else max(bound or 0 for bound in bounds)
         num_atoms = max(_num_atoms(info, site.name, wanted, seated) for info in datasets)
         wide = any(_has_wide_intervals(info.centre.sites[site.name]) for info in datasets)
-        sites[site.name] = SiteStructure(num_atoms, len(site.group), _covariance_width(site), most_missing, wide)
+        sites[site.name] = SiteStructure(num_atoms, len(site.group), covariance_width_of(site), most_missing, wide)
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
     discrete = tuple(name for name, support in supports.items() if support.is_discrete)
     centres = tuple(name for name in supports if CENTRES_START in centre.trace[name]["infer"])
@@ -110,7 +110,7 @@ def _fewest_atoms(site: Site) -> int:
 
 def _most_missing(site: Site) -> int | None:
     """Only full covariances use the bound, so any other site keeps one structure whatever is missing."""
-    if site.obs is None or is_traced(site.obs) or _covariance_width(site) == 1:
+    if site.obs is None or is_traced(site.obs) or covariance_width_of(site) == 1:
         return None
     missing = np.isnan(site.obs).sum(1)
     most = int(missing[missing < site.obs.shape[1]].max(initial=0))
@@ -118,7 +118,7 @@ def _most_missing(site: Site) -> int | None:
 
 
 def _has_wide_intervals(site: Site) -> bool:
-    if site.bounds is None or _covariance_width(site) == 1:
+    if site.bounds is None or covariance_width_of(site) == 1:
         return False
     if is_traced(site.bounds):
         return True
@@ -127,5 +127,5 @@ def _has_wide_intervals(site: Site) -> bool:
     return bool(wide.filled(False).sum() >= WIDE_PER_ROW * len(points))
 
 
-def _covariance_width(site: Site) -> int:
+def covariance_width_of(site: Site) -> int:
     return site.base.shape[-1] - 1 if site.base.has_covariance else 1
