@@ -35,6 +35,10 @@ def print_row(*cells):
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def time_of(result):
+    return result.reason if isinstance(result, workers.Failure) else f"{1e3 * result.sweep:,.2f} ms"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run only the rows whose names have this text")
@@ -56,8 +60,8 @@ def main():
     are_exact = True
     with contextlib.closing(workers.results(tasks, deadline)) as results:
         for name in names:
-            if (result := next(results)) is None:
-                print_row(name, "out of time", *[""] * 4)
+            if isinstance(result := next(results), workers.Failure):
+                print_row(name, result.reason, *[""] * 4)
                 are_exact = False
                 continue
             error, errors = result
@@ -67,13 +71,13 @@ def main():
         for case in cases:
             device = next(results)
             cpu = next(results) if is_accelerated else device
-            if device is None or cpu is None:
-                print_row(str(case), "out of time", *[""] * 4)
+            if isinstance(device, workers.Failure) or isinstance(cpu, workers.Failure):
+                print_row(str(case), time_of(device), time_of(cpu), *[""] * 3)
                 continue
             print_row(
                 str(case),
-                f"{1e3 * device.sweep:,.2f} ms",
-                f"{1e3 * cpu.sweep:,.2f} ms",
+                time_of(device),
+                time_of(cpu),
                 f"{cpu.sweep / device.sweep:,.1f}",
                 f"{1e6 * device.data_bytes / bandwidth:,.2f} µs",
                 f"{device.compiling:.0f} s, {cpu.compiling:.0f} s",

@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import time
+import traceback
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from furbi_numpyro.infer.placement import num_cores
 
 # More processes would not fit in the memory of a small accelerator.
 MOST_PROCESSES = 10
+# Finishing a prepared task takes about so long.
+SECONDS_TO_FINISH = 4
 
 # What the task of this process has left to do.
 _finish = None
@@ -42,25 +45,38 @@ class Sweeps(NamedTuple):
         return sweeps.Stopwatch(self.case).measure
 
 
+class Failure(NamedTuple):
+    """Stands for the result of a task that raised, or that had not ended by the deadline."""
+
+    reason: str
+
+
+OUT_OF_TIME = Failure("out of time")
+
+
 def results(tasks, deadline):
-    """Yields each task's result in order, and None for those that have not ended by the deadline."""
+    """Yields each task's result, or its `Failure`, in order."""
     together = min(num_cores(), MOST_PROCESSES)
     for first in range(0, len(tasks), together):
         yield from _results_of_batch(tasks[first : first + together], deadline)
 
 
 def _results_of_batch(tasks, deadline):
-    if time.monotonic() >= deadline:
-        yield from [None] * len(tasks)
+    # A preparation that is too slow must leave the others time to finish.
+    prepared_by = deadline - SECONDS_TO_FINISH * len(tasks)
+    if time.monotonic() >= prepared_by:
+        yield from [OUT_OF_TIME] * len(tasks)
         return
     with contextlib.ExitStack() as stack:
         pools = [stack.enter_context(multiprocessing.get_context("spawn").Pool(1)) for _ in tasks]
         preparations = [pool.apply_async(_prepare, (task,)) for pool, task in zip(pools, tasks, strict=True)]
-        for preparation in preparations:
-            _result_by(deadline, preparation)
-        for pool in pools:
-            result = _result_by(deadline, pool.apply_async(_finish_task))
-            if result is not None:
+        failures = [_result_by(prepared_by, preparation) for preparation in preparations]
+        for pool, failure in zip(pools, failures, strict=True):
+            if failure is not None:
+                pool.terminate()
+        for pool, failure in zip(pools, failures, strict=True):
+            result = failure or _result_by(deadline, pool.apply_async(_finish_task))
+            if not isinstance(result, Failure):
                 pool.close()
                 pool.join()
             yield result
@@ -70,7 +86,10 @@ def _result_by(deadline, pending):
     try:
         return pending.get(max(deadline - time.monotonic(), 0))
     except multiprocessing.TimeoutError:
-        return None
+        return OUT_OF_TIME
+    except Exception as error:
+        traceback.print_exception(error)
+        return Failure(f"failed with {type(error).__name__}")
 
 
 def _prepare(task):

@@ -35,6 +35,8 @@ MakeKernel = Callable[[Model], MCMCKernel]
 CPU_LANES = 16
 # Under num_samples="auto" as many draws are kept as by default.
 AUTO_DRAWS = 2000
+# In choosing a device, a step of NUTS or its like counts as so many sweeps.
+GRADIENTS_PER_STEP = 50
 _BELONGS = {"rng_key": "Give an integer `seed`."} | {
     name: f"Give it to the kernel: sampler=functools.partial(furbi.BlockedGibbs, {name}=...)."
     for name in ("truncation", "inner_kernel", "init_clusters")
@@ -78,8 +80,8 @@ def fit(
         thinning: See `num_samples`.
         seed: The same seed gives the same draws on the same machine.
         progress_bar: Whether to show one.
-        checkpoint: A file in which to save the run as it goes. The same call resumes from it, and gives the draws of an
-            unbroken run.
+        checkpoint: A file in which to save the run as it goes. The same call resumes from it, and on the same machine
+            gives the draws of an unbroken run.
         site: The FuRBI site to report, where the model has several.
         chain_method: By default a CPU gives each chain a core, and an accelerator vectorises them.
         devices: Shards the rows over these, such as `jax.devices()`. Every host makes the same call.
@@ -227,6 +229,10 @@ def _kernel_and_device(
     if devices is not None:
         return kernel, next(each for each in devices if each.process_index == jax.process_index())
     num_sweeps = schedule.sweeps_for(schedule.num_draws)
+    if not isinstance(kernel, GibbsKernel):
+        # Such a kernel takes its chains in turn.
+        num_sweeps *= num_chains * GRADIENTS_PER_STEP
+        num_chains = 1
     device = device_for(info, num_chains, num_sweeps, visits_rows=isinstance(kernel, MarginalGibbs))
     if given is None and device is not None:
         with running_on(device):

@@ -37,7 +37,7 @@ def device_for(info: ModelInfo, num_chains: int, num_sweeps: int, *, visits_rows
         num_sweeps: The sweeps of each chain.
         visits_rows: Whether the sampler takes the rows one at a time, which never repays an accelerator.
     """
-    for array in info.data:
+    for array in (*info.data, *info.call.constants):
         if isinstance(array, jax.Array) and array.committed and len(array.devices()) == 1:
             return next(iter(array.devices()))
     if visits_rows or spare_accelerator() is None:

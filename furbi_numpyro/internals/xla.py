@@ -79,14 +79,18 @@ def materialize(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     XLA copies a chain of cheap operations into each of its consumers, however long it is, and drops optimisation
     barriers before it does so. It never copies a division, so this divides by a one that it cannot see through.
 
-    An accelerator recomputes an array sooner than it launches a kernel for it, and it respects a barrier. Only a scalar
-    gets one there, since that may decide a move, and all its consumers must then see the same rounding.
+    An accelerator recomputes an array sooner than it launches a kernel for it, so this does nothing there.
     """
     if not on_cpu():
-        return x if x.ndim else jax.lax.optimization_barrier(x)
+        return x
     if jnp.issubdtype(x.dtype, jnp.integer):
         return jax.lax.div(x, jnp.where(x == 0, 2, 1).astype(x.dtype))
     return x / jnp.where(jnp.isnan(x), x, 1.0)
+
+
+def rounded_once(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """Returns `x`, with the same bits for all its consumers. Two kernels that each computed it might round it apart."""
+    return materialize(x) if on_cpu() else jax.lax.optimization_barrier(x)
 
 
 def bit_generator() -> str:

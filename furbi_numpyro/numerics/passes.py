@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
-from furbi_numpyro.internals.xla import materialize, num_shards, on_cpu
+from furbi_numpyro.internals.xla import materialize, num_shards, on_cpu, rounded_once
 from furbi_numpyro.numerics.special import inverse_permutation
 
 # How many numbers a chunk's largest array may hold. A CPU wants it in cache; an accelerator wants all it can take.
@@ -189,6 +189,9 @@ def draw_labels(
     # Rounding in `total` must not carry the sum of the shares beyond the largest integer.
     scale = 2.0**31 * (1 - (len(weights) + 4) * 2.0**-23) / total
     shares = each_atom(lambda weight: (weight * scale + 0.5).astype(jnp.int32), weights)
+    if not on_cpu() and not isinstance(shares, list):
+        # Their sum and their running sums are made by different kernels there, and must agree to the last unit.
+        shares = rounded_once(shares)
     whole = across_atoms(lax.add, 0, shares)
     # This is `bits * whole / 2^32`, with only the small shortfall of `whole` in floating point.
     ticket, shortfall = (bits >> 1).astype(jnp.int32), (2**31 - 1 - whole).astype(total.dtype) + 1

@@ -89,6 +89,16 @@ def test_fit_many_counts_the_chains_of_all_its_data_sets(choice, num_chains, exp
     assert choice(partial(run, num_chains=num_chains))[1] == expected
 
 
+@pytest.mark.parametrize(("num_rows", "expected"), [(100, False), (100_000, True)])
+def test_nuts_goes_to_the_accelerator_from_fewer_rows(monkeypatch, choice, num_rows, expected):
+    def stop(*_, **__):
+        raise Chosen(moved[-1] is not None)
+
+    moved = moves_of(monkeypatch, "infer.fit")
+    monkeypatch.setattr(numpyro.infer.MCMC, "run", stop)
+    assert choice(lambda: fit(partial(mixture, DIRICHLET), rows(num_rows), sampler=numpyro.infer.NUTS)) == (expected,)
+
+
 def test_a_device_that_the_user_has_chosen_is_kept(choice):
     with jax.default_device(jax.devices("cpu")[0]):
         assert choice(lambda: fit(partial(mixture, DIRICHLET), rows(1_000_000))) == ("BlockedGibbs", False)

@@ -29,7 +29,7 @@ from furbi_numpyro.infer.gibbs.sweep import (
     update_atoms,
     update_latent,
 )
-from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.internals.xla import materialize, rounded_once
 from furbi_numpyro.numerics.special import select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Counts, Urn
@@ -135,7 +135,7 @@ def _seat_rows(
         num_empty = empty.sum()
         log_open = urn.log_open(num_atoms - num_empty, g) - jnp.log(jnp.where(empty, num_empty, 1))
         log_join = urn.log_join(jnp.maximum(size, 1.0), in_group, marks, g)
-        scores = materialize(scores + impossible_if_nan(prediction.log_density) + jnp.where(empty, log_open, log_join))
+        scores = rounded_once(scores + impossible_if_nan(prediction.log_density) + jnp.where(empty, log_open, log_join))
         lost = (own * jnp.isnan(prediction.log_density)).sum() > 0
         best = jnp.where((scores == scores.max()) & (scores > -jnp.inf), atom, -1).max()
         label = materialize(jnp.where(due, jnp.where(lost, num_atoms, best), label))

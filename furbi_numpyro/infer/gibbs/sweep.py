@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float, Int
 from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts, Partition, SiteState, count_blocks, count_moves
-from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.internals.xla import materialize, rounded_once
 from furbi_numpyro.numerics.boxes import Bounds
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Representation, WeightLaw, Weights
@@ -141,6 +141,7 @@ def metropolis(stream: RandomStream, log_ratio: Float[Array, ""], num_rows: Floa
 
     The ratio is a difference of terms of the order of `rows log(rows)`, which matters in float32 from some 50,000 rows.
     """
-    log_ratio, num_rows = materialize(log_ratio), materialize(num_rows)
+    log_ratio = rounded_once(log_ratio)
+    num_rows = rounded_once(num_rows)
     rounding = jnp.finfo(log_ratio.dtype).eps * num_rows * jnp.log(num_rows + 1)
     return (log_ratio > -stream.exponential()) & ((rounding < 0.06) | (jnp.abs(log_ratio) > 6 * rounding))

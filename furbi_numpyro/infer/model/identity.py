@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from furbi_numpyro.atoms.base import Clusters
 from furbi_numpyro.atoms.likelihood import Atoms, of_rows
 from furbi_numpyro.infer.model.call import Execution, ModelCall, central_value
+from furbi_numpyro.internals.devices import full_precision
 from furbi_numpyro.internals.jaxprs import classes_in, has_users_code, program_digest
 from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.numerics.parameters import as_floats
@@ -46,6 +47,7 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
     return program_digest(everything, data, np.int32(1), np.zeros(2, np.uint32))
 
 
+@full_precision()
 def signature(call: ModelCall, data: list[Any]) -> Signature:
     """Sums up each term of the density at each of two points, by its size and two sums of its entries."""
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
@@ -33,8 +34,17 @@ def test_it_prints_a_table_of_right_posteriors_and_times(tmp_path, only, rows):
     assert len(re.findall(r"^\| [^|]+ \| (?:right: |[\d.,]+ ms \|)", run.stdout, re.MULTILINE)) == rows
 
 
-def test_what_misses_the_deadline_is_given_up():
-    tasks = [workers.Comparison("Exact: learned correlation", 64, 200)] * 3
-    began = time.monotonic()
-    assert list(workers.results(tasks, began + 0.5)) == [None] * 3
-    assert time.monotonic() - began < 10
+class Sleep(NamedTuple):
+    seconds: float
+
+    def prepare(self):
+        time.sleep(self.seconds)
+        return lambda: self.seconds
+
+
+@pytest.mark.slow
+def test_a_task_that_raises_or_is_too_slow_loses_no_other(monkeypatch):
+    monkeypatch.setattr(workers, "num_cores", lambda: 3)
+    monkeypatch.setattr(workers, "SECONDS_TO_FINISH", 10)
+    results = workers.results([Sleep(-1), Sleep(3600), Sleep(0.1)], time.monotonic() + 90)
+    assert list(results) == [workers.Failure("failed with ValueError"), workers.OUT_OF_TIME, 0.1]
