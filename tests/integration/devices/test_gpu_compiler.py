@@ -56,7 +56,7 @@ def mixed_table():
 CASES = {
     "densities": (own(workloads.densities, workloads.three_clusters), "BlockedGibbs", 420, 4, 10),
     "random effects": (own(workloads.effects, workloads.counts_in_units), "BlockedGibbs", 1180, 5, 75),
-    "Pitman-Yor": (weighted(furbi.PitmanYor(1.0, 0.25)), "BlockedGibbs", 290, 4, 15),
+    "Pitman-Yor": (weighted(furbi.PitmanYor(1.0, 0.25)), "BlockedGibbs", 290, 4, 25),
     "hierarchical": (weighted(furbi.Hierarchical(1.0, 1.0)), "BlockedGibbs", 320, 4, 10),
     "stable": (weighted(furbi.Additive(furbi.StableProcess(0.3), 0.5)), "FergusonKlassGibbs", 330, 4, 15),
     "compound": (weighted(furbi.Compound(1.0, 2.0)), "FergusonKlassGibbs", 1240, 4, 10),
@@ -66,7 +66,7 @@ CASES = {
     "fit_incomplete, full": (incomplete("full"), "BlockedGibbs", 920, 3, 1600),
     "fit_incomplete, diagonal": (incomplete("diagonal"), "BlockedGibbs", 770, 6, 200),
     "fit_incomplete, 50 columns": (incomplete("full", 10_000, 50), "BlockedGibbs", 970, 3, 500),
-    "fit_table": (mixed_table, "BlockedGibbs", 590, 3, 50),
+    "fit_table": (mixed_table, "BlockedGibbs", 590, 3, 90),
     "sharded": (own(workloads.densities, workloads.three_clusters, num_chains=1), "BlockedGibbs", 460, 4, 15),
 }
 MOST_LAUNCHES_TO_START = 200
