@@ -114,7 +114,9 @@ def _compile(
     threaded = num_rows >= FEWEST_THREADED_ROWS
 
     def staged(function: Callable[..., Any]) -> Any:
-        return jax.jit(function if threaded or layout.devices else in_native_kernels(function))
+        if threaded or layout.devices:
+            return jax.jit(function)
+        return jax.jit(in_native_kernels(function, under_vmap=layout.lanes is not None))
 
     step, record = staged(chain.step), staged(partial(chain.record_of, layout.site, labelled=layout.keep_labels))
 

@@ -1,8 +1,8 @@
 """Whether a fit repays an accelerator.
 
-The rule compares two estimates of the whole wait. The CPU's constants are at or below the times in the manual's page
-on speed, so that a doubtful fit stays there. The accelerator's are estimates from its counts of launches, and
-`python -m benchmarks.gpu` measures them. The rule reads no clock, so one call on one machine always gets one device.
+The rule compares two estimates of the whole wait. Its constants are from `python -m benchmarks.gpu` on an H100 beside
+16 cores, rounded so that a doubtful fit stays on the CPU. The rule reads no clock, so one call on one machine always
+gets one device.
 """
 
 import math
@@ -19,13 +19,13 @@ from furbi_numpyro.sites import Site
 # A CPU's core takes so many seconds for a sweep of very few rows.
 CPU_SWEEP_SECONDS = 1e-4
 # Each entry of the rows adds so many where the columns are normal and independent within a cluster.
-NORMAL_ENTRY_SECONDS = 1.5e-8
+NORMAL_ENTRY_SECONDS = 1.2e-8
 # Each adds so many under full covariances or any other likelihood, and where the rows depend on a random effect.
-OTHER_ENTRY_SECONDS = 2e-7
+OTHER_ENTRY_SECONDS = 1e-7
 # An accelerator takes at least so many seconds for a sweep, however many chains make it together.
 ACCELERATOR_SWEEP_SECONDS = 1e-3
 # It takes so many seconds longer than a CPU to compile a fit.
-ACCELERATOR_COMPILE_SECONDS = 30.0
+ACCELERATOR_COMPILE_SECONDS = 15.0
 
 
 def device_for(info: ModelInfo, num_chains: int, num_sweeps: int, *, visits_rows: bool) -> jax.Device | None:

@@ -40,15 +40,19 @@ EMITTED = frozenset(
     xor""".split()  # noqa: SIM905
 )
 # Other versions turn a scatter in such a kernel into a loop, but this one leaves it to the emitter, which fails.
-if jax.__version_info__[:2] == (0, 11):
+_EMITS_SCATTERS = jax.__version_info__[:2] != (0, 11)
+if not _EMITS_SCATTERS:
     EMITTED = frozenset(name for name in EMITTED if not name.startswith("scatter"))
 
 
-def in_native_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_native_kernels(function: Callable[..., Any], *, under_vmap: bool = False) -> Callable[..., Any]:
     """Regroups a function of arrays, whose program must then be compiled with `compiler_options(False)`.
 
-    XLA's own options hand large sums to a library that such a kernel cannot call.
+    XLA's own options hand large sums to a library that such a kernel cannot call. A function that is to be called
+    `under_vmap` must say so, since that turns its updates at an index into scatters.
     """
+    if under_vmap and not _EMITS_SCATTERS:
+        return function
 
     def regrouped(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)

@@ -23,6 +23,8 @@ ACCELERATOR_CHUNK = 2**26
 SUM_CHUNK = 2**14
 # An accelerator makes up to so many sums by bin as dense reductions, each of which reads all the rows.
 MOST_DENSE_SUMS = 256
+# Those reductions have at most so many terms in all. At four times that, an H100 scatters four times as fast.
+MOST_DENSE_TERMS = 2**26
 # It makes more by one scatter into up to so many copies of the bins, and then adds the copies.
 COPIES_OF_BINS = 1024
 # The copies have at most one bin for so many rows, so that they take less memory than the rows do.
@@ -216,7 +218,8 @@ def draw_labels(
 def _sum_at_once(values: Shaped[Array, "rows *entry"], bins: Int[Array, " rows"], size: int) -> Array:
     """Sums by bin on an accelerator, where a plain scatter would queue all the rows at a few addresses."""
     entry = values.shape[1:]
-    if size * math.prod(entry) <= MOST_DENSE_SUMS:
+    num_sums = size * math.prod(entry)
+    if num_sums <= MOST_DENSE_SUMS and num_sums * len(bins) <= MOST_DENSE_TERMS:
         is_in_bin = (bins == jnp.arange(size)[:, None]).reshape(size, *[1] * len(entry), -1)
         return jnp.where(is_in_bin, jnp.moveaxis(values, 0, -1), 0).sum(-1, dtype=values.dtype)
     # Neighbouring rows add to different copies of the bins, which also keeps each partial sum short.

@@ -110,7 +110,8 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
         before = _statistics(joint, state, _atoms_of(draw, state), draw.y) | _of_new_row(joint, draw)
 
         def step(state, iteration):
-            state, report = in_native_kernels(chain.step)(state, [draw.y], Clock(iteration, jnp.array(0)))
+            regrouped = in_native_kernels(chain.step, under_vmap=True)
+            state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0)))
             measure = report.measures["y"]
             y = jnp.where(jnp.isnan(draw.y), jnp.nan, state.sites["y"].rows) if joint.in_intervals else draw.y
             after = _statistics(joint, state, measure.atoms, y) | _predicted(joint, state, measure, y)
