@@ -28,7 +28,8 @@ def test_it_prints_a_table_of_right_posteriors_and_times(tmp_path, only, rows):
     for name in EXTRAS:
         (tmp_path / f"{name}.py").write_text("raise ImportError")
     command = [sys.executable, "-m", "benchmarks.gpu", "--only", only]
-    environment = os.environ | {"PYTHONPATH": str(tmp_path), "JAX_PLATFORMS": "cpu"}
+    folders = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | {"PYTHONPATH": folders, "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(command, cwd=Path(__file__).parents[3], env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
     assert len(re.findall(r"^\| [^|]+ \| (?:right: |[\d.,]+ ms \|)", run.stdout, re.MULTILINE)) == rows
