@@ -24,7 +24,7 @@ FEWEST_UNROLLED_ROWS, MOST_UNROLLED_TERMS = 20_000, 128
 class Likelihood(Part):
     """The law of a row given its atom. Only `__call__` must be written; the other methods are shortcuts and checks."""
 
-    # Whether the rows are normal around their atoms, which gives `Posterior` closed forms and lets a file hold it.
+    # Whether the rows are normal around their atoms, which lets them be intervals and lets a file hold the likelihood.
     is_normal: ClassVar[bool] = False
     # Whether it may be given any part of the rows, with NaN for those that a mask hides. A function from the model may
     # not, since it can close over covariates of all of them.
@@ -63,7 +63,7 @@ class Likelihood(Part):
         law = without_events(self(values))
         if not isinstance(law, dist.MultivariateNormal):
             return None
-        mean = jnp.broadcast_to(law.mean, (len(values), *law.event_shape))
+        mean = jnp.broadcast_to(law.mean, (len(jax.tree.leaves(values)[0]), *law.event_shape))
         return mean, jnp.broadcast_to(law.covariance_matrix, mean.shape + law.event_shape)
 
     def parameters(self, obs_ndim: int) -> Float[Array, "#rows *columns"] | None:
@@ -173,12 +173,16 @@ class Rows(NamedTuple):
 
 def of_groups(atom: Float[Array, "#groups *atom"], group: Int[Array, " rows"]) -> Values:
     """Gives each row its own group's value of one atom."""
-    return jnp.broadcast_to(atom, group.shape + atom.shape[1:]) if len(atom) == 1 else atom[group]
+
+    def of_leaf(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, group.shape + leaf.shape[1:]) if len(leaf) == 1 else leaf[group]
+
+    return jax.tree.map(of_leaf, atom)
 
 
 def of_rows(atoms: Atoms, labels: Int[Array, " rows"], group: Int[Array, " rows"]) -> Values:
     """Gives each row its own group's value of its own atom."""
-    return atoms[labels, 0] if atoms.shape[1] == 1 else atoms[labels, group]
+    return jax.tree.map(lambda leaf: leaf[labels, 0] if leaf.shape[1] == 1 else leaf[labels, group], atoms)
 
 
 def impossible_if_nan(log_likelihood: Array) -> Array:

@@ -9,6 +9,8 @@ from jaxtyping import Int
 from scipy import special
 
 from furbi_numpyro.columns.maps import Vector
+from furbi_numpyro.inputs.frames import Column
+from furbi_numpyro.inputs.messages import warn
 
 Limits = tuple[float, float]
 
@@ -50,3 +52,29 @@ def _starts_with_heap(counts: Int[np.ndarray, " distinct"]) -> bool:
     # The neighbours' own counts are noisy, so the heap must also hold most of what the four have together.
     chance = special.bdtrc(counts[0] - 1, counts[: 1 + NEIGHBOURS].sum(), 1 / (1 + NEIGHBOURS))
     return bool(counts[0] >= LEAST_HEAP_RATIO * typical and chance < LARGEST_CHANCE)
+
+
+def require_within(column: Column, limits: Limits) -> None:
+    """Refuses a fitted column that has a value beyond the limits which the user gave."""
+    if not column.is_numeric:
+        raise ValueError(f"`bounds` names {column.name!r}, which is not a column of numbers.")
+    values = column.numbers()
+    if (rows := _rows_beyond(values, limits)).size:
+        raise ValueError(
+            f"Column {column.name!r} has {values[rows[0]]:g} at row {rows[0]}, outside its bounds of {limits[0]:g} to "
+            f"{limits[1]:g}. Correct the entry, mark it as missing, or widen the bounds."
+        )
+
+
+def warn_if_beyond(name: Hashable, values: Vector, limits: Limits) -> None:
+    """Warns of a new row that has a value beyond the fit's limits."""
+    if (rows := _rows_beyond(values, limits)).size:
+        warn(
+            f"Column {name!r} was fitted with values from {limits[0]:g} to {limits[1]:g}, but has {values[rows[0]]:g} "
+            f"at row {rows[0]}. Such a row has density zero, and is otherwise read as if it had the nearest possible "
+            "value. Correct the entry, mark it as missing, or fit with wider `bounds`."
+        )
+
+
+def _rows_beyond(values: Vector, limits: Limits) -> Int[np.ndarray, " beyond"]:
+    return np.flatnonzero((values < limits[0]) | (values > limits[1]))

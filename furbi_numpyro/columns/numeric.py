@@ -1,18 +1,19 @@
 """A column of numbers as an increasing function of one latent coordinate."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from furbi_numpyro.columns.limits import NO_LIMITS, Limits, with_heaped_ends
+from furbi_numpyro.columns.coding import Box, Coding
+from furbi_numpyro.columns.limits import NO_LIMITS, Limits, warn_if_beyond, with_heaped_ends
 from furbi_numpyro.columns.maps import Map, Vector, choose_map
+from furbi_numpyro.inputs.frames import Column
+from furbi_numpyro.inputs.messages import warn
 from furbi_numpyro.numerics.heaps import heap_widths
-
-Box = Float[np.ndarray, "values coordinates 2"]
 
 RANGES = {
     "real": (-np.inf, np.inf),
@@ -21,14 +22,18 @@ RANGES = {
     "proportion": (0.0, 1.0),
     "count": (0.0, np.inf),
 }
-# A latent interval is taken for its middle if it is narrower than these: in densities, and in the sampler.
-NARROWEST_SCORED, NARROWEST_SAMPLED = 0.005, 0.03
-# A count gets a probability of its own if it is commoner than the map explains, by so many deviations and this share.
-SPIKE_DEVIATIONS, SPIKE_SHARE = 3.0, 0.02
+# A density takes a latent interval for its middle if the interval is narrower than this.
+NARROWEST_SCORED = 0.005
+# The sampler takes a latent interval for its middle if the interval is narrower than this.
+NARROWEST_SAMPLED = 0.03
+# A count gets a probability of its own only if it is commoner than the map explains by this many deviations.
+SPIKE_DEVIATIONS = 3.0
+# The excess of such a count must also be this share of the rows.
+SPIKE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
-class Numeric:
+class Numeric(Coding):
     """The coordinate is `ndtri(F(x))`, where `F` mixes `ndtr(map(x))` with point masses on a few `spikes`.
 
     A spike is an end of the range that occurs, a heap at a bound, or a very common count. It has an interval of the
@@ -51,8 +56,6 @@ class Numeric:
     spikes: tuple[float, ...] = ()
     masses: tuple[float, ...] = ()
     bounds: Limits = NO_LIMITS
-
-    width: ClassVar[int] = 1
 
     @classmethod
     def of(
@@ -103,8 +106,25 @@ class Numeric:
 
     @property
     def has_ties(self) -> bool:
-        """Whether some value has a probability of its own, rounding aside."""
         return self.is_discrete or bool(self.spikes) or self.bounds != NO_LIMITS
+
+    @property
+    def heaps(self) -> tuple[float, ...]:
+        return () if self.is_discrete else self.spikes
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return RANGES[self.kind]
+
+    def read(self, column: Column, *, any_number: bool = False) -> Vector:
+        if any_number:
+            return column.numbers()
+        values = read_numbers(column, self.kind, declared=self.declared)
+        warn_if_beyond(column.name, values, self.bounds)
+        return values
+
+    def unrounded(self) -> Self:
+        return replace(self, step=0.0)
 
     def encode(self, values: Vector) -> tuple[Box, Vector]:
         """Returns each value's latent interval, and what its log density gains on the way back.
@@ -116,7 +136,8 @@ class Numeric:
         if self.is_discrete:
             lower = np.where(x == self.bounds[0], -np.inf, self._latent(x, "left"))
             upper = np.where(x == self.bounds[1], np.inf, self._latent(x + 1, "left"))
-            point, middle = upper - lower < NARROWEST_SCORED, x + 0.5
+            point = upper - lower < NARROWEST_SCORED
+            middle = x + 0.5
         else:
             point = ~np.isin(x, (least, most, *self.bounds))
             unseen_end = np.isin(x, (least, most)) & ~np.isin(x, self.spikes)
@@ -124,31 +145,35 @@ class Numeric:
             lower = np.where(np.isin(x, (least, self.bounds[0])), -np.inf, self._latent(ends, "left"))
             upper = np.where(np.isin(x, (most, self.bounds[1])), np.inf, self._latent(ends, "right"))
             middle = x
-        latent, standard = self._latent(middle[point], "left"), self.map(middle[point])
-        lower[point], upper[point], gain = latent, latent, np.zeros(len(x))
+        latent = self._latent(middle[point], "left")
+        standard = self.map(middle[point])
+        lower[point] = latent
+        upper[point] = latent
+        gain = np.zeros(len(x))
         gain[point] = self.map.log_slope(middle[point]) + np.log1p(-sum(self.masses)) + (latent**2 - standard**2) / 2
         return np.column_stack([lower, upper])[:, None], np.where(x == values, gain, -np.inf)
 
-    def coarsened(self, values: Vector) -> Box:
+    def coarsened(self, values: Vector, boxes: Box) -> Box:
         """Returns the intervals that the sampler sees, in which a rounded value stands for all that round to it.
 
         Equal values would else each get a cluster of no variance. A heap stands for as wide a stretch as would hold so
         many rows at the density around it.
         """
-        distinct, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-        bounds, (least, most) = self.encode(distinct)[0][:, 0], RANGES[self.kind]
+        distinct, first, which, counts = np.unique(values, return_index=True, return_inverse=True, return_counts=True)
+        bounds = boxes[first, 0]
+        least, most = RANGES[self.kind]
         plain = np.isfinite(bounds).all(1) & ~np.isin(distinct + 0.5 * self.is_discrete, self.spikes)
         if not plain.any():
             return bounds[which, None]
-        middle, counts, x = bounds[plain].mean(1), counts[plain], distinct[plain] + 0.5 * self.is_discrete
-        reach = heap_widths(middle, counts) / 2
+        middle = bounds[plain].mean(1)
+        x = distinct[plain] + 0.5 * self.is_discrete
+        reach = heap_widths(middle, counts[plain]) / 2
         lower = np.minimum(self._latent(np.maximum(x - self.step / 2, (x + least) / 2), "right"), middle - reach)
         upper = np.maximum(self._latent(np.minimum(x + self.step / 2, (x + most) / 2), "left"), middle + reach)
         bounds[plain] = np.where((upper - lower < NARROWEST_SAMPLED)[:, None], middle[:, None], np.c_[lower, upper])
         return bounds[which, None]
 
     def at_most(self, values: Vector) -> Vector:
-        """Returns the coordinate below which the column is at most each value."""
         least, most = RANGES[self.kind]
         x = np.floor(values) + 1 if self.is_discrete else values
         latent = np.where(values >= self.bounds[1], np.inf, self._latent(np.clip(x, least, most), "right"))
@@ -156,9 +181,11 @@ class Numeric:
 
     def decode(self, latent: Float[np.ndarray, "*batch 1"]) -> Float[np.ndarray, "*batch"]:
         """Returns the values at some coordinates, rounded as the data are."""
-        z, spikes = np.asarray(latent[..., 0], float), np.array(self.spikes)
+        z = np.asarray(latent[..., 0], float)
+        spikes = np.array(self.spikes)
         if self.spikes:
-            passed, below = np.searchsorted(self._latent(spikes, "right"), z), np.r_[0.0, np.cumsum(self.masses)]
+            passed = np.searchsorted(self._latent(spikes, "right"), z)
+            below = np.r_[0.0, np.cumsum(self.masses)]
             tails = special.ndtr(z) - below[passed], special.ndtr(-z) - (below[-1] - below[passed])
             standard = special.ndtri(np.maximum(np.minimum(*tails) / (1 - below[-1]), 1e-300))
             x = self.map.inverse(np.where(tails[0] < tails[1], standard, -standard))
@@ -170,19 +197,15 @@ class Numeric:
         return np.clip(x, *self.bounds)
 
     def cells(self) -> tuple[Vector, Vector]:
-        """Cuts the coordinate into short stretches, and returns the cuts and the column's typical value on each."""
         cuts = np.sinh(np.linspace(-3.2, 3.2, 81))
         if self.is_discrete:
             cuts = self._latent(np.unique(self.decode(cuts[:, None])) + 1, "left")
         heaps = np.array([*self.spikes, *filter(np.isfinite, self.bounds)])
         cuts = np.union1d(cuts, [x for side in ("left", "right") for x in self._latent(heaps, side)])
         cuts = cuts[np.abs(cuts) < 30]
-        edges, places = np.r_[cuts[0] - 0.1, cuts, cuts[-1] + 0.1], (np.arange(16)[:, None] + 0.5) / 16
+        edges = np.r_[cuts[0] - 0.1, cuts, cuts[-1] + 0.1]
+        places = (np.arange(16)[:, None] + 0.5) / 16
         return cuts, self.decode((edges[:-1] + np.diff(edges) * (0.15 + 0.7 * places))[..., None]).mean(0)
-
-    def entries(self, values: Vector) -> list[Any]:
-        """Returns the values as a frame should hold them."""
-        return values.tolist()
 
     def _latent(self, x: Vector, side: Any) -> Vector:
         """`side` says whether a spike at `x` itself lies above the result, "left", or below it."""
@@ -190,7 +213,8 @@ class Numeric:
         if not self.spikes:
             return standard
         below = np.r_[0.0, np.cumsum(self.masses)]
-        passed, log_rest = below[np.searchsorted(self.spikes, x, side)], np.log1p(-below[-1])
+        passed = below[np.searchsorted(self.spikes, x, side)]
+        log_rest = np.log1p(-below[-1])
         with np.errstate(divide="ignore"):
             lower = np.logaddexp(np.log(passed), log_rest + special.log_ndtr(standard))
             upper = np.logaddexp(np.log(below[-1] - passed), log_rest + special.log_ndtr(-standard))
@@ -199,7 +223,8 @@ class Numeric:
     def _rounded(self, x: Vector) -> Vector:
         if not self.step:
             return x
-        (least, most), digits = RANGES[self.kind], 2 - int(np.floor(np.log10(self.step)))
+        least, most = RANGES[self.kind]
+        digits = 2 - int(np.floor(np.log10(self.step)))
         inside = np.clip(np.round(x / self.step) * self.step, min(least + self.step, self.seen[0]), None)
         return np.round(np.minimum(inside, max(most - self.step, self.seen[1])), digits)
 
@@ -208,6 +233,21 @@ def _inside_range(kind: str, limits: Limits) -> Limits:
     """Drops a limit that the kind's own range makes idle, and rounds those of a count inward."""
     least, most = (np.ceil(limits[0]), np.floor(limits[1])) if kind == "count" else limits
     return float(least if least > RANGES[kind][0] else -np.inf), float(most if most < RANGES[kind][1] else np.inf)
+
+
+def read_numbers(column: Column, kind: str, *, declared: bool) -> Vector:
+    """Reads a column as numbers. One that its kind cannot have is refused if that was declared, and else warned of."""
+    values = column.numbers()
+    if (rows := np.flatnonzero(outside(kind, values, declared=declared))).size:
+        found = f"{kind!r}, but has {values[rows[0]]:g} at row {rows[0]}."
+        remedy = f'Correct the entry, mark it as missing, or fit with kinds={{{column.name!r}: "real"}}.'
+        if declared:
+            raise ValueError(f"Column {column.name!r} is declared {found} {remedy}")
+        warn(
+            f"Column {column.name!r} was inferred to be {found} Such a row has density zero, and is otherwise read as "
+            f"if it had the nearest possible value. {remedy}"
+        )
+    return values
 
 
 def outside(kind: str, values: Vector, *, declared: bool) -> Bool[np.ndarray, " values"]:

@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.columns.codings import Coding, coding_of, values_of
+from furbi_numpyro.columns.choice import coding_of
+from furbi_numpyro.columns.coding import Box, Coding
 from furbi_numpyro.columns.kinds import KINDS
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.limits import NO_LIMITS, Limits, read_limits
 from furbi_numpyro.columns.maps import Map, Vector
-from furbi_numpyro.columns.numeric import Box, Numeric
+from furbi_numpyro.columns.numeric import Numeric
 from furbi_numpyro.inputs.frames import Column
 from furbi_numpyro.inputs.label_json import decode_label, encode_label
 from furbi_numpyro.inputs.messages import show_labels
@@ -48,7 +49,8 @@ class Schema:
 
         Unless they are `refined`, the codings are those of version 0.2, as `Numeric.of` describes.
         """
-        names, kinds = tuple(column.name for column in columns), {} if kinds is None else kinds
+        names = tuple(column.name for column in columns)
+        kinds = {} if kinds is None else kinds
         if not isinstance(kinds, Mapping):
             raise ValueError(f"`kinds` must be a dict from columns' names to kinds, got {kinds!r}.")
         for name, kind in kinds.items():
@@ -93,23 +95,26 @@ class Schema:
                 f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(self.names)}, and has "
                 f"{show_labels(list(by_name))}."
             )
-        return np.column_stack([values_of(by_name[x.name], x, any_number=any_number) for x in self.codings])
+        return np.column_stack([coding.read(by_name[coding.name], any_number=any_number) for coding in self.codings])
 
     def encode(self, values: Values) -> tuple[Box, Vector]:
         """Returns each row's latent box, and what its log density gains on the data's own scale."""
-        bounds, gain = self._unbounded(len(values)), np.zeros(len(values))
+        width = sum(coding.width for coding in self.codings)
+        bounds = np.tile([-np.inf, np.inf], (len(values), width, 1))
+        gain = np.zeros(len(values))
         for coding, column, coordinates in zip(self.codings, values.T, self.coordinates, strict=True):
             seen = np.flatnonzero(~np.isnan(column))
             bounds[seen[:, None], coordinates], gains = coding.encode(column[seen])
             gain[seen] += gains
         return bounds, gain
 
-    def coarsened(self, values: Values) -> Box:
-        """Returns the fitted rows' boxes as the sampler sees them, with rounded and heaped values as intervals."""
-        bounds = self._unbounded(len(values))
+    def coarsened(self, values: Values, boxes: Box) -> Box:
+        """Widens the fitted rows' boxes to those that the sampler sees, with rounded and heaped values as intervals."""
+        bounds = boxes.copy()
         for coding, column, coordinates in zip(self.codings, values.T, self.coordinates, strict=True):
             seen = np.flatnonzero(~np.isnan(column))
-            bounds[seen[:, None], coordinates] = coding.coarsened(column[seen])
+            entries = seen[:, None], coordinates
+            bounds[entries] = coding.coarsened(column[seen], boxes[entries])
         return bounds
 
     def decode(self, latent: Float[np.ndarray, "*batch coordinates"]) -> Float[np.ndarray, "*batch columns"]:
@@ -121,7 +126,7 @@ class Schema:
             return {key: x if key == "map" else encode_label(x, exact=True) for key, x in fields.items()}
 
         names = plain({"table_names": self.table_names, "group_name": self.group_name})
-        return names | {"codings": [plain(asdict(coding)) for coding in self.codings]}
+        return names | {"codings": [plain(asdict(coding)) for coding in self.codings]}  # type: ignore[call-overload]
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -131,9 +136,6 @@ class Schema:
 
         names = (decode_label(stored[key]) for key in ("table_names", "group_name"))
         return cls(tuple(map(coding, stored["codings"])), *names)
-
-    def _unbounded(self, num_rows: int) -> Box:
-        return np.tile([-np.inf, np.inf], (num_rows, sum(coding.width for coding in self.codings), 1))
 
 
 def _limits_by_name(bounds: Any, names: list[Hashable]) -> dict[Hashable, Limits]:

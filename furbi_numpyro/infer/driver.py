@@ -25,7 +25,8 @@ from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import SiteStructure, Structure
 from furbi_numpyro.infer.placement import num_cores
 from furbi_numpyro.internals.devices import describe, present_device
-from furbi_numpyro.posterior.diagnostics import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE, worst_convergence
+from furbi_numpyro.posterior.checks.diagnostics import worst_convergence
+from furbi_numpyro.posterior.checks.faults import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.truncation import TARGET_ERROR

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from inspect import signature
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from furbi_numpyro.internals.devices import cpu_first, describe, present_device,
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior.diagnostics import mixing_warning
+from furbi_numpyro.posterior.checks.diagnostics import mixing_warning
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 
@@ -41,6 +41,22 @@ _BELONGS = {"rng_key": "Give an integer `seed`."} | {
     name: f"Give it to the kernel: sampler=functools.partial(furbi.BlockedGibbs, {name}=...)."
     for name in ("truncation", "inner_kernel", "init_clusters")
 }
+
+
+class FitOptions(NamedTuple):
+    """The options of `fit`, which explains them."""
+
+    sampler: MakeKernel | None
+    num_warmup: int
+    num_samples: int | Literal["auto"]
+    num_chains: int
+    thinning: int
+    seed: int
+    progress_bar: bool
+    checkpoint: str | os.PathLike[str] | None
+    site: str | None
+    chain_method: Literal["threads", "sequential", "vectorized"] | None
+    devices: Sequence[jax.Device] | None
 
 
 @cpu_first
@@ -102,52 +118,70 @@ def fit(
         post = furbi.fit(model, y, group, num_warmup=500, num_samples=1000)
         ```
     """
-    until_converged = isinstance(num_samples, str) and num_samples == "auto"
-    length: Any = AUTO_DRAWS * require_count("fit", "thinning", thinning) if until_converged else num_samples
-    schedule, num_chains = _schedule(num_warmup, length, thinning), require_count("fit", "num_chains", num_chains)
+    options = FitOptions(
+        sampler=sampler,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        thinning=thinning,
+        seed=seed,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+        site=site,
+        chain_method=chain_method,
+        devices=devices,
+    )
+    return judged(sample_draws(model, args, kwargs, options))
+
+
+def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> Draws:
+    """Does the work of `fit`, and returns the draws without judging them."""
+    until_converged = isinstance(options.num_samples, str) and options.num_samples == "auto"
+    length: Any = options.num_samples
+    if until_converged:
+        length = AUTO_DRAWS * require_count("fit", "thinning", options.thinning)
+    schedule = _schedule(options.num_warmup, length, options.thinning)
+    num_chains = require_count("fit", "num_chains", options.num_chains)
+    chain_method = options.chain_method
     if chain_method not in (None, "threads", "sequential", "vectorized"):
         raise ValueError(f'fit: `chain_method` must be "threads", "sequential" or "vectorized", got {chain_method!r}.')
-    keys, kernel = _chain_keys(seed, num_chains), None if sampler is None else _make_kernel(sampler, model)
+    keys = _chain_keys(options.seed, num_chains)
+    kernel = None if options.sampler is None else _make_kernel(options.sampler, model)
     _require_own_keywords(model, kwargs)
     info = inspect_model(getattr(kernel, "model", model), args, kwargs)
-    chosen, saved = info.site(site), None if checkpoint is None else Checkpoint(checkpoint, info)
+    site = info.site(options.site)
+    saved = None if options.checkpoint is None else Checkpoint(options.checkpoint, info)
+
     # What the caller leaves open stays as it was when the saved run began, even if an earlier release chose it.
     begun = saved.settings if saved else {}
     if begun and until_converged:
-        schedule, until_converged = (
-            _schedule(num_warmup, begun["num_samples"], begun["thinning"]),
-            begun["until_converged"],
-        )
+        schedule = _schedule(options.num_warmup, begun["num_samples"], begun["thinning"])
+        until_converged = begun["until_converged"]
     resumed = {each.__name__: each for each in KERNELS}.get(begun.get("sampler", ""))
     if kernel is None and resumed is not None:
         kernel = resumed(model)
+
+    devices = options.devices
     kernel, device = _kernel_and_device(kernel, info, num_chains, schedule, devices)
     if not isinstance(kernel, GibbsKernel):
-        if checkpoint is not None or devices is not None or until_converged:
+        if saved is not None or devices is not None or until_converged:
             raise ValueError('fit: `checkpoint`, `devices` and num_samples="auto" need one of the Gibbs kernels.')
-        method = "vectorized" if chain_method == "vectorized" else "sequential"
-        options = {"num_chains": num_chains, "thinning": thinning, "chain_method": method, "progress_bar": progress_bar}
-        if info.call.params and sampler is not None:
-            # Left to itself, each chain would draw other values for them.
-            kernel = sampler(numpyro.handlers.substitute(model, info.call.params))
-        mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=length, **options)
+        if info.call.params and options.sampler is not None:
+            # Left to itself, each chain would draw other values for the params.
+            kernel = options.sampler(numpyro.handlers.substitute(model, info.call.params))
         with running_on(device):
-            with HANDLER_LOCK:
-                mcmc.run(jax.random.key(seed), *args, **kwargs)
-            draws = _stamped(results.from_mcmc(mcmc, args, kwargs, site))
-        return _judged(draws)
-    if devices is not None and (checkpoint is not None or isinstance(kernel, MarginalGibbs)):
+            return _stamped(_by_mcmc(kernel, args, kwargs, options._replace(num_chains=num_chains)))
+    if devices is not None and (saved is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
     with running_on(device):
         vectorized = chain_method == "vectorized" or (chain_method is None and begun.get("vectorized", not on_cpu()))
         lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
         threads = chain_method != "sequential"
-        job = Job(kernel, [info], chosen.name, schedule, keys[None], lanes, threads, devices, until_converged)
+        job = Job(kernel, [info], site.name, schedule, keys[None], lanes, threads, devices, until_converged)
         if saved:
-            saved.begin(job.settings() | {"seed": int(seed)})
-        draws = _stamped(job.run(progress_bar, saved)[0])
-    return _judged(draws)
+            saved.begin(job.settings() | {"seed": int(options.seed)})
+        return _stamped(job.run(options.progress_bar, saved)[0])
 
 
 @cpu_first
@@ -217,6 +251,22 @@ def fit_many(
     return [Posterior(draws[index]) for index in range(len(info))]
 
 
+def _by_mcmc(kernel: MCMCKernel, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> Draws:
+    """Runs a kernel of NumPyro's own, such as NUTS."""
+    mcmc = MCMC(
+        kernel,
+        num_warmup=options.num_warmup,
+        num_samples=options.num_samples,
+        num_chains=options.num_chains,
+        thinning=options.thinning,
+        chain_method="vectorized" if options.chain_method == "vectorized" else "sequential",
+        progress_bar=options.progress_bar,
+    )
+    with HANDLER_LOCK:
+        mcmc.run(jax.random.key(options.seed), *args, **kwargs)
+    return results.from_mcmc(mcmc, args, kwargs, options.site)
+
+
 def _kernel_and_device(
     given: MCMCKernel | None,
     info: ModelInfo,
@@ -242,10 +292,11 @@ def _kernel_and_device(
 
 def _stamped(draws: Draws) -> Draws:
     """Notes that the draws were made on the present device."""
-    return replace(draws, device=describe(present_device()))
+    return replace(draws, run=replace(draws.run, device=describe(present_device())))
 
 
-def _judged(draws: Draws) -> Posterior:
+def judged(draws: Draws) -> Posterior:
+    """Returns the posterior of a finished run, with a warning if it has not converged."""
     if (warning := mixing_warning(draws)) is not None:
         inputs.warn(warning)
     return Posterior(draws)

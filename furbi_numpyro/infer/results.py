@@ -19,8 +19,12 @@ from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.call import ModelCall, Values, any_atom
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
-from furbi_numpyro.posterior.draws import Draws, draws_of, truncation_warning
+from furbi_numpyro.posterior.checks.faults import truncation_warning
+from furbi_numpyro.posterior.draws import Draws, ModelSites, Run, draws_of
 from furbi_numpyro.posterior.labels import count_clusters
+from furbi_numpyro.posterior.measure import MeasureDraws
+from furbi_numpyro.posterior.observations.choice import observation_model
+from furbi_numpyro.posterior.rows import FittedRows
 from furbi_numpyro.posterior.wording import in_ready_model, site_phrase
 from furbi_numpyro.sites import Site
 
@@ -59,7 +63,7 @@ def require_finite_run(failed_at: Any) -> None:
 
 
 def warn_if_pressed(draws: Draws) -> Draws:
-    """Warns if the run pressed against its truncation, and hands the draws on."""
+    """Warns if the truncation was too small, and hands the draws on."""
     if (message := truncation_warning(draws)) is not None:
         inputs.warn(message)
     return draws
@@ -81,7 +85,8 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
                 "Under a `scale` handler the rows have no labels, so this run has no Posterior. Its get_samples() "
                 "holds each site's measure, under the suffixes _log_weights and _atoms, and Predictive takes them."
             ) from None
-    site, method = info.site(name), type(mcmc.sampler).__name__
+    site = info.site(name)
+    method = type(mcmc.sampler).__name__
     samples, extra = jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
     if "report" not in extra:
         if info.call.params:
@@ -133,44 +138,55 @@ def from_samples(
         _own(info, samples), log_weights, atoms, None, np.zeros(mass.shape, np.int32), mass, mass, diverging
     )
     draws = assemble(info, site.name, method, record._replace(other_draws=others or None), thinning)
-    return dataclasses.replace(draws, num_clusters=count_clusters(draws))
+    return dataclasses.replace(draws, measure=dataclasses.replace(draws.measure, num_clusters=count_clusters(draws)))
 
 
 def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: int) -> Draws:
     """Joins a sampler's record of one site to that site's rows, and to its likelihood in each draw."""
-    site, record = info.centre.sites[name], jax.tree.map(np.asarray, record)
-    normal, (rows_vary, scale_varies) = site.likelihood is not None and site.likelihood.is_normal, info.varies(name)
-    replays = site.has_likelihood and (rows_vary or not normal)
-    # A copy, since the user may edit the arguments before the model is run again.
-    call, data = (info.call.frozen(), jax.tree.map(np.array, info.data)) if replays else (info.call, info.data)
-    replay = _Replay(call, data, name)
-    if (noise_scale := site.likelihood_parameters) is not None and scale_varies:
-        latent = {key: x for key, x in record.samples.items() if key in info.centre.values or key in info.centre.sites}
-        noise_scale = _over_draws(lambda *given: replay.site_at(*given).likelihood_parameters, data, latent)
-    elif noise_scale is not None:
-        noise_scale = noise_scale[None, None]
-    if record.entropy is not None and np.isnan(record.entropy).any():
-        # A checkpoint of version 1 did not keep these for its draws, nor the other sites' measures.
-        record = record._replace(entropy=None, log_likelihood=None)
-    if any(np.isnan(x[:, 0]).all() for x in (record.other_draws or {}).values()):
-        record = record._replace(other_draws=None)
-    return Draws(
-        site=site.name,
-        form=site.form,
-        method=method,
-        group=np.array(site.group),
-        group_labels=site.prior.group_labels,
-        obs=None if site.obs is None or rows_vary else np.array(site.obs),
-        observed=None if site.observed is None else np.array(site.observed),
-        bounds=None if site.bounds is None else np.array(site.bounds),
-        normal_likelihood=normal,
-        noise_scale=None if noise_scale is None else np.asarray(noise_scale),
-        replay=replay if replays else None,
-        thinning=thinning,
-        params=jax.device_get(info.centre.params()) or None,
+    site = info.centre.sites[name]
+    record = jax.tree.map(np.asarray, record)
+    rows_vary, scale_varies = info.varies(name)
+    is_normal = site.likelihood is not None and site.likelihood.is_normal
+    replay = None
+    if site.has_likelihood and (rows_vary or not is_normal):
+        # This is a copy, since the user may edit the arguments before the model is run again.
+        replay = _Replay(info.call.frozen(), jax.tree.map(np.array, info.data), name)
+
+    measure = MeasureDraws(record.log_weights, record.atoms, record.labels, record.num_clusters, record.truncated_mass)
+    scale = _likelihood_parameters(info, site, record.samples, vary=scale_varies)
+    observation = observation_model(site.form, measure, record.samples, is_normal=is_normal, scale=scale, replay=replay)
+    sites = ModelSites(
+        record.samples,
+        params=jax.device_get(info.centre.params()),
         other_measures=tuple(other for other in info.centre.sites if other != name),
-        **record._asdict(),
+        other_draws=_if_kept(record.other_draws or {}),
+        replay=replay,
     )
+    traces = {} if record.entropy is None else {"entropy": record.entropy, "log_likelihood": record.log_likelihood}
+    run = Run(method, record.truncation_error, record.diverging, thinning, record.moves or {}, _if_kept(traces))
+    return Draws(name, measure, observation, _fitted_rows(site, are_fixed=not rows_vary), sites, run)
+
+
+def _likelihood_parameters(info: ModelInfo, site: Site, samples: dict[str, Any], *, vary: bool) -> np.ndarray | None:
+    """Returns the likelihood's own parameters, with axes for chains and draws that have length one unless they vary."""
+    if site.likelihood_parameters is None:
+        return None
+    if not vary:
+        return np.asarray(site.likelihood_parameters[None, None])
+    replay = _Replay(info.call, info.data, site.name)
+    latent = {name: x for name, x in samples.items() if name in info.centre.values or name in info.centre.sites}
+    return np.asarray(_over_draws(lambda *given: replay.site_at(*given).likelihood_parameters, info.data, latent))
+
+
+def _fitted_rows(site: Site, *, are_fixed: bool) -> FittedRows:
+    """Copies the rows, which the user may edit later."""
+    obs, bounds, observed = jax.tree.map(np.array, (site.obs if are_fixed else None, site.bounds, site.observed))
+    return FittedRows(np.array(site.group), site.prior.group_labels, obs, obs, bounds, observed)
+
+
+def _if_kept(traces: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Drops traces that start with NaN, as those do which a checkpoint of version 1 did not keep for its draws."""
+    return {} if any(np.isnan(values[:, 0]).all() for values in traces.values()) else traces
 
 
 def _own(info: ModelInfo, samples: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from furbi_numpyro.atoms.normal.intervals import points_within
-from furbi_numpyro.columns.numeric import Box, Numeric
+from furbi_numpyro.columns.coding import Box
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.models.options import as_data
 from furbi_numpyro.models.releases import Release
@@ -15,13 +15,16 @@ from furbi_numpyro.models.within import within_covariance
 
 # A cluster is expected to have this share of the variance of a coordinate that decides levels.
 LEVEL_VARIANCE = 0.55
-# An interval with less of the probability than the first of these is as good as a point. A coordinate is coarse if
-# its intervals have more than the second on average.
-NARROW_SHARE, COARSE_SHARE = 0.01, 0.1
-# Among fine coordinates `kappa` is the first of these over their number plus one, or a small cluster would be too cheap
-# a way to explain a class's tail. Among coarse ones it is the second. A smaller one would favour clusters that have a
-# single level, whose latent values drift far from the thresholds and then hold their rows for thousands of sweeps.
-FINE_KAPPA, COARSE_KAPPA = 0.4, 2.0
+# An interval with less of the probability than this is as good as a point.
+NARROW_SHARE = 0.01
+# A coordinate is coarse if its intervals have more of the probability than this, on average.
+COARSE_SHARE = 0.1
+# Among fine coordinates `kappa` is this over their number plus one, or a small cluster would be too cheap a way to
+# explain a class's tail.
+FINE_KAPPA = 0.4
+# Among coarse coordinates `kappa` is this. A smaller one would favour clusters that have a single level, whose latent
+# values drift far from the thresholds and then hold their rows for thousands of sweeps.
+COARSE_KAPPA = 2.0
 # With fewer rows than this for each column of numbers, the first estimate's correlations are largely chance. The prior
 # would count them a second time, so they are shrunk in proportion.
 TRUSTED_ROWS_PER_COLUMN = 10
@@ -44,8 +47,9 @@ class ClusterPrior(NamedTuple):
     @classmethod
     def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], release: Release) -> Self:
         """Scales the prior to the rows' latent boxes, less the centres of their groups."""
-        numeric = np.repeat([isinstance(x, Numeric) for x in schema.codings], [x.width for x in schema.codings])
-        points, lower = points_within(bounds), special.ndtr(bounds[..., 0])
+        numeric = np.repeat([not x.has_levels for x in schema.codings], [x.width for x in schema.codings])
+        points = points_within(bounds)
+        lower = special.ndtr(bounds[..., 0])
         shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)
         within = LEVEL_VARIANCE * np.eye(len(numeric))
         if numeric.any():

@@ -77,7 +77,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     atom_entries = estimates.size * (rows.shape[1] + 1) if release == Release.PRESENT else 0
     options = with_length(options, atom_entries=atom_entries)
     draws = fit_padded(mixtures.grouped, *arguments, as_given=release == Release.FIRST, **options)
-    return Posterior(standard.restore(draws, labels, y))
+    return standard.posterior(draws, codes, labels, y)
 
 
 @cpu_first
@@ -129,4 +129,4 @@ def fit_incomplete(
         draws = fit_padded(mixtures.full, *arguments, as_data(scales.correlation(rows)), **options)
     else:
         draws = fit_padded(mixtures.diagonal, *arguments, **options)
-    return Posterior(standard.restore(patterns.as_groups_of(draws), patterns.labels, table))
+    return standard.posterior(patterns.with_own_share(draws), patterns.codes, patterns.labels, table)

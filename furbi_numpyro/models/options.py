@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro.infer.fit import AUTO_DRAWS, fit
+from furbi_numpyro.infer.fit import AUTO_DRAWS, FitOptions, fit
 
 # The sweeps of a default run times the work of each stay within this, which is some ten minutes.
 SWEEP_BUDGET = 3 * 10**9
@@ -26,9 +26,15 @@ FEWEST_DRAWS = 100
 
 def require_known(owner: str, options: dict[str, Any]) -> None:
     """Refuses an unknown option, which `fit` would hand to a model whose name means nothing to the user."""
-    known = [name for name, each in inspect.signature(fit).parameters.items() if each.kind is each.KEYWORD_ONLY]
+    known = FitOptions._fields
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"{owner} has no option {unknown[0]!r}. It takes those of `fit`: {', '.join(known)}.")
+
+
+def with_defaults(options: dict[str, Any]) -> FitOptions:
+    """Completes some options with the defaults of `fit`."""
+    parameters = inspect.signature(fit).parameters
+    return FitOptions(**{name: options.get(name, parameters[name].default) for name in FitOptions._fields})
 
 
 def with_length(options: dict[str, Any], *, atom_entries: int = 0, row_work: int = 0) -> dict[str, Any]:

@@ -4,20 +4,23 @@ The added rows are masked. Rows of a group are exchangeable and a masked one has
 else is what it would be without them. They are left out of the counts of clusters, and cut from the draws.
 """
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.infer.fit import fit
+from furbi_numpyro.infer.fit import sample_draws
 from furbi_numpyro.internals.disk_cache import keeping_programs
+from furbi_numpyro.models.options import with_defaults
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.wording import fitting_ready_model
 
-# Among fewer rows the added ones would be too large a share. Among more, the sweeps cost more than compiling does.
-FEWEST_PADDED, MOST_PADDED = 16, 16_384
+# Fewer rows than this are not padded, since the added ones would be too large a share.
+FEWEST_PADDED = 16
+# More rows than this are not padded, since their sweeps cost more than compiling does.
+MOST_PADDED = 16_384
 
 
 def padded_size(num_rows: int) -> int:
@@ -40,15 +43,17 @@ def fit_padded(
 
     A run that the first release began must go on `as_given`, with no added rows and no mask.
     """
-    num_rows, size = len(rows), padded_size(len(rows))
+    num_rows = len(rows)
+    size = padded_size(num_rows)
     if options.get("site") not in (None, "y"):
         raise ValueError("`site` chooses among the sites of a model of your own. Leave it out here.")
     with keeping_programs(), fitting_ready_model():
         if as_given:
-            return fit(model, rows, group, *others, **options)._draws
+            return sample_draws(model, (rows, group, *others), {}, with_defaults(options))
         # Each group gets its share of the added rows, since a small one would mix slowly under many.
         source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
         observed = np.arange(size) < num_rows
-        draws = fit(model, rows[source], group[source], *others, observed, **options)._draws
-    labels = None if draws.labels is None else draws.labels[..., :num_rows]
-    return dataclasses.replace(draws, labels=labels, group=draws.group[:num_rows], obs=rows, observed=None)
+        draws = sample_draws(model, (rows[source], group[source], *others, observed), {}, with_defaults(options))
+    labels = None if draws.measure.labels is None else draws.measure.labels[..., :num_rows]
+    unpadded = replace(draws.rows, group=draws.rows.group[:num_rows], values=rows, obs=rows, observed=None)
+    return replace(draws, measure=replace(draws.measure, labels=labels), rows=unpadded)

@@ -1,7 +1,7 @@
 """Rows grouped by which of their entries are missing, and the two assumptions on what those patterns mean."""
 
-import dataclasses
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -46,9 +46,10 @@ class Patterns(NamedTuple):
         """Returns the rows' groups in the model, and their number. Missing at random is one measure for all rows."""
         return (self.codes, len(self.labels)) if missing == "informative" else (np.zeros_like(self.codes), 1)
 
-    def as_groups_of(self, draws: Draws) -> Draws:
-        """Makes the patterns the groups of a fit. If they shared one measure, their own share `z` of it is zero."""
-        samples = draws.samples
-        if len(self.labels) > 1 and "z" not in samples:
-            samples = {"theta": samples["theta"], "z": np.zeros_like(samples["theta"])} | samples
-        return dataclasses.replace(draws, group=self.codes, samples=samples)
+    def with_own_share(self, draws: Draws) -> Draws:
+        """Reports the patterns' own share `z` of the measure as zero, where several patterns had one measure."""
+        samples = draws.sites.samples
+        if len(self.labels) == 1 or "z" in samples:
+            return draws
+        samples = {"theta": samples["theta"], "z": np.zeros_like(samples["theta"])} | samples
+        return replace(draws, sites=replace(draws.sites, samples=samples))

@@ -1,7 +1,7 @@
-"""A user's table as the ready models see it, and their draws as the user sees them."""
+"""A table of numbers as `fit_groups` and `fit_incomplete` see it: under an affine encoding, without its constants."""
 
-import dataclasses
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -12,26 +12,24 @@ from furbi_numpyro import inputs
 from furbi_numpyro.inputs.frames import copy_of, is_frame
 from furbi_numpyro.inputs.messages import describe_position
 from furbi_numpyro.models import scales
+from furbi_numpyro.models.results import posterior_of
 from furbi_numpyro.models.scales import DataMatrix
-from furbi_numpyro.posterior.draws import Draws, Units
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.encodings.affine import Affine
+from furbi_numpyro.posterior.observations.normal import NormalMeans, NormalVariances, normal_model
+from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.rows import FittedRows
 
 
 def read_table(values: Any, name: str) -> tuple[DataMatrix, tuple[Hashable, ...] | None]:
     """Returns the rows in float64 with two axes, and the columns' names."""
-    rows, columns = inputs.as_rows(values, name).astype(np.float64), inputs.column_names(values)
+    rows = inputs.as_rows(values, name).astype(np.float64)
+    columns = inputs.column_names(values)
     inputs.require_observed_columns(rows, name, columns)
     return rows.reshape(len(rows), -1), columns
 
 
-def with_groups(draws: Draws, group_labels: tuple[Hashable, ...], **fields: Any) -> Draws:
-    """Labels the groups, drops any beyond those, and replaces other fields of a ready model's draws."""
-    # A Cholesky factor is only the sampler's way to its matrix.
-    samples = {name: values for name, values in draws.samples.items() if not name.endswith("_factor")}
-    log_weights = draws.log_weights[:, :, : len(group_labels)]
-    return dataclasses.replace(draws, samples=samples, log_weights=log_weights, group_labels=group_labels, **fields)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Standardised:
     """Rows without their units.
 
@@ -41,16 +39,18 @@ class Standardised:
     """
 
     table: DataMatrix
-    units: Units
+    encoding: Affine
     modelled: Bool[np.ndarray, " columns"]
 
     @classmethod
     def of(
         cls, table: DataMatrix, name: str, columns: tuple[Hashable, ...] | None, group: Int[np.ndarray, " rows"]
     ) -> Self:
+        """Fits the encoding to the table, and refuses an entry that is too far out for the sampler's arithmetic."""
         shift, scale = np.array([scales.shift_and_scale(column, group) for column in table.T]).T
         constant = np.nanmin(table, 0) == np.nanmax(table, 0)
-        standard = (table - shift) / scale
+        encoding = Affine(shift, scale, columns)
+        standard = encoding.encode(table).obs
         # Beside a row so far out, a sum in JAX's precision keeps nothing of the others.
         if (far := np.argwhere(np.abs(standard) * jnp.finfo(jnp.result_type(float)).eps > 1)).size:
             row, column = far[0]
@@ -59,33 +59,52 @@ class Standardised:
                 f"`{name}` has {table[row, column]:g} at {where}, {abs(standard[row, column]):.0e} standard deviations "
                 "from the rest. If it marks a missing entry, replace it with NaN; if it is real, take logarithms."
             )
-        return cls(standard, Units(shift, scale, columns), ~constant | constant.all())
+        return cls(standard, encoding, ~constant | constant.all())
 
     def for_model(self, *, first_release: bool) -> DataMatrix:
+        """Returns the modelled columns, with their repeated values spread apart."""
         return scales.spread_ties(self.table[:, self.modelled], heaps=not first_release)
 
-    def restore(self, draws: Draws, group_labels: tuple[Hashable, ...], given: Any) -> Draws:
-        """Gives the draws the original rows, their units and the constant columns, and drops unlabelled groups."""
-        atoms, noise, obs, units = draws.atoms, draws.noise_scale, self.table, self.units
+    def posterior(
+        self, draws: Draws, codes: Int[np.ndarray, " rows"], labels: tuple[Hashable, ...], given: Any
+    ) -> Posterior:
+        """Returns the posterior of the table that was `given`, whose rows have these groups."""
         if not self.modelled.all():
-            atoms, noise = self._with_constants(atoms, noise)
+            draws = self._with_constants(draws)
+        encoding = self.encoding
+        obs = self.table
         if len(self.modelled) == 1:
-            atoms, noise = atoms[:, :, :, :, 0], None if noise is None else noise[..., 0]
-            obs, units = obs[:, 0], Units(units.shift[0, ...], units.scale[0, ...], units.columns)
+            draws = _of_scalar_rows(draws)
+            encoding = Affine(encoding.shift[0, ...], encoding.scale[0, ...], encoding.columns)
+            obs = obs[:, 0]
         table = copy_of(given) if is_frame(given) else None
-        return with_groups(draws, group_labels, atoms=atoms, noise_scale=noise, obs=obs, units=units, table=table)
+        # A file keeps only `obs`, so the values are decoded from it, and a loaded fit has the very same ones.
+        return posterior_of(draws, encoding, FittedRows(codes, labels, encoding.decode(obs), obs, table=table))
 
-    def _with_constants(
-        self, atoms: Float[np.ndarray, "chains draws atoms #groups ..."], noise: Float[np.ndarray, "..."] | None
-    ) -> tuple[Float[np.ndarray, "chains draws atoms #groups ..."], Float[np.ndarray, "..."] | None]:
+    def _with_constants(self, draws: Draws) -> Draws:
         """In every cluster a constant column is standard normal, in its own tiny unit, and independent of the rest."""
-        size, kept = len(self.modelled), np.flatnonzero(self.modelled)
+        size = len(self.modelled)
+        kept = np.flatnonzero(self.modelled)
+        observation = draws.observation
+        if isinstance(observation, NormalMeans):
+            atoms = _widened(draws.measure.atoms, np.zeros(size), (..., kept))
+            observation = NormalMeans(_widened(observation.scale, np.ones(size), (..., kept)))
+        else:
+            atoms = _widened(draws.measure.atoms, np.eye(size, size + 1, 1), (..., kept[:, None], np.r_[0, kept + 1]))
+            observation = normal_model(atoms, None)
+        return replace(draws, measure=replace(draws.measure, atoms=atoms), observation=observation)
 
-        def widen(values: np.ndarray, filler: np.ndarray, index: Any) -> np.ndarray:
-            whole = np.tile(filler.astype(values.dtype), (*values.shape[: -filler.ndim], *[1] * filler.ndim))
-            whole[index] = values
-            return whole
 
-        if noise is None:
-            return widen(atoms, np.eye(size, size + 1, 1), (..., kept[:, None], np.r_[0, kept + 1])), None
-        return widen(atoms, np.zeros(size), (..., kept)), widen(noise, np.ones(size), (..., kept))
+def _widened(values: Float[np.ndarray, "..."], filler: Float[np.ndarray, "..."], index: Any) -> np.ndarray:
+    """Returns copies of the filler in which the values, whose last axes are shorter than its, stand at this index."""
+    whole = np.tile(filler.astype(values.dtype), (*values.shape[: -filler.ndim], *[1] * filler.ndim))
+    whole[index] = values
+    return whole
+
+
+def _of_scalar_rows(draws: Draws) -> Draws:
+    """Drops the axis of a table's only column."""
+    measure = replace(draws.measure, atoms=draws.measure.atoms[:, :, :, :, 0])
+    if isinstance(draws.observation, NormalMeans):
+        return replace(draws, measure=measure, observation=NormalMeans(draws.observation.scale[..., 0]))
+    return replace(draws, measure=measure, observation=NormalVariances())

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.columns.schema import Schema, Values
+from furbi_numpyro.columns.coding import Box
+from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.columns.suspects import warn_of_suspects
 from furbi_numpyro.infer.gibbs.centres import LearnedCentres
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
@@ -24,10 +25,11 @@ from furbi_numpyro.models.options import as_data, require_known, room_for, with_
 from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
 from furbi_numpyro.models.releases import Release, warn_of_earlier_model
-from furbi_numpyro.models.standard import with_groups
+from furbi_numpyro.models.results import posterior_of
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.encodings.table import TableEncoding
 from furbi_numpyro.posterior.posterior import Posterior
-from furbi_numpyro.posterior.units import ModelRows
+from furbi_numpyro.posterior.rows import FittedRows, ModelRows
 
 # Rarer patterns of missing entries than so many form one group. Each would else add to every sweep and every draw.
 MOST_PATTERNS = 32
@@ -113,25 +115,27 @@ def fit_table(
     if not all(coding.is_discrete for coding in schema.codings):
         warn_of_copies("fit_table", values)
 
+    boxes, log_jacobian = schema.encode(values)
+    coarsened = schema.coarsened(values, boxes)
     if group is not None:
-        draws = _sample(schema, values, codes, len(labels), release, options, may_separate=True)
+        draws = _sample(schema, coarsened, codes, len(labels), release, options, may_separate=True)
     else:
         patterns = Patterns.of(values, schema.names).at_most(MOST_PATTERNS)
-        labels = patterns.labels
+        codes, labels = patterns
         if release < Release.PRESENT and missing == "at random" and len(labels) > 1:
             warn_of_earlier_model("fit_table", 'missing="informative"')
             missing = "informative"
-        draws = _sample(schema, values, *patterns.for_model(missing), release, options, may_separate=False)
-        draws = patterns.as_groups_of(draws)
+        draws = _sample(schema, coarsened, *patterns.for_model(missing), release, options, may_separate=False)
+        draws = patterns.with_own_share(draws)
 
-    obs, scored, _ = ModelRows.within(*schema.encode(values))
-    fields = {"obs": obs, "bounds": scored, "schema": schema, "values": values, "table": copy_of(table)}
-    return Posterior(with_groups(draws, labels, **fields))
+    scored = ModelRows.within(boxes, log_jacobian)
+    rows = FittedRows(codes, labels, values, scored.obs, scored.bounds, table=copy_of(table))
+    return posterior_of(draws, TableEncoding(schema), rows)
 
 
 def _sample(
     schema: Schema,
-    values: Values,
+    boxes: Box,
     codes: Int[np.ndarray, " rows"],
     num_groups: int,
     release: Release,
@@ -140,9 +144,8 @@ def _sample(
     may_separate: bool,
 ) -> Draws:
     """Samples the mixture of the latent rows. Groups that `may_separate` get values of their own if they can."""
-    boxes = schema.coarsened(values)
     width = boxes.shape[1]
-    sampled = ModelRows.within(boxes, np.zeros(len(values)))
+    sampled = ModelRows.within(boxes, np.zeros(len(boxes)))
     rows = sampled.obs[..., None] if sampled.bounds is None else sampled.bounds
     if may_separate and _can_separate(num_groups, width, release):
         estimates = scales.group_centres(sampled.obs, codes, num_groups)
@@ -154,7 +157,7 @@ def _sample(
         room = room_for(num_groups)
     expected = ClusterPrior.of(schema, boxes, estimates[codes], release)
     atom_entries = estimates.size * (width + 1) if isinstance(centres, LearnedCentres) else 0
-    options = with_length(options, atom_entries=atom_entries, row_work=len(values) * width**2)
+    options = with_length(options, atom_entries=atom_entries, row_work=len(boxes) * width**2)
     return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)
 
 

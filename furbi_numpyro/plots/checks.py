@@ -8,22 +8,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
+from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
 from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, new_axes, printable
-from furbi_numpyro.posterior import arguments, diagnostics, prediction
+from furbi_numpyro.posterior.checks.diagnostics import summary_of
+from furbi_numpyro.posterior.checks.quantities import all_quantities
+from furbi_numpyro.posterior.groups import group_code
 from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.predictive.bands import tails
+from furbi_numpyro.posterior.predictive.simulation import replicated_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OF_THE_PARTITION = ("num_clusters", "entropy", "log_likelihood")
-_MOST_PARAMETERS = 5  # With those three they fill a page.
-_MOST_BINS = 30  # Narrower ones would have too few rows to show a misfit.
-# So many replicates settle a 95% interval. A large table gets fewer, to keep to so many entries.
-_REPLICATES, _FEWEST_REPLICATES, _MOST_ENTRIES = 400, 40, 2 * 10**7
+# This many parameters fill a page, together with the three traces of the partition.
+_MOST_PARAMETERS = 5
+# More bins than this would have too few rows each to show a misfit.
+_MOST_BINS = 30
+# This many replicates settle a 95% interval.
+_REPLICATES = 400
+# A large table gets fewer replicates, so that they have no more than this many entries in all.
+_MOST_ENTRIES = 2 * 10**7
+# Even the largest table gets this many replicates.
+_FEWEST_REPLICATES = 40
 
 
 @cpu_first
@@ -47,23 +56,23 @@ def trace(post: Posterior, names: str | Sequence[str] | None = None, *, axes: An
         ```
     """
     draws = post._draws
-    known = {each.name: each for each in diagnostics.quantities(draws, [])}
+    known = {each.name: each for each in all_quantities(draws, [])}
     if names is None:
-        parameters = [name for name in known if name.partition("[")[0] in draws.samples]
+        parameters = [name for name in known if name.partition("[")[0] in draws.sites.samples]
         # Random effects come last, so that they do not crowd out the parameters.
-        parameters.sort(key=lambda name: name.partition("[")[0] in (draws.site, *draws.other_measures))
+        parameters.sort(key=lambda name: name.partition("[")[0] in (draws.site, *draws.sites.other_measures))
         names = [*parameters[:_MOST_PARAMETERS], *(name for name in _OF_THE_PARTITION if name in known)]
     names = [names] if isinstance(names, str) else list(names)
     if not names or not set(names) <= known.keys():
         raise ValueError(f"`names` must be rows of the summary, which has {show_labels(list(known))}; got {names!r}.")
     if axes is not None and np.size(axes) != len(names):
         raise ValueError(f"`axes` must have one entry for each of the {len(names)} names, but has {np.size(axes)}.")
-    summary = diagnostics.summary_of(draws, [known[name] for name in names], 0.95, [])
+    summary = summary_of(draws, [known[name] for name in names], 0.95, [])
 
     panels = new_axes(len(names), 0.6 + 1.15 * len(names)) if axes is None else list(np.ravel(axes))
     for ax, name in zip(panels, names, strict=True):
-        quantity, row = known[name], summary[name]
-        for chain, values in enumerate(quantity.shift + quantity.scale * quantity.values.astype(float)):
+        row = summary[name]
+        for chain, values in enumerate(known[name].values.astype(float)):
             ax.plot(values, color=COLORS[chain % len(COLORS)], linewidth=0.5, alpha=0.7)
         ax.set_title(printable(name), loc="left", fontsize="medium")
         if row.get("r_hat") is not None:
@@ -106,23 +115,27 @@ def predictive_check(
         ax = furbi.plots.predictive_check(post, group=1)
         ```
     """
-    draws, tails = post._draws, arguments.tails(prob)
-    size = np.clip(_MOST_ENTRIES // (1 if draws.obs is None else draws.obs.size), _FEWEST_REPLICATES, _REPLICATES)
-    replicates, table = prediction.replicated_rows(draws, int(size), seed), user_table(draws)
-    index = 0 if column is None else arguments.column_index(column_names(draws), column, "column")
-    chosen = ~np.isnan(table[:, index]) & (group is None or draws.group == arguments.group_code(draws, group))
+    draws = post._draws
+    levels = tails(prob)
+    num_entries = draws.rows.fixed_obs.size if draws.rows.are_fixed else 1
+    size = int(np.clip(_MOST_ENTRIES // num_entries, _FEWEST_REPLICATES, _REPLICATES))
+    replicates = replicated_rows(draws, size, seed)
+    table = draws.rows.seen()
+    index = chosen_column(draws, column)
+    chosen = ~np.isnan(table[:, index]) & (group is None or draws.rows.group == group_code(draws, group))
     if not chosen.any():
         raise ValueError(f"Group {group!r} has no observed entry in this column to check the fit against.")
-    observed, replicates = table[chosen, index], replicates.reshape(size, len(table), -1)[:, chosen, index]
-    coding = None if draws.schema is None else draws.schema.codings[index]
-    edges = _edges(observed, replicates, coding.numbers if isinstance(coding, Levels) else None)
+    observed = table[chosen, index]
+    replicates = replicates.reshape(size, len(table), -1)[:, chosen, index]
+    coding = draws.encoding.coding(index)
+    edges = _edges(observed, replicates, coding.level_values)
     # The outer bins take all that lies beyond them.
     counts = np.array([np.histogram(np.clip(x, edges[0], edges[-1]), edges)[0] for x in (observed, *replicates)])
-    middles = coding.numbers if isinstance(coding, Levels) else (edges[:-1] + edges[1:]) / 2
+    middles = coding.level_values if coding.has_levels else (edges[:-1] + edges[1:]) / 2
 
     ax = axes_or_new(ax)
     ax.bar(middles, counts[0], 0.92 * np.diff(edges).min(), color=GREY, alpha=0.5, label="observed")
-    ax.vlines(middles, *np.quantile(counts[1:], tails, axis=0), color=COLORS[0], label=f"{100 * prob:g}% of replicates")
+    ax.vlines(middles, *np.quantile(counts[1:], levels, 0), color=COLORS[0], label=f"{100 * prob:g}% of replicates")
     ax.plot(middles, counts[1:].mean(0), "o", color=COLORS[0], markersize=4, label="their mean")
     name_levels(ax.xaxis, draws, index)
     ax.set(xlabel=column_title(draws, index), ylabel="rows")
@@ -133,13 +146,15 @@ def predictive_check(
 
 
 def _edges(
-    observed: Float[np.ndarray, " rows"], replicates: Float[np.ndarray, "replicates rows"], levels: np.ndarray | None
+    observed: Float[np.ndarray, " rows"], replicates: Float[np.ndarray, "replicates rows"], levels: np.ndarray
 ) -> Float[np.ndarray, " edges"]:
     """Levels and whole numbers lie in the middles of their bins."""
-    if levels is not None:
+    if len(levels):
         return np.r_[levels[0] - 0.5, (levels[:-1] + levels[1:]) / 2, levels[-1] + 0.5]
     ends = np.r_[observed, np.quantile(replicates.astype(float), [0.01, 0.99], method="nearest")]
-    low, high, number = ends.min(), ends.max(), int(np.clip(1.5 * np.sqrt(len(observed)), 5, _MOST_BINS))
+    low = ends.min()
+    high = ends.max()
+    number = int(np.clip(1.5 * np.sqrt(len(observed)), 5, _MOST_BINS))
     if not (replicates % 1).any():
         width = 1 + (high - low) // (_MOST_BINS if high - low < _MOST_BINS else number)
         return np.arange(low, high + width + 1, width) - 0.5

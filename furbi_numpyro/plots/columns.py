@@ -1,37 +1,27 @@
-"""The fitted rows and their columns, as the pictures show them."""
+"""The fitted columns, as the pictures name them."""
 
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
-from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.plots.style import printable
-from furbi_numpyro.posterior import arguments, availability, units
+from furbi_numpyro.posterior.columns import column_index
 from furbi_numpyro.posterior.draws import Draws
 
 
-def column_names(draws: Draws) -> list[Hashable]:
-    return list(arguments.column_labels(draws, int(np.prod(availability.row_shape(draws)))))
+def chosen_column(draws: Draws, column: Hashable) -> int:
+    """Returns the place of the user's `column`, which by default is the first."""
+    return 0 if column is None else column_index(draws.column_labels, column, "column")
 
 
 def column_title(draws: Draws, index: int) -> str:
-    if known := units.known_columns(draws):
+    """Returns the label of an axis that shows a column."""
+    if known := draws.encoding.columns:
         return printable(known[index])
-    return draws.site if len(column_names(draws)) == 1 else f"{draws.site}, column {index}"
-
-
-def user_table(draws: Draws) -> Float[np.ndarray, "rows columns"]:
-    """Returns the rows in the user's units, with NaN where they are missing or masked."""
-    assert draws.obs is not None
-    table = np.array(units.user_rows(draws), float).reshape(len(draws.obs), -1)
-    if draws.observed is not None:
-        table[~draws.observed] = np.nan
-    return table
+    return draws.site if len(draws.column_labels) == 1 else f"{draws.site}, column {index}"
 
 
 def name_levels(axis: Any, draws: Draws, index: int) -> None:
     """Puts the levels of a table's column at their values on an axis."""
-    if draws.schema is not None and isinstance(coding := draws.schema.codings[index], Levels):
-        axis.set_ticks(coding.numbers, [printable(level) for level in coding.levels])
+    coding = draws.encoding.coding(index)
+    if coding.has_levels:
+        axis.set_ticks(coding.level_values, [printable(level) for level in coding.entries(coding.level_values)])

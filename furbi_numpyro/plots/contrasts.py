@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.columns import column_names, column_title
+from furbi_numpyro.plots.columns import chosen_column, column_title
 from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, printable
-from furbi_numpyro.posterior import arguments, contrasts
 from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.predictive import contrasts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +48,9 @@ def shift(
         ```
     """
     draws = post._draws
-    band = contrasts.shift(draws, a, b, np.linspace(0.05, 0.95, 31) if levels is None else levels, prob, column)
-    index = 0 if column is None else arguments.column_index(column_names(draws), column, "column")
+    levels = np.linspace(0.05, 0.95, 31) if levels is None else levels
+    band = contrasts.shift(contrasts.two_groups(draws, a, b), levels, column, prob)
+    index = chosen_column(draws, column)
     order = np.argsort(band.grid)
 
     ax = axes_or_new(ax)

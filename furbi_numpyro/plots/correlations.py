@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, axes_or_new, printable
-from furbi_numpyro.posterior import arguments
 from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.predictive.bands import tails
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,8 @@ def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, 
     if parameter not in post.samples:
         raise ValueError(f"The fit has no site {parameter!r}. Give `parameter`, one of {list(post.samples)}.")
     values, names = _correlations(post.samples[parameter], parameter, post.group_labels)
-    means, (lower, upper) = values.mean(0), np.quantile(values, arguments.tails(prob), axis=0)
+    means = values.mean(0)
+    lower, upper = np.quantile(values, tails(prob), axis=0)
     interval = f"{100 * prob:g}% credible interval"
 
     ax = axes_or_new(ax, height=max(4.2, 1 + 0.2 * len(names)))
@@ -93,7 +94,8 @@ def prior_correlation(priors: Any, *, grid: Any = None, ax: Axes | None = None) 
     ax = axes_or_new(ax)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     for number, ((name, _), curve) in enumerate(zip(named, curves, strict=True)):
-        color, line = COLORS[number % len(COLORS)], LINES[number % len(LINES)]
+        color = COLORS[number % len(COLORS)]
+        line = LINES[number % len(LINES)]
         ax.plot(x, curve, color=color, linestyle=line, linewidth=2, label=str(name))
     ax.set(xlabel="$x$", ylabel=r"correlation on $(-\infty, x]$", ylim=(-1.05, 1.05))
     ax.set_title("Prior correlation of two groups' measures")
@@ -106,7 +108,8 @@ def _correlations(
     samples: Float[np.ndarray, "chains draws ..."], site: str, groups: tuple[Hashable, ...]
 ) -> tuple[Float[np.ndarray, "draws pairs"], list[str]]:
     """Returns the draws of each correlation that a site holds, and its name."""
-    values, shape = samples.reshape(-1, *samples.shape[2:]).astype(float), samples.shape[2:]
+    shape = samples.shape[2:]
+    values = samples.reshape(-1, *shape).astype(float)
     valid = len(shape) < 2
     if len(shape) == 2 and shape[0] == shape[1] > 1:
         if not np.triu(values, 1).any():

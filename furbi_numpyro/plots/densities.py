@@ -9,19 +9,17 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from furbi_numpyro.atoms.columns import Columns
-from furbi_numpyro.atoms.likelihood import without_events
-from furbi_numpyro.columns.codings import Coding
-from furbi_numpyro.columns.levels import Levels
-from furbi_numpyro.columns.numeric import RANGES, Numeric
+from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.inputs.group_labels import as_labels
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
+from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
-from furbi_numpyro.posterior import arguments, availability, prediction
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.mixtures import Mixtures
+from furbi_numpyro.posterior.groups import POOLED, group_code, is_one_label
 from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.predictive.new_rows import read_values
+from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
+from furbi_numpyro.posterior.predictive.simulation import sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,30 +57,30 @@ def density(
         ```
     """
     draws = post._draws
-    mixtures = availability.for_new_rows(draws, "`plots.density`")
-    index = arguments.column_index(column_names(draws), 0 if column is None else column, "column")
-    coding = None if draws.schema is None else draws.schema.codings[index]
-    support = _support(draws, mixtures, index)
-    discrete = support is not None and support.is_discrete
+    require_new_rows(draws, "`plots.density`", needs_density=True)
+    index = chosen_column(draws, column)
+    coding = draws.encoding.coding(index)
+    support = _support(draws, index)
+    discrete = support.is_discrete
     codes = _chosen_groups(draws, group)
-    groups = [None if code == arguments.POOLED else draws.group_labels[code] for code in codes]
-    values = np.full(len(draws.group), np.nan) if draws.obs is None else user_table(draws)[:, index]
-    data = [values[~np.isnan(values) & ((draws.group == code) | (code == arguments.POOLED))] for code in codes]
-    if grid is None and isinstance(coding, Levels):
-        grid = list(coding.levels)
+    groups = [None if code == POOLED else draws.rows.group_labels[code] for code in codes]
+    values = draws.rows.seen()[:, index] if draws.rows.are_fixed else np.full(len(draws.rows), np.nan)
+    data = [values[~np.isnan(values) & ((draws.rows.group == code) | (code == POOLED))] for code in codes]
+    if grid is None and coding.has_levels:
+        grid = coding.entries(coding.level_values)
     elif grid is None:
-        predicted = [prediction.predicted_values(draws, label, 500, 0).reshape(500, -1)[:, index] for label in groups]
-        grid = _grid(np.concatenate([*data, *(np.quantile(new, [0.02, 0.98]) for new in predicted)]), support)
-    bands = [post.density(grid, label, prob, columns=[column_names(draws)[index]]) for label in groups]
+        predicted = [sample(RowLaw(draws, code, "`plots.density`"), 500, 0).reshape(500, -1) for code in codes]
+        grid = _grid(np.concatenate([*data, *(np.quantile(new[:, index], [0.02, 0.98]) for new in predicted)]), support)
+    bands = [post.density(grid, label, prob, columns=[draws.column_labels[index]]) for label in groups]
 
     ax = axes_or_new(ax)
     for number, (label, rows, band) in enumerate(zip(groups, data, bands, strict=True)):
-        x = band.grid if coding is None else arguments.new_rows(draws, band.grid, "grid", [index])[:, 0]
-        color, order = COLORS[number], np.argsort(x)
-        x, mean, lower, upper = x[order], band.mean[order], band.lower[order], band.upper[order]
+        x = read_values(draws, band.grid, "grid", [index])[:, 0]
+        color = COLORS[number]
+        x, mean, lower, upper = np.array([x, band.mean, band.lower, band.upper])[:, np.argsort(x)]
         if len(rows):
             # A heap at an end of the range has a probability, and no part in the density.
-            spread = rows if discrete or not isinstance(coding, Numeric) else rows[~np.isin(rows, coding.spikes)]
+            spread = rows[~np.isin(rows, coding.heaps)]
             counts, edges = np.histogram(spread, _bins(rows, discrete, float(np.ptp(x))))
             heights = counts / np.diff(edges) / len(rows)
             if len(groups) == 1:
@@ -105,31 +103,30 @@ def density(
         ylim=(0, None),
     )
     ax.set_title(f"Posterior mean and {100 * prob:g}% credible {'intervals' if discrete else 'band'}")
-    if len(draws.group_labels) > 1 and codes != [arguments.POOLED]:
+    if len(draws.rows.group_labels) > 1 and codes != [POOLED]:
         ax.legend(title="group", frameon=False)
     return ax
 
 
-def _support(draws: Draws, mixtures: Mixtures, index: int) -> Any:
-    if draws.schema is not None:
-        coding = draws.schema.codings[index]
-        return constraints.nonnegative_integer if coding.is_discrete else constraints.interval(*RANGES[coding.kind])
-    law = None if draws.normal_likelihood else without_events(availability.single_row_law(mixtures))
-    return None if law is None else (law.laws[index] if isinstance(law, Columns) else law).support
+def _support(draws: Draws, index: int) -> constraints.Constraint:
+    """Returns the values that a column can take. A linear coding leaves that to the likelihood."""
+    coding = draws.encoding.coding(index)
+    if coding.is_linear:
+        return draws.observation.support(index)
+    return constraints.nonnegative_integer if coding.is_discrete else constraints.interval(*coding.value_range)
 
 
-def _heaps(coding: Coding | None, values: Float[np.ndarray, " rows"]) -> str:
-    spikes = coding.spikes if isinstance(coding, Numeric) and not coding.is_discrete else ()
-    return "".join(f"; {np.mean(values[~np.isnan(values)] == x):.0%} at {x:g} not shown" for x in spikes)
+def _heaps(coding: Coding, values: Float[np.ndarray, " rows"]) -> str:
+    return "".join(f"; {np.mean(values[~np.isnan(values)] == x):.0%} at {x:g} not shown" for x in coding.heaps)
 
 
 def _chosen_groups(draws: Draws, group: Any) -> list[int]:
-    if group is None and not arguments.groups_are_patterns(draws):
-        codes = list(range(len(draws.group_labels)))
-    elif group is None or arguments.is_one_label(draws, group):
-        codes = [arguments.group_code(draws, group)]
+    if group is None and not draws.groups_are_patterns:
+        codes = list(range(len(draws.rows.group_labels)))
+    elif group is None or is_one_label(draws, group):
+        codes = [group_code(draws, group)]
     else:
-        codes = [arguments.group_code(draws, label) for label in as_labels(group, "group")]
+        codes = [group_code(draws, label) for label in as_labels(group, "group")]
     if not 1 <= len(codes) <= len(COLORS):
         raise ValueError(f"One picture can show 1 to {len(COLORS)} groups, not {len(codes)}. List some in `group`.")
     return codes
@@ -140,9 +137,10 @@ def _grid(values: Float[np.ndarray, " values"], support: Any) -> Float[np.ndarra
     margin = 0.08 * np.ptp(values)
     low = max(values.min() - margin, float(np.min(getattr(support, "lower_bound", -np.inf))))
     high = min(values.max() + margin, float(np.max(getattr(support, "upper_bound", np.inf))))
-    if support is not None and support.is_discrete:
+    if support.is_discrete:
         if not hasattr(support, "lower_bound"):
-            low, high = values.min(), values.max()
+            low = values.min()
+            high = values.max()
         return np.unique(np.linspace(np.ceil(low), np.floor(high), _GRID_POINTS).round())
     # Midpoints, since a density may be infinite at the edge of its support.
     return low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS

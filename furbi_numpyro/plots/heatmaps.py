@@ -11,11 +11,12 @@ from jaxtyping import Float, Int
 
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.plots.columns import column_title, user_table
+from furbi_numpyro.plots.columns import column_title
 from furbi_numpyro.plots.style import axes_or_new, printable
-from furbi_numpyro.posterior import arguments, labels, partitions
-from furbi_numpyro.posterior.clusters import read_partition
+from furbi_numpyro.posterior import labels, partitions
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.groups import group_code
+from furbi_numpyro.posterior.partitions.clusters import read_partition
 from furbi_numpyro.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500
     draws = post._draws
     names, place = read_partition(draws, post.partition() if partition is None else partition)
     rows = _spaced(np.argsort(place, kind="stable"), require_count("plots.co_clustering", "max_rows", max_rows))
-    shares, place = _shares(draws, rows, rows), place[rows]
+    shares = _shares(draws, rows, rows)
+    place = place[rows]
     order = np.lexsort((-np.sum(shares * (place[:, None] == place), axis=1), place))
 
     ax = axes_or_new(ax)
@@ -52,7 +54,7 @@ def co_clustering(post: Posterior, *, partition: Any = None, max_rows: int = 500
     for axis in (ax.xaxis, ax.yaxis):
         _mark_clusters(axis, names[place])
     ax.set(xlabel="rows, by cluster", ylabel="rows, by cluster", aspect="equal")
-    ax.set_title("Co-clustering" + _subsample_note(len(rows), len(draws.group)))
+    ax.set_title("Co-clustering" + _subsample_note(len(rows), len(draws.rows)))
     return ax
 
 
@@ -78,14 +80,15 @@ def hyper_ties(post: Posterior, a: Hashable, b: Hashable, *, max_rows: int = 500
         ax = furbi.plots.hyper_ties(post, 0, 1)
         ```
     """
-    draws, max_rows = post._draws, require_count("plots.hyper_ties", "max_rows", max_rows)
-    codes = [arguments.group_code(draws, a, "a"), arguments.group_code(draws, b, "b")]
-    members = [np.flatnonzero(draws.group == code) for code in codes]
+    draws = post._draws
+    max_rows = require_count("plots.hyper_ties", "max_rows", max_rows)
+    codes = [group_code(draws, a, "a"), group_code(draws, b, "b")]
+    members = [np.flatnonzero(draws.rows.group == code) for code in codes]
     for label, rows in zip((a, b), members, strict=True):
         if len(rows) == 0:
             raise ValueError(f"`plots.hyper_ties` needs two groups that have rows, and {label!r} has none.")
-    by_value = draws.obs is not None and draws.obs[0].size == 1
-    key = user_table(draws)[:, 0] if by_value else post.partition()
+    by_value = draws.rows.are_fixed and draws.rows.fixed_obs[0].size == 1
+    key = draws.rows.seen()[:, 0] if by_value else post.partition()
     shown = [_spaced(rows[np.argsort(key[rows], kind="stable")], max_rows) for rows in members]
     shares = _shares(draws, shown[0], shown[1])
 
@@ -94,7 +97,8 @@ def hyper_ties(post: Posterior, a: Hashable, b: Hashable, *, max_rows: int = 500
     for axis, code, rows in zip((ax.yaxis, ax.xaxis), codes, shown, strict=True):
         (_mark_values if by_value else _mark_clusters)(axis, key[rows])
         ordered_by = column_title(draws, 0) if by_value else "cluster"
-        axis.set_label_text(textwrap.fill(f"rows of group {printable(draws.group_labels[code])}, by {ordered_by}", 45))
+        label = printable(draws.rows.group_labels[code])
+        axis.set_label_text(textwrap.fill(f"rows of group {label}, by {ordered_by}", 45))
     ax.set_title("Hyper-ties" + _subsample_note(sum(map(len, shown)), sum(map(len, members))))
     return ax
 

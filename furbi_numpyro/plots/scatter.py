@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.columns import column_names, column_title, name_levels, user_table
+from furbi_numpyro.plots.columns import column_title, name_levels
 from furbi_numpyro.plots.style import COLORS, GREY, MARKERS, axes_or_new, printable
-from furbi_numpyro.posterior import arguments
-from furbi_numpyro.posterior.clusters import read_partition
+from furbi_numpyro.posterior.columns import column_indices
+from furbi_numpyro.posterior.partitions.clusters import read_partition
 from furbi_numpyro.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -45,10 +45,10 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
         ```
     """
     draws = post._draws
-    if draws.obs is None:
+    if not draws.rows.are_fixed:
         raise ValueError(f"`plots.clusters` needs fixed rows, and site {draws.site!r} has none. Use `co_clustering`.")
-    known = column_names(draws)
-    chosen = list(range(len(known)))[:2] if columns is None else arguments.column_indices(known, columns)
+    known = draws.column_labels
+    chosen = list(range(len(known)))[:2] if columns is None else column_indices(known, columns)
     if len(chosen) > 2:
         raise ValueError(f"`columns` must name one or two columns, not {len(chosen)}.")
     names, place = read_partition(draws, post.partition() if partition is None else partition)
@@ -57,27 +57,30 @@ def clusters(post: Posterior, columns: Any = None, *, partition: Any = None, ax:
     style = np.full(len(names), len(named))
     style[named] = np.arange(len(named))
     style = style[place]
-    points = user_table(draws)[:, chosen]
-    missing, ends = np.isnan(points), np.stack([points, points])
+    points = draws.rows.seen()[:, chosen]
+    missing = np.isnan(points)
+    ends = np.stack([points, points])
     if missing.any():
         filled = post.impute(num_imputations=1)
         tables = np.stack([filled.mean, filled.lower, filled.upper]).reshape(3, len(points), -1)[..., chosen]
-        points, ends = tables[0], tables[1:]
+        points = tables[0]
+        ends = tables[1:]
 
     ax = axes_or_new(ax)
     for side, (axis, index) in enumerate(zip((ax.xaxis, ax.yaxis), chosen, strict=False)):
         name_levels(axis, draws, index)
-        if draws.schema is not None and draws.schema.codings[index].is_discrete:
+        if draws.encoding.coding(index).is_discrete:
             points[:, side] += np.random.default_rng(side + 1).uniform(-0.28, 0.28, len(points))
     ax.set(xlabel=column_title(draws, chosen[0]), title="Clusters")
     if len(chosen) == 2:
         ax.set_ylabel(column_title(draws, chosen[1]))
     else:
-        if 1 < len(draws.group_labels) <= _MOST_GROUP_STRIPS and not arguments.groups_are_patterns(draws):
-            heights = _strips(ax, draws.group, [printable(label) for label in draws.group_labels], "group")
+        if 1 < len(draws.rows.group_labels) <= _MOST_GROUP_STRIPS and not draws.groups_are_patterns:
+            heights = _strips(ax, draws.rows.group, [printable(label) for label in draws.rows.group_labels], "group")
         else:
             heights = _strips(ax, style, [*map(str, names[named]), "other"][: style.max() + 1], "cluster")
-        points, missing = np.column_stack([points, heights]), np.pad(missing, [(0, 0), (0, 1)])
+        points = np.column_stack([points, heights])
+        missing = np.pad(missing, [(0, 0), (0, 1)])
     for number in range(style.max() + 1):
         name = f"{names[named[number]]}" if number < len(named) else f"{len(names) - len(named)} more"
         _scatter(ax, points, missing, ends, style == number, number if number < len(named) else None, name)

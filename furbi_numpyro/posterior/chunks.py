@@ -15,14 +15,17 @@ from furbi_numpyro.internals.devices import running_on, spare_accelerator
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options, on_cpu
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior.mixtures import Mixtures, RowChunk
+from furbi_numpyro.posterior.mixtures import Mixtures
+from furbi_numpyro.posterior.rows import RowChunk
 
-# All three count array entries: those worked on together, those handed to or from one call, and those of one chunk of
-# rows over all draws. Larger ones would take fewer calls and more memory.
+# A CPU works on about this many array entries together.
 WORKING_SIZE = 2**19
+# One call takes and returns about this many entries. More would take fewer calls and more memory.
 BLOCK_SIZE = 2**22
+# The results of one chunk of rows under all the draws have at most this many entries.
 CHUNK_SIZE = 2**23
-MOST_ROWS = 4096  # A cap on the rows of a chunk, which leaves room in a block for many draws.
+# A chunk has at most this many rows, which leaves room in a block for many draws.
+MOST_ROWS = 4096
 # An accelerator works on so many entries together.
 ACCELERATOR_WORKING_SIZE = 2**26
 # A pass over fewer entries than this takes a CPU less time than an accelerator needs to compile it.
@@ -49,29 +52,22 @@ def blocks(
     draws: Int[np.ndarray, " kept"] | None = None,
     outputs: int = 1,
 ) -> Iterator[tuple[slice, slice, Shaped[np.ndarray, "block chunk ..."]]]:
-    """Evaluate `function(one draw, some rows, *per_draw)` for all draws and rows; the draws vary fastest.
+    """Evaluates `function(one draw, some rows, *per_draw)` for all draws and rows; the draws vary fastest.
 
     Args:
-        function: Defined once, since compiled programs are looked up by it. Its result has the rows first.
+        function: A function that is defined once, since programs are looked up by it. Its result leads with the rows.
         per_draw: More arguments, with one entry for each draw in `draws`.
-        draws: Those to use; all by default. `Mixtures.labels` has an entry for each of these.
+        draws: The draws to use; all by default. `Mixtures.labels` has an entry for each of these.
         outputs: The number of entries that `function` returns for a row.
 
     Yields:
         The places among the draws and among the rows, and the values there.
     """
     draws = np.arange(len(mixtures)) if draws is None else draws
-    if mixtures.labels is not None:
-        row_work = outputs + math.prod(mixtures.atoms.shape[3:])
-    else:
-        columns = math.prod(mixtures.atoms.shape[3:4] if rows.values is None else rows.values.shape[1:])
-        row_work = outputs + mixtures.atoms.shape[1] * (columns + (rows.most_missing or 0) ** 2)
-    if rows.bounds is not None:
-        width = math.prod(rows.bounds.shape[1:-1])
-        row_work += width * (width + 16) * (mixtures.atoms.shape[1] if mixtures.labels is None else 2)
+    row_work = outputs + _work_of_row(mixtures, rows)
     most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (len(draws) * outputs))
     chunk = _even_size(len(rows), most_rows) if rows.divisible else len(rows)
-    draw_size = sum(math.prod(x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms, *per_draw))
+    draw_size = mixtures.draw_size + sum(math.prod(values.shape[1:]) for values in per_draw)
     block = _even_size(len(draws), BLOCK_SIZE // (draw_size + chunk * outputs))
     device = spare_accelerator() if len(draws) * len(rows) * row_work >= FEWEST_ACCELERATED_ENTRIES else None
     with running_on(device):
@@ -82,21 +78,17 @@ def blocks(
     batch = _even_size(block, working_size // (draw_size + chunk * row_work))
     block = batch * math.ceil(block / batch)
 
-    unlabelled = replace(mixtures, labels=None, scale=None)
     for row_slice, row_index in _padded_pieces(len(rows), chunk):
         some_rows = jax.tree.map(itemgetter(row_index), rows)
+        their_mixtures = mixtures.of_rows(row_index)
         for draw_slice, place in _padded_pieces(len(draws), block):
-            some = jax.tree.map(itemgetter(draws[place]), unlabelled)
-            if mixtures.scale is not None:
-                scale_rows = row_index if mixtures.scale.shape[1] > 1 else [0]
-                some = replace(some, scale=mixtures.scale[np.ix_(draws[place], scale_rows)])
+            some = their_mixtures.of_draws(draws[place])
             if mixtures.labels is not None:
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
             with running_on(device):
                 values = np.asarray(evaluate(function, batch, some, some_rows, [x[place] for x in per_draw]))
-            num_draws, num_rows = draw_slice.stop - draw_slice.start, row_slice.stop - row_slice.start
-            yield draw_slice, row_slice, values[:num_draws, :num_rows]
+            yield draw_slice, row_slice, values[: _length(draw_slice), : _length(row_slice)]
 
 
 def draw_keys(seed: int, num_draws: int) -> UInt32[np.ndarray, "draws words"]:
@@ -110,6 +102,21 @@ def row_keys(key_data: UInt32[Array, " words"], rows: RowChunk) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.wrap_key_data(key_data), rows.index)
 
 
+def _work_of_row(mixtures: Mixtures, rows: RowChunk) -> int:
+    """Counts the array entries that one row takes under one draw. A row that has a label meets only its own atom."""
+    is_labelled = mixtures.labels is not None
+    if is_labelled:
+        work = mixtures.value_size
+    else:
+        first_leaf = jax.tree.leaves(mixtures.atoms)[0]
+        columns = math.prod(first_leaf.shape[3:4] if rows.values is None else rows.values.shape[1:])
+        work = mixtures.num_components * (columns + (rows.most_missing or 0) ** 2)
+    if rows.bounds is not None:
+        width = math.prod(rows.bounds.shape[1:-1])
+        work += width * (width + 16) * (2 if is_labelled else mixtures.num_components)
+    return work
+
+
 @functools.cache
 def _compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., Array]:
     return jax.jit(_map_draws, static_argnums=(0, 1), compiler_options=dict(options))
@@ -121,6 +128,10 @@ def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, r
 
     # The simulation of boxes has few and large steps, which XLA's own kernels run faster.
     return (in_native_kernels(over_draws) if rows.bounds is None else over_draws)(rows, mixtures, per_draw)
+
+
+def _length(piece: slice) -> int:
+    return piece.stop - piece.start
 
 
 def _even_size(total: int, most: int) -> int:

@@ -1,153 +1,157 @@
 """What every sampler hands back, and all that `Posterior` reads."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from functools import singledispatch
-from typing import Any, Literal
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, singledispatch
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from furbi_numpyro.atoms.likelihood import LikelihoodFunction
-from furbi_numpyro.columns.schema import Schema
+from furbi_numpyro.inputs.patterns import labels_name_the_holes
+from furbi_numpyro.posterior.encodings.encoding import Encoding
+from furbi_numpyro.posterior.encodings.identity import Identity
+from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
+from furbi_numpyro.posterior.observations.choice import user_function
+from furbi_numpyro.posterior.observations.function import LOST_ROWS, Replay
+from furbi_numpyro.posterior.observations.model import ObservationModel
+from furbi_numpyro.posterior.rows import FittedRows
 from furbi_numpyro.posterior.wording import in_ready_model
 
 
 @dataclass(frozen=True)
-class Units:
-    """The map `user's value = shift + scale * model's value` of the ready models, in float64."""
+class ModelSites:
+    """The rest of the user's model.
 
-    shift: Float[np.ndarray, "*columns"]
-    scale: Float[np.ndarray, "*columns"]
-    columns: tuple[Hashable, ...] | None = None
+    Attributes:
+        samples: The draws of its parameters, its deterministic sites and its random effects.
+        params: The values of its `numpyro.param` sites, each a pytree of arrays.
+        other_measures: The names of its other FuRBI sites.
+        other_draws: Their weights and atoms, named as NumPyro's sites are. Version 0.1 did not keep them.
+        replay: Runs the model at one draw, where the likelihood is a function or the rows depend on latent sites.
+            Files do not keep it.
+    """
+
+    samples: dict[str, Shaped[np.ndarray, "chains draws ..."]]
+    params: dict[str, Any] = field(default_factory=dict)
+    other_measures: tuple[str, ...] = ()
+    other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] = field(default_factory=dict)
+    replay: Replay | None = None
 
 
-# One draw of `Draws.samples` to the rows and their likelihood under that draw; traceable by JAX.
-Replay = Callable[[dict[str, Array]], tuple[Shaped[Array, "rows *columns"], LikelihoodFunction]]
+@dataclass(frozen=True)
+class Run:
+    """How the draws were made, and what the sampler noted meanwhile.
+
+    Attributes:
+        method: The name of the kernel, or "SVI".
+        truncation_error: The share of the clusters that the truncation may have altered, which is one for a sweep that
+            found no empty atom. It is the largest over the model's FuRBI sites, since they affect one another. From
+            NUTS or SVI it is the truncated mass.
+        diverging: Whether the update of the model's parameters diverged.
+        thinning: The sweeps for each draw.
+        moves: How often each move of a Gibbs kernel was accepted, and how often attempted, in the sweeps of each draw.
+        traces: From a Gibbs kernel, the "entropy" of the clusters' shares of the rows, and the "log_likelihood" of all
+            the model's observations given the rows' atoms, in the model's own units.
+        device: The kind of device on which `fit` sampled; None if that is not known.
+    """
+
+    method: str
+    truncation_error: Float[np.ndarray, "chains draws"]
+    diverging: Bool[np.ndarray, "chains draws"]
+    thinning: int = 1
+    moves: dict[str, Int[np.ndarray, "chains draws 2"]] = field(default_factory=dict)
+    traces: dict[str, Float[np.ndarray, "chains draws"]] = field(default_factory=dict)
+    device: str | None = None
+
+    @property
+    def is_markov_chain(self) -> bool:
+        """Whether the draws come from chains, whose mixing can be judged."""
+        return self.method != "SVI"
+
+    @property
+    def num_sweeps(self) -> int:
+        """The sweeps of each chain after its warm-up."""
+        return self.diverging.shape[1] * self.thinning
+
+    @property
+    def acceptance_rates(self) -> dict[str, float]:
+        """The share of each move's attempts that were accepted, for the moves that were attempted."""
+        totals = {name: counts.sum((0, 1), dtype=float) for name, counts in self.moves.items()}
+        return {name: float(accepted / attempted) for name, (accepted, attempted) in totals.items() if attempted}
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Joint draws of the model's own sites, one FuRBI site's measure, and its partition.
-
-    A groups axis has length one where all groups have the same values.
+    """Joint draws of one FuRBI site and of the rest of the model.
 
     Attributes:
-        form: "mixture" has a likelihood; "latent" has neither rows nor likelihood; "direct" has rows that are atoms.
-        method: The name of the kernel, or "SVI".
-        log_weights: Normalised along the atoms; minus infinity where a group cannot use an atom.
-        labels: None where they were too many to keep; they can be redrawn from the measure.
-        truncated_mass: The largest share of a group's weight that stands in for jumps beyond the truncation.
-        truncation_error: The share of the clusters that the truncation may have altered, which is one for a sweep that
-            found no empty atom. It is the largest over the model's FuRBI sites, since they affect one another. From
-            NUTS or SVI it is the truncated mass.
-        obs: In the model's units, with NaN where missing. None in the latent form and where the rows depend on
-            latent sites.
-        observed: False for the rows that a `mask` handler left out; None without one.
-        normal_likelihood: Whether the likelihood is `NormalKernel`, whose scale is then `noise_scale`.
-        noise_scale: None where the atoms carry a (co)variance or the likelihood is a callable. Its axes are those of
-            `Likelihood.parameters`, and the first two have length one where it is constant.
-        replay: Given where the likelihood is a callable or the rows depend on latent sites. Files do not keep it.
-        thinning: The sweeps for each draw.
-        other_measures: The model's other FuRBI sites.
-        other_draws: Their weights and atoms, named as NumPyro's sites are; None if there are none, or none kept.
-        params: The values of its `numpyro.param` sites, each a pytree of arrays; None if it has none.
-        moves: How often each move of a Gibbs kernel was accepted, and how often attempted, in the sweeps of each draw.
-        entropy: That of the clusters' shares of the rows. Only a Gibbs kernel gives this and the next.
-        log_likelihood: That of all the model's observations, in its own units, given the rows' atoms.
-        bounds: Those of rows of which some entries lie in intervals. `obs` then has a point within each.
-        schema: After `fit_table`, how the table's columns follow from the model's latent rows, in place of `units`.
-        values: With a schema, the table's modelled entries as numbers.
-        table: A copy of the table that a ready model was given, or its stored form.
-        device: The kind of device on which `fit` sampled; None if that is not known.
+        site: The FuRBI site's name.
+        measure: The draws of its weights, atoms and labels.
+        observation: How a row of the model follows from its atom.
+        rows: The rows that were fitted.
+        sites: The rest of the model.
+        run: How the draws were made.
+        encoding: How the user's columns follow from a row of the model.
     """
 
     site: str
-    form: Literal["mixture", "latent", "direct"]
-    method: str
-    samples: dict[str, Shaped[np.ndarray, "chains draws ..."]]
-    log_weights: Float[np.ndarray, "chains draws #groups atoms"]
-    atoms: Float[np.ndarray, "chains draws atoms #groups *atom"]
-    labels: Int[np.ndarray, "chains draws rows"] | None
-    num_clusters: Int[np.ndarray, "chains draws"]
-    truncated_mass: Float[np.ndarray, "chains draws"]
-    truncation_error: Float[np.ndarray, "chains draws"]
-    diverging: Bool[np.ndarray, "chains draws"]
-    group: Int[np.ndarray, " rows"]
-    group_labels: tuple[Hashable, ...]
-    obs: Shaped[np.ndarray, "rows *columns"] | None
-    observed: Bool[np.ndarray, " rows"] | None = None
-    normal_likelihood: bool = False
-    noise_scale: Float[np.ndarray, "#chains #draws #rows *columns"] | None = None
-    replay: Replay | None = None
-    units: Units | None = None
-    thinning: int = 1
-    other_measures: tuple[str, ...] = ()
-    params: dict[str, Any] | None = None
-    moves: dict[str, Int[np.ndarray, "chains draws 2"]] | None = None
-    entropy: Float[np.ndarray, "chains draws"] | None = None
-    log_likelihood: Float[np.ndarray, "chains draws"] | None = None
-    bounds: Float[np.ndarray, "rows *columns 2"] | None = None
-    schema: Schema | None = None
-    values: Float[np.ndarray, "rows table_columns"] | None = None
-    table: Any = None
-    other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] | None = None
-    device: str | None = None
+    measure: MeasureDraws
+    observation: ObservationModel
+    rows: FittedRows
+    sites: ModelSites
+    run: Run
+    encoding: Encoding = field(default_factory=Identity)
+
+    @cached_property
+    def fitted_observation(self) -> ObservationModel:
+        """The observation model of the fitted rows. Where the model computes those, it is run again for them."""
+        if self.rows.are_fixed or not self.observation.has_density or not self.observation.takes_any_rows:
+            return self.observation
+        if self.sites.replay is None:
+            return LOST_ROWS
+        return user_function(self.sites.replay, self.measure, self.sites.samples)
 
     @property
-    def has_likelihood(self) -> bool:
-        """Whether the rows have a density given the measure."""
-        return self.form == "mixture"
+    def row_shape(self) -> tuple[int, ...]:
+        """The shape of one of the user's rows."""
+        if self.rows.are_fixed:
+            return self.rows.fixed_values.shape[1:]
+        return self.observation.row_shape(jax.tree.map(join_chains, self.measure.atoms))
 
     @property
-    def is_latent(self) -> bool:
-        """Whether the rows are random effects, whose likelihood is elsewhere in the model."""
-        return self.form == "latent"
+    def column_labels(self) -> Sequence[Hashable]:
+        """The columns' names if the fit knows them, and otherwise their positions."""
+        return self.encoding.columns or range(math.prod(self.row_shape))
+
+    @cached_property
+    def groups_are_patterns(self) -> bool:
+        """Whether each group's label is the tuple of the columns that its rows lack."""
+        rows = self.rows
+        if not rows.are_fixed or not all(isinstance(label, tuple) for label in rows.group_labels):
+            return False
+        missing = np.isnan(rows.fixed_values).reshape(len(rows), -1)
+        return labels_name_the_holes(rows.group_labels, rows.group, missing, self.column_labels)
 
     @property
     def is_of_ready_model(self) -> bool:
         """Whether the user gave only data, and so knows of no site and can change no model."""
-        return self.units is not None or self.schema is not None or in_ready_model()
+        return self.encoding.is_of_ready_model or in_ready_model()
 
     @property
     def subject(self) -> str:
         """What a message says that the fit is of."""
         return "the data" if self.is_of_ready_model else repr(self.site)
 
-    @property
-    def acceptance_rates(self) -> dict[str, float]:
-        """The share of each move's attempts that were accepted, for the moves that were attempted."""
-        totals = {name: counts.sum((0, 1), dtype=float) for name, counts in (self.moves or {}).items()}
-        return {name: float(accepted / attempted) for name, (accepted, attempted) in totals.items() if attempted}
+    def require_fitted_density(self, what: str) -> None:
+        """Raises unless the fitted rows' density can be evaluated under each draw."""
+        self.observation.require_density(self.site, what)
+        self.fitted_observation.require_density(self.site, what)
 
 
 @singledispatch
 def draws_of(run: Any, args: tuple, kwargs: dict[str, Any], site: str | None) -> Draws:
     """Reads the draws of a finished run. The samplers register the kinds of run, so that none is imported here."""
     raise ValueError(f"`mcmc` must be a numpyro.infer.MCMC that has run, got {type(run).__name__}.")
-
-
-# With k clusters, an error this large can move the probability of a partition's event by some k / 2 times as much.
-TRUNCATION_TOLERANCE = 0.005
-
-
-def truncation_warning(draws: Draws) -> str | None:
-    """Returns what to tell the user if the run pressed against its truncation, and otherwise None."""
-    error, size = float(np.mean(draws.truncation_error)), draws.log_weights.shape[-1]
-    if error <= TRUNCATION_TOLERANCE:
-        return None
-    return (
-        f"The fit of {draws.subject} needs more than its truncation of {size} atoms, with up to "
-        f"{np.max(draws.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
-        + _more_atoms(draws, 2 * size)
-    )
-
-
-def _more_atoms(draws: Draws, truncation: int) -> str:
-    """Says how this user can ask for a larger truncation."""
-    if draws.method.endswith("Gibbs"):
-        option = f"sampler=functools.partial(furbi.{draws.method}, truncation={truncation})"
-        return f"Give truncation={truncation} to the kernel, as in {option}."
-    if draws.is_of_ready_model:
-        return "Leave `sampler` out, for a Gibbs kernel whose truncation grows as the data need."
-    return f"Give truncation={truncation} to furbi.sample."

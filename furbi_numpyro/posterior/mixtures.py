@@ -1,23 +1,29 @@
-"""The draws seen as one finite mixture per draw and group, and the density of rows under them."""
+"""The draws seen as one finite mixture for each draw and group, and the density of rows under them."""
 
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood
-from furbi_numpyro.atoms.normal.intervals import log_probs_within
-from furbi_numpyro.atoms.normal.kernel import NormalKernel
-from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.numerics.passes import take_by_group
-from furbi_numpyro.numerics.streams import RandomStream
-from furbi_numpyro.posterior.draws import Draws, Replay
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.groups import POOLED
+from furbi_numpyro.posterior.measure import evenly_spaced, join_chains
+from furbi_numpyro.posterior.observations.model import AtomDraws, ObservationModel
+from furbi_numpyro.posterior.rows import RowChunk
 
-# Simulated probabilities get some seconds' work, but never fewer than so many draws.
-SIMULATION_BUDGET, FEWEST_SIMULATED_DRAWS = 5 * 10**10, 200
+# Simulating the probabilities of intervals gets about this many operations, which is some seconds' work.
+SIMULATION_BUDGET = 5 * 10**10
+# Such a simulation uses at least this many draws, whatever it costs.
+FEWEST_SIMULATED_DRAWS = 200
+# The weights of all the groups are pooled about this many at a time, in float64.
+WEIGHTS_AT_ONCE = 2**22
 
 
 @jax.tree_util.register_dataclass
@@ -26,148 +32,122 @@ class Mixtures:
     """The chains laid end to end, as a pytree. Inside a compiled pass it is one draw and lacks the leading axis.
 
     Attributes:
-        scale: That of a `NormalKernel`.
-        labels: Only for the passes that condition on the partition.
-        samples: Empty unless `replay` needs them.
+        labels: The atoms of the pass's rows. Only a pass that conditions on the partition has them.
     """
 
     log_weights: Float[np.ndarray, "draws #groups atoms"]
-    atoms: Float[np.ndarray, "draws atoms #groups *atom"]
-    scale: Float[np.ndarray, "draws #rows *columns"] | None
-    labels: Int[np.ndarray, "draws rows"] | None
-    samples: dict[str, Shaped[np.ndarray, "draws ..."]]
-    normal: bool = field(metadata={"static": True})
-    replay: Replay | None = field(metadata={"static": True})
+    atoms: AtomDraws
+    observation: ObservationModel
+    labels: Int[np.ndarray, "draws rows"] | None = None
 
     @classmethod
     def of(cls, draws: Draws) -> Self:
-        scale = draws.noise_scale
-        if scale is not None:
-            scale = np.broadcast_to(scale, draws.num_clusters.shape + scale.shape[2:3] + draws.atoms.shape[4:])
-        samples = {} if draws.replay is None else draws.samples
-        arrays = jax.tree.map(join_chains, (draws.log_weights, draws.atoms, scale, None, samples))
-        return cls(*arrays, normal=draws.normal_likelihood, replay=draws.replay)  # type: ignore[misc]
+        """Returns the mixtures of all the groups, for new rows."""
+        log_weights, atoms = jax.tree.map(join_chains, (draws.measure.log_weights, draws.measure.atoms))
+        return cls(log_weights, atoms, draws.observation)
+
+    @classmethod
+    def of_group(cls, draws: Draws, code: int) -> Self:
+        """Returns the mixtures of one group alone, or for `POOLED` those of all groups in their shares of the rows."""
+        mixtures = cls.of(draws)
+        if code == POOLED:
+            return mixtures._pooled(draws.rows.group_sizes / len(draws.rows))
+        log_weights = mixtures.log_weights[:, 0 if draws.measure.groups_share_weights else code, None]
+        atoms = jax.tree.map(lambda leaf: leaf[:, :, code if leaf.shape[2] > 1 else 0, None], mixtures.atoms)
+        return replace(mixtures, log_weights=log_weights, atoms=atoms)
 
     def __len__(self) -> int:
         return len(self.log_weights)
 
-    def of_group(self, code: int) -> Self:
-        """Keeps the mixtures of one group alone."""
-        weights, atoms = (code if size > 1 else 0 for size in (self.log_weights.shape[1], self.atoms.shape[2]))
-        return replace(self, log_weights=self.log_weights[:, weights, None], atoms=self.atoms[:, :, atoms, None])
+    @property
+    def num_components(self) -> int:
+        """The number of components of each mixture."""
+        return self.log_weights.shape[-1]
 
-    def pooled(self, shares: Float[np.ndarray, " groups"]) -> Self:
-        """Mixes all the groups into one. Where their atoms differ, each atom becomes one component per group."""
-        num_draws, num_weights, num_atoms = self.log_weights.shape
+    @property
+    def value_size(self) -> int:
+        """The count of numbers in one group's value of one atom."""
+        return sum(math.prod(leaf.shape[3:]) for leaf in jax.tree.leaves(self.atoms))
+
+    @property
+    def draw_size(self) -> int:
+        """The count of numbers in the weights and the atoms of one draw."""
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves((self.log_weights, self.atoms)))
+
+    def of_draws(self, index: Int[np.ndarray, " kept"]) -> "Mixtures":
+        """Returns some of the draws, without any labels."""
+        atoms = jax.tree.map(itemgetter(index), self.atoms)
+        return Mixtures(self.log_weights[index], atoms, self.observation.of_draws(index))
+
+    def of_rows(self, index: Int[np.ndarray, " kept"]) -> Self:
+        """Returns the mixtures of some of the fitted rows, where the observation model has values for each."""
+        return replace(self, observation=self.observation.of_rows(index))
+
+    def on_margin(self, points: np.ndarray, coordinates: Sequence[int] | None) -> tuple[Self, np.ndarray]:
+        """Returns mixtures and points whose density is that of the points on some coordinates; None means all."""
+        if coordinates is None:
+            return self, points
+        points = points.reshape(len(points), len(coordinates))
+        observation, atoms, points = self.observation.on_margin(self.atoms, points, coordinates)
+        return replace(self, observation=observation, atoms=atoms), points
+
+    def _pooled(self, shares: Float[np.ndarray, " groups"]) -> Self:
+        """Mixes all the groups into one. Where their atoms differ, each atom becomes one component for each group."""
+        dtype = self.log_weights.dtype
+
+        def one_for_each_group(leaf: np.ndarray) -> np.ndarray:
+            by_group = np.broadcast_to(leaf, (*leaf.shape[:2], len(shares), *leaf.shape[3:]))
+            return by_group.reshape(len(self), -1, 1, *leaf.shape[3:])
+
         with np.errstate(divide="ignore"):
-            if self.atoms.shape[2] > 1:
-                log_weights = (self.log_weights + np.log(shares).astype(self.log_weights.dtype)[:, None]).mT
-                atoms = self.atoms.reshape(num_draws, num_atoms * len(shares), 1, *self.atoms.shape[3:])
-                return replace(self, log_weights=log_weights.reshape(num_draws, 1, -1), atoms=atoms)
-            if num_weights == 1:
+            if any(leaf.shape[2] > 1 for leaf in jax.tree.leaves(self.atoms)):
+                log_weights = (self.log_weights + np.log(shares).astype(dtype)[:, None]).mT
+                atoms = jax.tree.map(one_for_each_group, self.atoms)
+                return replace(self, log_weights=log_weights.reshape(len(self), 1, -1), atoms=atoms)
+            if self.log_weights.shape[1] == 1:
                 return self
-            blocks = np.array_split(self.log_weights, 1 + self.log_weights.size // 2**22)
+            blocks = np.array_split(self.log_weights, 1 + self.log_weights.size // WEIGHTS_AT_ONCE)
             weights = np.concatenate([shares @ np.exp(block, dtype=float) for block in blocks])
-            return replace(self, log_weights=np.log(weights)[:, None].astype(self.log_weights.dtype))
-
-    def likelihood(self) -> Likelihood:
-        """Returns the likelihood under a single draw, such as a compiled pass sees."""
-        if self.normal or self.replay is None:
-            return NormalKernel(self.scale)
-        return as_likelihood(self.replay(jax.tree.map(jnp.asarray, self.samples))[1])
+            return replace(self, log_weights=np.log(weights)[:, None].astype(dtype))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class RowChunk:
-    """Rows in the model's units, as a pytree.
-
-    Attributes:
-        values: None where they depend on the draw, or are not needed.
-        index: Each row's place in the whole, which a chunk of them would otherwise lose.
-        most_missing: See `Likelihood.log_probs`.
-        divisible: False where the model's own function must be given all the rows at once.
-        bounds: Where given, these are scored in place of the values.
-    """
-
-    values: Shaped[np.ndarray, "rows *columns"] | None
-    group: Int[np.ndarray, " rows"]
-    index: Int[np.ndarray, " rows"]
-    most_missing: int | None = field(metadata={"static": True})
-    divisible: bool = field(metadata={"static": True})
-    bounds: Float[np.ndarray, "rows *columns 2"] | None = None
-
-    @classmethod
-    def of(
-        cls, values: np.ndarray | None, group: np.ndarray, divisible: bool = True, bounds: np.ndarray | None = None
-    ) -> Self:
-        most_missing = None
-        if values is not None and values.ndim == 2:
-            counts = np.isnan(values).sum(1)
-            most_missing = int(counts[counts < values.shape[1]].max(initial=0))
-        index = np.arange(len(group), dtype=np.int32)
-        return cls(values, group.astype(np.int32), index, most_missing, divisible, bounds)
-
-    @classmethod
-    def fitted(cls, draws: Draws) -> Self:
-        """Takes the rows of the fit, which stay together where a callable may close over their covariates."""
-        return cls.of(draws.obs, draws.group, draws.replay is None, draws.bounds)
-
-    def __len__(self) -> int:
-        return len(self.group)
-
-
-def join_chains(values: Shaped[np.ndarray, "chains draws ..."]) -> Shaped[np.ndarray, "all_draws ..."]:
-    return np.asarray(values).reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-
-
-def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
-    """Picks the indices of at most `most` evenly spaced draws out of `total`."""
-    kept = total if most is None else min(total, require_count("Posterior", "max_draws", most))
-    return (2 * np.arange(kept) + 1) * total // (2 * kept)
+def with_fitted_rows(draws: Draws) -> tuple[Mixtures, RowChunk]:
+    """Returns the mixtures of the fitted rows, and those rows."""
+    observation = draws.fitted_observation
+    rows = RowChunk.of(draws.rows.obs, draws.rows.group, observation.takes_any_rows, draws.rows.bounds)
+    return replace(Mixtures.of(draws), observation=observation), rows
 
 
 def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None) -> Draws:
-    """Thins the draws, where these rows' probabilities have to be simulated under every atom of each."""
-    if bounds is None or draws.noise_scale is not None or draws.atoms.shape[-1] == 2:
+    """Thins the measure's draws, where the probabilities of these intervals are simulated under every atom of each."""
+    if bounds is None or not draws.observation.simulates_intervals:
         return draws
-    width, (num_chains, num_draws, num_atoms) = bounds.shape[1], draws.atoms.shape[:3]
-    most = max(SIMULATION_BUDGET // (len(bounds) * num_atoms * width * (width + 20) ** 2), FEWEST_SIMULATED_DRAWS)
-    kept, names = evenly_spaced(num_draws, -(-most // num_chains)), ("log_weights", "atoms", "labels", "num_clusters")
-    return replace(draws, **jax.tree.map(lambda x: x[:, kept], {name: getattr(draws, name) for name in names}))
+    num_rows, width = bounds.shape[:2]
+    num_chains, num_draws = draws.measure.shape
+    work_of_draw = num_rows * draws.measure.num_atoms * width * (width + 20) ** 2
+    most = max(SIMULATION_BUDGET // work_of_draw, FEWEST_SIMULATED_DRAWS)
+    kept = evenly_spaced(num_draws, math.ceil(most / num_chains))
+    return replace(draws, measure=draws.measure.map(lambda values: values[:, kept]))
 
 
 def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
+    """Returns the log weights of each row's group, under one draw."""
     log_weights = take_by_group(jnp.asarray(mixture.log_weights).T, jnp.asarray(rows.group))
     return jnp.broadcast_to(log_weights, (len(log_weights), len(rows)))
 
 
-def log_components(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
-    """Returns each row's log likelihood under each atom of one draw."""
-    if rows.values is None and mixture.replay is not None:
-        values, function = mixture.replay(jax.tree.map(jnp.asarray, mixture.samples))
-        likelihood = as_likelihood(function)
-    else:
-        values, likelihood = jnp.asarray(rows.values), mixture.likelihood()
-    atoms, group = jnp.asarray(mixture.atoms), jnp.asarray(rows.group)
-    if rows.bounds is not None:
-        # The last bits of a draw's own atoms seed its simulation, so that the errors average out over the draws.
-        seed = jax.lax.bitcast_convert_type(atoms.astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
-        return log_probs_within(
-            likelihood, atoms, jnp.asarray(rows.bounds), group, RandomStream(jnp.stack([seed, ~seed]))
-        )
-    return likelihood.log_probs(atoms, jnp.asarray(values), group, rows.most_missing)
-
-
 def log_joint(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:
     """Returns the log of weight times likelihood, for each row and each atom of one draw."""
-    return weighted(row_log_weights(mixture, rows), log_components(mixture, rows))
-
-
-def weighted(log_weights: Float[Array, "atoms rows"], terms: Float[Array, "atoms rows"]) -> Float[Array, "atoms rows"]:
-    """Adds the log weights to log likelihoods. An atom that a group cannot use may hold anything."""
-    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)
+    return mixture.observation.log_joint(row_log_weights(mixture, rows), mixture.atoms, rows)
 
 
 def log_mixture_density(mixture: Mixtures, rows: RowChunk) -> Float[Array, " rows"]:
+    """Returns each row's log density under one draw."""
     return jax.nn.logsumexp(log_joint(mixture, rows), 0)
+
+
+def log_sum_exp(values: Float[np.ndarray, "draws ..."]) -> Float[np.ndarray, "..."]:
+    """Computes `log(sum(exp(values)))` over the draws, several times quicker than SciPy does."""
+    top = np.nan_to_num(values.max(0), neginf=0.0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(values - top).sum(0, dtype=float))

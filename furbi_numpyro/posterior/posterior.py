@@ -10,24 +10,15 @@ from jaxtyping import Float, Int, Shaped
 from numpyro.infer import MCMC
 
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.posterior import (
-    arviz_export,
-    availability,
-    clusters,
-    contrasts,
-    densities,
-    diagnostics,
-    imputation,
-    labels,
-    partitions,
-    prediction,
-    scores,
-    storage,
-    strays,
-    units,
-)
+from furbi_numpyro.posterior import labels, partitions
+from furbi_numpyro.posterior.checks import diagnostics, scores
+from furbi_numpyro.posterior.checks.scores import Pointwise, Scores
 from furbi_numpyro.posterior.draws import Draws, draws_of
-from furbi_numpyro.posterior.scores import Pointwise, Scores
+from furbi_numpyro.posterior.io import arviz_export, numpyro_export, pickles, storage
+from furbi_numpyro.posterior.partitions import clusters, strays, ties
+from furbi_numpyro.posterior.predictive import classification, contrasts, densities, imputation, simulation
+from furbi_numpyro.posterior.predictive.new_rows import NewRows
+from furbi_numpyro.posterior.predictive.row_law import RowLaw
 from furbi_numpyro.posterior.tables import Band, Table
 
 
@@ -68,18 +59,22 @@ class Posterior:
         return cls(draws_of(mcmc, model_args, model_kwargs, site))
 
     def __repr__(self) -> str:
-        draws, (num_chains, num_draws) = self._draws, self._draws.num_clusters.shape
+        draws = self._draws
+        num_chains, num_draws = draws.measure.shape
         return (
-            f"Posterior(site={draws.site!r}, method={draws.method!r}, chains={num_chains}, draws={num_draws}, "
-            f"rows={len(draws.group)}, groups={len(draws.group_labels)})"
+            f"Posterior(site={draws.site!r}, method={draws.run.method!r}, chains={num_chains}, draws={num_draws}, "
+            f"rows={len(draws.rows)}, groups={len(self.group_labels)})"
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _draws=pickles.migrated(state["_draws"]))
 
     # The draws. The arrays are read-only views, since every summary is computed from them.
 
     @property
     def samples(self) -> dict[str, Shaped[np.ndarray, "chains draws ..."]]:
         """The model's parameters and random effects. After `fit_table` and its like, they have no units."""
-        return {name: _read_only(values) for name, values in self._draws.samples.items()}
+        return {name: _read_only(values) for name, values in self._draws.sites.samples.items()}
 
     @property
     def params(self) -> dict[str, Any]:
@@ -87,7 +82,7 @@ class Posterior:
 
         Pass them on as NumPyro's own are, in `Predictive(model, post.get_samples(), params=post.params)`.
         """
-        return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._draws.params or {})
+        return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._draws.sites.params)
 
     @property
     @cpu_first
@@ -104,17 +99,17 @@ class Posterior:
     @property
     def num_clusters(self) -> Int[np.ndarray, "chains draws"]:
         """The number of atoms that have rows."""
-        return _read_only(self._draws.num_clusters)
+        return _read_only(self._draws.measure.num_clusters)
 
     @property
     def group_labels(self) -> tuple[Hashable, ...]:
         """The groups, in the order of every groups axis; `(0, 1, ...)` for plain codes."""
-        return self._draws.group_labels
+        return self._draws.rows.group_labels
 
     @property
     def kinds(self) -> dict[Hashable, str]:
         """After `fit_table`, the kind of every column but the group's, given or inferred. Otherwise it is empty."""
-        return {} if self._draws.schema is None else self._draws.schema.kinds
+        return self._draws.encoding.kinds
 
     @property
     def atoms(self) -> Float[np.ndarray, "chains draws atoms groups *atom"]:
@@ -123,19 +118,19 @@ class Posterior:
         Where a `NormalKernel` has no scale of its own, the last axis holds a mean and then its variance or its
         row of the covariance matrix. After `fit_table` they describe the latent rows, not the table's columns.
         """
-        atoms = units.atoms_to_user(self._draws)
-        return np.broadcast_to(atoms, (*atoms.shape[:3], len(self.group_labels), *atoms.shape[4:]))
+        draws = self._draws
+        atoms = draws.encoding.atoms_for_user(draws.measure.atoms, draws.observation)
+        return jax.tree.map(lambda leaf: self._for_each_group(leaf, axis=3), atoms)
 
     @property
     def log_weights(self) -> Float[np.ndarray, "chains draws groups atoms"]:
         """Each group's normalised log weights; minus infinity for an atom that the group cannot use."""
-        log_weights = self._draws.log_weights
-        return np.broadcast_to(log_weights, (*log_weights.shape[:2], len(self.group_labels), log_weights.shape[3]))
+        return self._for_each_group(self._draws.measure.log_weights, axis=2)
 
     @property
     def truncated_mass(self) -> Float[np.ndarray, "chains draws"]:
         """The largest share of a group's weight that stands in for the jumps beyond the truncation."""
-        return _read_only(self._draws.truncated_mass)
+        return _read_only(self._draws.measure.truncated_mass)
 
     @property
     def acceptance_rates(self) -> dict[str, float]:
@@ -145,7 +140,7 @@ class Posterior:
         where those are not drawn exactly, "coefficients" for their joint move, and "site_rho" for a parameter
         "rho". It is empty unless a Gibbs kernel made the draws.
         """
-        return self._draws.acceptance_rates
+        return self._draws.run.acceptance_rates
 
     def get_samples(self) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
         """Returns the draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measures, chains joined.
@@ -153,7 +148,7 @@ class Posterior:
         With `samples` alone those would draw a new measure from the prior. To draw new values of a random effect,
         remove its own entry. It raises a `ValueError` after `fit_table`, `fit_groups` and `fit_incomplete`.
         """
-        return prediction.numpyro_samples(self._draws)
+        return numpyro_export.numpyro_samples(self._draws)
 
     # Densities and new rows.
 
@@ -175,7 +170,8 @@ class Posterior:
         Raises:
             ValueError: If the site has no likelihood, or one that needs a covariate or a scale for each row.
         """
-        return densities.density(self._draws, grid, group, prob, columns, given)
+        law = RowLaw.read(self._draws, "`density`", group, given, needs_density=True)
+        return densities.density(law, grid, columns, prob)
 
     @cpu_first
     def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None) -> Band:
@@ -183,7 +179,7 @@ class Posterior:
 
         Without a likelihood it is that of the discrete measure. Under full covariances, choose one or two `columns`.
         """
-        return densities.cdf(self._draws, grid, group, prob, columns, given)
+        return densities.cdf(RowLaw.read(self._draws, "`cdf`", group, given), grid, columns, prob)
 
     @cpu_first
     def quantile(self, levels: Any, group: Any = None, prob: float = 0.95, *, column: Hashable = None) -> Band:
@@ -192,7 +188,7 @@ class Posterior:
         The `Band` has each quantile's posterior mean, and an interval that holds `prob`. A table needs a `column`, by
         name or position. Ordered levels that are no numbers count from 0.
         """
-        return contrasts.quantile(self._draws, levels, group, prob, column)
+        return contrasts.quantile(RowLaw.read(self._draws, "`quantile`", group), levels, column, prob)
 
     @cpu_first
     def contrast(
@@ -215,7 +211,7 @@ class Posterior:
             prob: The probability inside the intervals.
             column: Of a table, by name or position.
         """
-        return contrasts.contrast(self._draws, a, b, quantiles, prob, column)
+        return contrasts.contrast(contrasts.two_groups(self._draws, a, b), (a, b), quantiles, column, prob)
 
     @cpu_first
     def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0, given: Any = None) -> Any:
@@ -227,7 +223,7 @@ class Posterior:
         like the fitted one, one draw after another, without the ignored columns, or for one label the group's. With
         `given`, as for `density`, the rows are of one group and have those entries.
         """
-        return prediction.predict(self._draws, group, num_draws, seed, given)
+        return simulation.predict(self._draws, group, num_draws, seed, given)
 
     @cpu_first
     def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
@@ -241,7 +237,7 @@ class Posterior:
                 Where a row has several columns, a pandas series such as `frame.iloc[3]` is one row.
             group: One label, or one per row. After `fit_table` a frame may carry it in its own column.
         """
-        return prediction.log_density(self._draws, y, group)
+        return classification.log_density(self._draws, NewRows.read(self._draws, y, group, "`log_density`"))
 
     @cpu_first
     def classify(
@@ -254,9 +250,9 @@ class Posterior:
         `y` and `group` are as for `log_density`, `partition` as for `cluster_table`, and `max_draws` as for
         `partition()`.
         """
-        availability.for_new_rows(self._draws, "`classify`")
+        new = NewRows.read(self._draws, y, group, "`classify`")
         _, place = clusters.read_partition(self._draws, self.partition() if partition is None else partition)
-        return prediction.classify(self._draws, y, group, place, max_draws)
+        return classification.classify(self._draws, new, place, max_draws)
 
     @cpu_first
     def impute(
@@ -279,21 +275,21 @@ class Posterior:
             seed: The same one gives the same answer.
             max_draws: The most posterior draws to use, evenly spaced: by default 2,000, and down to 200 for many rows.
         """
-        return imputation.impute(self._draws, y, group, prob, num_imputations, seed, max_draws)
+        return imputation.impute(self._draws, y, group, prob, imputation.Effort(num_imputations, seed, max_draws))
 
     # The partition.
 
     @cpu_first
     def co_clustering(self, *, max_draws: int | None = None) -> Float[np.ndarray, "rows rows"]:
         """Returns the probability that two rows share an atom, from all draws or `max_draws` evenly spaced ones."""
-        return clusters.co_clustering(self._draws, max_draws)
+        return ties.co_clustering(self._draws, max_draws)
 
     @cpu_first
     def hyper_ties(
         self, a: Hashable, b: Hashable, *, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows_a rows_b"]:
         """Returns the block of `co_clustering(max_draws=...)` for the rows of groups `a` and `b`, in fitted order."""
-        return clusters.hyper_ties(self._draws, a, b, max_draws)
+        return ties.hyper_ties(self._draws, a, b, max_draws)
 
     @cpu_first
     def partition(
@@ -370,6 +366,9 @@ class Posterior:
         """
         storage.save(self._draws, path)
 
+    def _for_each_group(self, values: np.ndarray, axis: int) -> np.ndarray:
+        return np.broadcast_to(values, (*values.shape[:axis], len(self.group_labels), *values.shape[axis + 1 :]))
+
     def _thinned_labels(self, max_draws: int | None) -> Int[np.ndarray, "kept rows"]:
         return labels.labels_of(self._draws, labels.thinned(self._draws, max_draws))
 
@@ -421,7 +420,7 @@ def compare(fits: Mapping[Any, Posterior]) -> Table:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Posterior) for fit in fits.values()):
         raise ValueError("`compare` takes a dict from names to posteriors, such as {'furbi': a, 'independent': b}.")
-    scores.require_same_data({name: fit._draws for name, fit in fits.items()})
+    scores.require_same_data({name: fit._draws.rows for name, fit in fits.items()})
     return scores.comparison({name: fit._reduced(f"`compare`, for {name!r},") for name, fit in fits.items()})
 
 

@@ -9,7 +9,7 @@ _IN_READY_MODEL = ContextVar("in_ready_model", default=False)
 
 @contextmanager
 def fitting_ready_model() -> Iterator[None]:
-    """Words the messages of the fits within it for a ready model. Later, the draws' own fields tell."""
+    """Words the messages of the fits within it for a ready model. Later, the draws' encoding tells."""
     token = _IN_READY_MODEL.set(True)
     try:
         yield

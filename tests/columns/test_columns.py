@@ -100,7 +100,7 @@ def test_rounded_and_heaped_values_are_intervals_and_exact_ones_are_not():
     rng = np.random.default_rng(2)
     heaped = np.where(rng.random(N) < 0.2, 50.0, rng.normal(50, 10, N))
     schema, values = schema_of(pd.DataFrame({"rounded": rng.normal(0, 0.5, N).round(1), "heaped": heaped}))
-    widths = np.diff(schema.coarsened(values))[..., 0]
+    widths = np.diff(schema.coarsened(values, schema.encode(values)[0]))[..., 0]
     assert widths[:, 0].min() == pytest.approx(0.1 / values[:, 0].std())
     assert (widths[heaped == 50, 1] > 0.2).all() and not widths[heaped != 50, 1].any()
     steps = [

@@ -1,10 +1,10 @@
 """Comparisons with exact answers, at tolerances that the run's own Monte Carlo error sets."""
 
-import dataclasses
-
 import numpy as np
 
 import furbi_numpyro as furbi
+from furbi_numpyro.posterior.io.fields import to_fields
+from tests.posterior.builders import edited
 
 # A t statistic on 39 degrees of freedom exceeds 4.8 once in 40,000 comparisons. A test makes at most 50, so a right
 # sampler fails it under about one seed in 800.
@@ -58,10 +58,10 @@ def in_batches(post):
     draws, num_draws = post._draws, post.num_clusters.shape[1]
     by_draw = {
         name: value
-        for name, value in vars(draws).items()
+        for name, value in to_fields(draws).items()
         if isinstance(value, np.ndarray) and value.shape[:2] == (1, num_draws)
     }
     for kept in np.split(np.arange(num_draws), NUM_BATCHES):
         parts = {name: value[:, kept] for name, value in by_draw.items()}
-        samples = {name: value[:, kept] for name, value in draws.samples.items()}
-        yield furbi.Posterior(dataclasses.replace(draws, samples=samples, **parts))
+        samples = {name: value[:, kept] for name, value in draws.sites.samples.items()}
+        yield furbi.Posterior(edited(draws, samples=samples, **parts))

@@ -40,7 +40,7 @@ def test_a_small_truncation_warns_by_name(kernel):
 def test_a_full_marginal_table_is_counted_and_leaves_the_posterior_of_the_partitions_that_fit():
     with pytest.warns(UserWarning, match="truncation of 3 atoms"):
         post = fit(mixture(dirichlet(2.0)), SCALARS, GROUP, sampler=partial(MARGINAL, truncation=3))
-    labels, num_clusters, counted = post.labels[0], post.num_clusters[0], post._draws.truncation_error[0]
+    labels, num_clusters, counted = post.labels[0], post.num_clusters[0], post._draws.run.truncation_error[0]
 
     # The last row to be seated certainly found the table full if the others alone fill it.
     filled = (np.diff(np.sort(labels[:, :-1]), axis=1) > 0).sum(1) == 2

@@ -26,7 +26,7 @@ def assert_exact(mcmc):
     for site, mean in exact.mean.items():
         monte_carlo.assert_moments(site, post.samples[site].ravel(), mean, exact.sd[site])
     # Each sweep since the warm-up makes one attempt at each of these, whether its draw is kept or not.
-    attempts = post._draws.moves["site_rho"][:, 1:, 1]
+    attempts = post._draws.run.moves["site_rho"][:, 1:, 1]
     assert (attempts == mcmc.thinning).all() and 0 < post.acceptance_rates["split"] < 1
     return post
 

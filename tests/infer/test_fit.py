@@ -87,7 +87,7 @@ def test_thinning_keeps_every_so_many_draws_of_the_same_chain():
 
 def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
     post, thinned = fit(num_samples=4000), fit(num_samples=4000, thinning=8)
-    rates, moves = post.acceptance_rates, post._draws.moves
+    rates, moves = post.acceptance_rates, post._draws.run.moves
     assert rates == thinned.acceptance_rates and rates.keys() == {"latent", "split", "merge", "relink", "site_rho"}
     assert all(0 < rates[move] < 1 for move in ("split", "merge", "relink"))
     # The first draw's predecessor is not kept, so it is left out of the comparison.
@@ -107,7 +107,7 @@ def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monke
         fit()
     monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", 150)
     post = fit(num_samples="auto")
-    thinning, summary = post._draws.thinning, post.summary()
+    thinning, summary = post._draws.run.thinning, post.summary()
     assert thinning > 1 and min(summary[name]["n_eff"] for name in ("rho", "num_clusters", "entropy")) >= 200
     fixed = fit(num_samples=150 * thinning, thinning=thinning)
     assert_same_draws(post, fixed)
@@ -118,15 +118,15 @@ def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monke
         fit(num_samples="auto", checkpoint=tmp_path / "run.npz")
     assert_same_draws(fit(num_samples="auto", checkpoint=tmp_path / "run.npz"), post)
     monkeypatch.setattr("furbi_numpyro.infer.driver.WORK_BUDGET", 199 * 2008)
-    assert fit(num_samples="auto")._draws.thinning == 1
+    assert fit(num_samples="auto")._draws.run.thinning == 1
 
 
 def test_the_entropy_and_the_log_likelihood_are_those_of_each_draw():
     post = fit()
     shares = (post.labels[..., None] == np.arange(post.atoms.shape[2])).mean(2)
-    np.testing.assert_allclose(post._draws.entropy, special.entr(shares).sum(-1), atol=1e-5)
+    np.testing.assert_allclose(post._draws.run.traces["entropy"], special.entr(shares).sum(-1), atol=1e-5)
     means = np.take_along_axis(post.atoms[..., GROUP], post.labels[:, :, None].astype(int), 2)[:, :, 0]
-    np.testing.assert_allclose(post._draws.log_likelihood, stats.norm(means).logpdf(Y).sum(-1), rtol=1e-5)
+    np.testing.assert_allclose(post._draws.run.traces["log_likelihood"], stats.norm(means).logpdf(Y).sum(-1), rtol=1e-5)
 
 
 def test_only_the_data_set_that_needs_more_atoms_gets_them_and_keeps_its_warm_up(monkeypatch):

@@ -1,7 +1,5 @@
 """The same answer however the data arrive, and a clear message where there is none, at every way in."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import numpyro
@@ -14,6 +12,7 @@ from numpyro.infer import MCMC
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.gibbs.step import Chain
 from furbi_numpyro.infer.model.info import inspect_model
+from tests.posterior.builders import edited
 from tests.ready_cases import (
     NUM_ROWS,
     SHORT,
@@ -316,7 +315,7 @@ def test_requests_beyond_the_memory_give_their_size_and_the_alternative(no_compi
 def test_the_co_clustering_of_a_million_rows_gives_its_size_and_the_alternative():
     million = {"group": np.zeros(10**6, np.int32), "obs": np.zeros(10**6), "labels": None}
     with pytest.raises(ValueError, match=r"would take .* TB .*partition"):
-        furbi.Posterior(dataclasses.replace(clean_groups()._draws, **million)).co_clustering()
+        furbi.Posterior(edited(clean_groups()._draws, **million)).co_clustering()
 
 
 def test_too_many_imputations_give_their_size_and_the_alternative():

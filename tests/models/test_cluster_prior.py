@@ -1,13 +1,11 @@
 """The first estimate of the covariance within clusters, and the partition's stray rows."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.models.within import within_covariance
-from tests.posterior.builders import fixed
+from tests.posterior.builders import edited, fixed
 from tests.ready_cases import clean_table, incomplete_table
 
 
@@ -32,7 +30,7 @@ def test_stray_rows_join_the_nearest_large_cluster():
     draws, cluster = clean_table()._draws, incomplete_table()[2]
     labels = cluster.copy()
     labels[[0, 1, 117, 118]] = 2, 3, 4, 4
-    post = furbi.Posterior(dataclasses.replace(draws, labels=np.broadcast_to(labels, draws.labels.shape)))
+    post = furbi.Posterior(edited(draws, labels=np.broadcast_to(labels, draws.measure.labels.shape)))
     assert post.partition().max() == 4 and post.partition(min_size=2).max() == 2
     assert (post.partition(min_size=3) == cluster).all()
     assert post.partition(min_size=100).max() == 1

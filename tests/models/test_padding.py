@@ -20,10 +20,10 @@ def test_even_three_times_the_rows_leave_the_posterior_as_it_is(monkeypatch):
         monkeypatch.setattr(padding, "padded_size", lambda _, size=size: size)
         options = {"num_samples": 20_000, "num_chains": 1, "seed": size, "progress_bar": False}
         draws = padding.fit_padded(mixtures.grouped, rows, group, *others, **options)
-        labels = draws.labels[0]
-        assert labels.shape[1] == len(draws.group) == 6
-        assert draws.num_clusters[0].tolist() == [len(set(each)) for each in labels.tolist()]
-        sites = [np.tanh(draws.samples[name][0]) for name in ("theta", "z", "spread", "rho")]
+        labels = draws.measure.labels[0]
+        assert labels.shape[1] == len(draws.rows.group) == 6
+        assert draws.measure.num_clusters[0].tolist() == [len(set(each)) for each in labels.tolist()]
+        sites = [np.tanh(draws.sites.samples[name][0]) for name in ("theta", "z", "spread", "rho")]
         summaries.append(monte_carlo.batch_means(np.column_stack([*sites, labels[:, :1] == labels[:, 1:]])))
     error = np.hypot(*map(monte_carlo.standard_error, summaries))
     monte_carlo.assert_close("sites and ties", *(each.mean(0) for each in summaries), error, 0.02)

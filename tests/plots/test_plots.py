@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +13,9 @@ from matplotlib.figure import Figure
 
 import furbi_numpyro as furbi
 from furbi_numpyro import plots
-from furbi_numpyro.posterior.draws import Units
+from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import as_patterns, fixed, random_draws, with_callable, with_units
+from tests.posterior.builders import as_patterns, edited, fixed, random_draws, with_callable, with_units
 
 CLUSTER = np.array([0, 1, 1, 0, 0, 1, 0])
 GROUP = np.array([0, 0, 0, 0, 1, 1, 1])
@@ -34,9 +33,9 @@ def ax():
 def returns():
     """Two clusters whose values have opposite signs in the two groups."""
     draws = fixed([[0.5, 0.5]], [[-2, 2], [2, -2]], Y, GROUP, num_draws=4, scale=0.5)
-    units = Units(np.array(100.0), np.array(10.0), ("return",))
+    units = Affine(np.array(100.0), np.array(10.0), ("return",))
     labels = np.tile(CLUSTER, (1, 4, 1))
-    return Posterior(replace(draws, labels=labels, group_labels=("stocks", "bonds"), units=units))
+    return Posterior(edited(draws, labels=labels, group_labels=("stocks", "bonds"), units=units))
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +57,7 @@ def scatters(ax):
 
 
 def with_samples(post, **samples):
-    return Posterior(replace(post._draws, samples={name: np.asarray(value)[None] for name, value in samples.items()}))
+    return Posterior(edited(post._draws, samples={name: np.asarray(value)[None] for name, value in samples.items()}))
 
 
 def test_density_shows_each_group_over_its_rows_in_the_users_units(returns, ax):
@@ -84,7 +83,7 @@ def test_density_of_a_column_mixes_the_patterns_of_missing_entries(ax):
 
 
 def test_density_of_a_single_row_stays_on_the_scale_of_its_units(returns, ax):
-    draws = replace(returns._draws, observed=np.arange(7) == 1, units=Units(np.array(0.0), np.array(1e-8)))
+    draws = edited(returns._draws, observed=np.arange(7) == 1, units=Affine(np.array(0.0), np.array(1e-8)))
     plots.density(Posterior(draws), ax=ax)
     (histogram,) = ax.patches
     assert histogram.get_data().edges.mean() == pytest.approx(1.8e-8)
@@ -161,7 +160,7 @@ def test_a_scalar_correlation_is_a_histogram(returns, ax, rho):
 @pytest.mark.parametrize("form", [np.asarray, np.linalg.cholesky])
 def test_a_correlation_matrix_shows_each_pair_by_its_groups(returns, ax, form):
     matrix = np.array([[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]])
-    post = Posterior(replace(returns._draws, group_labels=("US$", "NZ$", "_^")))
+    post = Posterior(edited(returns._draws, group_labels=("US$", "NZ$", "_^")))
     plots.correlation(with_samples(post, corr=[form(matrix)] * 3), "corr", ax=ax)
     np.testing.assert_allclose(ax.lines[-1].get_xdata(), [0.5, -0.2, 0.1])
     assert ticks(ax.yaxis)[0] == r"US\$ and NZ\$"
@@ -199,11 +198,11 @@ plots.prior_correlation(types.SimpleNamespace(measure_correlation=lambda a, b: 0
 
 
 def latent(post):
-    return Posterior(replace(post._draws, form="latent", obs=None))
+    return Posterior(edited(post._draws, form="latent", obs=None))
 
 
 def with_groups(post, *labels):
-    return Posterior(replace(post._draws, group_labels=labels))
+    return Posterior(edited(post._draws, group_labels=labels))
 
 
 @pytest.mark.parametrize(

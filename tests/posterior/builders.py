@@ -1,12 +1,11 @@
 """Hand-made `Draws`, and slow float64 formulas to hold their summaries against."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import stats
 from scipy.special import log_softmax
 
-from furbi_numpyro.posterior.draws import Draws, Units
+from furbi_numpyro.posterior.encodings.affine import Affine
+from furbi_numpyro.posterior.io.fields import from_fields, to_fields
 
 CHAINS, DRAWS, ATOMS, ROWS, COLUMNS = 2, 6, 4, 7, 3
 KINDS = ["scale", "variance", "scales", "variances", "covariance"]
@@ -30,7 +29,12 @@ def build(log_weights, atoms, obs, group=None, **fields):
         normal_likelihood=True,
     )
     arrays = dict(log_weights=np.asarray(log_weights, np.float32), atoms=np.asarray(atoms, np.float32))
-    return Draws(**arrays, obs=None if obs is None else np.asarray(obs), group=group, **defaults | fields)
+    return from_fields(arrays | dict(obs=None if obs is None else np.asarray(obs), group=group) | defaults | fields)
+
+
+def edited(draws, **fields):
+    """The same draws with other values of some fields, which are named as in a file."""
+    return from_fields(to_fields(draws) | fields)
 
 
 def fixed(weights, atoms, obs, group=None, num_draws=2000, scale=1.0, **fields):
@@ -68,33 +72,34 @@ def random_draws(kind="scale", shared_atoms=False, seed=0, **fields):
 
 def as_patterns(draws, name=0):
     """The same measures, with the rows of the second group lacking the first column, which has this name."""
-    obs = np.nan_to_num(draws.obs)
-    obs.reshape(len(obs), -1)[draws.group == 1, 0] = np.nan
-    return replace(draws, obs=obs, group_labels=((), (name,)))
+    obs = np.nan_to_num(draws.rows.obs)
+    obs.reshape(len(obs), -1)[draws.rows.group == 1, 0] = np.nan
+    return edited(draws, obs=obs, group_labels=((), (name,)))
 
 
 def with_units(draws, shift=1.7e9, scale=250.0):
     """The same fit, as if a ready model had standardised data the size of a Unix time."""
-    if draws.obs.ndim == 1:
-        return replace(draws, units=Units(np.array(shift), np.array(scale)))
-    return replace(draws, units=Units(shift * np.array([1, 0, -1e-3]), scale * np.array([1, 1e-8, 3]), ("a", "b", "c")))
+    if draws.rows.obs.ndim == 1:
+        return edited(draws, units=Affine(np.array(shift), np.array(scale)))
+    return edited(draws, units=Affine(shift * np.array([1, 0, -1e-3]), scale * np.array([1, 1e-8, 3]), ("a", "b", "c")))
 
 
 def with_callable(draws, likelihood):
     """The same measure under `likelihood(atom, one draw of the sites)`."""
 
     def replay(sample):
-        return draws.obs, lambda atom: likelihood(atom, sample)
+        return draws.rows.obs, lambda atom: likelihood(atom, sample)
 
-    return replace(draws, normal_likelihood=False, noise_scale=None, replay=replay)
+    return edited(draws, normal_likelihood=False, noise_scale=None, replay=replay)
 
 
 def components(draws, chain, draw, group):
     """The weight, mean vector and covariance matrix of each of a group's atoms."""
-    log_weights, atoms = draws.log_weights[chain, draw], draws.atoms[chain, draw].astype(float)
+    log_weights, atoms = draws.measure.log_weights[chain, draw], draws.measure.atoms[chain, draw].astype(float)
+    scales = to_fields(draws)["noise_scale"]
     for log_weight, atom in zip(log_weights[group % len(log_weights)], atoms[:, group % atoms.shape[1]], strict=True):
-        if draws.noise_scale is not None:
-            scale = draws.noise_scale[chain % len(draws.noise_scale), draw % draws.noise_scale.shape[1], 0]
+        if scales is not None:
+            scale = scales[chain % len(scales), draw % scales.shape[1], 0]
             mean, covariance = np.atleast_1d(atom), np.diag(np.atleast_1d(scale).astype(float) ** 2)
         else:
             atom = np.atleast_2d(atom)
@@ -104,7 +109,7 @@ def components(draws, chain, draw, group):
 
 def exact(draws, rows, group, function="pdf"):
     """The mixture's density or distribution function at each row's observed entries, as `(all draws, rows)`."""
-    result = np.zeros((*draws.num_clusters.shape, len(rows)))
+    result = np.zeros((*draws.measure.num_clusters.shape, len(rows)))
     for chain, draw, i in np.ndindex(result.shape):
         row = np.atleast_1d(rows[i])
         seen = ~np.isnan(row)
@@ -116,14 +121,16 @@ def exact(draws, rows, group, function="pdf"):
 
 def exact_log_cpo(draws, densities=None):
     """With labels, the atoms that no other row is on share their weight equally. `densities` are by atom and row."""
-    inverse = np.zeros((*draws.num_clusters.shape, len(draws.group)))
+    inverse = np.zeros((*draws.measure.num_clusters.shape, len(draws.rows.group)))
     for chain, draw, i in np.ndindex(inverse.shape):
-        weights, means, covariances = map(np.array, zip(*components(draws, chain, draw, draws.group[i]), strict=True))
-        if draws.labels is not None:
-            free = ~np.isin(np.arange(len(weights)), np.delete(draws.labels[chain, draw], i))
+        weights, means, covariances = map(
+            np.array, zip(*components(draws, chain, draw, draws.rows.group[i]), strict=True)
+        )
+        if draws.measure.labels is not None:
+            free = ~np.isin(np.arange(len(weights)), np.delete(draws.measure.labels[chain, draw], i))
             weights = np.where(free, weights @ free / max(free.sum(), 1), weights)
         if densities is None:
-            row = np.atleast_1d(draws.obs[i])
+            row = np.atleast_1d(draws.rows.obs[i])
             seen = ~np.isnan(row)
             laws = zip(means[:, seen], covariances[:, seen][:, :, seen], strict=True)
             by_atom = [stats.multivariate_normal.pdf(row[seen], *law) if seen.any() else 1.0 for law in laws]

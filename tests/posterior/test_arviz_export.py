@@ -1,6 +1,5 @@
 import sys
 import warnings
-from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import ROWS, build, exact, random_draws, with_units
+from tests.posterior.builders import ROWS, build, edited, exact, random_draws, with_units
 
 
 @pytest.fixture
@@ -25,11 +24,13 @@ def az():
 def test_dimensions_are_named_and_values_are_in_the_users_units(az):
     draws = with_units(random_draws("covariance", group_labels=("f", "m"), observed=np.arange(ROWS) != 3))
     data, kept = Posterior(draws).to_arviz(), [0, 1, 2, 4, 5, 6]
-    expected = np.log(exact(draws, draws.obs, draws.group)) - ~np.isnan(draws.obs) @ np.log(draws.units.scale)
+    expected = np.log(exact(draws, draws.rows.obs, draws.rows.group)) - ~np.isnan(draws.rows.obs) @ np.log(
+        draws.encoding.scale
+    )
     assert data.log_likelihood["y"].dims == ("chain", "draw", "row")
     assert data.log_likelihood["row"].values.tolist() == kept
     assert_allclose(data.log_likelihood["y"].values.reshape(12, -1), expected[:, kept], atol=1e-4)
-    assert_allclose(data.observed_data["y"].sel(column="c"), -1.7e6 + 750 * draws.obs[kept, 2])
+    assert_allclose(data.observed_data["y"].sel(column="c"), -1.7e6 + 750 * draws.rows.obs[kept, 2])
     mean = Posterior(draws).summary()["mean[m,b]"]["mean"]
     assert_allclose(data.posterior["y_mean"].sel(group="m", column="b").mean(), mean)
 
@@ -54,10 +55,10 @@ def test_arviz_summarises_scores_and_plots_a_fit(az):
 
 
 def test_a_site_without_a_likelihood_exports_the_rest(az):
-    draws = replace(random_draws(), form="latent", obs=None, normal_likelihood=False, noise_scale=None)
+    draws = edited(random_draws(), form="latent", obs=None, normal_likelihood=False, noise_scale=None)
     data = Posterior(draws).to_arviz()
     assert "log_likelihood" not in data
-    assert_allclose(data.posterior["rho"], draws.samples["rho"])
+    assert_allclose(data.posterior["rho"], draws.sites.samples["rho"])
 
 
 def test_the_missing_extra_is_named(monkeypatch):

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate
 
-from furbi_numpyro.posterior.conditions import resample
 from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.predictive.bands import resample
 from tests.posterior.builders import build, exact, random_draws, with_callable, with_units
 
 GRID = np.linspace(-12, 12, 241)
@@ -56,7 +56,7 @@ def test_an_unusual_row_that_only_one_draw_explains_keeps_its_uncertainty():
 
 def test_what_is_given_is_in_the_users_units_and_in_any_container():
     draws = with_units(random_draws("covariance"))
-    post, (shift, scale) = Posterior(draws), (draws.units.shift, draws.units.scale)
+    post, (shift, scale) = Posterior(draws), (draws.encoding.shift, draws.encoding.scale)
     known = {"c": shift[2] + 1.5 * scale[2]}
     for given in (known, pd.Series(known), pd.DataFrame([known]), pl.DataFrame([known])):
         band = post.density(shift[0] + scale[0] * GRID, 1, columns="a", given=given)

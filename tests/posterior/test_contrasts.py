@@ -1,7 +1,5 @@
 """Quantiles and contrasts, against float64 formulas."""
 
-from dataclasses import replace
-
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -9,16 +7,19 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from furbi_numpyro.columns.numeric import Numeric
-from furbi_numpyro.posterior.column_laws import SIMULATED_ROWS, ColumnLaw
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import KINDS, components, fixed, random_draws, with_callable, with_units
+from furbi_numpyro.posterior.predictive.column_laws import SIMULATED_ROWS, NormalColumn
+from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures
+from tests.posterior.builders import KINDS, components, edited, fixed, random_draws, with_callable, with_units
 
 LEVELS = [0.01, 0.5, 0.9]
+
+STANDARD_NORMAL = NormalMixtures(np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)))
 
 
 def margins(draws, group):
     """For each draw, the weights, means and deviations of the last column."""
-    for chain, draw in np.ndindex(draws.num_clusters.shape):
+    for chain, draw in np.ndindex(draws.measure.num_clusters.shape):
         yield np.array([(w, m[-1], v[-1, -1] ** 0.5) for w, m, v in components(draws, chain, draw, group)]).T
 
 
@@ -32,8 +33,8 @@ def exact_quantiles(draws, group):
 @pytest.mark.parametrize("kind", KINDS)
 def test_quantiles_and_contrasts_are_those_of_each_draw_in_the_users_units(kind):
     draws = with_units(random_draws(kind))
-    post, column = Posterior(draws), None if draws.obs.ndim == 1 else "c"
-    shift, scale = np.ravel(draws.units.shift)[-1], np.ravel(draws.units.scale)[-1]
+    post, column = Posterior(draws), None if draws.rows.obs.ndim == 1 else "c"
+    shift, scale = np.ravel(draws.encoding.shift)[-1], np.ravel(draws.encoding.scale)[-1]
     band, first = post.quantile(LEVELS, 1, 0.8, column=column), exact_quantiles(draws, 1)
     expected = [first.mean(0), *np.quantile(first, [0.1, 0.9], axis=0)]
     assert_allclose((np.array([band.mean, band.lower, band.upper]) - shift) / scale, expected, atol=1e-4)
@@ -64,9 +65,9 @@ def test_random_effects_are_compared_atom_by_atom_and_may_be_equal():
 
 def test_atoms_that_round_to_one_number_in_one_draw_are_no_equality():
     draws = fixed([[0.999, 0.001], [0.001, 0.999]], [[2.0], [-1.0]], None, [0, 1], 8000, None, form="latent")
-    apart = np.broadcast_to(np.float32([[2.0, 3.0], [-1.0, -2.0]]), (*draws.num_clusters.shape, 2, 2)).copy()
+    apart = np.broadcast_to(np.float32([[2.0, 3.0], [-1.0, -2.0]]), (*draws.measure.num_clusters.shape, 2, 2)).copy()
     apart[0, 0, 0] = 2.0
-    assert "equality" not in Posterior(replace(draws, atoms=apart, normal_likelihood=False)).contrast(0, 1)
+    assert "equality" not in Posterior(edited(draws, atoms=apart, normal_likelihood=False)).contrast(0, 1)
 
 
 def test_a_likelihood_that_is_a_function_is_simulated():
@@ -82,7 +83,7 @@ def test_a_likelihood_that_is_a_function_is_simulated():
 def test_large_counts_tie_as_often_as_their_probabilities_say():
     counts = np.random.default_rng(0).normal(200, 14, 500).round()
     coding = Numeric.of("n", "count", True, counts, np.zeros(500, int))
-    law, cells = ColumnLaw(np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), coding=coding), np.arange(400.0)
+    law, cells = NormalColumn(STANDARD_NORMAL, coding), np.arange(400.0)
     equal = (np.diff(stats.norm.cdf(coding.at_most(cells))) ** 2).sum()
     assert_allclose(np.ravel(law.exceeds(law)), [(1 - equal) / 2, equal], atol=1e-4)
 
@@ -100,7 +101,7 @@ def test_large_counts_tie_as_often_as_their_probabilities_say():
 def test_rows_on_a_heap_tie(kind, values, heaps):
     values = values(*np.random.default_rng(0).normal(size=(2, 2000)))
     coding = Numeric.of("x", kind, True, values, np.zeros(2000, int))
-    law = ColumnLaw(np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), coding=coding)
+    law = NormalColumn(STANDARD_NORMAL, coding)
     shares = np.diff(stats.norm.cdf(coding.encode(np.array(heaps, float))[0]))
     equal = (shares**2).sum()
     assert equal > 0.05

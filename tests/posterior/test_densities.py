@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,7 +8,17 @@ from scipy import stats
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import KINDS, ROWS, as_patterns, exact, fixed, random_draws, with_callable, with_units
+from tests.posterior.builders import (
+    KINDS,
+    ROWS,
+    as_patterns,
+    edited,
+    exact,
+    fixed,
+    random_draws,
+    with_callable,
+    with_units,
+)
 
 POINTS = np.random.default_rng(1).normal(size=(5, 3))
 
@@ -27,7 +35,7 @@ def on_margin(columns):
 @pytest.mark.parametrize("kind", KINDS)
 def test_density_and_bands_match_the_formula(kind):
     draws = random_draws(kind)
-    grid = POINTS if draws.obs.ndim == 2 else POINTS[:, 0]
+    grid = POINTS if draws.rows.obs.ndim == 2 else POINTS[:, 0]
     for group in (0, 1):
         assert_band(Posterior(draws).density(grid, group, prob=0.8), exact(draws, grid, group), prob=0.8)
 
@@ -68,7 +76,7 @@ def test_density_in_the_users_units_integrates_to_the_cdf():
 
 def test_columns_are_found_by_name_and_bring_their_jacobian():
     draws = with_units(random_draws("covariance"))
-    frame = pd.DataFrame(draws.units.shift + draws.units.scale * POINTS, columns=["a", "b", "c"])
+    frame = pd.DataFrame(draws.encoding.shift + draws.encoding.scale * POINTS, columns=["a", "b", "c"])
     band = Posterior(draws).density(frame, 1, columns=["c", "a"])
     assert_band(band, exact(draws, on_margin([0, 2]), 1) / (250 * 750), atol=0)
     assert_allclose(band.grid, frame[["c", "a"]])
@@ -84,10 +92,10 @@ def test_patterns_are_pooled_by_their_share_of_the_rows(shared_atoms):
 
 
 def test_a_callable_sees_each_draw_of_the_sites():
-    draws = replace(random_draws(), obs=np.arange(ROWS))
+    draws = edited(random_draws(), obs=np.arange(ROWS))
     post = Posterior(with_callable(draws, lambda atom, sample: dist.Poisson(jnp.exp(atom + sample["rho"]))))
-    rates = np.exp(draws.atoms[..., 1] + draws.samples["rho"][..., None]).reshape(12, 1, -1)
-    weights = np.exp(draws.log_weights[:, :, 1]).reshape(12, 1, -1)
+    rates = np.exp(draws.measure.atoms[..., 1] + draws.sites.samples["rho"][..., None]).reshape(12, 1, -1)
+    weights = np.exp(draws.measure.log_weights[:, :, 1]).reshape(12, 1, -1)
     assert_band(post.density([0, 3], 1), (weights * stats.poisson.pmf([[0], [3]], rates)).sum(-1))
     assert_band(post.cdf([-1, 2.5], 1), (weights * stats.poisson.cdf([[-1], [2.5]], rates)).sum(-1))
     with pytest.raises(ValueError, match="fractional"):

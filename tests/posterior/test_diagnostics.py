@@ -1,5 +1,4 @@
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,11 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from furbi_numpyro.posterior.diagnostics import mixing_warning
-from furbi_numpyro.posterior.draws import Units, truncation_warning
+from furbi_numpyro.posterior.checks.diagnostics import mixing_warning
+from furbi_numpyro.posterior.checks.faults import truncation_warning
+from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.posterior import Posterior, load
 from furbi_numpyro.posterior.wording import fitting_ready_model
-from tests.posterior.builders import build, components, random_draws, with_units
+from tests.posterior.builders import build, components, edited, random_draws, with_units
 
 SHAPE = (2, 1000)
 NOISE = np.random.default_rng(0).normal(size=SHAPE)
@@ -77,15 +77,15 @@ def test_a_latent_site_that_never_moved_is_named(values, message):
 
 def test_what_is_constant_by_construction_is_not_said_to_be_stuck():
     draws = latent(factor=NOISE[..., None] * np.array([0.0, 1.0]))
-    draws = replace(draws, samples=draws.samples | {"z": np.zeros(SHAPE), "count": np.ones(SHAPE, int)})
+    draws = edited(draws, samples=draws.sites.samples | {"z": np.zeros(SHAPE), "count": np.ones(SHAPE, int)})
     assert mixing_warning(draws) is None and not Posterior(draws).summary().warnings
 
 
 def test_a_ready_model_speaks_of_no_site_and_of_no_change_to_the_model():
     draws = switching(samples={"rho": np.sort(NOISE)}, truncation_error=NOISE**2, diverging=NOISE > 0)
     with fitting_ready_model():
-        during = [mixing_warning(draws), truncation_warning(draws), truncation_warning(replace(draws, method="NUTS"))]
-    after = Posterior(replace(draws, units=Units(np.zeros(()), np.ones(())))).summary().warnings
+        during = [mixing_warning(draws), truncation_warning(draws), truncation_warning(edited(draws, method="NUTS"))]
+    after = Posterior(edited(draws, units=Affine(np.zeros(()), np.ones(())))).summary().warnings
     assert during[0].startswith("The fit of the data has not converged") and len(after) == 4
     assert not any(word in text for text in during + after for word in ("'y'", "furbi.sample", "Reparameterise"))
     assert "'y'" in mixing_warning(draws)
@@ -112,7 +112,9 @@ def test_functionals_are_named_by_group_and_column_in_the_users_units():
     summary = Posterior(draws).summary()
     mean = sum(weight * mean for at in np.ndindex(2, 6) for weight, mean, _ in components(draws, *at, 1)) / 12
     assert_allclose(summary["mean[<m>,a]"]["mean"] - 1.7e9, 250 * mean[0], rtol=1e-6)
-    assert_allclose(summary["hyper_tie_probability[f,<m>]"]["mean"], np.exp(draws.log_weights.sum(2)).sum() / 12, 1e-5)
+    assert_allclose(
+        summary["hyper_tie_probability[f,<m>]"]["mean"], np.exp(draws.measure.log_weights.sum(2)).sum() / 12, 1e-5
+    )
     assert "&lt;m&gt;" in summary._repr_html_()
     assert pd.DataFrame(summary).T.loc["num_clusters", "mean"] == 2
 
@@ -120,10 +122,10 @@ def test_functionals_are_named_by_group_and_column_in_the_users_units():
 def test_long_sites_and_many_groups_are_capped_and_say_so():
     samples = {"effect": np.zeros((2, 6, 500)), "num_clusters": NOISE[:, :6]}
     draws = random_draws("scales", shared_atoms=True, samples=samples)
-    draws = replace(draws, obs=np.where(draws.group[:, None] == np.arange(draws.obs.shape[1]), np.nan, 0.0))
+    draws = edited(draws, obs=np.where(draws.rows.group[:, None] == np.arange(draws.rows.obs.shape[1]), np.nan, 0.0))
     patterns = ((0,), (1,), *[(0, 1)] * 1498)
     summary = Posterior(
-        replace(draws, log_weights=np.tile(draws.log_weights, (750, 1)), group_labels=patterns)
+        edited(draws, log_weights=np.tile(draws.measure.log_weights, (750, 1)), group_labels=patterns)
     ).summary()
     assert len(summary) < 32 and summary["y.num_clusters"]["mean"] == 2
     assert "first 20 of the 500 entries of effect" in str(summary) and "2 largest of 1,500 groups" in str(summary)

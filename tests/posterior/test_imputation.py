@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -7,9 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.imputation import NUM_VALUES
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import fixed, random_draws, with_callable, with_units
+from furbi_numpyro.posterior.predictive.imputation import NUM_VALUES
+from tests.posterior.builders import edited, fixed, random_draws, with_callable, with_units
 
 # The standard error of the 2.5% quantile of a standard normal.
 QUANTILE_ERROR = np.sqrt(0.025 * 0.975 / NUM_VALUES) / stats.norm.pdf(1.96)
@@ -49,19 +47,19 @@ def test_a_full_covariance_gives_the_conditional_normal(columns, monkeypatch):
 
 def test_observed_entries_come_back_and_missing_ones_follow_the_labels():
     draws = with_units(random_draws("variances"))
-    result, (shift, scale) = Posterior(draws).impute(num_imputations=3), (draws.units.shift, draws.units.scale)
-    seen = ~np.isnan(draws.obs)
+    result, (shift, scale) = Posterior(draws).impute(num_imputations=3), (draws.encoding.shift, draws.encoding.scale)
+    seen = ~np.isnan(draws.rows.obs)
     assert_array_equal(result.missing, ~seen)
     for table in (result.mean, result.lower, result.upper, *result.draws):
-        assert_array_equal(table[seen], (shift + scale * draws.obs)[seen])
-    means = np.take_along_axis(draws.atoms[:, :, :, 1, 0, 0], draws.labels[:, :, 1:2], 2)
+        assert_array_equal(table[seen], (shift + scale * draws.rows.obs)[seen])
+    means = np.take_along_axis(draws.measure.atoms[:, :, :, 1, 0, 0], draws.measure.labels[:, :, 1:2], 2)
     assert_allclose((result.mean[1, 0] - shift[0]) / scale[0], means.mean(), atol=1e-6)
     assert result.columns == ("a", "b", "c")
 
 
 def test_masked_rows_are_filled_in_with_their_own_scale():
     draws = on_one_atom(2.0, [1.0, np.nan, 7.0], observed=np.array([True, True, False]))
-    result = Posterior(replace(draws, noise_scale=np.array([[[1.0, 0.1, 3.0]]]))).impute()
+    result = Posterior(edited(draws, noise_scale=np.array([[[1.0, 0.1, 3.0]]]))).impute()
     assert_normal(result, slice(1, None), 2.0, np.array([0.1, 3.0]))
 
 
@@ -73,7 +71,7 @@ def test_a_callable_imputes_with_each_rows_covariate():
 
 def test_complete_rows_are_returned_as_they_are():
     draws = random_draws()
-    assert_array_equal(Posterior(draws).impute(num_imputations=2).draws, [draws.obs] * 2)
+    assert_array_equal(Posterior(draws).impute(num_imputations=2).draws, [draws.rows.obs] * 2)
 
 
 def test_a_new_row_takes_each_atom_by_its_weight_and_its_observed_entries():

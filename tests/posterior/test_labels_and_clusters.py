@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,14 +5,14 @@ from scipy import stats
 
 from furbi_numpyro.posterior import chunks, labels
 from furbi_numpyro.posterior.posterior import Posterior
-from tests.posterior.builders import ROWS, fixed, random_draws, with_units
+from tests.posterior.builders import ROWS, edited, fixed, random_draws, with_units
 
 
 def test_the_measure_is_shown_for_every_group_in_the_users_units():
     draws = with_units(random_draws("covariance", shared_atoms=True))
-    post, scale = Posterior(draws), draws.units.scale
-    assert_allclose(post.atoms[:, :, :, 1, :, 0], draws.units.shift + scale * draws.atoms[:, :, :, 0, :, 0])
-    assert_allclose(post.atoms[:, :, :, 1, :, 1:], np.outer(scale, scale) * draws.atoms[:, :, :, 0, :, 1:])
+    post, scale = Posterior(draws), draws.encoding.scale
+    assert_allclose(post.atoms[:, :, :, 1, :, 0], draws.encoding.shift + scale * draws.measure.atoms[:, :, :, 0, :, 0])
+    assert_allclose(post.atoms[:, :, :, 1, :, 1:], np.outer(scale, scale) * draws.measure.atoms[:, :, :, 0, :, 1:])
     assert Posterior(fixed([[1.0]], [[0.0, 1.0]], [0.0], num_draws=3)).log_weights.shape == (1, 3, 2, 1)
 
 
@@ -49,14 +47,17 @@ def test_rows_observed_directly_find_their_atoms_and_latent_ones_cannot():
     draws = fixed([[0.5, 0.5]], [[0.1, 0.7], [0.7, 0.3]], [0.7, 0.7, 0.1], [0, 1, 0], **options)
     assert_array_equal(Posterior(draws).labels[0], [[1, 0, 0]] * 3)
     with pytest.raises(ValueError, match="cannot be redrawn"):
-        Posterior(replace(draws, form="latent", obs=None)).partition()
+        Posterior(edited(draws, form="latent", obs=None)).partition()
 
 
 @pytest.mark.parametrize("at_once", [labels.LABELS_AT_ONCE, 36])
 def test_co_clustering_and_hyper_ties_count_shared_labels(at_once, monkeypatch):
     monkeypatch.setattr(labels, "LABELS_AT_ONCE", at_once)
     draws = random_draws(group_labels=("f", "m", "unseen"))
-    post, expected = Posterior(draws), (draws.labels[..., None] == draws.labels[..., None, :]).mean((0, 1))
+    post, expected = (
+        Posterior(draws),
+        (draws.measure.labels[..., None] == draws.measure.labels[..., None, :]).mean((0, 1)),
+    )
     assert_allclose(post.co_clustering(), expected, rtol=1e-6)
     assert_allclose(post.hyper_ties("m", "f"), expected[1::2, ::2], rtol=1e-6)
     assert post.hyper_ties("f", "unseen").shape == (4, 0)
@@ -83,7 +84,7 @@ def test_the_partition_ignores_label_switching():
 def test_the_cluster_table_has_counts_and_means_in_the_users_units():
     draws = with_units(random_draws("variances", group_labels=("f", "m"), observed=np.arange(ROWS) != 4))
     table = Posterior(draws).cluster_table([5, 5, 5, 5, 5, 9, 2])
-    y = draws.units.shift + draws.units.scale * draws.obs
+    y = draws.encoding.shift + draws.encoding.scale * draws.rows.obs
     assert (table.clusters.tolist(), table.count.tolist()) == ([2, 5, 9], [[1, 0], [3, 2], [0, 1]])
     assert_allclose(table.mean[1], [np.nanmean(y[[0, 2]], 0), np.nanmean(y[[1, 3]], 0)], rtol=1e-12)
     assert_allclose(table.overall_mean[1], np.nanmean(y[:4], 0), rtol=1e-12)

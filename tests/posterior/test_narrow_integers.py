@@ -1,6 +1,6 @@
 """Labels, codes and partitions at the ends of small integer types give what 32-bit ones give."""
 
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import asdict, is_dataclass
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ import furbi_numpyro as furbi
 from furbi_numpyro import inputs, plots
 from furbi_numpyro.distributions import DiscreteMeasure, Mixture
 from furbi_numpyro.posterior.posterior import Posterior, load
-from tests.posterior.builders import build, fixed
+from tests.posterior.builders import build, edited, fixed
 
 FULL_TYPES = [(128, np.int8), (256, np.uint8)]
 
@@ -49,7 +49,7 @@ def answers(post):
 )
 def test_narrow_labels_give_the_same_answers(num_atoms, dtype, tmp_path):
     wide = crowded(num_atoms)
-    Posterior(replace(wide, labels=wide.labels.astype(dtype))).save(tmp_path / "fit")
+    Posterior(edited(wide, labels=wide.measure.labels.astype(dtype))).save(tmp_path / "fit")
     narrow = load(tmp_path / "fit")
     assert narrow.impute().mean[0] == num_atoms - 1
     assert_equal(answers(narrow), answers(Posterior(wide)))
@@ -66,7 +66,7 @@ def test_redrawn_labels_reach_the_last_atom(num_atoms):
 @pytest.mark.parametrize(("size", "dtype"), FULL_TYPES)
 def test_narrow_codes_and_partitions_give_the_same_answers(size, dtype):
     draws, codes = crowded(4, size, size), np.arange(size)
-    wide, narrow = Posterior(draws), Posterior(replace(draws, group=draws.group.astype(dtype)))
+    wide, narrow = Posterior(draws), Posterior(edited(draws, group=draws.rows.group.astype(dtype)))
     assert_equal(answers(narrow), answers(wide))
     small, y = codes.astype(dtype), np.zeros(size)
     assert_equal(asdict(narrow.cluster_table(small)), asdict(wide.cluster_table(codes)))

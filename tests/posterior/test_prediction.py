@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import numpyro.distributions as dist
 import polars as pl
@@ -13,6 +11,7 @@ from tests.posterior.builders import (
     as_patterns,
     build,
     components,
+    edited,
     exact,
     fixed,
     random_draws,
@@ -47,7 +46,7 @@ def test_pooled_predictive_draws_have_the_mixtures_second_moments():
 
 def test_predictive_draws_of_a_callable_and_of_a_discrete_measure():
     draws = fixed([[0.25, 0.75]], [[0.0], [1.0]], [1], num_draws=2, scale=None, normal_likelihood=False)
-    values = Posterior(replace(draws, form="direct")).predict(0, 4000)
+    values = Posterior(edited(draws, form="direct")).predict(0, 4000)
     flipped = Posterior(with_callable(draws, lambda atom, _: dist.Bernoulli(1 - atom))).predict(0, 4000)
     assert set(values) == set(flipped) == {0, 1}
     assert_allclose([values.mean(), flipped.mean()], [0.75, 0.25], atol=4 * np.sqrt(0.25 * 0.75 / 4000))
@@ -55,10 +54,12 @@ def test_predictive_draws_of_a_callable_and_of_a_discrete_measure():
 
 def test_log_density_matches_frames_by_name_and_integrates_missing_entries_out():
     draws = with_units(random_draws("covariance", group_labels=(False, True)))
-    y = draws.units.shift + draws.units.scale * draws.obs
+    y = draws.encoding.shift + draws.encoding.scale * draws.rows.obs
     frame = pl.DataFrame({"id": range(7), "c": y[:, 2], "a": y[:, 0], "b": y[:, 1]}).fill_nan(None)
-    expected = np.log(exact(draws, draws.obs, draws.group).mean(0)) - ~np.isnan(y) @ np.log(draws.units.scale)
-    assert_allclose(Posterior(draws).log_density(frame, draws.group == 1), expected, atol=1e-4)
+    expected = np.log(exact(draws, draws.rows.obs, draws.rows.group).mean(0)) - ~np.isnan(y) @ np.log(
+        draws.encoding.scale
+    )
+    assert_allclose(Posterior(draws).log_density(frame, draws.rows.group == 1), expected, atol=1e-4)
     with pytest.raises(ValueError, match="`y` has 7 rows, `group` has 2"):
         Posterior(draws).log_density(frame, [True, False])
 

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -8,11 +6,13 @@ from scipy import stats
 
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.posterior import chunks
+from furbi_numpyro.posterior.io.fields import to_fields
 from furbi_numpyro.posterior.posterior import Posterior, compare
 from tests.posterior.builders import (
     KINDS,
     ROWS,
     build,
+    edited,
     exact,
     exact_log_cpo,
     fixed,
@@ -30,7 +30,7 @@ def test_log_cpo_is_the_harmonic_mean_of_the_mixture_density(kind):
 
 def test_without_labels_no_atoms_are_averaged():
     draws = random_draws(labels=None)
-    plain = -np.log(np.mean(1 / exact(draws, draws.obs, draws.group), 0))
+    plain = -np.log(np.mean(1 / exact(draws, draws.rows.obs, draws.rows.group), 0))
     assert_allclose(Posterior(draws).log_cpo(), plain, atol=1e-4)
 
 
@@ -47,7 +47,11 @@ def test_scores_streamed_in_small_blocks_match_the_formulas(monkeypatch):
     monkeypatch.setattr(chunks, "MOST_ROWS", 2)
     monkeypatch.setattr(chunks, "BLOCK_SIZE", 95)
     draws = random_draws()
-    scores, log_cpo, density = Posterior(draws).scores(), exact_log_cpo(draws), exact(draws, draws.obs, draws.group)
+    scores, log_cpo, density = (
+        Posterior(draws).scores(),
+        exact_log_cpo(draws),
+        exact(draws, draws.rows.obs, draws.rows.group),
+    )
     waic = -2 * (np.log(density.mean(0)) - np.log(density).var(0, ddof=1))
     assert_allclose(
         [scores.alcpo, scores.mlcpo, scores.lpml], [log_cpo.mean(), np.median(log_cpo), log_cpo.sum()], 1e-5
@@ -68,7 +72,7 @@ def test_the_error_of_the_median_has_its_asymptotic_size():
 def test_masked_and_empty_rows_are_left_out():
     draws = random_draws(observed=np.arange(ROWS) != 0)
     expected = exact_log_cpo(draws)[2:]
-    draws.obs[:2] = 1e30, np.nan
+    draws.rows.obs[:2] = 1e30, np.nan
     post = Posterior(draws)
     assert_allclose(post.log_cpo(), [0, 0, *expected], rtol=1e-5)
     assert_allclose([post.scores().alcpo, post.scores().num_rows], [expected.mean(), ROWS - 2], rtol=1e-5)
@@ -76,7 +80,7 @@ def test_masked_and_empty_rows_are_left_out():
 
 def test_only_observed_entries_bring_a_jacobian():
     draws = with_units(random_draws("covariance"))
-    jacobian = ~np.isnan(draws.obs) @ np.log(draws.units.scale)
+    jacobian = ~np.isnan(draws.rows.obs) @ np.log(draws.encoding.scale)
     assert_allclose(Posterior(draws).log_cpo(), exact_log_cpo(draws) - jacobian, atol=1e-4)
 
 
@@ -88,7 +92,7 @@ def test_a_row_far_from_every_cluster_keeps_its_digits():
 def test_each_row_keeps_its_own_scale(monkeypatch):
     monkeypatch.setattr(chunks, "MOST_ROWS", 2)
     y, scale = np.array([0.5, -1.0, 2.0]), np.array([1.0, 2.0, 3.0])
-    draws = replace(fixed([[1.0]], [[0.0]], y, num_draws=2), noise_scale=scale[None, None])
+    draws = edited(fixed([[1.0]], [[0.0]], y, num_draws=2), noise_scale=scale[None, None])
     assert_allclose(Posterior(draws).log_cpo(), stats.norm.logpdf(y, 0, scale), rtol=1e-5)
 
 
@@ -96,10 +100,12 @@ def test_covariates_in_the_likelihood_and_in_the_rows_agree(monkeypatch):
     monkeypatch.setattr(chunks, "MOST_ROWS", 2)
     draws, x = random_draws(noise_scale=np.ones((1, 1, 1))), np.linspace(-1, 1, ROWS)
     shifted = with_callable(draws, lambda atom, sample: dist.Normal(atom + sample["rho"] * x))
-    residual = replace(draws, obs=None, replay=lambda sample: (draws.obs - sample["rho"] * x, NormalKernel(1.0)))
-    means = draws.atoms[..., draws.group] + (draws.samples["rho"][..., None] * x)[:, :, None]
+    residual = edited(draws, obs=None, replay=lambda sample: (draws.rows.obs - sample["rho"] * x, NormalKernel(1.0)))
+    means = draws.measure.atoms[..., draws.rows.group] + (draws.sites.samples["rho"][..., None] * x)[:, :, None]
     for fit in (shifted, residual):
-        assert_allclose(Posterior(fit).log_cpo(), exact_log_cpo(draws, stats.norm.pdf(draws.obs, means)), rtol=1e-5)
+        assert_allclose(
+            Posterior(fit).log_cpo(), exact_log_cpo(draws, stats.norm.pdf(draws.rows.obs, means)), rtol=1e-5
+        )
 
 
 def test_compare_ranks_fits_with_errors_of_the_differences():
@@ -119,8 +125,8 @@ def test_compare_ranks_fits_with_errors_of_the_differences():
 
 def test_a_standardised_fit_can_be_compared_with_a_plain_one():
     standard = with_units(random_draws(), shift=3.0, scale=2.0)
-    atoms, obs = 3 + 2 * standard.atoms, (3 + 2 * standard.obs).astype(np.float32)
-    plain = replace(standard, units=None, atoms=atoms, obs=obs, noise_scale=2 * standard.noise_scale)
+    atoms, obs = 3 + 2 * standard.measure.atoms, (3 + 2 * standard.rows.obs).astype(np.float32)
+    plain = edited(standard, units=None, atoms=atoms, obs=obs, noise_scale=2 * to_fields(standard)["noise_scale"])
     table = compare({"standard": Posterior(standard), "plain": Posterior(plain)})
     assert_allclose(table["plain"]["lpml"], table["standard"]["lpml"], rtol=1e-5)
 
@@ -128,9 +134,9 @@ def test_a_standardised_fit_can_be_compared_with_a_plain_one():
 def test_compare_refuses_other_data():
     draws = with_units(random_draws())
     others = {
-        "first in row 3": replace(draws, obs=draws.obs + 0.01 * (np.arange(ROWS) == 3)),
-        "7 and 6 rows": replace(draws, obs=draws.obs[1:], group=draws.group[1:]),
-        "row 2 is observed in only one": replace(draws, observed=np.arange(ROWS) != 2),
+        "first in row 3": edited(draws, obs=draws.rows.obs + 0.01 * (np.arange(ROWS) == 3)),
+        "7 and 6 rows": edited(draws, obs=draws.rows.obs[1:], group=draws.rows.group[1:]),
+        "row 2 is observed in only one": edited(draws, observed=np.arange(ROWS) != 2),
     }
     for message, other in others.items():
         with pytest.raises(ValueError, match=message):

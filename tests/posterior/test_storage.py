@@ -1,7 +1,7 @@
 import datetime
 import json
+import pickle
 import zipfile
-from dataclasses import fields, replace
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -14,8 +14,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from furbi_numpyro.archive import read_archive, write_archive
+from furbi_numpyro.posterior.io.fields import to_fields
 from furbi_numpyro.posterior.posterior import Posterior, load
-from tests.posterior.builders import ROWS, exact_log_cpo, random_draws, with_callable, with_units
+from tests.posterior.builders import ROWS, edited, exact_log_cpo, random_draws, with_callable, with_units
 
 # Users keep their files: never rewrite this one. A new format version gets a file of its own.
 VERSION_1 = Path(__file__).parents[1] / "data" / "posterior_v1.npz"
@@ -38,9 +39,9 @@ VERSION_1_SUMS = {
 
 
 def assert_same(loaded, draws):
-    for field in fields(draws):
-        got, expected = getattr(loaded._draws, field.name), getattr(draws, field.name)
-        assert_equal(*((vars(got), vars(expected)) if field.name == "units" and expected else (got, expected)))
+    for name, expected in to_fields(draws).items():
+        got = to_fields(loaded._draws)[name]
+        assert_equal(*((vars(got), vars(expected)) if name == "units" and expected else (got, expected)))
         assert getattr(got, "dtype", None) == getattr(expected, "dtype", None)
 
 
@@ -52,7 +53,7 @@ def test_every_field_round_trips_at_exactly_the_path(draws, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     assert_same(load(str(tmp_path / "fit")), draws)
     with np.load(tmp_path / "fit", allow_pickle=False) as plain:
-        assert_array_equal(plain["atoms"], draws.atoms)
+        assert_array_equal(plain["atoms"], draws.measure.atoms)
         assert json.loads(plain["header.json"])["version"] == 1
 
 
@@ -77,12 +78,12 @@ def test_labels_keep_their_types(tmp_path):
     ],
 )
 def test_a_fit_is_written_in_the_lowest_version_that_holds_it(changes, version, tmp_path):
-    draws = replace(random_draws(), **changes)
+    draws = edited(random_draws(), **changes)
     Posterior(draws).save(tmp_path / "fit")
     loaded = load(tmp_path / "fit")
     loaded.save(tmp_path / "again")
     assert [read_archive(tmp_path / name, "posterior", 3)[0] for name in ("fit", "again")] == [version, version]
-    assert repr(loaded.group_labels) == repr(draws.group_labels)
+    assert repr(loaded.group_labels) == repr(draws.rows.group_labels)
 
 
 def test_other_labels_become_text_with_a_warning(tmp_path):
@@ -94,20 +95,20 @@ def test_other_labels_become_text_with_a_warning(tmp_path):
 def test_the_stored_version_1_file_opens_whole():
     post = load(VERSION_1)
     draws = post._draws
-    assert (draws.site, draws.form, draws.method, post.group_labels) == (
+    assert (draws.site, draws.observation.form, draws.run.method, post.group_labels) == (
         "y",
         "mixture",
         "BlockedGibbs",
         ("é", (1, True)),
     )
-    assert (draws.units.columns, draws.normal_likelihood) == (("a", "b", "c"), True)
-    arrays = {name: value for name, value in vars(draws).items() if isinstance(value, np.ndarray)}
-    arrays |= post.samples | {"shift": draws.units.shift, "scale": draws.units.scale}
+    assert (draws.encoding.columns, to_fields(draws)["normal_likelihood"]) == (("a", "b", "c"), True)
+    arrays = {name: value for name, value in to_fields(draws).items() if isinstance(value, np.ndarray)}
+    arrays |= post.samples | {"shift": draws.encoding.shift, "scale": draws.encoding.scale}
     sums = {name: np.sum(value, where=np.isfinite(value), dtype=float) for name, value in arrays.items()}
     assert sums == pytest.approx(VERSION_1_SUMS, rel=1e-9)
-    jacobian = ~np.isnan(draws.obs) @ np.log(draws.units.scale)
+    jacobian = ~np.isnan(draws.rows.obs) @ np.log(draws.encoding.scale)
     log_cpo = exact_log_cpo(draws) - jacobian
-    assert_allclose(post.log_cpo(), np.where(draws.observed, log_cpo, 0), atol=1e-4)
+    assert_allclose(post.log_cpo(), np.where(draws.rows.observed, log_cpo, 0), atol=1e-4)
     assert post.cluster_table().size.sum() == ROWS
 
 
@@ -124,7 +125,7 @@ def test_a_callable_is_not_kept_and_what_needs_it_says_so(tmp_path):
 
 def test_cut_off_and_damaged_files_are_refused(tmp_path):
     whole = VERSION_1.read_bytes()
-    inside = whole.index(load(VERSION_1)._draws.atoms.tobytes())
+    inside = whole.index(load(VERSION_1)._draws.measure.atoms.tobytes())
     flipped = whole[:inside] + bytes([whole[inside] ^ 1]) + whole[inside + 1 :]
     for content in [*(whole[:length] for length in (0, 2, 100, len(whole) // 2, len(whole) - 1)), flipped]:
         (tmp_path / "fit").write_bytes(content)
@@ -148,6 +149,19 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
 def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
     write_archive(tmp_path / "fit", "posterior", 1, {"old": True}, {"x": np.arange(3)})
     with pytest.raises(ValueError, match="allow_pickle"):
-        Posterior(replace(random_draws(), samples={"odd": np.array([None])})).save(tmp_path / "fit")
+        Posterior(edited(random_draws(), samples={"odd": np.array([None])})).save(tmp_path / "fit")
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     assert_equal(read_archive(tmp_path / "fit", "posterior", 1), (1, {"old": True}, {"x": np.arange(3)}))
+
+
+def test_a_pickle_of_version_0_2_opens_whole():
+    """That version loaded the two stored files, and pickled the posteriors beside what it answered."""
+    stored = pickle.loads(VERSION_1.with_name("posteriors_0_2.pickle").read_bytes())
+    for name, (post, answers) in stored.items():
+        assert repr(post) == repr(load(VERSION_1.with_name(name)))
+        assert_allclose(post.scores().lpml, answers["scores"].lpml)
+        assert_allclose(post.atoms, answers["atoms"])
+        assert repr(post.cluster_table()) == repr(answers["clusters"])
+        assert_allclose(post.summary().to_frame(), answers["summary"].to_frame(), rtol=1e-5)
+    post, answers = stored[VERSION_1.name]
+    assert_allclose(post.impute().frame(), answers["imputation"].frame(), rtol=1e-4)

@@ -17,7 +17,7 @@ from furbi_numpyro.archive import read_archive
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs import discover_groups
 from furbi_numpyro.inputs.frames import columns_of, copy_of
-from furbi_numpyro.posterior.units import ModelRows
+from furbi_numpyro.posterior.rows import ModelRows
 from tests.posterior.builders import fixed
 
 # These tables have the levels "1" and "1.0" on purpose, which must stay apart.
@@ -149,8 +149,8 @@ def test_intervals_and_decimals_can_be_passed_back_after_loading(tmp_path):
 
 
 def test_levels_that_are_decimals_are_their_own_values():
-    rate = posterior_of(POLARS)._draws.schema.codings[-1]
-    assert rate.are_numbers and rate.numbers.tolist() == [0.1, 0.25, 0.7]
+    rate = posterior_of(POLARS)._draws.encoding.schema.codings[-1]
+    assert rate.entries_are_values and rate.level_values.tolist() == [0.1, 0.25, 0.7]
 
 
 def test_a_file_opens_without_its_tables_library_and_intervals_in_arrow_come_back_in_a_new_process(tmp_path):
@@ -163,7 +163,7 @@ import furbi_numpyro as furbi
 print(*furbi.load("polars").group_labels, *furbi.load("arrow").group_labels)
 for name in ("pandas", "polars", "pyarrow"):
     del sys.modules[name]
-print(furbi.load("arrow")._draws.table.rebuilt().schema.field("band").type.value_type.extension_name)
+print(furbi.load("arrow")._draws.rows.table.rebuilt().schema.field("band").type.value_type.extension_name)
 """.replace('load("', f'load(r"{tmp_path}/')
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.splitlines() == [f"0.1 0.2 {ARMS[0]} {ARMS[1]}", "pandas.interval"]

@@ -46,7 +46,7 @@ def test_overlapping_clusters_of_residuals_get_more_splits_than_those_of_fixed_r
         furbi.sample("y", prior, furbi.NormalKernel(), group=UNIT % 2, obs=y)
 
     def attempts(model):
-        moves = furbi.fit(model, Y, num_warmup=16, num_samples=64, progress_bar=False)._draws.moves
+        moves = furbi.fit(model, Y, num_warmup=16, num_samples=64, progress_bar=False)._draws.run.moves
         return (moves["split"] + moves["merge"])[..., 1].sum()
 
     assert attempts(lambda y: mixture(y - numpyro.sample("slope", dist.Normal()) * X[:, 1])) == 4 * attempts(mixture)

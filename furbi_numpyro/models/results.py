@@ -1,0 +1,19 @@
+"""From the draws of a ready model to a posterior that answers in the user's terms."""
+
+from dataclasses import replace
+
+from furbi_numpyro.infer.fit import judged
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.encodings.encoding import Encoding
+from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.rows import FittedRows
+
+
+def posterior_of(draws: Draws, encoding: Encoding, rows: FittedRows) -> Posterior:
+    """Gives the draws the user's rows and their encoding, in place of the rows that the sampler saw."""
+    # A Cholesky factor is only the sampler's way to its matrix.
+    samples = {name: values for name, values in draws.sites.samples.items() if not name.endswith("_factor")}
+    # The model may have had room for more groups than there are.
+    measure = replace(draws.measure, log_weights=draws.measure.log_weights[:, :, : len(rows.group_labels)])
+    sites = replace(draws.sites, samples=samples)
+    return judged(replace(draws, measure=measure, rows=rows, sites=sites, encoding=encoding))

@@ -1,0 +1,1 @@
+"""Whether a run has converged, and how well its model fits."""

@@ -1,0 +1,109 @@
+"""The table of estimates and convergence diagnostics, and the verdict on a whole run."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.posterior.checks.convergence import FEWEST_DRAWS, Convergence, diagnose
+from furbi_numpyro.posterior.checks.faults import Entries, all_warnings, mixing_warnings, unmoved_warning
+from furbi_numpyro.posterior.checks.quantities import Quantity, all_quantities, of_the_chain
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.predictive import bands
+from furbi_numpyro.posterior.tables import Table, format_number
+
+
+class Summary(Table):
+    """A table of estimates and diagnostics: `summary["rho"]["mean"]`.
+
+    Each row has "mean", "sd", "lower" and "upper", and after MCMC the rank-normalised "r_hat", and the effective draws
+    of the bulk and of the tails, "n_eff" and "n_eff_tail". Those three are None for a constant.
+
+    Attributes:
+        warnings: What is wrong with the fit, in plain words; empty if nothing was found.
+    """
+
+    def __init__(self, rows: Entries, warnings: Sequence[str], notes: Sequence[str]) -> None:
+        super().__init__(rows)
+        self.warnings = list(warnings)
+        self._remarks = list(notes)
+
+    def _cells(self) -> list[list[str]]:
+        def cell(row: dict[str, Any], column: str) -> str:
+            if row[column] is None or column not in Convergence._fields:
+                return format_number(row[column], row["sd"] or 0.0)
+            return f"{row[column]:.2f}" if column == "r_hat" else f"{row[column]:.0f}"
+
+        header = ["", *next(iter(self.values()))]
+        return [header, *([str(name), *(cell(row, column) for column in row)] for name, row in self.items())]
+
+    def _notes(self) -> list[str]:
+        return [*self._remarks, *(f"Warning: {warning}" for warning in self.warnings)]
+
+
+def summary(draws: Draws, prob: float) -> Summary:
+    """Describes the model's sites and the measure, with notes on the moves and on how the columns were read."""
+    notes: list[str] = []
+    shown = list(all_quantities(draws, notes))
+    if rates := {move: rate for move, rate in draws.run.acceptance_rates.items() if not move.startswith("site_")}:
+        notes.append("Accepted: " + ", ".join(f"{move} {rate:.1%}" for move, rate in rates.items()) + ".")
+    if kinds := draws.encoding.kinds:
+        notes.append("Kinds: " + ", ".join(f"{name} {kind}" for name, kind in kinds.items()) + ".")
+        for coding in map(draws.encoding.coding, range(len(draws.column_labels))):
+            if coding.is_ordered and not coding.entries_are_values:
+                levels = show_labels(coding.entries(coding.level_values))
+                notes.append(f"The mean of {coding.name} counts its levels from 0: {levels}.")
+    return summary_of(draws, shown, prob, notes)
+
+
+def summary_of(draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequence[str]) -> Summary:
+    """Describes some quantities of a fit, and warns of what is wrong with them or with the run."""
+    tails = bands.tails(prob)
+    run = draws.run
+    num_chains, num_draws = draws.measure.shape
+    kept = f", one in {run.thinning} of {run.num_sweeps:,} sweeps" if run.thinning > 1 else ""
+    account = f"{run.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."
+    if run.device is not None:
+        account += f" It ran on the {run.device}."
+    rows: Entries = {each.name: _describe(each, tails, with_diagnostics=run.is_markov_chain) for each in shown}
+    return Summary(rows, list(all_warnings(draws, rows)), [account, *notes])
+
+
+def mixing_warning(draws: Draws) -> str | None:
+    """Says what is wrong with the mixing of the model's own sites and of the partition, if anything is."""
+    unmixed = next(mixing_warnings(draws, _diagnosed(draws)), None)
+    unmoved = unmoved_warning(draws)
+    if unmixed is None:
+        return unmoved and f"The fit of {draws.subject} has not converged, or cannot be shown to have. {unmoved}"
+    return " ".join(filter(None, [f"The fit of {draws.subject} has not converged.", unmixed, unmoved]))
+
+
+def worst_convergence(draws: Draws) -> Convergence:
+    """Returns the worst of each diagnostic, over the model's own sites and the partition."""
+    rows = [row for row in _diagnosed(draws).values() if row["r_hat"] is not None]
+    sizes = (min((row[name] for row in rows), default=math.inf) for name in ("n_eff", "n_eff_tail"))
+    return Convergence(max((row["r_hat"] for row in rows), default=1.0), *sizes)
+
+
+def _diagnosed(draws: Draws) -> Entries:
+    whole_range = np.array([0.0, 1.0])
+    return {each.name: _describe(each, whole_range, with_diagnostics=True) for each in of_the_chain(draws, [])}
+
+
+def _describe(quantity: Quantity, tails: Float[np.ndarray, "2"], *, with_diagnostics: bool) -> dict[str, Any]:
+    """Returns one row of a summary, with None for what is not defined."""
+    values = np.asarray(quantity.values, float)
+    row: dict[str, Any] = dict.fromkeys(["mean", "sd", "lower", "upper"])
+    if with_diagnostics:
+        row |= dict.fromkeys(Convergence._fields)
+    if not np.isfinite(values).all():
+        return row
+    row["mean"] = float(values.mean())
+    row["lower"], row["upper"] = np.quantile(values, tails).tolist()
+    if np.ptp(values) <= quantity.rounding * np.abs(values - quantity.origin).max():
+        return row | {"sd": 0.0}
+    row["sd"] = float(values.std(ddof=1))
+    return row | diagnose(values)._asdict() if with_diagnostics and values.shape[1] >= FEWEST_DRAWS else row

@@ -1,0 +1,130 @@
+"""The scalars that a summary shows of a fit. No relabelling of the atoms changes any of them."""
+
+import itertools
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.groups import POOLED
+from furbi_numpyro.posterior.predictive.means import group_means
+
+# A summary shows and checks at most this many entries of one site, which keeps it short.
+MOST_ENTRIES = 20
+# It shows the means of at most this many groups.
+MOST_GROUPS = 6
+# It shows at most this many patterns of missing entries, which differ only in their weights.
+MOST_PATTERNS = 2
+# It shows the hyper-ties among at most this many groups, whose pairs already take ten lines.
+MOST_PAIRED_GROUPS = 4
+
+
+class Quantity(NamedTuple):
+    """Draws of a scalar, in the user's units.
+
+    Attributes:
+        rounding: The relative size of differences that are only rounding error.
+        origin: The value from which the model measured the quantity, and to which that size is relative.
+    """
+
+    name: str
+    values: Float[np.ndarray, "chains draws"]
+    rounding: float
+    origin: float = 0.0
+
+
+def all_quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    """Lists the rows of a summary, and adds to `notes` what it leaves out."""
+    names = set()
+    for quantity in itertools.chain(of_the_chain(draws, notes), _of_the_measure(draws, notes)):
+        # A site of the model may have the name of one of the measure's functionals.
+        yield quantity._replace(name=f"{draws.site}.{quantity.name}") if quantity.name in names else quantity
+        names.add(quantity.name)
+
+
+def of_the_chain(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    """Lists what the sampler recorded. The number of clusters follows the small ones, and the entropy the large."""
+    for name, values in draws.sites.samples.items():
+        for index in _first_entries(name, values, notes):
+            yield Quantity(subscript(name, index), _entry(values, index), _rounding(values))
+    yield Quantity("num_clusters", draws.measure.num_clusters, 0.0)
+    for name, trace in draws.run.traces.items():
+        yield Quantity(name, trace, _rounding(trace))
+
+
+def subscript(name: str, index: tuple[Hashable, ...]) -> str:
+    """Names one entry of a quantity."""
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def _of_the_measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
+    labels = draws.rows.group_labels
+    largest = np.argsort(-draws.rows.group_sizes, kind="stable").tolist()
+    shown = largest[: MOST_PATTERNS if draws.groups_are_patterns else MOST_GROUPS]
+    if len(shown) < len(labels):
+        notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
+    if draws.groups_are_patterns:
+        yield from _means(draws, POOLED, (), notes)
+    else:
+        for place, code in enumerate(sorted(shown)):
+            # What is left out of one group's mean is left out of all, and is said once.
+            yield from _means(draws, code, (labels[code],) if len(labels) > 1 else (), [] if place else notes)
+    yield from _ties(draws, sorted(shown[:MOST_PAIRED_GROUPS]))
+    yield Quantity("truncated_mass", draws.measure.truncated_mass, _rounding(draws.measure.log_weights))
+
+
+def _means(draws: Draws, code: int, label: tuple[Hashable, ...], notes: list[str]) -> Iterator[Quantity]:
+    rounding = _rounding(draws.measure.log_weights)
+    for name, means in group_means(draws, code).items():
+        for index in _first_entries(name, means, notes):
+            coding = draws.encoding.coding(index[0] if index else 0)
+            column = (coding.name, *index[1:]) if index else ()
+            if coding.is_ordered:
+                yield Quantity(subscript(name, label + column), _entry(means, index), rounding, coding.origin)
+
+
+def _ties(draws: Draws, codes: list[int]) -> Iterator[Quantity]:
+    measure = draws.measure
+    rounding = _rounding(measure.log_weights)
+    if measure.groups_share_weights:
+        # With equal weights a tie and a hyper-tie are equally likely, in and between all groups.
+        name = "tie_probability" if len(draws.rows.group_labels) == 1 else "hyper_tie_probability"
+        yield Quantity(name, measure.tie_probability(0, 0), rounding)
+        return
+    for a, b in itertools.combinations_with_replacement(codes, 2):
+        if a == b:
+            name = subscript("tie_probability", (_group_name(draws, a),))
+        else:
+            name = subscript("hyper_tie_probability", (_group_name(draws, a), _group_name(draws, b)))
+        yield Quantity(name, measure.tie_probability(a, b), rounding)
+
+
+def _group_name(draws: Draws, code: int) -> Hashable:
+    label = draws.rows.group_labels[code]
+    if draws.groups_are_patterns and isinstance(label, tuple):
+        return "no " + "/".join(map(str, label)) if label else "complete"
+    return label
+
+
+def _first_entries(
+    name: str, values: Shaped[np.ndarray, "chains draws ..."], notes: list[str]
+) -> list[tuple[int, ...]]:
+    """Lists the entries to show: of a symmetric matrix the upper triangle, without the diagonal if that is one."""
+    wanted = np.ones(values.shape[2:], bool)
+    if wanted.ndim == 2 and 1 < len(wanted) == len(wanted.T) and np.allclose(values, values.mT, atol=0):
+        wanted = np.triu(wanted, int(np.allclose(values.diagonal(0, 2, 3), 1)))
+    if (size := wanted.sum()) > MOST_ENTRIES:
+        notes.append(f"Only the first {MOST_ENTRIES} of the {size:,} entries of {name} are shown and checked.")
+    return list(map(tuple, np.argwhere(wanted)[:MOST_ENTRIES].tolist()))
+
+
+def _entry(
+    values: Shaped[np.ndarray, "chains draws ..."], index: tuple[int, ...]
+) -> Shaped[np.ndarray, "chains draws"]:
+    return np.moveaxis(values, (0, 1), (-2, -1))[index]
+
+
+def _rounding(values: Shaped[np.ndarray, "..."]) -> float:
+    return 8 * float(np.finfo(values.dtype).eps) if values.dtype.kind == "f" else 0.0

@@ -1,0 +1,1 @@
+"""The user's columns as the model's coordinates, and back. `encoding.py` has the interface."""

@@ -1,0 +1,24 @@
+"""Opens the pickles of versions 0.1 and 0.2, such as a fitted estimator that joblib stored.
+
+A pickle finds a class by the name of its module, and fills in the attributes that the class had then.
+"""
+
+import sys
+
+from furbi_numpyro.posterior import draws
+from furbi_numpyro.posterior.checks import diagnostics, scores
+from furbi_numpyro.posterior.encodings.affine import Affine
+from furbi_numpyro.posterior.io.fields import from_fields
+from furbi_numpyro.posterior.partitions import clusters
+from furbi_numpyro.posterior.predictive import imputation
+
+# Each of these modules has a record that users are handed, and stood directly in `posterior` in those versions.
+for _module in (clusters, diagnostics, imputation, scores):
+    sys.modules[f"furbi_numpyro.posterior.{_module.__name__.rpartition('.')[2]}"] = _module
+# The affine encoding has the attributes of the class `Units` of those versions.
+vars(draws)["Units"] = Affine
+
+
+def migrated(unpickled: draws.Draws) -> draws.Draws:
+    """Returns draws that have today's parts, in place of the flat fields that an old pickle gives them."""
+    return unpickled if "measure" in vars(unpickled) else from_fields(vars(unpickled))

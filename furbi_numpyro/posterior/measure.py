@@ -1,0 +1,80 @@
+"""Draws of one random measure, and of the partition that it gives the fitted rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree, Shaped
+
+from furbi_numpyro.numerics.parameters import require_count
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MeasureDraws:
+    """The weights, atoms and labels of one FuRBI site. A groups axis has length one where all groups are alike.
+
+    Every leaf leads with the same axes, so `map` selects along them. A plate's axis would follow those of the draws,
+    and selecting one of its entries leaves the draws of a single measure, which is what every answer is about.
+
+    Attributes:
+        log_weights: The log weights, normalised along the atoms; minus infinity where a group cannot use an atom.
+        atoms: The atoms' values, as an array or a pytree of arrays. The observation model knows what they mean.
+        labels: Each row's atom. It is None where they were too many to keep, and they are then redrawn when needed.
+        num_clusters: The number of atoms that have rows.
+        truncated_mass: The largest share of a group's weight that stands in for jumps beyond the truncation.
+    """
+
+    log_weights: Float[np.ndarray, "chains draws #groups atoms"]
+    atoms: PyTree[Float[np.ndarray, "chains draws atoms #groups ..."]]
+    labels: Int[np.ndarray, "chains draws rows"] | None
+    num_clusters: Int[np.ndarray, "chains draws"]
+    truncated_mass: Float[np.ndarray, "chains draws"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of the draws in each."""
+        num_chains, num_draws = self.num_clusters.shape
+        return num_chains, num_draws
+
+    @property
+    def size(self) -> int:
+        """The number of draws in all the chains together."""
+        return self.num_clusters.size
+
+    @property
+    def num_atoms(self) -> int:
+        """The truncation."""
+        return self.log_weights.shape[-1]
+
+    @property
+    def groups_share_weights(self) -> bool:
+        """Whether all the groups have the same weights."""
+        return self.log_weights.shape[-2] == 1
+
+    @property
+    def groups_share_atoms(self) -> bool:
+        """Whether an atom has the same value in all the groups."""
+        return all(leaf.shape[3] == 1 for leaf in jax.tree.leaves(self.atoms))
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Applies a function of the leading axes, such as a thinning, to every array."""
+        return jax.tree.map(function, self)
+
+    def tie_probability(self, a: int, b: int) -> Float[np.ndarray, "chains draws"]:
+        """Returns each draw's chance that a new row of group `a` and one of group `b` fall on the same atom."""
+        first, second = (self.log_weights[:, :, 0 if self.groups_share_weights else code] for code in (a, b))
+        return np.exp(first + second, dtype=float).sum(-1)
+
+
+def join_chains(values: Shaped[np.ndarray, "chains draws ..."]) -> Shaped[np.ndarray, "all_draws ..."]:
+    """Lays the chains end to end."""
+    return np.asarray(values).reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
+    """Picks the indices of at most `most` evenly spaced draws out of `total`."""
+    kept = total if most is None else min(total, require_count("Posterior", "max_draws", most))
+    return (2 * np.arange(kept) + 1) * total // (2 * kept)

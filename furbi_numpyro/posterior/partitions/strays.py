@@ -1,0 +1,61 @@
+"""Joins the rows of tiny clusters to the large clusters that they are nearest to."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.partitions.numbering import number_by_size
+
+# A cluster's moments are shrunk toward the table's as by so many rows, which also serves a column that it lacks.
+PRIOR_ROWS = 1.0
+
+
+def least_size(draws: Draws, wanted: int | None) -> int:
+    """Returns the fewest rows that a reported cluster may have."""
+    if wanted is None:
+        return draws.encoding.least_cluster_size(len(draws.rows))
+    if require_count("partition", "min_size", wanted) > 1 and not draws.rows.are_fixed:
+        raise ValueError(f"`min_size` needs fixed rows to measure distances by, and site {draws.site!r} has none.")
+    return wanted
+
+
+def without_strays(draws: Draws, partition: Int[np.ndarray, " rows"], min_size: int) -> Int[np.ndarray, " rows"]:
+    """Moves each such row to the cluster under whose normal fit it is likeliest."""
+    sizes = np.bincount(partition)
+    large = np.flatnonzero(sizes >= min(min_size, int(sizes.max())))
+    if len(large) == len(sizes):
+        return partition
+    points = _standardised(np.asarray(draws.rows.fixed_obs, float).reshape(len(partition), -1))
+    joined = partition.copy()
+    is_stray = ~np.isin(partition, large)
+    group = np.zeros_like(partition) if draws.measure.groups_share_atoms else draws.rows.group
+    for code in np.unique(group[is_stray]):
+        # Where the groups have values of their own, a cluster is described by the stray row's group, if that has any.
+        strays = is_stray & (group == code)
+        peers = ~is_stray & (group == code)
+        peers = peers if peers.any() else ~is_stray
+        options = np.unique(partition[peers])
+        members = [points[peers & (partition == each)] for each in options]
+        joined[strays] = options[np.argmax([np.log(len(x)) + _log_density(x, points[strays]) for x in members], 0)]
+    return number_by_size(joined)
+
+
+def _standardised(points: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:
+    seen = np.ma.masked_invalid(points)
+    return ((seen - seen.mean(0)) / seen.std(0)).filled(np.nan)
+
+
+def _log_density(
+    members: Float[np.ndarray, "size columns"], rows: Float[np.ndarray, "rows columns"]
+) -> Float[np.ndarray, " rows"]:
+    seen = (~np.isnan(members)).sum(0) + PRIOR_ROWS
+    identity = np.eye(members.shape[1])
+    mean = np.nansum(members, 0) / seen
+    residuals = np.nan_to_num(members - mean)
+    covariance = (residuals.T @ residuals + PRIOR_ROWS * identity) / np.sqrt(np.outer(seen, seen))
+    # A missing entry becomes an independent zero, which adds nothing.
+    known = ~np.isnan(rows)
+    gaps = np.nan_to_num(rows - mean)
+    margins = np.where(known[:, None] & known[..., None], covariance, identity)
+    return -0.5 * (np.linalg.slogdet(margins)[1] + (gaps * np.linalg.solve(margins, gaps[..., None])[..., 0]).sum(1))

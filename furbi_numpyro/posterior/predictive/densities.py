@@ -1,0 +1,74 @@
+"""A new row's random density and distribution function on a grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from furbi_numpyro.posterior import chunks
+from furbi_numpyro.posterior.mixtures import Mixtures, log_joint, log_mixture_density
+from furbi_numpyro.posterior.predictive.bands import Chunks, summarise
+from furbi_numpyro.posterior.predictive.grids import Grid
+from furbi_numpyro.posterior.predictive.row_law import RowLaw, evaluate
+from furbi_numpyro.posterior.rows import RowChunk
+from furbi_numpyro.posterior.tables import Band
+
+
+def density(law: RowLaw, grid: Any, columns: Any, prob: float) -> Band:
+    """Returns the band of the density, in the user's units."""
+    encoding = law.draws.encoding
+    points, chosen = Grid.read(law, grid, columns)
+    band = summarise(law.log_densities(points, chosen), len(points), prob, law.log_draw_weights, are_logs=True)
+    jacobian = np.exp(encoding.encode(points, chosen).log_jacobian)
+    return Band(encoding.grid_for_user(points, chosen), *(band * jacobian))
+
+
+def cdf(law: RowLaw, grid: Any, columns: Any, prob: float) -> Band:
+    """Returns the band of the distribution function."""
+    encoding = law.draws.encoding
+    points, chosen = Grid.read(law, grid, columns)
+    ends = encoding.upper_ends(points, chosen)
+    in_boxes = bool(law.known.columns) and law.draws.observation.takes_intervals
+    values = _log_probabilities_of_boxes(law, ends, chosen) if in_boxes else _probabilities_below(law, ends, chosen)
+    band = summarise(values, len(points), prob, law.log_draw_weights, are_logs=in_boxes)
+    return Band(encoding.grid_for_user(points, chosen), *np.clip(band, 0, 1))
+
+
+def _log_probabilities_of_boxes(law: RowLaw, ends: np.ndarray, chosen: list[int] | None) -> Chunks:
+    """Scores the box that has the known entries and all below each point, which suits correlated columns too."""
+    known = law.draws.encoding.encode(law.known.values[None], law.known.columns)
+    known_sides = np.stack([known.obs, known.obs], -1) if known.bounds is None else known.bounds
+    below = np.stack(np.broadcast_arrays(-np.inf, ends.reshape(len(ends), -1)), -1)
+    boxes = np.concatenate([below, np.repeat(known_sides, len(ends), 0)], 1)
+    coordinates = law.coordinates([*(chosen or ()), *law.known.columns])
+    mixtures, points = law.mixtures.on_margin(np.zeros(boxes.shape[:2]), coordinates)
+    return law.conditioned(evaluate(log_mixture_density, mixtures, RowChunk.of_one_group(points, boxes), law.what))
+
+
+def _probabilities_below(law: RowLaw, ends: np.ndarray, chosen: list[int] | None) -> Chunks:
+    mixtures = _reweighted(law) if law.known.columns else law.mixtures
+    mixtures, points = mixtures.on_margin(ends, law.coordinates(chosen))
+    return evaluate(_mixture_cdf, mixtures, RowChunk.of_one_group(points), law.what)
+
+
+def _reweighted(law: RowLaw) -> Mixtures:
+    """Conditions on the known entries. Where the columns are independent given the atom, only the weights change."""
+    law.draws.observation.require_independent_columns(law.what)
+    row = RowChunk.of_one_group(law.known.row(len(law.draws.column_labels)))
+    ((_, log_weights),) = chunks.row_chunks(_log_weights_given, law.mixtures, row)
+    return replace(law.mixtures, log_weights=np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
+
+
+def _log_weights_given(mixture: Mixtures, rows: RowChunk) -> Float[Array, "rows atoms"]:
+    return jax.nn.log_softmax(log_joint(mixture, rows), 0).T
+
+
+def _mixture_cdf(mixture: Mixtures, points: RowChunk) -> Float[Array, " points"]:
+    # The atoms stand in for rows, so that one law holds all the components.
+    factors = mixture.observation.cdf(jax.tree.map(lambda leaf: leaf[:, 0], mixture.atoms), points)
+    by_atom = factors.prod(tuple(range(2, factors.ndim)))
+    weights = jnp.exp(mixture.log_weights[0])
+    return jnp.where(weights > 0, weights * by_atom, 0.0).sum(1)

@@ -1,0 +1,235 @@
+"""The posterior of the missing entries, of the fitted rows or of new ones."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from furbi_numpyro import inputs
+from furbi_numpyro.atoms.normal.intervals import Intervals
+from furbi_numpyro.columns.coding import Coding
+from furbi_numpyro.inputs.frame_storage import in_same_library
+from furbi_numpyro.inputs.frames import copy_of, with_entries
+from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior import chunks, labels
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.encodings.encoding import Encoding
+from furbi_numpyro.posterior.measure import evenly_spaced
+from furbi_numpyro.posterior.mixtures import Mixtures, affordable
+from furbi_numpyro.posterior.predictive import bands
+from furbi_numpyro.posterior.predictive.gaps import Filled, GapSampler
+from furbi_numpyro.posterior.predictive.new_rows import NewRows, as_table
+from furbi_numpyro.posterior.predictive.unseen import warn_of_unseen
+from furbi_numpyro.posterior.rows import UNBOUNDED, ModelRows, RowChunk
+
+# An entry's interval comes from at least this many values. A draw of the posterior can give several, which share the
+# cost of conditioning on the row.
+NUM_VALUES = 2000
+# By default the rows that lack something, times the draws of the posterior, come to this many.
+ROW_DRAWS = 10**6
+# Rows that have intervals cost more, and come to this many.
+SIMULATED_ROW_DRAWS = 10**5
+# By default at least this many draws are used, however many the rows are.
+FEWEST_DRAWS = 200
+# The completed tables follow this many others: the means, the two ends of the intervals, and the best values.
+NUM_SUMMARIES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Imputation:
+    """Rows with their missing entries filled in; the observed entries are the same in every array.
+
+    The arrays hold numbers. After `fit_table`, a level that is no number has its place among the column's levels, from
+    0. A nominal column's `mean` is its likeliest level, and it has NaN for an interval.
+
+    Attributes:
+        mean: The posterior mean of each entry.
+        lower: The lower end of its equal-tailed credible interval.
+        upper: The upper end.
+        draws: Completed tables for multiple imputation, each from one draw of the posterior.
+        missing: Which entries were filled in. Those of `Intervals` that are not exact are among them.
+        columns: The columns' names, if the fit knows them.
+    """
+
+    mean: Float[np.ndarray, "rows *columns"]
+    lower: Float[np.ndarray, "rows *columns"]
+    upper: Float[np.ndarray, "rows *columns"]
+    draws: Float[np.ndarray, "imputations rows *columns"]
+    missing: Bool[np.ndarray, "rows *columns"]
+    columns: tuple[Hashable, ...] | None
+    _best: Float[np.ndarray, "rows *columns"] = field(repr=False)
+    _layout: "_Layout" = field(repr=False)
+
+    def frames(self) -> list[Any]:
+        """Returns the completed tables, with the library, columns, index and types of the table that was given."""
+        return [self._layout.completed(each, self.missing) for each in self.draws]
+
+    def frame(self) -> Any:
+        """Returns one best table, laid out as those of `frames` are.
+
+        It has the posterior means; after `fit_table`, whose entries must be possible ones, the medians and the
+        likeliest nominal levels. It understates the columns' spread, so use `frames` for inference.
+        """
+        return self._layout.completed(self._best, self.missing)
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """The user's table, or None if there is none to fill in, and the place in it of each modelled column.
+
+    For new rows, `fitted_table` lends its types to the columns that lack one. It is None if it is of another library.
+    """
+
+    table: Any
+    places: list[int]
+    codings: tuple[Coding, ...]
+    fitted_table: Any = None
+
+    def completed(self, values: Float[np.ndarray, "rows *columns"], missing: Bool[np.ndarray, "rows *columns"]) -> Any:
+        """Returns a copy of the table with these values in its gaps."""
+        if self.table is None:
+            return values.copy()
+        values = values.reshape(len(values), -1)
+        changes = {}
+        for column, gaps in enumerate(missing.reshape(values.shape).T):
+            if (rows := np.flatnonzero(gaps)).size:
+                filled = values[rows, column]
+                # A pickle of version 0.2 has no codings for plain numbers.
+                entries = self.codings[column].entries(filled) if self.codings else filled.tolist()
+                changes[self.places[column]] = rows, entries
+        return with_entries(self.table, changes, self.fitted_table)
+
+
+class Effort(NamedTuple):
+    """How many completed tables to draw, with what seed, and from at most how many draws of the posterior."""
+
+    num_imputations: int
+    seed: int
+    max_draws: int | None = None
+
+
+class Completed(NamedTuple):
+    """The arrays of an `Imputation`, before they are laid out as the user's table."""
+
+    missing: Bool[np.ndarray, "rows *columns"]
+    mean: Float[np.ndarray, "rows *columns"]
+    lower: Float[np.ndarray, "rows *columns"]
+    upper: Float[np.ndarray, "rows *columns"]
+    best: Float[np.ndarray, "rows *columns"]
+    draws: Float[np.ndarray, "imputations rows *columns"]
+
+
+def impute(draws: Draws, y: Any, group: Any, prob: float, effort: Effort) -> Imputation:
+    """Imputes the new rows `y`, or for None the fitted rows."""
+    tails = bands.tails(prob)
+    effort = effort._replace(num_imputations=require_count("impute", "num_imputations", effort.num_imputations))
+    if y is None:
+        rows = _fitted_rows(draws, group)
+        table = draws.rows.given_table()
+    else:
+        rows = NewRows.read(draws, y, group, "`impute`")
+        table = None if isinstance(y, Intervals) else copy_of(as_table(draws, y))
+    lacking = np.isnan(rows.values).reshape(len(rows.values), -1).any(0)
+    warn_of_unseen(draws, lacking)
+    filled = fill_in(draws, rows, tails, effort, are_fitted=y is None)
+
+    encoding = draws.encoding
+    codings = tuple(map(encoding.coding, range(len(lacking))))
+    fitted_table = None if y is None else in_same_library(draws.rows.table, table)
+    layout = _Layout(table, encoding.places_in(table, len(lacking)), codings, fitted_table)
+    return Imputation(
+        filled.mean, filled.lower, filled.upper, filled.draws, filled.missing, encoding.columns, filled.best, layout
+    )
+
+
+def fill_in(
+    draws: Draws, rows: NewRows, tails: Float[np.ndarray, "2"], effort: Effort, *, are_fitted: bool
+) -> Completed:
+    """Fills in the unknown entries of rows that have been read. Fitted rows keep their labels; new ones draw theirs."""
+    bounds = rows.model.bounds
+    missing = draws.encoding.unknown_entries(rows.values, bounds)
+    shape = (NUM_SUMMARIES + effort.num_imputations, *missing.shape)
+    inputs.require_memory(shape, float, "The completed tables", "Lower `num_imputations`.")
+    tables = np.broadcast_to(rows.values.astype(float), shape).copy()
+    gaps = missing.reshape(len(missing), -1)
+
+    if (lacking := np.flatnonzero(gaps.any(1))).size:
+        if not are_fitted and effort.max_draws is None:
+            draws = affordable(draws, None if bounds is None else bounds[lacking])
+        kept = _kept_draws(draws, effort, (ROW_DRAWS if bounds is None else SIMULATED_ROW_DRAWS) // len(lacking))
+        if not are_fitted:
+            # A new row gets one label from each draw, and every imputation needs its own.
+            kept = kept.repeat(math.ceil(effort.num_imputations / len(kept)))
+        repeats = math.ceil(max(NUM_VALUES, effort.num_imputations) / len(kept))
+        keys = chunks.draw_keys(effort.seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
+        parts = [_with_labels(draws, rows, lacking, kept, repeats)] if are_fitted else rows.parts(draws, lacking)
+        by_entry = tables.reshape(len(tables), *gaps.shape)
+        for places, mixtures, chunk in parts:
+            sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys)
+            for row, column, filled in sampler.fill(replace(chunk, index=places.astype(np.int32))):
+                by_entry[:, row, column] = _summaries(draws.encoding, filled, column, tails, effort.num_imputations)
+    mean, lower, upper, best = tables[:NUM_SUMMARIES]
+    return Completed(missing, mean, lower, upper, best, tables[NUM_SUMMARIES:])
+
+
+def _fitted_rows(draws: Draws, group: Any) -> NewRows:
+    """Returns the fitted rows, of which the masked ones are wholly missing."""
+    draws.require_fitted_density("`impute`")
+    fitted = draws.rows
+    if not fitted.are_fixed:
+        raise ValueError(f"`impute` needs fixed rows, but those of site {draws.site!r} depend on other latent sites.")
+    if group is not None:
+        raise ValueError("`impute`: `group` goes with new rows `y`; the fitted rows have their own.")
+    values = fitted.seen().reshape(fitted.fixed_values.shape)
+    obs = fitted.fixed_obs.astype(float)
+    obs[~fitted.unmasked] = np.nan
+    bounds = None if fitted.bounds is None else np.where(np.isnan(obs)[..., None], UNBOUNDED, fitted.bounds)
+    return NewRows(values, ModelRows(obs, bounds, np.zeros(len(obs))), fitted.group)
+
+
+def _kept_draws(draws: Draws, effort: Effort, num_affordable: int) -> Int[np.ndarray, " kept"]:
+    default = max(min(max(num_affordable, FEWEST_DRAWS), NUM_VALUES), effort.num_imputations)
+    return evenly_spaced(draws.measure.size, default if effort.max_draws is None else effort.max_draws)
+
+
+def _with_labels(
+    draws: Draws, rows: NewRows, places: Int[np.ndarray, " lacking"], kept: Int[np.ndarray, " kept"], repeats: int
+) -> tuple[np.ndarray, Mixtures, RowChunk]:
+    """Joins some of the fitted rows to their labels, and to what the observation model has for each of them."""
+    obs, bounds, _ = rows.model
+    divisible = draws.observation.takes_any_rows
+    if not divisible:
+        places = np.arange(len(obs))
+        shape = (len(kept), 1 + repeats, np.isnan(obs).sum())
+        inputs.require_memory(shape, float, "The draws of the missing entries", "Draw them with `Predictive`.")
+    own_labels = np.concatenate([block[:, places] for block in labels.label_blocks(draws, kept)])
+    mixtures = replace(Mixtures.of(draws).of_rows(places), labels=own_labels)
+    chunk = RowChunk.of(obs[places], rows.codes[places], divisible, None if bounds is None else bounds[places])
+    return places, mixtures, chunk
+
+
+def _summaries(
+    encoding: Encoding, filled: Filled, column: Int[np.ndarray, " entries"], tails: np.ndarray, num_imputations: int
+) -> Float[np.ndarray, "tables entries"]:
+    """Returns each entry's mean, interval and best value, and then its imputations."""
+    num_kept, num_entries, num_slots = filled.shape
+    values = filled[..., 1:].transpose(1, 0, 2).reshape(num_entries, num_kept * (num_slots - 1))
+    ordered = np.sort(values)
+    mean = filled[..., 0].mean(0, dtype=float)
+    ends = bands.quantiles_of_sorted(ordered, tails)
+    best = mean.copy()
+    for place in np.unique(column).tolist():
+        coding = encoding.coding(place)
+        own = column == place
+        if not coding.is_ordered:
+            counts = [(values[own] == level).sum(1) for level in coding.level_values]
+            mean[own] = best[own] = coding.level_values[np.argmax(counts, 0)]
+            ends[:, own] = np.nan
+        elif not coding.is_linear:
+            # The median is a value that the column can have, which the mean need not be.
+            best[own] = ordered[own, ordered.shape[1] // 2]
+    imputations = values[:, evenly_spaced(values.shape[1], num_imputations)].T
+    return np.concatenate([[mean], ends, [best], imputations])

@@ -1,0 +1,44 @@
+"""Each draw's mean of a group's measure, which no relabelling of its atoms changes."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.predictive.column_laws import column_law
+from furbi_numpyro.posterior.predictive.row_law import RowLaw
+
+
+def group_means(draws: Draws, code: int) -> dict[str, Float[np.ndarray, "chains draws *columns"]]:
+    """Returns the means in the user's units, under the names that a summary gives them. `code` may be `POOLED`.
+
+    An atom that is a pytree has one for each leaf. A table's is that of its columns' values, and NaN for a nominal one.
+    """
+    law = RowLaw(draws, code, "The mean")
+    name = draws.observation.mean_name
+    if draws.encoding.is_linear:
+        leaves = jax.tree.leaves_with_path(draws.observation.locations(law.mixtures.atoms))
+        means = {_with_path(name, path): draws.encoding.decode(_weighted_mean(law, leaf)) for path, leaf in leaves}
+    else:
+        means = {name: np.stack([_column_mean(law, place) for place in range(len(draws.column_labels))], -1)}
+    return {key: values.reshape(draws.measure.shape + values.shape[1:]) for key, values in means.items()}
+
+
+def _with_path(name: str, path: tuple) -> str:
+    return f"{name}_{jax.tree_util.keystr(path, simple=True, separator='_')}" if path else name
+
+
+def _weighted_mean(law: RowLaw, values: Float[np.ndarray, "draws atoms 1 ..."]) -> Float[np.ndarray, "draws ..."]:
+    weights = np.exp(law.mixtures.log_weights[:, 0], dtype=float)
+    # An atom that the group cannot use may hold anything.
+    usable = np.expand_dims(weights > 0, tuple(range(2, values.ndim - 1)))
+    return np.einsum("dk,dk...->d...", weights, np.where(usable, values[:, :, 0], 0))
+
+
+def _column_mean(law: RowLaw, place: int) -> Float[np.ndarray, " draws"]:
+    coding = law.draws.encoding.coding(place)
+    if not coding.is_ordered:
+        return np.full(len(law.mixtures), np.nan)
+    if not coding.width:
+        return np.full(len(law.mixtures), coding.level_values[0])
+    return column_law(law, place, coding).mean()

@@ -1,0 +1,101 @@
+"""Random draws of new rows, and replicates of the fitted ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Shaped, UInt32
+
+from furbi_numpyro import inputs
+from furbi_numpyro.atoms.likelihood import of_rows
+from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior import chunks, labels
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.groups import group_codes, is_one_label
+from furbi_numpyro.posterior.mixtures import Mixtures, with_fitted_rows
+from furbi_numpyro.posterior.observations.model import AtomOfRows
+from furbi_numpyro.posterior.predictive.imputation import Effort, fill_in
+from furbi_numpyro.posterior.predictive.new_rows import NewRows
+from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
+from furbi_numpyro.posterior.rows import RowChunk
+
+
+def predict(draws: Draws, group: Any, num_draws: int, seed: int, given: Any) -> Any:
+    """Draws a new row of one group, or one for each of several labels, and lays them out as the user's data are."""
+    num_draws = require_count("predict", "num_draws", num_draws)
+    if given is not None or group is None or is_one_label(draws, group):
+        law = RowLaw.read(draws, "`predict`" if given is None else "`predict`, with `given`,", group, given)
+        return draws.encoding.rows_for_user(sample(law, num_draws, seed), draws.rows, ())
+    require_new_rows(draws, "`predict`", needs_density=False)
+    codes = group_codes(draws, group)
+    values = _simulate(draws, new_rows, Mixtures.of(draws), RowChunk.of(None, codes), num_draws, seed)
+    return draws.encoding.rows_for_user(values, draws.rows, [draws.rows.group_labels[code] for code in codes.tolist()])
+
+
+def sample(law: RowLaw, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws *columns"]:
+    """Draws the values of a new row, each time under a draw of the posterior that is chosen at random."""
+    draws = law.draws
+    if not law.known.columns:
+        return _simulate(draws, new_rows, law.mixtures, RowChunk.of(None, np.zeros(1, int)), num_draws, seed)[:, 0]
+    row = law.known.row(len(draws.column_labels))
+    new = NewRows(row, draws.encoding.encode(row), np.array([law.code]))
+    filled = fill_in(draws, new, np.zeros(2), Effort(num_draws, seed), are_fitted=False)
+    return np.random.default_rng(seed).permutation(filled.draws[:, 0])
+
+
+def replicated_rows(draws: Draws, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws rows *columns"]:
+    """Draws the fitted rows afresh, with their own groups, covariates and scales, in the user's units."""
+    draws.require_fitted_density("A predictive check")
+    if not draws.rows.are_fixed or _has_intervals(draws):
+        raise ValueError(
+            f"A predictive check needs rows that are known, and those of site {draws.site!r} are intervals or depend "
+            "on latent sites. Call `numpyro.infer.Predictive(model, post.get_samples())`."
+        )
+    mixtures, rows = with_fitted_rows(draws)
+    return _simulate(draws, _fitted_again, mixtures, replace(rows, values=None, bounds=None), num_draws, seed)
+
+
+def new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+    """Draws a row of each row's group under one draw, the same however the rows are cut."""
+    label_key, noise_key = jax.random.key_data(jax.random.split(jax.random.wrap_key_data(key)))
+
+    def one_row(rng_key: Array, atom: Any) -> Array:
+        return mixture.observation.sample(rng_key, jax.tree.map(lambda leaf: leaf[None], atom))[0]
+
+    return jax.vmap(one_row)(chunks.row_keys(noise_key, rows), _random_atoms(mixture, rows, label_key))
+
+
+def _has_intervals(draws: Draws) -> bool:
+    """Tells whether the user knows some of the fitted entries only to lie in intervals."""
+    values = draws.rows.fixed_values
+    return bool((draws.encoding.unknown_entries(values, draws.rows.bounds) & ~np.isnan(values)).any())
+
+
+def _simulate(
+    draws: Draws, function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk, num_draws: int, seed: int
+) -> Shaped[np.ndarray, "num_draws rows *columns"]:
+    coordinates = draws.rows.fixed_obs.shape[1:] if draws.rows.are_fixed else draws.row_shape
+    shape = (num_draws, len(rows), *coordinates)
+    inputs.require_memory(shape, float, "The predictive draws", "Lower `num_draws`, or predict fewer rows at a time.")
+
+    keys = chunks.draw_keys(seed, num_draws)
+    chosen = np.random.default_rng(seed).integers(len(mixtures), size=num_draws)
+    result = None
+    for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=chosen):
+        result = np.empty(shape, values.dtype) if result is None else result
+        result[some_draws, some_rows] = values
+    assert result is not None
+    return draws.encoding.decode(result)
+
+
+def _random_atoms(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> AtomOfRows:
+    return of_rows(mixture.atoms, labels.from_weights(mixture, rows, key), jnp.asarray(rows.group))
+
+
+def _fitted_again(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+    label_key, noise_key = jax.random.split(jax.random.wrap_key_data(key))
+    atoms = _random_atoms(mixture, rows, jax.random.key_data(label_key))
+    return mixture.observation.sample(jax.random.fold_in(noise_key, rows.index[0]), atoms)
