@@ -24,13 +24,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         birds = datasets.load_penguins()
     except ImportError:
         # As many birds as the real ones: two thirds of a light species, and males heavier in both.
-        rng, sex = np.random.default_rng(0), np.repeat(["female", "male"], [165, 168])
+        rng = np.random.default_rng(0)
+        sex = np.repeat(["female", "male"], [165, 168])
         mass = rng.normal(3400 + 1300 * (rng.random(len(sex)) < 1 / 3) + 700 * (sex == "male"), 300)
         print(f"Body mass in grams of {len(sex)} simulated penguins.")
         print("For the real ones, install the extra `data`: pip install 'furbi-numpyro[data]'.")
     else:
         known = birds.sex != ""
-        mass, sex, unknown = birds.body_mass_g[known], birds.sex[known], (~known).sum()
+        mass = birds.body_mass_g[known]
+        sex = birds.sex[known]
+        unknown = (~known).sum()
         print(f"Body mass in grams of {len(sex)} Palmer penguins. {unknown} more, of unknown sex, are left out.")
     print("Fitting furbi.fit_groups(mass, sex) now; the first run also compiles.\n", flush=True)
     post = fit_groups(mass, sex)

@@ -143,7 +143,8 @@ def _holding_lock(target: Path, prefix: str) -> Iterator[Path]:
 
 def _remove_litter(folder: Path, prefix: str) -> None:
     """Remove what dead writers to one path have left. What cannot be removed must not stop this write."""
-    pattern, names = re.compile(re.escape(prefix) + r"-[0-9a-f]{16}\.(lock|partial)"), []
+    pattern = re.compile(re.escape(prefix) + r"-[0-9a-f]{16}\.(lock|partial)")
+    names = []
     with suppress(OSError):
         names = os.listdir(folder)
     for lock in {(folder / name).with_suffix(".lock") for name in names if pattern.fullmatch(name)}:
@@ -200,7 +201,9 @@ def _copy_access(target: Path, old: os.stat_result, descriptor: int) -> None:
     for owner, group in [(-1, old.st_gid), (old.st_uid, -1)]:
         with suppress(OSError):
             os.fchown(descriptor, owner, group)
-    mode, same_group, listed = stat.S_IMODE(old.st_mode), os.fstat(descriptor).st_gid == old.st_gid, None
+    mode = stat.S_IMODE(old.st_mode)
+    same_group = os.fstat(descriptor).st_gid == old.st_gid
+    listed = None
     if sys.platform == "linux":
         with suppress(OSError):
             listed = os.getxattr(target, _ACCESS_LIST)

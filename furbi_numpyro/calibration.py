@@ -124,5 +124,6 @@ def _domain(make_prior: Callable[[float], NFuRBI]) -> tuple[float, float]:
     valid = [index for index, probe in enumerate(_PROBES) if accepts(probe)]
     if not valid:
         raise ValueError(f"calibrate: `make_prior` refused all of {_PROBES}; give `bounds`. {refusals[2]}")
-    below, above = _PROBES[max(valid[0] - 1, 0)], _PROBES[min(valid[-1] + 1, len(_PROBES) - 1)]
+    below = _PROBES[max(valid[0] - 1, 0)]
+    above = _PROBES[min(valid[-1] + 1, len(_PROBES) - 1)]
     return edge(_PROBES[valid[0]], below), edge(_PROBES[valid[-1]], above)

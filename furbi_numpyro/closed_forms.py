@@ -55,7 +55,8 @@ class Overlap(NamedTuple):
 
     @classmethod
     def of(cls, law: AtomLaw, a: Any, b: Any, groups: tuple[int, int], column: Any) -> "Overlap":
-        a, b = _interval("a", a), _interval("b", b)
+        a = _interval("a", a)
+        b = _interval("b", b)
         if not _broadcasts(*a, *b):
             raise ValueError(f"The ends of `a` and `b` have shapes {a[0].shape} and {b[0].shape}, which do not match.")
         first, second = coordinates(law, groups)

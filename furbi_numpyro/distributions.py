@@ -90,7 +90,8 @@ class _OfMeasure(dist.Distribution):
         validate_args: bool | None = None,
     ) -> None:
         _check_measure(type(self).__name__, np.shape(log_weights), np.shape(atoms), group)
-        self.log_weights, self.atoms = jnp.asarray(log_weights), jnp.asarray(atoms)
+        self.log_weights = jnp.asarray(log_weights)
+        self.atoms = jnp.asarray(atoms)
         # JAX puts an axis' length in the type of its index, and int8 codes can have 128 groups.
         self.group = jnp.asarray(group).astype(jnp.int32)
         super().__init__(self.log_weights.shape[:-2] + self.group.shape, self._row_shape(), validate_args=validate_args)

@@ -60,7 +60,8 @@ class _TableEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Samples the posterior, and keeps it as `posterior_`. `y` is ignored."""
-        table, seed = self._read(X, reset=True), self.random_state
+        table = self._read(X, reset=True)
+        seed = self.random_state
         self.seed_ = int(seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31 - 1))
         lengths = {name: x for name in ("num_warmup", "num_samples") if (x := getattr(self, name)) is not None}
         options = {"num_chains": self.num_chains, "seed": self.seed_, "progress_bar": False}

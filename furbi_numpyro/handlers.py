@@ -39,7 +39,9 @@ class Request(dist.Distribution):
     pytree_aux_fields = ("likelihood",)
 
     def __init__(self, prior: NFuRBI, likelihood: Likelihood | None, group: Array) -> None:
-        self.prior, self.likelihood, self.group = prior, likelihood, group
+        self.prior = prior
+        self.likelihood = likelihood
+        self.group = group
         super().__init__(group.shape, validate_args=False)
 
 
@@ -135,7 +137,8 @@ class take_over(Messenger):
                 raise ValueError(f"Two FuRBI sites are named {site.name!r}; each needs a name of its own.")
             self.sites[site.name] = site
             self.origins[site.name] = msg["infer"][_REQUEST]
-            msg["value"], msg["stop"] = self.latent_values(site) if site.obs is None else jnp.asarray(site.obs), True
+            msg["value"] = self.latent_values(site) if site.obs is None else jnp.asarray(site.obs)
+            msg["stop"] = True
 
 
 def is_taken_over(name: str) -> bool:
@@ -185,7 +188,8 @@ def _message(name: str) -> dict[str, Any]:
 
 
 def _read(msg: dict[str, Any]) -> Site:
-    (request, observed), where = unwrap(msg["fn"]), f"Site {msg['name']!r}"
+    request, observed = unwrap(msg["fn"])
+    where = f"Site {msg['name']!r}"
     if msg["fn"].batch_shape != request.batch_shape:
         raise ValueError(
             f"{where}: its plates and masks have shape {msg['fn'].batch_shape}, but `group` has "

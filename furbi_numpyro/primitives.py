@@ -73,7 +73,8 @@ def sample(
         raise ValueError(f"Site {name!r}: `likelihood` must be a function from atoms to a NumPyro distribution.")
     if likelihood is NormalKernel:
         raise ValueError(f"Site {name!r}: `likelihood` is the class NormalKernel. Call it: NormalKernel(scale).")
-    codes, likelihood = group_codes(prior, group), None if likelihood is None else as_likelihood(likelihood)
+    codes = group_codes(prior, group)
+    likelihood = None if likelihood is None else as_likelihood(likelihood)
     if handlers.is_taken_over(name):
         return handlers.hand_over(
             name, handlers.Request(prior, likelihood, codes), obs, partial(_measure_sites, name, truncation)
@@ -94,7 +95,8 @@ def sample(
 
 
 def _sample_weights(site: Site, truncation: int | None) -> Float[Array, "#groups atoms"]:
-    law, num_groups = site.prior.weights, site.prior.num_groups
+    law = site.prior.weights
+    num_groups = site.prior.num_groups
 
     def draw(suffix: str, distribution: numpyro.distributions.Distribution) -> Array:
         return jnp.asarray(numpyro.sample(f"{site.name}_{suffix}", distribution.to_event()))

@@ -51,7 +51,9 @@ class NFuRBI(Part):
     ) -> None:
         if not isinstance(weights, WeightLaw):
             raise ValueError(f"NFuRBI: `weights` must be a law such as EqualJumps(GammaProcess(1.0)), got {weights!r}.")
-        self.weights, self.base, self.groups = weights, as_base("NFuRBI", base), _count_or_labels(groups)
+        self.weights = weights
+        self.base = as_base("NFuRBI", base)
+        self.groups = _count_or_labels(groups)
         weights.check_groups(self.num_groups)
         self._atom_law()
 
@@ -101,7 +103,8 @@ class NFuRBI(Part):
             column: The entry of a vector that the intervals are about.
         """
         first, second = pair = closed_forms.group_pair(self.group_labels, groups)
-        sets, ties = self._overlap(a, b, pair, column), self._same_atom(first, first) * self._same_atom(second, second)
+        sets = self._overlap(a, b, pair, column)
+        ties = self._same_atom(first, first) * self._same_atom(second, second)
         return closed_forms.as_result(self._same_atom(*pair) / np.sqrt(ties) * sets.correlation)
 
     def pair_probability(self, a: Interval, b: Interval, *, groups: Groups = None, column: int | None = None) -> Values:

@@ -77,7 +77,8 @@ class Site(NamedTuple):
     def rows(self, most_missing: int | None = None) -> Rows:
         """Returns a mixture's rows as JAX arrays."""
         assert self.likelihood is not None and self.obs is not None
-        group, obs = jnp.asarray(self.group), jnp.asarray(self.obs)
+        group = jnp.asarray(self.group)
+        obs = jnp.asarray(self.obs)
         if not self.likelihood.takes_any_rows:
             return Rows(self.likelihood, obs, group, self.observed)
         obs = as_floats(obs)

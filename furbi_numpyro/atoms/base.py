@@ -176,22 +176,23 @@ class Conjugate:
     """A base and a likelihood under which the atoms integrate out, at given parameters and with the rows.
 
     The samplers never look inside the statistics. A pair writes `summarize`, `log_evidence`, `estimate`, `features` and
-    `draw_atoms`, and `tally` if rows are to be seated and clusters split row by row; `atoms/categorical.py` does so.
+    `draw_atoms`, and `tally` if rows are to be seated and clusters split row by row.
     """
 
     # Whether an atom from the prior is so unlikely to suit a row that new clusters depend on split-merge moves.
     needs_splits: bool = False
     # Whether a cluster has so many parameters that its first rows cannot show how to split the others.
     needs_launch: bool = False
-    # How many draws of the atoms, the weights and the labels a sweep should make, for the sake of overlapping clusters.
-    passes: int = 1
+    # How far the clusters tend to overlap, from zero to one. Those that do get more passes of a sweep.
+    overlap: float = 0.0
     # Whether `tally` exists and is cheap enough to update for every row.
     has_tally: bool = False
     # Whether its predictions are exact, as seating the rows needs them to be. A proposal of a split does not.
     tally_is_exact: bool = True
 
     def __init__(self, base: Any, rows: Rows) -> None:
-        self.base, self.rows = base, rows
+        self.base = base
+        self.rows = rows
 
     def with_obs(self, obs: Obs | None) -> Self:
         """Returns the same pair with other values in the entries that were filled in; None changes nothing."""

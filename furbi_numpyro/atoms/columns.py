@@ -78,7 +78,8 @@ def _as_its_type(law: Any, value: Array) -> Array:
 
 
 def _cdf(law: Any, value: Array) -> Array:
-    lowest, highest = getattr(law.support, "lower_bound", -jnp.inf), getattr(law.support, "upper_bound", jnp.inf)
+    lowest = getattr(law.support, "lower_bound", -jnp.inf)
+    highest = getattr(law.support, "upper_bound", jnp.inf)
     steps = jnp.floor(value) if law.support.is_discrete else value
     if isinstance(law.support, type(constraints.boolean)):
         return jnp.where(value < 0, 0.0, jnp.where(value < 1, 1 - law.mean, 1.0))

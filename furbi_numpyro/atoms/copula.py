@@ -47,7 +47,8 @@ class CopulaBase(Base):
         except (NotImplementedError, ImportError) as error:
             name = type(marginal).__name__
             raise ValueError(f"CopulaBase: `marginal` needs a `cdf`, and {name} has none. {error}") from None
-        self.marginal, self.corr = marginal, require_corr("CopulaBase", corr)
+        self.marginal = marginal
+        self.corr = require_corr("CopulaBase", corr)
 
     def bind(self, num_groups: int | None, columns: int | None) -> "CopulaAtoms":
         if self.marginal.batch_shape not in ((), (1,), (num_groups,)):
@@ -59,7 +60,8 @@ class CopulaAtoms(AtomLaw):
     """Each group's value is the marginal's quantile at a normal score, and `coupling` correlates the scores."""
 
     def __init__(self, marginal: dist.Distribution, coupling: Coupling) -> None:
-        self.marginal, self.coupling = marginal, coupling
+        self.marginal = marginal
+        self.coupling = coupling
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,7 +105,8 @@ class CopulaAtoms(AtomLaw):
     def correlation(self, first: int, second: int) -> Float[np.ndarray, "*columns"]:
         """Integrates by the trapezoidal rule over two independent normal scores."""
         self.require_variance(first, second)
-        corr, nodes = self.coupling.between(first, second), np.linspace(-8.0, 8.0, 129)
+        corr = self.coupling.between(first, second)
+        nodes = np.linspace(-8.0, 8.0, 129)
         x, y = (grid.ravel() for grid in np.meshgrid(nodes, nodes))
         scores = np.stack([x, corr * x + np.sqrt(1 - corr**2) * y])
         values = np.asarray(_icdf(self.marginal, _inside(special.ndtr(scores))[..., None] * np.ones(self.shape)))

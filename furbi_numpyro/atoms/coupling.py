@@ -261,7 +261,8 @@ class EqualCoupling(Coupling):
 
     def _diagonal(self, *, completed: bool) -> Float[Array, "groups 1"]:
         """Each group's standard deviation given those before it."""
-        corr, earlier = self.corr, self._earlier
+        corr = self.corr
+        earlier = self._earlier
         variance = (1 - corr) * (1 + earlier * corr) / (1 + np.maximum(earlier - 1, 0) * corr)
         null = False if self.null is None else self.null[:, None]
         deviation = jnp.sqrt(jnp.where(null | (earlier == 0), 1.0, variance))

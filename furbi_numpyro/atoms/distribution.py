@@ -18,7 +18,8 @@ class DistributionAtoms(AtomLaw):
     _static = ("shared",)
 
     def __init__(self, law: dist.Distribution, shared: bool) -> None:
-        self.law, self.shared = law.to_event(), shared
+        self.law = law.to_event()
+        self.shared = shared
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -17,8 +17,10 @@ Values = Float[Array, "rows *atom"]
 Obs = Shaped[Array, "rows *columns"]
 LikelihoodFunction = Callable[[Values], dist.Distribution]
 
-# The pass over the labels is written out atom by atom once the rows repay its compiling, and while it stays short.
-FEWEST_UNROLLED_ROWS, MOST_UNROLLED_TERMS = 20_000, 128
+# From this many rows, the pass over the labels is written out atom by atom, since the rows repay its compiling.
+FEWEST_UNROLLED_ROWS = 20_000
+# It is written out only while the atoms times the columns are at most this many.
+MOST_UNROLLED_TERMS = 128
 
 
 class Likelihood(Part):
@@ -149,7 +151,8 @@ class Rows(NamedTuple):
         self, atoms: Atoms, log_weights: Float[Array, "atoms #groups"], bits: UInt32[Array, " rows"]
     ) -> Int[Array, " rows"]:
         """Draws each row's atom in proportion to weight times likelihood, without holding all those numbers at once."""
-        width, few_groups = self.likelihood.block_width(atoms), max(atoms.shape[1], log_weights.shape[1]) <= FEW_GROUPS
+        width = self.likelihood.block_width(atoms)
+        few_groups = max(atoms.shape[1], log_weights.shape[1]) <= FEW_GROUPS
         short = few_groups and width == 1 and len(atoms) * self.obs[0].size <= MOST_UNROLLED_TERMS
         if short and len(self.obs) >= FEWEST_UNROLLED_ROWS:
             logits = jax.jit(lambda atom, weight: self.log_probs(atom[None])[0] + take_by_group(weight, self.group))

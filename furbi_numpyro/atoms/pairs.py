@@ -92,7 +92,8 @@ def empirical_pair(draws: Float[np.ndarray, "2 draws"]) -> Pair:
         return Margin(below, lambda x: 1 - below(x))
 
     def covariance_below(x: float, y: float) -> float:
-        first, second = draws[0] <= x, draws[1] <= y
+        first = draws[0] <= x
+        second = draws[1] <= y
         return (first & second).mean() - first.mean() * second.mean()
 
     return Pair(margin(np.sort(draws[0])), margin(np.sort(draws[1])), np.vectorize(covariance_below, [float]))
@@ -107,7 +108,8 @@ def normal_covariance_below(x: np.ndarray, y: np.ndarray, corr: np.ndarray | flo
     share = special.expit(np.pi * np.sinh(position))
     weights = step * np.pi * np.cosh(position) * share * share[::-1]
     # Beyond forty deviations every term underflows to zero, which is also the answer at an infinite end.
-    x, y = np.clip(x, -40, 40)[..., None], (np.sign(corr) * np.clip(y, -40, 40))[..., None]
+    x = np.clip(x, -40, 40)[..., None]
+    y = (np.sign(corr) * np.clip(y, -40, 40))[..., None]
     angle = np.arcsin(corr)
     nodes = np.abs(angle)[..., None] * share
     return angle / (2 * np.pi) * (np.exp(-0.5 * ((x - y) / np.cos(nodes)) ** 2 - x * y / (1 + np.sin(nodes))) @ weights)

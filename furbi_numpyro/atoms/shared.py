@@ -34,7 +34,8 @@ class _DistributionBase(Base):
         self.law = law
 
     def bind(self, num_groups: int | None, columns: int | None) -> AtomLaw:
-        shape, inner = self.law.shape(), self.law
+        shape = self.law.shape()
+        inner = self.law
         if num_groups is not None and shape[:1] != (num_groups,):
             raise ValueError(
                 f"NFuRBI: the first axis of `base` must be the {num_groups} groups, but it has shape {shape}. "

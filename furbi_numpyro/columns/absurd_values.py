@@ -33,7 +33,8 @@ def find_absurd(distinct: Vector, counts: Int[np.ndarray, " distinct"]) -> list[
         stop = len(distinct) - high
         if stop - low < FEWEST_DISTINCT or counts[:low].sum() + counts[stop:].sum() > most_rows:
             continue
-        rest, rest_counts = distinct[low:stop], counts[low:stop]
+        rest = distinct[low:stop]
+        rest_counts = counts[low:stop]
         if high and not _is_far_above(distinct[stop], rest, rest_counts):
             continue
         if not low or _is_far_below(distinct[low - 1], rest, rest_counts):

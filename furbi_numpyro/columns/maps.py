@@ -11,9 +11,11 @@ from furbi_numpyro.columns.classes import best_mixture_score
 
 Vector = Float[np.ndarray, " values"]
 
-# A curved map must gain so much log likelihood, and so much more for each row. Columns that are linear in one another
-# stay so unless one of them is plainly skewed.
-LEAST_GAIN, LEAST_GAIN_PER_ROW = 2.0, 0.01
+# A curved map must gain this much log likelihood over a line.
+LEAST_GAIN = 2.0
+# It must gain this much more for each row, so that columns which are linear in one another stay so unless one of them
+# is plainly skewed.
+LEAST_GAIN_PER_ROW = 0.01
 # Beyond this multiple of the data's reach a map goes on as a line, so that no prediction overflows.
 REACH = 3.0
 MOST_FITTED_VALUES = 5000
@@ -52,7 +54,8 @@ class Map:
         return (u - self.mean) / self.deviation
 
     def log_slope(self, x: Vector) -> Vector:
-        u, log_run = (x - self.origin) / self.unit, 0.0 * x
+        u = (x - self.origin) / self.unit
+        log_run = 0.0 * x
         with np.errstate(divide="ignore"):
             if self.curve == "softplus":
                 log_run = np.log(-np.expm1(-u))
@@ -106,7 +109,8 @@ def _candidates(x: Vector, support: str) -> list[Map]:
     if support == "positive":
         bends = np.geomspace(max(x.min() / 4, x.max() * 1e-6), REACH * x.max(), 16)
         return [Map("softplus", 0.0, unit) for unit in bends.tolist()]
-    origins, width = np.quantile(x, [0.5, 0.0, 0.1, 0.3, 0.7, 0.9, 1.0]).tolist(), float(np.ptp(x)) or 1.0
+    origins = np.quantile(x, [0.5, 0.0, 0.1, 0.3, 0.7, 0.9, 1.0]).tolist()
+    width = float(np.ptp(x)) or 1.0
     spread = float(np.ptp(np.quantile(x, [0.25, 0.75]))) or width / 10
     units = [spread * factor for factor in (0.25, 0.5, 1.0, 2.0, 4.0)]
     bent = [Map("asinh", origin, unit, REACH * width / unit) for origin in origins for unit in units]

@@ -47,7 +47,8 @@ def find_codes(distinct: Vector, counts: Counts) -> list[float]:
 
 def _num_high_codes(distinct: Vector, counts: Counts) -> int:
     for number in range(min(MOST_CODES, len(distinct) - 2), 0, -1):
-        codes, rest = distinct[-number:], distinct[:-number]
+        codes = distinct[-number:]
+        rest = distinct[:-number]
         # Among prices such as 49 and 199, one of 999 is no code.
         if np.mean(np.floor(rest) % 10 == 9) > 0.5:
             continue
@@ -66,7 +67,8 @@ def _num_low_codes(distinct: Vector, counts: Counts) -> int:
     if np.array_equal(distinct, -distinct[::-1]):
         return 0
     for number in range(min(MOST_CODES, len(distinct) - 2), 0, -1):
-        codes, rest = distinct[:number], distinct[number:]
+        codes = distinct[:number]
+        rest = distinct[number:]
         if codes[-1] >= 0 or not all(map(_is_negative_code, codes.tolist())):
             continue
         # Several small negative numbers that seldom repeat are the tail of the others.
@@ -105,7 +107,8 @@ def _lie_apart(distinct: Vector, counts: Counts, number: int) -> bool:
 
 def _are_out_of_place(distinct: Vector, counts: Counts, number: int) -> bool:
     """Tells whether the only negative values, the first `number`, cannot be the tail of the others."""
-    rest, rest_counts = distinct[number:], counts[number:]
+    rest = distinct[number:]
+    rest_counts = counts[number:]
     nearest = distinct[number - 1]
     repeats = counts[:number].max()
     if -nearest in _NINES:

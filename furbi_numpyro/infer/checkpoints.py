@@ -23,7 +23,8 @@ from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 
-KIND, VERSION = "checkpoint", 3
+KIND = "checkpoint"
+VERSION = 3
 # The file holds all the draws so far, so it is rewritten only as often as takes this share of the time.
 WRITING_SHARE = 0.05
 
@@ -41,7 +42,10 @@ class Checkpoint:
 
     @with_handler_lock
     def __init__(self, path: str | os.PathLike[str], info: ModelInfo) -> None:
-        self.path, self.truncation, self.thinning, self._due = path, None, None, 0.0
+        self.path = path
+        self.truncation = None
+        self.thinning = None
+        self._due = 0.0
         self.settings: dict[str, Any] = {}
         self._identity: dict[str, Any] = {
             "data": info.data_digest(),
@@ -83,10 +87,12 @@ class Checkpoint:
         """Fills in the saved draws, and returns the saved iteration and states; later, or with no file, a start."""
         if self._saved is None:
             return 0, fresh
-        (iteration, arrays), self._saved = self._saved, None
+        iteration, arrays = self._saved
+        self._saved = None
 
         def restore(path: Any, like: jax.Array) -> jax.Array:
-            saved, plain = arrays.get(_name("state", path)), key_as_data(like)
+            saved = arrays.get(_name("state", path))
+            plain = key_as_data(like)
             # An update that the saved sampler lacked starts untuned, which is as valid, and reads the saved values.
             if saved is None and path[1].name in ("tuning", "directions"):
                 return like
@@ -109,7 +115,8 @@ class Checkpoint:
         self, iteration: int, states: list[ChainState], record: Record, truncation: dict[str, int], thinning: int
     ) -> None:
         """Replaces the file, atomically."""
-        began, trees = time.monotonic(), {"state": states, "draws": record}
+        began = time.monotonic()
+        trees = {"state": states, "draws": record}
         arrays = {
             _name(key, at): key_as_data(x) for key, tree in trees.items() for at, x in jax.tree.leaves_with_path(tree)
         }
@@ -144,10 +151,8 @@ def _name(prefix: str, path: Any) -> str:
 
 def _from_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     """Version 1 had runs of a fixed length, kept each site's counts beside its state, and recorded less of a draw."""
-    settings, unknown = (
-        header["settings"] | {"until_converged": False},
-        np.full(arrays["draws/diverging"].shape, np.nan),
-    )
+    settings = header["settings"] | {"until_converged": False}
+    unknown = np.full(arrays["draws/diverging"].shape, np.nan)
     arrays = {re.sub(r"^(state/\d+)/counts/(.*)", r"\1/sites/\2/counts", name): array for name, array in arrays.items()}
     added = {"draws/entropy": unknown, "draws/log_likelihood": unknown}
     return header | {"settings": settings, "thinning": settings["thinning"]}, arrays | added

@@ -10,8 +10,12 @@ from jaxtyping import Float, Int
 
 Points = Float[np.ndarray, "rows columns"]
 
-# A start need only find the large clusters, which the best of a few short fits to a thousand rows does.
-FITTED_ROWS, NUM_FITS, EM_ROUNDS = 1024, 4, 20
+# A start need only find the large clusters, so it is fitted to at most this many rows.
+FITTED_ROWS = 1024
+# It is the best of this many short fits.
+NUM_FITS = 4
+# Each of those has this many rounds of EM.
+EM_ROUNDS = 20
 # Without a floor on a standardised column's variance, counts would give a cluster for each value.
 LEAST_VARIANCE = 0.003
 # The search for the number of clusters ends after so many that are no better than a smaller one.
@@ -61,7 +65,8 @@ def _best_fit(rng: np.random.Generator, points: Points, size: int) -> tuple[_Mix
     shares = 1.0 * (nearest_seeds(rng, points, size)[:, None] == np.arange(size)[:, None])
     for _ in range(EM_ROUNDS):
         total = np.maximum(shares.sum(-1, keepdims=True), 1e-6)
-        means, squares = shares @ points / total, shares @ points**2 / total
+        means = shares @ points / total
+        squares = shares @ points**2 / total
         fits = _Mixture(np.log(total[..., 0] / len(points)), means, np.maximum(squares - means**2, LEAST_VARIANCE))
         joint = fits.log_joint(points)
         shares = np.exp(joint - (top := joint.max(1, keepdims=True)))
@@ -71,9 +76,11 @@ def _best_fit(rng: np.random.Generator, points: Points, size: int) -> tuple[_Mix
 
 
 def nearest_seeds(rng: np.random.Generator, points: Points, size: int) -> Int[np.ndarray, "fits rows"]:
-    labels, nearest = np.zeros((NUM_FITS, len(points)), int), np.full((NUM_FITS, len(points)), 1e20)
+    labels = np.zeros((NUM_FITS, len(points)), int)
+    nearest = np.full((NUM_FITS, len(points)), 1e20)
     for label in range(size):
         seeds = points[(nearest / rng.exponential(size=nearest.shape)).argmax(1)]
         distance = ((points - seeds[:, None]) ** 2).sum(-1)
-        labels, nearest = np.where(distance < nearest, label, labels), np.minimum(distance, nearest)
+        labels = np.where(distance < nearest, label, labels)
+        nearest = np.minimum(distance, nearest)
     return labels

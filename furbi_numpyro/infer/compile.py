@@ -28,8 +28,10 @@ from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.internals.xla import compiler_options, for_one_run, on_cpu, with_newer_emitter, without_tidying
 
-# One call returns at most this many draws, or bytes of them, since it copies its whole buffer however few it made.
-MOST_DRAWS, MOST_BYTES = 2000, 2**23
+# One call returns at most this many draws, since it copies its whole buffer however few it made.
+MOST_DRAWS = 2000
+# That buffer also has at most this many bytes.
+MOST_BYTES = 2**23
 # Below this many rows, a sweep's kernels are too short to be worth handing from thread to thread.
 FEWEST_THREADED_ROWS = 20_000
 # From this many, the sums over the rows repay a longer compilation.
@@ -118,7 +120,8 @@ def _compile(
             return jax.jit(function)
         return jax.jit(in_native_kernels(function, under_vmap=layout.lanes is not None))
 
-    step, record = staged(chain.step), staged(partial(chain.record_of, layout.site, labelled=layout.keep_labels))
+    step = staged(chain.step)
+    record = staged(partial(chain.record_of, layout.site, labelled=layout.keep_labels))
 
     def init(key: Array, data: Data, places: Places) -> ChainState:
         return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, places, num_warmup)
@@ -156,7 +159,8 @@ def _compile(
         state = jax.tree.map(lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), state, sharding)
         started = jax.jit(functions[0], out_shardings=sharding).trace(key, data, places)
         options = {"out_shardings": (sharding, NamedSharding(_mesh(layout.devices), PartitionSpec()))}
-    tuning, joint = compiler_options(threaded), chain.joint
+    tuning = compiler_options(threaded)
+    joint = chain.joint
     if not (joint.behind_rows or any(map(joint.moves_atoms, chain.structure.sites))):
         tuning = without_tidying(tuning)
     if num_rows >= MANY_ROWS and all(site.covariance_width == 1 for site in chain.structure.sites.values()):

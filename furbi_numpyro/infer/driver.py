@@ -37,13 +37,17 @@ CHUNK_SECONDS = 0.4
 FIRST_CHUNK_WORK = 250_000
 # Labels take a byte each, so they are kept while they number fewer than this, and otherwise redrawn when asked for.
 MOST_LABELS = 250_000_000
-# A default truncation is judged early, to waste little, and again at the end. It doubles while it is below the limit.
-TRIAL_DRAWS, LARGEST_TRUNCATION = 200, 512
+# A default truncation is judged after this many draws, to waste little, and again at the end.
+TRIAL_DRAWS = 200
+# A truncation that proves too small doubles while it is below this.
+LARGEST_TRUNCATION = 512
 # A run that is to converge stops at twice the size that is warned of, since it may stop on a lucky estimate.
 WANTED_EFFECTIVE_SIZE = 2 * SMALLEST_EFFECTIVE_SIZE
-# Its sweeps times their work stay within a budget of a few minutes, counted so that a seed still fixes the draws. The
-# work of a sweep is the number of entries in the rows, plus as many as cost what the rest of a small sweep does.
-WORK_BUDGET, SWEEP_OVERHEAD = 250_000_000, 2000
+# Such a run's sweeps times their work stay within this, which is a few minutes. It counts work and not time, so that a
+# seed still fixes the draws.
+WORK_BUDGET = 250_000_000
+# The work of a sweep is the number of entries in the rows, plus this many for the rest of a small sweep.
+SWEEP_OVERHEAD = 2000
 # Under a full covariance an entry's work grows with the columns beyond so many.
 CHEAP_COLUMNS = 8
 
@@ -85,7 +89,8 @@ class Job:
 
     def settings(self) -> dict[str, Any]:
         """Lists what decides the draws, beside the model, the data and the seed."""
-        sampler, inner = self.kernel.sampler, self.kernel.sampler.inner_kernel
+        sampler = self.kernel.sampler
+        inner = self.kernel.sampler.inner_kernel
         return {
             "sampler": sampler.name,
             "truncation": sampler.truncation,
@@ -117,11 +122,15 @@ class Job:
         total = self.schedule.sweeps_for(self.schedule.num_draws)
         with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
             driver = Driver(self, self.kernel.sampler.structure(self.datasets, wanted), checkpoint, warm)
-            pressed = driver.finish(bar)
-        draws = {index: results.warn_if_pressed(driver.draws(index)) for index in np.flatnonzero(~pressed).tolist()}
-        if (again := np.flatnonzero(pressed)).size:
-            chains = np.arange(self.keys[..., 0].size).reshape(len(pressed), -1)[again].ravel().tolist()
-            lanes, datasets = self.lanes and min(self.lanes, len(chains)), [self.datasets[index] for index in again]
+            truncation_too_small = driver.finish(bar)
+        draws = {
+            index: results.warn_of_truncation(driver.draws(index))
+            for index in np.flatnonzero(~truncation_too_small).tolist()
+        }
+        if (again := np.flatnonzero(truncation_too_small)).size:
+            chains = np.arange(self.keys[..., 0].size).reshape(len(truncation_too_small), -1)[again].ravel().tolist()
+            lanes = self.lanes and min(self.lanes, len(chains))
+            datasets = [self.datasets[index] for index in again]
             rest = replace(self, datasets=datasets, keys=self.keys[again], lanes=lanes, schedule=driver.schedule)
             doubled = {name: 2 * size for name, size in driver.truncation.items()}
             draws |= zip(
@@ -129,7 +138,7 @@ class Job:
                 rest.run(progress_bar, checkpoint, doubled, list(map(driver.state, chains))),
                 strict=True,
             )
-        return [draws[index] for index in range(len(pressed))]
+        return [draws[index] for index in range(len(truncation_too_small))]
 
 
 class Driver:
@@ -143,13 +152,18 @@ class Driver:
     def __init__(
         self, job: Job, structure: Structure, checkpoint: Checkpoint | None, warm: list[ChainState] | None
     ) -> None:
-        self.job, self.schedule, self.checkpoint, keys = job, job.schedule, checkpoint, job.keys.reshape(-1, 2)
+        self.job = job
+        self.schedule = job.schedule
+        self.checkpoint = checkpoint
+        keys = job.keys.reshape(-1, 2)
         self.truncation = {name: site.num_atoms for name, site in structure.sites.items()}
         self.work = SWEEP_OVERHEAD + sum(
             _work(x, structure.sites[x.name]) for x in job.datasets[0].centre.sites.values()
         )
-        site, num_draws = job.datasets[0].centre.sites[job.site], job.schedule.num_draws
-        num_rows, devices = len(site.group), None if job.devices is None else tuple(job.devices)
+        site = job.datasets[0].centre.sites[job.site]
+        num_draws = job.schedule.num_draws
+        num_rows = len(site.group)
+        devices = None if job.devices is None else tuple(job.devices)
         per_draw = (
             self.truncation[job.site] * (math.prod(site.base.shape) + site.prior.num_groups) + num_rows * site.is_latent
         )
@@ -192,25 +206,27 @@ class Driver:
         """Runs to the end and marks the data sets that need a larger truncation; it stops early if they all do."""
         # A small sweep keeps only one core busy. But collectives must be issued in one order on every host.
         workers = min(len(self.data), num_cores()) if self.job.threads and self.job.devices is None else 1
-        trial, num_draws = min(TRIAL_DRAWS, self.schedule.num_draws), self.schedule.num_draws
+        trial = min(TRIAL_DRAWS, self.schedule.num_draws)
+        num_draws = self.schedule.num_draws
         # The bar's estimate of the time left should not count the compilation.
         bar.reset()
         try:
             with ThreadPoolExecutor(workers) as pool:
                 if (
                     self.progress[0] <= self.schedule.sweeps_for(trial)
-                    and (pressed := self._run(pool, bar, trial)).all()
+                    and (truncation_too_small := self._run(pool, bar, trial)).all()
                 ):
-                    return pressed
-                while not (pressed := self._run(pool, bar, num_draws)).any() and self._should_go_on(bar):
+                    return truncation_too_small
+                while not (truncation_too_small := self._run(pool, bar, num_draws)).any() and self._should_go_on(bar):
                     self._thin()
-                return pressed
+                return truncation_too_small
         finally:
             self._save(force=True)
 
     def draws(self, index: int) -> Draws:
         """Assembles the draws of one data set."""
-        job, chains = self.job, self.job.keys.shape[1]
+        job = self.job
+        chains = self.job.keys.shape[1]
         record = jax.tree.map(lambda x: x[index * chains : (index + 1) * chains], self.record)
         return results.assemble(job.datasets[index], job.site, job.kernel.sampler.name, record, self.schedule.thinning)
 
@@ -223,7 +239,8 @@ class Driver:
 
     def _run(self, pool: ThreadPoolExecutor, bar: tqdm, num_draws: int) -> Bool[np.ndarray, " datasets"]:
         """Advances to so many draws, and marks the data sets whose draws call for a larger truncation."""
-        job, bar.total = self.job, self.schedule.sweeps_for(self.schedule.num_draws)
+        job = self.job
+        bar.total = self.schedule.sweeps_for(self.schedule.num_draws)
         while self.progress[0] < self.schedule.sweeps_for(num_draws):
             self._advance(pool, self.schedule.sweeps_for(num_draws))
             phase = "warm-up" if self.progress[0] < self.schedule.num_warmup else "sampling"
@@ -254,16 +271,19 @@ class Driver:
 
     def _advance(self, pool: ThreadPoolExecutor, until: int) -> None:
         """Makes one chunk of sweeps, and sets the length of the next from the time that it took."""
-        (iteration, states), schedule, began = self.progress, self.schedule, time.perf_counter()
+        iteration, states = self.progress
+        schedule = self.schedule
+        began = time.perf_counter()
         if iteration < schedule.num_warmup:
-            count, stride, kept = 1, min(self.chunk, schedule.num_warmup - iteration), 0
+            count = 1
+            stride = min(self.chunk, schedule.num_warmup - iteration)
+            kept = 0
         else:
-            stride, capacity = schedule.thinning, self.programs.buffer.diverging.shape[-1]
+            stride = schedule.thinning
+            capacity = self.programs.buffer.diverging.shape[-1]
             count = kept = min(max(self.chunk // stride, 1), capacity, (until - iteration) // stride)
-        numbers, first = (
-            np.array([iteration, schedule.num_warmup, count, stride], np.int32),
-            schedule.draws_by(iteration),
-        )
+        numbers = np.array([iteration, schedule.num_warmup, count, stride], np.int32)
+        first = schedule.draws_by(iteration)
 
         def advance(batch: int) -> Any:
             state, buffer = self.programs.advance(states[batch], self.data[batch], numbers)

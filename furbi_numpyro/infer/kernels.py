@@ -25,7 +25,6 @@ from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.model.checks import check_start, require_free_measures
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.infer.model.structure import Structure
-from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
@@ -111,7 +110,8 @@ class GibbsKernel(MCMCKernel):
         init_clusters = None if init_clusters is None else require_count(owner, "init_clusters", init_clusters)
         self.sampler = Sampler(owner, self.updates, self.representation, truncation, inner_kernel, init_clusters)
         # `MCMC` looks at `_sample_fn` to see whether a kernel has been initialised.
-        self._model, self._sample_fn = model, None
+        self._model = model
+        self._sample_fn = None
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -217,7 +217,7 @@ class GibbsKernel(MCMCKernel):
         if info.call.positions != first.call.positions or self.sampler.structure([info]) != structure:
             # Only the step that `init` prepares is wanted, since the chain has a state already.
             jax.eval_shape(lambda: self.init(jax.random.key(0), num_warmup, None, args, kwargs))
-        with eagerly():
+        with jax.ensure_compile_time_eval():
             self.require_suitable(info, state)
         return info.data
 
@@ -248,7 +248,8 @@ class BlockedGibbs(GibbsKernel):
         ```
     """
 
-    representation, updates = "sticks", conditional.updates()
+    representation = "sticks"
+    updates = conditional.updates()
 
 
 class MarginalGibbs(GibbsKernel):
@@ -263,7 +264,8 @@ class MarginalGibbs(GibbsKernel):
         ```
     """
 
-    representation, updates = "urn", marginal.updates()
+    representation = "urn"
+    updates = marginal.updates()
 
 
 class FergusonKlassGibbs(GibbsKernel):
@@ -277,7 +279,8 @@ class FergusonKlassGibbs(GibbsKernel):
         ```
     """
 
-    representation, updates = "series", conditional.updates()
+    representation = "series"
+    updates = conditional.updates()
 
 
 KERNELS = (BlockedGibbs, MarginalGibbs, FergusonKlassGibbs)

@@ -62,7 +62,7 @@ def require_finite_run(failed_at: Any) -> None:
         )
 
 
-def warn_if_pressed(draws: Draws) -> Draws:
+def warn_of_truncation(draws: Draws) -> Draws:
     """Warns if the truncation was too small, and hands the draws on."""
     if (message := truncation_warning(draws)) is not None:
         inputs.warn(message)
@@ -94,7 +94,7 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
                 f"The run drew its own value of the param {next(iter(info.call.params))!r}, and did not keep it. Fix "
                 "it with numpyro.handlers.substitute, or use furbi.fit."
             )
-        return warn_if_pressed(from_samples(info, site, method, samples, extra.get("diverging"), mcmc.thinning))
+        return warn_of_truncation(from_samples(info, site, method, samples, extra.get("diverging"), mcmc.thinning))
     failed_at = extra["report"]["failed_at"][:, -1]
     if isinstance(mcmc.sampler, GibbsKernel) and (failed_at >= 0).any():
         mcmc.sampler.require_suitable(info, mcmc.last_state)
@@ -111,7 +111,7 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
         # The totals may include an earlier run, so the first draw's sweeps are not counted.
         moves={move: np.diff(totals, axis=1, prepend=totals[:, :1]) for move, totals in record.moves.items()},
     )
-    return warn_if_pressed(assemble(info, site.name, method, record, mcmc.thinning))
+    return warn_of_truncation(assemble(info, site.name, method, record, mcmc.thinning))
 
 
 def from_samples(

@@ -151,7 +151,8 @@ def find_labels(known: Sequence[Any], labels: Sequence[Any]) -> list[int]:
         if codes[at] < 0 and isinstance(label, float):
             codes[at] = decimals.get(Decimal(str(label)), -1)
     ours, theirs = ([_microsecond_of(label) for label in side] for side in (known, labels))
-    code_of, count = {key: code for code, key in enumerate(ours)}, Counter(ours + theirs)
+    code_of = {key: code for code, key in enumerate(ours)}
+    count = Counter(ours + theirs)
     for at, key in enumerate(theirs):
         alone = codes[at] < 0 and key in code_of and count[key] == 2
         if alone and (_may_be_cut(labels[at]) or _may_be_cut(known[code_of[key]])):

@@ -116,7 +116,8 @@ def _decode_time_of_day(text: str, zone: str | None) -> datetime.time:
 
 def _decode_pandas(kind: str, text: str, value: Any, detail: Any) -> Any:
     """Rebuild a Period from its ordinal and frequency, or a Timestamp or Timedelta from its NumPy value and zone."""
-    value, (offset, zone) = decode_label(value), (None, None) if kind == "Period" else detail
+    value = decode_label(value)
+    offset, zone = (None, None) if kind == "Period" else detail
     try:
         import pandas
     except ImportError:

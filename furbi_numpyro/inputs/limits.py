@@ -21,7 +21,8 @@ def require_memory(shape: Sequence[int], dtype: DTypeLike, what: str, alternativ
     The message starts with `what`, such as "The labels", and ends with `alternative`, a sentence on what to do instead.
     """
     shape = tuple(map(int, shape))  # Python's integers cannot overflow.
-    needed, total = math.prod(shape) * np.dtype(dtype).itemsize, _total_memory()
+    needed = math.prod(shape) * np.dtype(dtype).itemsize
+    total = _total_memory()
     if needed > total / 2:
         raise ValueError(
             f"{what} would take {_format_bytes(needed)} (shape {shape}, {np.dtype(dtype)}), "
@@ -40,7 +41,8 @@ def float32_resolves(rows: Real[np.ndarray, "rows *columns"]) -> bool:
         observed = column[~np.isnan(column)].astype(np.float64, copy=False)
         if observed.size == 0:
             continue
-        low, high = observed.min(), observed.max()
+        low = observed.min()
+        high = observed.max()
         if max(-low, high) > math.sqrt(limits.max):
             return False
         if low == high:

@@ -23,7 +23,9 @@ def show_labels(labels: Sequence[Hashable]) -> str:
 
 def warn(message: str) -> None:
     """Warns at the user's own line. Python shows a text once a line, so a line of ours would hide a second fit's."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)

@@ -29,7 +29,8 @@ def as_rows(values: Any, name: str, *, allow_infinite: bool = False) -> Real[np.
     columns = None
     if isinstance(wrapped, nw.DataFrame):
         require_table_shape(wrapped.shape, name)
-        columns, parts = wrapped.columns, []
+        columns = wrapped.columns
+        parts = []
         for series in wrapped.iter_columns():
             _refuse_categorical(series, f"Column {series.name!r} of `{name}`")
             parts.append(as_numbers(series_entries(series)[:, None], name, (series.name,)))

@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike, Int32, PyTree, Shaped
+
+from furbi_numpyro.internals.jaxprs import Equation, is_literal, is_traced
 
 
 class Span(NamedTuple):
@@ -47,7 +48,7 @@ def unit_dependence(fn: Callable[[Array], PyTree], values: Shaped[ArrayLike, "un
         return [output if isinstance(output, Span) else None for output in outputs]
 
     closure = list(traced.consts)
-    if any(isinstance(array, jax.core.Tracer) for array in closure):
+    if is_traced(closure):
         spans = propagate(closure)
     else:
         # One compilation in place of one per operation; a compiled function also escapes any enclosing trace.
@@ -58,7 +59,7 @@ def unit_dependence(fn: Callable[[Array], PyTree], values: Shaped[ArrayLike, "un
 
 # A variable of the interpreter: a `Span` if it depends on the units, and its value otherwise.
 _Variable = Any
-_Rule = Callable[[JaxprEqn, Sequence[_Variable]], list[_Variable]]
+_Rule = Callable[[Equation, Sequence[_Variable]], list[_Variable]]
 
 # The identities of min and max, so that an element with no dependence drops out of every union.
 _EMPTY = Span(np.int32(np.iinfo(np.int32).max), np.int32(-1))  # type: ignore[arg-type]
@@ -70,19 +71,21 @@ def _interpret(jaxpr: Any, closure: Sequence[Array], inputs: Sequence[_Variable]
     variables = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closure, *inputs], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[_Variable]:
-        return [atom.val if isinstance(atom, Literal) else variables[atom] for atom in atoms]
+        return [atom.val if is_literal(atom) else variables[atom] for atom in atoms]
 
     for eqn in jaxpr.eqns:
         variables.update(zip(eqn.outvars, _apply(eqn, read(eqn.invars), num_units), strict=True))
     return read(jaxpr.outvars)
 
 
-def _apply(eqn: JaxprEqn, inputs: Sequence[_Variable], num_units: int) -> list[_Variable]:
+def _apply(eqn: Equation, inputs: Sequence[_Variable], num_units: int) -> list[_Variable]:
     name = eqn.primitive.name
     body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
     if eqn.params.get("branches_platforms"):
         # The branches compute the same, and the last, for any platform, is the one that calls a known primitive.
-        name, body, inputs = "call", eqn.params["branches"][-1], inputs[1:]
+        name = "call"
+        body = eqn.params["branches"][-1]
+        inputs = inputs[1:]
     if name in _CALLS and body is not None:
         return _interpret(getattr(body, "jaxpr", body), getattr(body, "consts", ()), inputs, num_units)
     if eqn.effects:
@@ -93,7 +96,7 @@ def _apply(eqn: JaxprEqn, inputs: Sequence[_Variable], num_units: int) -> list[_
     return _RULES.get(name, _unknown)(eqn, inputs)
 
 
-def _bind(eqn: JaxprEqn, inputs: Sequence[Any], **changes: Any) -> list[Array]:
+def _bind(eqn: Equation, inputs: Sequence[Any], **changes: Any) -> list[Array]:
     outputs = eqn.primitive.bind(*inputs, **{**eqn.primitive.get_bind_params(eqn.params), **changes})
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
@@ -127,39 +130,39 @@ def _union_over(span: Span, axes: Sequence[int] | None, keepdims: bool = False) 
     )
 
 
-def _output_shapes(eqn: JaxprEqn) -> list[tuple[int, ...]]:
+def _output_shapes(eqn: Equation) -> list[tuple[int, ...]]:
     return [getattr(variable.aval, "shape", ()) for variable in eqn.outvars]
 
 
-def _fill_outputs(eqn: JaxprEqn, span: Span) -> list[Span]:
+def _fill_outputs(eqn: Equation, span: Span) -> list[Span]:
     return [span if span.first.shape == shape else _broadcast(span, shape) for shape in _output_shapes(eqn)]
 
 
-def _unknown(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _unknown(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     return _fill_outputs(eqn, _union([_union_over(span, None) for span in _spans(inputs)]))
 
 
-def _identity(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[_Variable]:
+def _identity(eqn: Equation, inputs: Sequence[_Variable]) -> list[_Variable]:
     return list(inputs)
 
 
-def _elementwise(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _elementwise(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     return _fill_outputs(eqn, _union(_spans(inputs)))
 
 
-def _bitcast(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _bitcast(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     same_width = inputs[0].first.shape == _output_shapes(eqn)[0]
     return _elementwise(eqn, inputs) if same_width else _unknown(eqn, inputs)
 
 
-def _select(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _select(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     which, *branches = inputs
     if isinstance(which, Span):
         return _elementwise(eqn, inputs)
     return [_each(functools.partial(lax.select_n, which), *map(_as_span, branches))]
 
 
-def _rearrange(eqn: JaxprEqn, inputs: Sequence[_Variable], num_operands: int | None = None) -> list[Span]:
+def _rearrange(eqn: Equation, inputs: Sequence[_Variable], num_operands: int | None = None) -> list[Span]:
     """A primitive that only moves elements moves their spans alike. Inputs after the operands are offsets."""
     operands = [_as_span(operand) for operand in inputs[:num_operands]]
     offsets = inputs[len(operands) :]
@@ -169,7 +172,7 @@ def _rearrange(eqn: JaxprEqn, inputs: Sequence[_Variable], num_operands: int | N
     return list(map(Span, first, last))
 
 
-def _gather(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _gather(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     operand, indices = inputs
     axes = eqn.params["dimension_numbers"]
     spans = []
@@ -188,8 +191,10 @@ def _gather(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
     return _fill_outputs(eqn, _union(spans))
 
 
-def _scatter(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
-    operand, indices, updates = _as_span(inputs[0]), inputs[1], _as_span(inputs[2])
+def _scatter(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
+    operand = _as_span(inputs[0])
+    indices = inputs[1]
+    updates = _as_span(inputs[2])
     if isinstance(indices, Span):
         return [_union([operand, *_unknown(eqn, inputs[1:])])]
     options = {"dimension_numbers": eqn.params["dimension_numbers"], "mode": eqn.params["mode"]}
@@ -201,20 +206,21 @@ def _scatter(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
     return [Span(first, lax.scatter_max(operand.last, indices, updates.last, **options))]
 
 
-def _reduce(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _reduce(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     return [_union_over(inputs[0], eqn.params["axes"])]
 
 
-def _cumulate(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
-    axis, reverse = eqn.params["axis"], eqn.params["reverse"]
+def _cumulate(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
+    axis = eqn.params["axis"]
+    reverse = eqn.params["reverse"]
     return [Span(lax.cummin(inputs[0].first, axis, reverse), lax.cummax(inputs[0].last, axis, reverse))]
 
 
-def _sort(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _sort(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     return _fill_outputs(eqn, _union_over(_union(_spans(inputs)), [eqn.params["dimension"]], keepdims=True))
 
 
-def _dot(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _dot(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     contracted, batch = eqn.params["dimension_numbers"]
 
     def as_matrices(array: Array, side: int) -> Shaped[Array, "free batch contracted"]:
@@ -244,7 +250,7 @@ def _contract(span: Span, nonzero: Shaped[Array, "j batch contracted"]) -> Span:
     return _each(lambda end: end.swapaxes(0, 1), lax.map(lambda row: pool(span, row), nonzero))
 
 
-def _factorize(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _factorize(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     """Each matrix of a batch is one block: a factorization that fails spoils all of its entries."""
     matrix = _union_over(inputs[0], [-2, -1])
     batch_axes = range(matrix.first.ndim)
@@ -254,7 +260,7 @@ def _factorize(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
     ]
 
 
-def _triangular_solve(eqn: JaxprEqn, inputs: Sequence[_Variable]) -> list[Span]:
+def _triangular_solve(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     """Each right-hand side is one block, which also depends on its matrix."""
     coupled_axes = [-2, -1], [-2 if eqn.params.get("left_side", True) else -1]
     blocks = [_union_over(_as_span(x), axes, keepdims=True) for x, axes in zip(inputs, coupled_axes, strict=True)]

@@ -28,9 +28,9 @@ import numpy as np
 import numpyro
 import platformdirs
 import scipy
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
-from jaxlib import xla_client
+
+from furbi_numpyro.internals import unstable
 
 # Room for a few hundred models. Those that were used longest ago are dropped.
 MOST_BYTES = 2**28
@@ -73,11 +73,16 @@ def load_or_compile(
     A cache that the user has set for JAX, or turned off, is left to JAX. No failure of the cache, whatever it raises,
     may stop a fit: a file that cannot be loaded is written afresh, and a folder that cannot be used is done without.
     """
-    settings, file = jax.config.values, None
-    if _wanted.get() and settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(Exception):
-            file = _private_folder() / _file_name(description, device)
-            return _load(file, device)
+    settings = jax.config.values
+    if not _wanted.get() or not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_dir"]:
+        return compile_them()
+    if not all((unstable.serialize, unstable.deserialize_and_load, unstable.get_topology_for_devices)):
+        unstable.report_untuned("compiled programs cannot be kept on disk, so every process compiles them again")
+        return compile_them()
+    file = None
+    with contextlib.suppress(Exception):
+        file = _private_folder() / _file_name(description, device)
+        return _load(file, device)
     programs = compile_them()
     if file is not None:
         with contextlib.suppress(Exception):
@@ -99,7 +104,7 @@ def _file_name(description: str, device: jax.Device) -> str:
         raise FileNotFoundError("Without its source, this version of the package cannot be told from another.")
     versions = sys.version, [library.__version__ for library in (jax, jaxlib, numpyro, np, scipy)]
     # The topology covers a CPU's instruction sets, which differ among the machines that share a home folder.
-    machine = device.id, device.client.platform_version, xla_client.get_topology_for_devices([device]).fingerprint()
+    machine = device.id, device.client.platform_version, unstable.get_topology_for_devices([device]).fingerprint()
     return hashlib.sha256(repr((description, _SOURCE, versions, machine, os.getenv("XLA_FLAGS"))).encode()).hexdigest()
 
 
@@ -110,15 +115,16 @@ def _load(file: Path, device: jax.Device) -> list[Compiled]:
         file.touch()
     # JAX links LAPACK when it first lowers a call to it. A loaded program that made such a call before would crash.
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-    load = functools.partial(deserialize_and_load, backend=device.client, execution_devices=[device])
+    load = functools.partial(unstable.deserialize_and_load, backend=device.client, execution_devices=[device])
     return [load(*each) for each in stored]
 
 
 def _store(file: Path, programs: Sequence[Compiled]) -> None:
     # Another process must never see half a file.
     draft = file.with_suffix(f".{uuid.uuid4().hex}")
+    stored = pickle.dumps([unstable.serialize(each) for each in programs])
     try:
-        draft.write_bytes(_SIGNATURE + zlib.compress(pickle.dumps([serialize(each) for each in programs]), level=1))
+        draft.write_bytes(_SIGNATURE + zlib.compress(stored, level=1))
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)

@@ -9,26 +9,40 @@ import functools
 import gc
 import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, take_current_trace
 
-# A context in which concrete arrays give concrete results, even inside a caller's `jit`.
-outside_any_trace = jax.core.eval_context
+from furbi_numpyro.internals import unstable
+
+# This is one step of a traced program.
+Equation: TypeAlias = Any
+
+# In this context concrete arrays give concrete results, even inside a caller's `jit`.
+outside_any_trace = unstable.eval_context or jax.ensure_compile_time_eval
 
 
 def present_trace() -> Any:
-    """Identifies the innermost JAX transformation that is running."""
-    with take_current_trace() as trace:
+    """Identifies the innermost JAX transformation that is running; None if this JAX does not tell."""
+    if unstable.take_current_trace is None:
+        return None
+    with unstable.take_current_trace() as trace:
         return trace
 
 
 def is_traced(*values: Any) -> bool:
     """Tells whether any of the values is known only when a compiled program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    leaves = jax.tree.leaves(values)
+    if unstable.Tracer is None:
+        return any(kind.__name__ == "Tracer" for leaf in leaves for kind in type(leaf).__mro__)
+    return any(isinstance(leaf, unstable.Tracer) for leaf in leaves)
+
+
+def is_literal(operand: Any) -> bool:
+    """Tells a constant among an equation's operands from a variable."""
+    return hasattr(operand, "val")
 
 
 @contextlib.contextmanager
@@ -68,7 +82,8 @@ def jit_by_formula(function: Callable[..., Any], static_argnums: tuple[int, ...]
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        static, traced = args[: len(static_argnums)], args[len(static_argnums) :]
+        static = args[: len(static_argnums)]
+        traced = args[len(static_argnums) :]
         formula = program_digest(functools.partial(function, *static), *traced) if has_users_code(traced) else None
         return compiled(formula, *args)
 
@@ -99,12 +114,12 @@ def bytes_of(constant: Any) -> bytes:
     return b"traced" if is_traced(constant) else np.asarray(key_as_data(constant)).tobytes()
 
 
-def _literals(jaxpr: Jaxpr) -> Iterator[Any]:
+def _literals(jaxpr: Any) -> Iterator[Any]:
     """The constants inside a program, which its printed form abbreviates."""
     for variables in (*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars):
-        yield from (variable.val for variable in variables if isinstance(variable, Literal))
+        yield from (variable.val for variable in variables if is_literal(variable))
     for equation in jaxpr.eqns:
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
                 yield from getattr(inner, "consts", ())
-                yield from _literals(inner if isinstance(inner, Jaxpr) else inner.jaxpr)
+                yield from _literals(getattr(inner, "jaxpr", inner))

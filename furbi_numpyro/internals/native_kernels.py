@@ -11,15 +11,16 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
+from furbi_numpyro.internals import unstable
+from furbi_numpyro.internals.jaxprs import Equation, is_literal
 from furbi_numpyro.internals.xla import is_tried_version, on_cpu
 
-# A kernel has about so many operations. Fewer than the least are left to XLA, which can then read a loop's length.
-FEWEST_OPERATIONS, MOST_OPERATIONS = 12, 800
+# A run of fewer operations than this is left to XLA, which can then read a loop's length.
+FEWEST_OPERATIONS = 12
+# A kernel has at most about this many operations.
+MOST_OPERATIONS = 800
 # A loop of more steps stays within one kernel, however large its body is.
 MOST_CUT_STEPS = 64
 # The generator is one operation to JAX, and so many to XLA.
@@ -51,56 +52,66 @@ def in_native_kernels(function: Callable[..., Any], *, under_vmap: bool = False)
     XLA's own options hand large sums to a library that such a kernel cannot call. A function that is to be called
     `under_vmap` must say so, since that turns its updates at an index into scatters.
     """
-    if under_vmap and not _EMITS_SCATTERS:
+    if not on_cpu():
+        return function
+    has_tools = all((unstable.dce_jaxpr, unstable.eval_jaxpr, unstable.set_xla_metadata))
+    if not has_tools or not is_tried_version() or (under_vmap and not _EMITS_SCATTERS):
+        unstable.report_untuned("this work is compiled as many small kernels, and may take about twice as long")
         return function
 
     def regrouped(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, *jax.tree.leaves(args)))
 
-    return regrouped if on_cpu() and is_tried_version() else function
+    return regrouped
 
 
 def _evaluate(closed: Any, *args: Array) -> list[Array]:
     # XLA cannot drop what one kernel hands to another in vain.
-    jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
+    jaxpr, _ = unstable.dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
     groups = list(_groups(jaxpr.eqns))
     last_use = {x: place for place, (steps, _) in enumerate(groups) for x in _read_by(steps)}
-    last_use |= {x: len(groups) for x in jaxpr.outvars if not isinstance(x, Literal)}
+    last_use |= {x: len(groups) for x in jaxpr.outvars if not is_literal(x)}
     for place, (steps, is_kernel) in enumerate(groups):
         inputs = [x for x in _read_by(steps) if x in known]
         outputs = [x for step in steps for x in step.outvars if last_use.get(x, place) > place]
         part = jaxpr.replace(constvars=inputs, invars=[], outvars=outputs, eqns=steps)
-        run, given = partial(jax.core.eval_jaxpr, part), [known[x] for x in inputs]
+        run = partial(unstable.eval_jaxpr, part)
+        given = [known[x] for x in inputs]
         # XLA aborts if such a call has an argument that its own passes leave unused. So an inner call takes them all,
         # and a barrier keeps constants from being handed straight to that one.
         results = (
             _marked_call(partial(_marked_call, run), jax.lax.optimization_barrier(given)) if is_kernel else run(given)
         )
         known.update(zip(outputs, results, strict=True))
-    return [x.val if isinstance(x, Literal) else known[x] for x in jaxpr.outvars]
+    return [x.val if is_literal(x) else known[x] for x in jaxpr.outvars]
 
 
-def _groups(steps: list[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
+def _groups(steps: list[Equation]) -> Iterator[tuple[list[Equation], bool]]:
     """Cuts the steps into runs, and says which are to be kernels. It cuts beside loops, where little can be fused."""
-    run: list[JaxprEqn] = []
-    size, after_loop = 0, False
+    run: list[Equation] = []
+    size = 0
+    after_loop = False
     for step in steps:
         names = list(operations(step))
-        is_loop, is_long = not {"scan", "while"}.isdisjoint(names), step.params.get("length", 0) > MOST_CUT_STEPS
+        is_loop = not {"scan", "while"}.isdisjoint(names)
+        is_long = step.params.get("length", 0) > MOST_CUT_STEPS
         apart = not EMITTED.issuperset(names) or (len(names) > MOST_OPERATIONS and not is_long)
         if run and (apart or ((is_loop or after_loop) and size + len(names) > MOST_OPERATIONS)):
             yield run, size >= FEWEST_OPERATIONS
-            run, size = [], 0
+            run = []
+            size = 0
         if apart:
             yield [_regrouped_within(step)], False
         else:
-            run, size, after_loop = [*run, step], size + len(names), is_loop
+            run = [*run, step]
+            size = size + len(names)
+            after_loop = is_loop
     yield run, size >= FEWEST_OPERATIONS
 
 
-def _regrouped_within(step: JaxprEqn) -> JaxprEqn:
+def _regrouped_within(step: Equation) -> Equation:
     def regrouped(inner: Any) -> Any:
         if not hasattr(inner, "eqns"):
             return inner
@@ -113,15 +124,15 @@ def _regrouped_within(step: JaxprEqn) -> JaxprEqn:
     return step.replace(params=step.params | jax.tree.map(regrouped, bodies))
 
 
-def _read_by(steps: list[JaxprEqn]) -> list[Any]:
-    return list(dict.fromkeys(x for step in steps for x in step.invars if not isinstance(x, Literal)))
+def _read_by(steps: list[Equation]) -> list[Any]:
+    return list(dict.fromkeys(x for step in steps for x in step.invars if not is_literal(x)))
 
 
 def _marked_call(function: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
-    return set_xla_metadata(jax.jit(function)(inputs), xla_cpu_small_call="true", inlineable="false")
+    return unstable.set_xla_metadata(jax.jit(function)(inputs), xla_cpu_small_call="true", inlineable="false")
 
 
-def operations(step: JaxprEqn) -> Iterator[str]:
+def operations(step: Equation) -> Iterator[str]:
     """Names a step and every operation inside it, but for the branches of other platforms."""
     inner = jax.tree.leaves(list(step.params.values()))
     if platforms := step.params.get("branches_platforms"):

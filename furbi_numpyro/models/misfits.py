@@ -9,12 +9,18 @@ from furbi_numpyro.columns.suspects import warn_of_suspect_numbers
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.models.scales import DataMatrix
 
-# A column is plainly discrete if it has at most so many values, each of them so often on average.
-MOST_LEVELS, FEWEST_REPEATS = 10, 5
+# A column that is plainly discrete has at most this many values.
+MOST_LEVELS = 10
+# Each of those values occurs at least this often, on average.
+FEWEST_REPEATS = 5
 # It is heaped if zero is its least value, and has this share of the entries.
 ZERO_SHARE = 0.1
 # Rows are repeated if this share of them are copies, beyond those that independent columns would give by chance.
-COPY_SHARE, FEWEST_COPIES, MOST_COPIES_BY_CHANCE = 0.2, 10, 0.05
+COPY_SHARE = 0.2
+# Those copies must also number at least this many.
+FEWEST_COPIES = 10
+# Where chance makes more than this share of the rows copies, the columns are too coarse to tell.
+MOST_COPIES_BY_CHANCE = 0.05
 
 
 def warn_of_misfits(owner: str, values: DataMatrix, names: tuple[Hashable, ...] | None) -> None:

@@ -40,15 +40,18 @@ MOST_PAIRED_GROUPS = 8
 LEAST_SCALE = 0.01
 # Part of the columns' correlation lies between the clusters, so a cluster is expected to have only this share of it.
 WITHIN_CORRELATION = 0.7
-# The rate of the concentration's gamma prior. A table's favours fewer clusters.
-THETA_RATE, TABLE_THETA_RATE = 2.0, 8.0
+# The concentration's gamma prior has this rate.
+THETA_RATE = 2.0
+# For a table it has this rate, which favours fewer clusters.
+TABLE_THETA_RATE = 8.0
 
 
 def grouped(rows: Scaled, group: Codes, centres: Centres, overall: Correlation, observed: Mask = True) -> None:
     """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
     loc = _sampled(centres)
     num_groups = len(loc)
-    weights, corr = _weights(num_groups, num_groups), _group_correlation(num_groups)
+    weights = _weights(num_groups, num_groups)
+    corr = _group_correlation(num_groups)
     _observe(NFuRBI(weights, _clusters(loc, overall, corr), num_groups), NormalKernel(), group, rows, observed)
 
 
@@ -69,7 +72,8 @@ def diagonal(
     rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, observed: Mask = True
 ) -> None:
     """The paper's model (6.4): correlated normal means, and a variance for each column that all clusters share."""
-    weights, columns = _weights(num_groups, num_patterns), rows.shape[1]
+    weights = _weights(num_groups, num_patterns)
+    columns = rows.shape[1]
     # The paper fixes this at one. A heavy tail lets the means reach an outlier, which would else inflate the noise.
     width = numpyro.sample("width", dist.InverseGamma(2.0, 1.0))
     corr = _correlation_matrix("column_corr", columns) if columns > 1 else jnp.eye(1)
@@ -89,7 +93,8 @@ def table(
     observed: Mask = True,
 ) -> None:
     """Latent rows, with two ends if some are intervals. Groups share their clusters, unless they have `centres`."""
-    weights, (within, numeric, kappa) = _weights(num_groups, num_used, TABLE_THETA_RATE), expected
+    weights = _weights(num_groups, num_used, TABLE_THETA_RATE)
+    within, numeric, kappa = expected
     corr = 0.0 if centres is None else _group_correlation(num_groups)
     # Levels say nothing of a scale, so theirs would only drift.
     stretch = jnp.where(numeric, numpyro.sample("spread", dist.LogNormal(0.0, 0.4)), 1.0)

@@ -12,8 +12,10 @@ DataMatrix = Float[np.ndarray, "rows columns"]
 FENCE = 3.0
 # A constant column has no scale of its own, so it gets this share of its value.
 CONSTANT_SCALE = 1e-6
-# The prior needs only a rough correlation matrix, from so many rows and rounds of EM.
-MOST_CORRELATED_ROWS, EM_ROUNDS = 2000, 20
+# The prior needs only a rough correlation matrix, which is estimated from at most this many rows.
+MOST_CORRELATED_ROWS = 2000
+# EM fills their gaps in this many rounds.
+EM_ROUNDS = 20
 # A value with more than this share of the rows may well be a cluster of its own.
 LARGEST_HEAP = 0.1
 
@@ -34,13 +36,18 @@ def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
     """
     residuals = np.column_stack([np.where(_inliers(column), column, np.nan) for column in residuals.T])
     residuals = residuals[:: -(-len(residuals) // MOST_CORRELATED_ROWS)]
-    missing, known, identity = np.isnan(residuals), np.nan_to_num(residuals), np.eye(residuals.shape[1])
+    missing = np.isnan(residuals)
+    known = np.nan_to_num(residuals)
+    identity = np.eye(residuals.shape[1])
     patterns, pattern = np.unique(missing, axis=0, return_inverse=True)
     covariance = identity
     for _ in range(EM_ROUNDS if missing.any() else 1):
-        precision, filled, scatter = np.linalg.inv(covariance), known.copy(), identity.copy()
+        precision = np.linalg.inv(covariance)
+        filled = known.copy()
+        scatter = identity.copy()
         for code in np.flatnonzero(patterns.any(1)):
-            rows, gaps = np.flatnonzero(pattern == code)[:, None], np.flatnonzero(patterns[code])
+            rows = np.flatnonzero(pattern == code)[:, None]
+            gaps = np.flatnonzero(patterns[code])
             conditional = np.linalg.inv(precision[gaps[:, None], gaps])
             filled[rows, gaps] = -known[rows[:, 0]] @ precision[:, gaps] @ conditional
             scatter[gaps[:, None], gaps] += len(rows) * conditional
@@ -56,7 +63,8 @@ def spread_ties(standard: DataMatrix, *, heaps: bool = True) -> DataMatrix:
     among many rows, which are spread as far as the density around them asks. The noise is always the same, which gives
     every seed the same posterior.
     """
-    moved, noise = standard.copy(), np.random.default_rng(0).uniform(-0.5, 0.5, standard.shape)
+    moved = standard.copy()
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, standard.shape)
     for column, offsets in zip(moved.T, noise.T, strict=True):
         seen = np.flatnonzero(~np.isnan(column))
         distinct, which, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
@@ -79,7 +87,8 @@ def shift_and_scale(column: Float[np.ndarray, " rows"], group: Int[np.ndarray, "
     column = (column - origin) / reach
     means, counts = _means_by_group(column, group, group.max() + 1)
     residuals = (column - means[group])[counts[group] > 1]
-    residuals, pooled = residuals[_inliers(residuals)], column[_inliers(column)]
+    residuals = residuals[_inliers(residuals)]
+    pooled = column[_inliers(column)]
     within = residuals.std() if residuals.size else 0.0
     return origin + reach * pooled.mean(), reach * (within if within > 1e-9 * pooled.std() else pooled.std())
 
@@ -99,5 +108,6 @@ def _inliers(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     cut = -(-len(seen) // 20)
     if len(seen) < 6 or seen[cut] == seen[-1 - cut]:
         return ~np.isnan(values)
-    low, high = seen[cut], seen[-1 - cut]
+    low = seen[cut]
+    high = seen[-1 - cut]
     return (values >= low - FENCE * (high - low)) & (values <= high + FENCE * (high - low))

@@ -15,11 +15,20 @@ from furbi_numpyro.infer.clustering import Points, nearest_seeds
 
 Covariance = Float[np.ndarray, "columns columns"]
 
-FITTED_ROWS, MOST_COMPONENTS, PATIENCE = 600, 8, 2
-# The starts are compared with the gaps filled once, and the best is refined with the gaps integrated out.
-START_ROUNDS, REFINING_ROUNDS = 25, 10
-# So many imaginary rows of this variance, in standard units, keep the estimate positive definite.
-RIDGE_ROWS, RIDGE_VARIANCE = 2.0, 0.1
+# The mixture is fitted to at most this many rows.
+FITTED_ROWS = 600
+# It has at most this many components.
+MOST_COMPONENTS = 8
+# The search ends after this many numbers of components that do not improve the BIC.
+PATIENCE = 2
+# The starts are compared after this many rounds of EM, with the gaps filled once.
+START_ROUNDS = 25
+# The best start is refined in this many rounds, with the gaps integrated out.
+REFINING_ROUNDS = 10
+# This many imaginary rows keep the estimate positive definite.
+RIDGE_ROWS = 2.0
+# Those rows have this variance, in standard units.
+RIDGE_VARIANCE = 0.1
 
 
 class _Mixture(NamedTuple):
@@ -30,12 +39,15 @@ class _Mixture(NamedTuple):
 
 def within_covariance(points: Points) -> Covariance:
     """Estimates it from roughly standardised rows, with NaN for missing entries."""
-    rng, width = np.random.default_rng(0), points.shape[1]
+    rng = np.random.default_rng(0)
+    width = points.shape[1]
     points = points[rng.permutation(len(points))[:FITTED_ROWS]]
-    missing, known = np.isnan(points), np.nan_to_num(points)
+    missing = np.isnan(points)
+    known = np.nan_to_num(points)
     best, log_likelihood, filled = _refined(_Mixture(np.zeros(1), np.zeros((1, width)), np.eye(width)), known, missing)
     cost = 0.5 * (width + 1) * np.log(len(points) + 1)
-    best_score, views = log_likelihood - cost, (filled, filled @ np.linalg.inv(np.linalg.cholesky(best.covariance)).T)
+    best_score = log_likelihood - cost
+    views = (filled, filled @ np.linalg.inv(np.linalg.cholesky(best.covariance)).T)
     for size in range(2, min(MOST_COMPONENTS, len(points) // (width + 1)) + 1):
         if size > len(best.means) + PATIENCE:
             break
@@ -43,18 +55,21 @@ def within_covariance(points: Points) -> Covariance:
         labels = np.concatenate([nearest_seeds(rng, view, size) for view in (*views, views[1])])
         fit, log_likelihood, _ = _refined(_best_start(filled, labels, size), known, missing)
         if log_likelihood - size * cost > best_score:
-            best, best_score = fit, log_likelihood - size * cost
+            best = fit
+            best_score = log_likelihood - size * cost
     return best.covariance
 
 
 def _best_start(points: Points, labels: np.ndarray, size: int) -> _Mixture:
     """Runs EM on complete rows from each of several partitions, and returns the best fit."""
-    shares, squares = 1.0 * (labels[:, None] == np.arange(size)[:, None]), points.T @ points
+    shares = 1.0 * (labels[:, None] == np.arange(size)[:, None])
+    squares = points.T @ points
     for _ in range(START_ROUNDS):
         total = shares.sum(-1) + 1e-6
         means = shares @ points / total[..., None]
         covariance = _ridged(squares - (total[..., None] * means).mT @ means, len(points))
-        precision, log_weights = np.linalg.inv(covariance), np.log(total / len(points))
+        precision = np.linalg.inv(covariance)
+        log_weights = np.log(total / len(points))
         slopes = means @ precision
         joint = (log_weights - 0.5 * (slopes * means).sum(-1))[..., None] + slopes @ points.T
         shares = np.exp(joint - (top := joint.max(1, keepdims=True)))
@@ -79,7 +94,8 @@ def _refined(fit: _Mixture, known: Points, missing: Bool[np.ndarray, "rows colum
         joint = fit.log_weights - 0.5 * (residuals @ precision * residuals).sum(2)
         log_determinants = np.linalg.slogdet(fit.covariance)[1] + np.linalg.slogdet(of_gaps)[1]
         log_likelihood = (special.logsumexp(joint, 1) - 0.5 * log_determinants).sum()
-        shares, filled = special.softmax(joint, 1)[..., None], residuals + fit.means
+        shares = special.softmax(joint, 1)[..., None]
+        filled = residuals + fit.means
         total = shares.sum(0) + 1e-6
         means = (shares * filled).sum(0) / total
         weighted = (np.sqrt(shares) * (filled - means)).reshape(-1, known.shape[1])

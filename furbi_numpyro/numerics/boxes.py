@@ -22,8 +22,10 @@ Bounds = Float[Array, "rows *columns 2"]
 FAR_TAIL = 12.0
 # Below this width a difference of the distribution function has fewer digits than the density at the middle gives.
 NARROW = 0.004
-# These stand for infinity, before and after standardising, and keep NaN out of the gradients.
-HUGE, MOST_DEVIATIONS = 1e15, 1e6
+# This stands for an infinite bound, and keeps NaN out of the gradients.
+HUGE = 1e15
+# This stands for an infinite bound after standardising.
+MOST_DEVIATIONS = 1e6
 
 
 def truncated_normal(
@@ -36,8 +38,11 @@ def truncated_normal(
     )
     # The lower tail has the digits.
     flip = low + high > 0
-    a, b = materialize(jnp.where(flip, -high, low)), materialize(jnp.where(flip, -low, high))
-    uniform, far, narrow = jnp.where(flip, 1 - uniform, uniform), b < -FAR_TAIL, b - a < NARROW
+    a = materialize(jnp.where(flip, -high, low))
+    b = materialize(jnp.where(flip, -low, high))
+    uniform = jnp.where(flip, 1 - uniform, uniform)
+    far = b < -FAR_TAIL
+    narrow = b - a < NARROW
     limits = jnp.finfo(b.dtype)
     below, up_to = (materialize(0.5 * lax.erfc(-x / math.sqrt(2))) for x in (a, b))
     near = ndtri(jnp.clip(below + uniform * (up_to - below), limits.tiny, 1 - limits.epsneg))
@@ -98,8 +103,10 @@ def draw_in_turn(
     """
 
     def draw(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], Array]:
-        (log_weight, standards), (index, mean, row, low, high, uniform, old) = carry, inputs
-        centre, deviation = materialize(mean + short_sum(row[:, None] * standards)), entry_at(row, index)
+        log_weight, standards = carry
+        index, mean, row, low, high, uniform, old = inputs
+        centre = materialize(mean + short_sum(row[:, None] * standards))
+        deviation = entry_at(row, index)
         standard, log_mass = truncated_normal(centre, deviation, low, high, uniform)
         standard = standard if old is None else jnp.where(jnp.isnan(old), standard, (old - centre) / deviation)
         standards = lax.dynamic_update_index_in_dim(standards, standard, index, 0)
@@ -113,10 +120,8 @@ def draw_in_turn(
 
 def _narrowest_first(bounds: Bounds) -> tuple[Int[Array, "columns rows"], Int[Array, "columns rows"]]:
     """Returns each entry's place in its row's order, and the column at each place. A native kernel cannot sort."""
-    width, index = (
-        jnp.diff(jnp.clip(bounds, -HUGE, HUGE))[..., 0].T,
-        np.arange(bounds.shape[1], dtype=np.int32)[:, None],
-    )
+    width = jnp.diff(jnp.clip(bounds, -HUGE, HUGE))[..., 0].T
+    index = np.arange(bounds.shape[1], dtype=np.int32)[:, None]
     before = jnp.where(index[:, None] < index, width[:, None] <= width, width[:, None] < width)
     rank = materialize(short_sum(before.astype(jnp.int32)))
     return rank, materialize(short_sum(jnp.where(rank[:, None] == index, index[:, None], 0)))
@@ -144,9 +149,11 @@ def gibbs_within_boxes(
 
     def redraw(residuals: Float[Array, "columns rows"], inputs: tuple[Array, ...]) -> tuple[Array, None]:
         index, of_column, centre, (lower, upper), uniform = inputs
-        slopes, old = of_column[:, component], entry_at(residuals, index)
+        slopes = of_column[:, component]
+        old = entry_at(residuals, index)
         precision = entry_at(slopes, index)
-        given, deviation = old - (slopes * residuals).sum(0) / precision, lax.rsqrt(precision)
+        given = old - (slopes * residuals).sum(0) / precision
+        deviation = lax.rsqrt(precision)
         new = given + deviation * truncated_normal(centre + given, deviation, lower, upper, uniform)[0]
         return lax.dynamic_update_index_in_dim(residuals, jnp.where(lower < upper, new, old), index, 0), None
 

@@ -58,7 +58,8 @@ def _expanded_log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -
 
     No term is negative and only the last step divides by anything that varies over the batch, so it is one kernel.
     """
-    size, tolerance = gap.shape[-1], 8 * jnp.finfo(gap.dtype).eps
+    size = gap.shape[-1]
+    tolerance = 8 * jnp.finfo(gap.dtype).eps
     unit = [lax.rsqrt(covariance[..., i, i]) for i in range(size)]
     weight = [precision[..., i] * (covariance[..., i, i] * _SHRINK) for i in range(size)]
 
@@ -66,7 +67,8 @@ def _expanded_log_evidence(covariance: Matrix, precision: Vector, gap: Vector) -
         """Returns the determinant of the entries from `j` on, and their quadratic form times it."""
         if j == size:
             return 1.0, 0.0
-        pivot, later = jnp.maximum(rest[j, j], 0.0), range(j + 1, size)
+        pivot = jnp.maximum(rest[j, j], 0.0)
+        later = range(j + 1, size)
         slope = {i: jnp.where(pivot > tolerance, rest[i, j] / jnp.maximum(pivot, tolerance), 0.0) for i in later}
         det_without, form_without = expand(j + 1, errors, rest)
         det_given, form_given = expand(
@@ -126,7 +128,8 @@ def fill_missing(
     Only the missing entries' block of each row's precision is factored. A row that lacks more than `normal` has room
     for stays as it is.
     """
-    missing, place = jnp.isnan(obs), jnp.arange(normal.shape[1])
+    missing = jnp.isnan(obs)
+    place = jnp.arange(normal.shape[1])
     rank = cumsum(missing.T).T - 1
     is_gap = missing[:, None] & (rank[:, None] == place[:, None])
     gaps = jnp.argmax(is_gap, 2)

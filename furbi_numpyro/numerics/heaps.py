@@ -4,9 +4,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-# A value is a heap from so many repeats. The density around it is smoothed over this many standard deviations.
-FEWEST_HEAPED, BANDWIDTH = 3, 0.25
-CELLS_PER_BANDWIDTH, REACH = 10, 50.0
+# A value is a heap from this many repeats.
+FEWEST_HEAPED = 3
+# The density around a heap is smoothed over this many standard deviations.
+BANDWIDTH = 0.25
+# That density is found on a grid with this many cells to a bandwidth.
+CELLS_PER_BANDWIDTH = 10
+# The grid reaches at most this many standard deviations out.
+REACH = 50.0
 
 
 def heap_widths(

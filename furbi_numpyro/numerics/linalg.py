@@ -42,7 +42,8 @@ def half_log_det(factor: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
 @jax.jit
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Returns the lower factor of a symmetric matrix, with NaN in it unless the matrix is positive definite."""
-    a, size = as_floats(a), a.shape[-1]
+    size = a.shape[-1]
+    a = as_floats(a)
     if size == 1:
         return jnp.sqrt(a)
     if not _is_small(a):

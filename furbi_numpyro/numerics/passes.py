@@ -196,7 +196,8 @@ def draw_labels(
         shares = rounded_once(shares)
     whole = across_atoms(lax.add, 0, shares)
     # This is `bits * whole / 2^32`, with only the small shortfall of `whole` in floating point.
-    ticket, shortfall = (bits >> 1).astype(jnp.int32), (2**31 - 1 - whole).astype(total.dtype) + 1
+    ticket = (bits >> 1).astype(jnp.int32)
+    shortfall = (2**31 - 1 - whole).astype(total.dtype) + 1
     ticket = jnp.minimum(ticket - (ticket.astype(total.dtype) * shortfall * 2.0**-31).astype(jnp.int32), whole - 1)
 
     # The label counts down by one for each running sum that is beyond the ticket; the shift gives that -1.

@@ -55,7 +55,8 @@ def slice_along_lines(
     On a CPU one loop tries the candidates of all the lines, and begins with the point itself. So the program holds a
     single copy of the density, which is traced once. An accelerator tries all the candidates of a line together.
     """
-    steps, heights = candidates(stream, jnp.ones(len(lines)), TUNED), -stream.exponential((len(lines),))
+    steps = candidates(stream, jnp.ones(len(lines)), TUNED)
+    heights = -stream.exponential((len(lines),))
 
     def along_line(point: Array, of_line: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         line, steps, height = of_line
@@ -64,7 +65,8 @@ def slice_along_lines(
 
     if not on_cpu():
         return lax.scan(along_line, point, (lines, steps.T, heights))
-    log_density, index = jax.jit(log_density), jnp.arange(len(lines))
+    log_density = jax.jit(log_density)
+    index = jnp.arange(len(lines))
 
     def attempt(carry: tuple[Array, Array, Array, Array, Terms]) -> tuple[Array, Array, Array, Array, Terms]:
         point, taken, line, tried, current = carry

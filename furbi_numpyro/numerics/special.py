@@ -26,7 +26,8 @@ def gammaln(x: ArrayLike) -> Array:
     steps = 6 if x.dtype == jnp.float32 else 12
     small = x < steps
     low = jnp.where(small, x, 1.0)
-    y, rising = jnp.where(small, x + steps, x), functools.reduce(lax.mul, [low + step for step in range(steps)])
+    y = jnp.where(small, x + steps, x)
+    rising = functools.reduce(lax.mul, [low + step for step in range(steps)])
     return (
         (y - 0.5) * jnp.log(y) - y + 0.5 * math.log(2 * math.pi) + stirling(y) - jnp.log(jnp.where(small, rising, 1.0))
     )
@@ -35,7 +36,8 @@ def gammaln(x: ArrayLike) -> Array:
 @jax.jit
 def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
     """Returns `log Gamma(n + shift) - log Gamma(n)`, and keeps its digits for large `n`."""
-    n, shift = jnp.asarray(n), jnp.asarray(shift)
+    n = jnp.asarray(n)
+    shift = jnp.asarray(shift)
     series = (n - 0.5) * jnp.log1p(shift / n) + shift * (jnp.log(n + shift) - 1) + stirling(n + shift) - stirling(n)
     return jnp.where(n > 16, series, gammaln(n + shift) - gammaln(n))
 
@@ -43,7 +45,8 @@ def log_gamma_ratio(n: ArrayLike, shift: ArrayLike) -> Array:
 def stirling(x: Array) -> Array:
     """Returns the error of Stirling's formula for `log Gamma(x)`, for `x` from 6, or from 12 in float64."""
     terms = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)[: 2 if x.dtype == jnp.float32 else 5]
-    inverse, total = 1 / x, jnp.zeros((), x.dtype)
+    inverse = 1 / x
+    total = jnp.zeros((), x.dtype)
     for term in reversed(terms):
         total = total * inverse**2 + term
     return inverse * total

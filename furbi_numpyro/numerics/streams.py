@@ -48,7 +48,10 @@ class RandomStream:
     """
 
     def __init__(self, seed: Seed, block: int = 64) -> None:
-        self._seed, self._block, self._num_blocks, self._num_requests = seed, block, 0, 0
+        self._seed = seed
+        self._block = block
+        self._num_blocks = 0
+        self._num_requests = 0
         self._unused: dict[str, tuple[Array, int]] = {}
 
     def bits(self, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
@@ -97,15 +100,19 @@ class RandomStream:
     def log_gamma(self, concentration: ArrayLike) -> Float[Array, "..."]:
         """Draws the logs of Gamma(concentration, 1) variates, which are finite however small the concentration is."""
         # Flat, because XLA vectorises only along the last axis.
-        shape, concentration = jnp.shape(concentration), materialize(as_floats(concentration).ravel())
-        mode, seed = concentration + 2 / 3, self.seeds()
+        shape = jnp.shape(concentration)
+        concentration = materialize(as_floats(concentration).ravel())
+        mode = concentration + 2 / 3
+        seed = self.seeds()
         fixed = lax.stop_gradient(mode)
         tries = GAMMA_TRIES if on_cpu() else ACCELERATOR_GAMMA_TRIES
 
         def attempt(carry: tuple[Seed, Array, Array]) -> tuple[Seed, Array, Array]:
-            stream, chosen = RandomStream(carry[0], block=0), carry[1]
+            stream = RandomStream(carry[0], block=0)
+            chosen = carry[1]
             bits = stream.bits((2 * tries + 1, len(mode)))
-            normal, exponential = materialize(_to_normal(bits[:tries])), _to_exponential(bits[tries:-1])
+            normal = materialize(_to_normal(bits[:tries]))
+            exponential = _to_exponential(bits[tries:-1])
             step = materialize(jnp.maximum(normal * lax.rsqrt(9 * fixed), -1.0))
             rejected = -exponential >= 0.5 * normal**2 + fixed * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
             for tried in materialize(jnp.where(rejected, jnp.inf, normal)):
@@ -122,13 +129,15 @@ class RandomStream:
 
     def _take(self, kind: str, shape: tuple[int, ...], transform: Callable[[Array], Array]) -> Array:
         """Cuts variates from a block of their kind. Those are in turn cut from one of bits, four times as long."""
-        size, block_size = math.prod(shape), self._block * (4 if kind == "bits" else 1)
+        size = math.prod(shape)
+        block_size = self._block * (4 if kind == "bits" else 1)
         source = self._new_bits if kind == "bits" else lambda size: self.bits((size,))
         if size >= block_size or not size:
             return materialize(transform(self._new_bits(size))).reshape(shape)
         block, start = self._unused.get(kind, (None, 0))
         if block is None or start + size > block_size:
-            block, start = materialize(transform(source(block_size))), 0
+            block = materialize(transform(source(block_size)))
+            start = 0
         self._unused[kind] = block, start + size
         return lax.slice(block, (start,), (start + size,)).reshape(shape)
 

@@ -137,8 +137,9 @@ class Posterior:
         """The share of each move's attempts that changed the state, after the warm-up and over all the chains.
 
         The moves are "split", "merge", "relink" for hyper-ties, "latent" for the weights' latent variables, "atoms"
-        where those are not drawn exactly, "coefficients" for their joint move, and "site_rho" for a parameter
-        "rho". It is empty unless a Gibbs kernel made the draws.
+        where those are not drawn exactly, "interval_labels" for the rows that change clusters together with their
+        values in intervals, "coefficients" for their joint move, and "site_rho" for a parameter "rho". It is
+        empty unless a Gibbs kernel made the draws.
         """
         return self._draws.run.acceptance_rates
 

@@ -38,7 +38,8 @@ class _Clusters(NamedTuple):
     def of(cls, counts: Counts) -> "_Clusters":
         size = counts.sum(1)
         holds_all = (counts == size[:, None]) & (counts > 0)
-        alone, home = holds_all.any(1), (holds_all * np.arange(counts.shape[1], dtype=np.int32)).sum(1)
+        alone = holds_all.any(1)
+        home = (holds_all * np.arange(counts.shape[1], dtype=np.int32)).sum(1)
         return cls(size, alone, home, jnp.where(holds_all, 0.0, counts).sum(0))
 
 
@@ -109,7 +110,8 @@ class Additive(WeightLaw):
 
         `t_k` is `(1 - z) tau_{c_k}(sum_g u_g)`, plus `z tau_{c_k}(u_g)` if group g is alone on the atom.
         """
-        clusters, log_total = _Clusters.of(counts), jax.nn.logsumexp(latent)
+        clusters = _Clusters.of(counts)
+        log_total = jax.nn.logsumexp(latent)
         return {
             "sizes": gammaln(jnp.maximum(clusters.size, 1.0)),
             "shares": clusters.linked_rows * (latent - log_total),
@@ -118,7 +120,8 @@ class Additive(WeightLaw):
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
         """Takes slice steps under `log_prob`: one that scales all the `u`, and one within each of random pairs."""
-        clusters, has_rows = _Clusters.of(counts), counts.sum(0) > 0
+        clusters = _Clusters.of(counts)
+        has_rows = counts.sum(0) > 0
         log_total = jax.nn.logsumexp(latent)
 
         def rescaled(step: Array) -> Terms:
@@ -139,14 +142,17 @@ class Additive(WeightLaw):
             linked_rows = _Clusters.of(counts).linked_rows
             linked = jnp.where(moved, linked_rows, 0.0).sum() > 0
             rows = jnp.where(linked, linked_rows, counts.sum(0))
-            ours, theirs = jnp.where(moved, rows, 0.0).sum(), jnp.maximum(jnp.where(moved, 0.0, rows).sum(), 1.0)
+            ours = jnp.where(moved, rows, 0.0).sum()
+            theirs = jnp.maximum(jnp.where(moved, 0.0, rows).sum(), 1.0)
             scale = jnp.where(linked, 0.65 * jnp.sqrt(1 / ours + 1 / theirs), loose)
             return linked, others + jnp.log(ours / theirs), scale
 
-        (was_linked, *backward), (is_linked, *forward) = proposal(move.before), proposal(move.after)
+        was_linked, *backward = proposal(move.before)
+        is_linked, *forward = proposal(move.after)
         coin, uniform = stream.uniform((2,))
         redraw = (was_linked != is_linked) | (is_linked & (coin < 0.5))
-        old, new = jnp.where(moved, latent, 0.0).sum(), forward[0] + forward[1] * jax.scipy.special.logit(uniform)
+        old = jnp.where(moved, latent, 0.0).sum()
+        new = forward[0] + forward[1] * jax.scipy.special.logit(uniform)
         hastings = jax.scipy.stats.logistic.logpdf(old, *backward) - jnp.log(uniform * (1 - uniform) / forward[1])
         return jnp.where(redraw & moved, new, latent), jnp.where(redraw, hastings, 0.0)
 
@@ -154,8 +160,10 @@ class Additive(WeightLaw):
         self, stream: RandomStream, counts: Counts, latent: LogU, representation: Representation
     ) -> Weights:
         """Draws each cluster's measure by its term of `t_k`, and then each measure's jumps as `EqualJumps` does."""
-        num_groups, size = len(latent), counts.sum(1)
-        log_u, log_mass = jnp.append(latent, jax.nn.logsumexp(latent)), safe_log(self._mass(num_groups))
+        num_groups = len(latent)
+        size = counts.sum(1)
+        log_u = jnp.append(latent, jax.nn.logsumexp(latent))
+        log_mass = safe_log(self._mass(num_groups))
         source = self._draw_sources(stream, counts, latent)
         closed = self._draw_closed(stream, counts, latent) if num_groups > ALWAYS_OPEN else None
         if closed is not None:
@@ -166,7 +174,8 @@ class Additive(WeightLaw):
             stream, self.levy, size, source, log_mass, log_u, representation
         )
         # A group with no rows may be dealt no atom. All its mass is then beyond the truncation, so it takes a lump.
-        sees, index = _sees(source, num_groups), jnp.arange(len(source))
+        sees = _sees(source, num_groups)
+        index = jnp.arange(len(source))
         sees |= ~sees.any(1, keepdims=True) & (index == jnp.where(lumped, index, 0).max())
         log_jumps = jnp.where(sees, log_jumps, -jnp.inf)
         if closed is None:
@@ -174,8 +183,10 @@ class Additive(WeightLaw):
         return self._with_closed_remainders(stream, Weights(log_jumps, lumped, latent), closed, source)
 
     def urn(self, stream: RandomStream, counts: Counts, latent: LogU, group: Array) -> Urn:
-        shared, log_total = len(latent), jax.nn.logsumexp(latent)
-        growth, log_share = self.levy.log_growth(jnp.append(latent, log_total)), latent - log_total
+        shared = len(latent)
+        log_total = jax.nn.logsumexp(latent)
+        growth = self.levy.log_growth(jnp.append(latent, log_total))
+        log_share = latent - log_total
         open_own = safe_log(self.z) + self.levy.log_scaled_tau(1.0, latent)
         open_shared = safe_log(1 - self.z) + log_share + self.levy.log_scaled_tau(1.0, log_total)
         opens_own = stream.uniform(group.shape) < take_by_group(jax.nn.sigmoid(open_own - open_shared), group)
@@ -218,11 +229,14 @@ class Additive(WeightLaw):
         self, stream: RandomStream, clusters: _Clusters, has_rows: Bool[Array, " groups"], log_u: LogU, log_total: Array
     ) -> LogU:
         """Moves `u` within random pairs of groups. The total stays, so all the pairs are independent."""
-        num_groups, pairs = len(log_u), len(log_u) // 2
+        num_groups = len(log_u)
+        pairs = len(log_u) // 2
         position = np.arange(2) if num_groups == 2 else ranks(stream.uniform(log_u.shape) + ~has_rows)
         order = position if num_groups == 2 else inverse_permutation(jnp.asarray(position))
-        first, second = order[0 : 2 * pairs : 2], order[1 : 2 * pairs : 2]
-        pair_total, log_odds = jnp.logaddexp(log_u[first], log_u[second]), log_u[first] - log_u[second]
+        first = order[0 : 2 * pairs : 2]
+        second = order[1 : 2 * pairs : 2]
+        pair_total = jnp.logaddexp(log_u[first], log_u[second])
+        log_odds = log_u[first] - log_u[second]
         movable = has_rows[first] & has_rows[second]
 
         def moved(step: Float[Array, " pairs"]) -> LogU:

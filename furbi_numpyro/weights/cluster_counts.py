@@ -18,7 +18,8 @@ def pitman_yor_clusters(theta: float, discount: float, sizes: Int[np.ndarray, " 
 def hierarchical_clusters(theta: float, theta0: float, sizes: Int[np.ndarray, " groups"]) -> float:
     """Integrates the chance that some row is on an atom of root weight `p` over the intensity of those weights."""
     logit, weights = sinh_nodes(np.arcsinh(60 + 40 / theta0), 1201)
-    step, log_rest = -theta * special.expit(logit), special.log_expit(-logit)
+    step = -theta * special.expit(logit)
+    log_rest = special.log_expit(-logit)
     distinct, repeats = np.unique(sizes, return_counts=True)
     # The atom's weight in a group is Beta(theta p, theta (1 - p)); the first row misses it with chance 1 - p.
     later_rows = _log_gamma_step(theta + distinct[:, None], step) - _log_gamma_step(theta + 1, step)

@@ -40,7 +40,8 @@ class _DirectingOdds(LevyIntensity):
     """The intensity of `x / (1 - x)` for the directing jumps `x`, which has no edge to resolve at one."""
 
     def __init__(self, theta: Array, shape: Array) -> None:
-        self.theta, self.shape = theta, shape
+        self.theta = theta
+        self.shape = shape
 
     def log_intensity(self, log_jump: Array) -> Array:
         return jnp.log(self.theta) - self.shape * jax.nn.softplus(log_jump)
@@ -129,12 +130,15 @@ class Compound(WeightLaw):
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: LogU, num_rows: int) -> LogU:
         """Draws the marks, and takes slice steps in `p(u, marks | partition)`: all at once, then single groups' `u`."""
-        occupied, has_rows, num_groups = counts.sum(1) > 0, counts.sum(0) > 0, len(latent)
+        occupied = counts.sum(1) > 0
+        has_rows = counts.sum(0) > 0
+        num_groups = len(latent)
         chosen = inverse_permutation(ranks(stream.uniform(latent.shape) + ~has_rows))[:GROUPS_PER_SWEEP]
         directions = has_rows * jnp.concatenate([jnp.ones((1, num_groups)), jax.nn.one_hot(chosen, num_groups)])
 
         def update(carry: tuple[Array, Array], line: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (log_u, marks), (seed, direction, moves_marks) = carry, line
+            log_u, marks = carry
+            seed, direction, moves_marks = line
 
             def log_density(step: Array) -> Terms:
                 clusters = self._log_cluster(marks - step * moves_marks, counts, log_u + step * direction)
@@ -152,7 +156,8 @@ class Compound(WeightLaw):
         self, stream: RandomStream, counts: Counts, latent: LogU, representation: Representation
     ) -> Weights:
         """Draws the directing jumps `x` given `u`, and multiplies them by `Gamma(shape + c_kg, 1 + u_g x)` scores."""
-        empty, log_rate = counts.sum(1) == 0, jax.nn.softplus(jax.nn.logsumexp(latent))
+        empty = counts.sum(1) == 0
+        log_rate = jax.nn.softplus(jax.nn.logsumexp(latent))
         tail = TailIntegral(lambda scaled: self._log_cluster(scaled - log_rate, jnp.zeros_like(latent), latent))
         scaled, _, lumped = draw_series(stream, tail, empty, False)
         log_x = jax.nn.log_sigmoid(jnp.where(empty, scaled - log_rate, self._draw_marks(stream, counts, latent)))
@@ -168,7 +173,8 @@ class Compound(WeightLaw):
         def log_join(_: Array, in_group: Array, marks: Array, g: Array) -> Array:
             return jnp.log(self.shape + in_group) + jax.nn.log_sigmoid(latent[g] + jax.nn.log_sigmoid(marks))
 
-        marks, new_marks = self._draw_marks(stream, counts, latent), by_row.draw(stream.uniform((2, len(group))))
+        marks = self._draw_marks(stream, counts, latent)
+        new_marks = by_row.draw(stream.uniform((2, len(group))))
         return Urn(marks, new_marks, log_join, lambda _, g: log_open[g])
 
     @property
@@ -196,7 +202,8 @@ class Compound(WeightLaw):
 
 def _of_occupied(function: Callable[..., Array], counts: Counts, *others: Array) -> Float[Array, " atoms"]:
     """Evaluates a costly function of atoms, in as few batches as hold the occupied ones. The empty ones get zero."""
-    occupied, size = counts.sum(1) > 0, min(len(counts), ATOMS_AT_ONCE)
+    occupied = counts.sum(1) > 0
+    size = min(len(counts), ATOMS_AT_ONCE)
     place = jnp.where(occupied, cumsum(occupied) - 1, len(counts) - cumsum(~occupied))
     batches = jnp.pad(inverse_permutation(place), (0, -len(counts) % size), mode="edge").reshape(-1, size)
 

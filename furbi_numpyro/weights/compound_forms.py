@@ -49,7 +49,8 @@ def _draw_log_totals(
     depths = np.interp(-np.log(points).cumsum(1), above, depth)
     # The integrals of x and x^2 over the intensity below the last jump, which are incomplete beta functions.
     last_depth = np.minimum(depths[:, -1:], 230.0)
-    last, log_power = special.expit(-last_depth), shape * special.log_expit(last_depth)
+    last = special.expit(-last_depth)
+    log_power = shape * special.log_expit(last_depth)
     first = theta / shape * -np.expm1(log_power)
     # Near one the jump has lost the digits of its complement, which a small shape needs.
     share = np.where(last < 0.5, special.betainc(2, shape, last), -np.expm1(log_power + np.log1p(shape * last)))

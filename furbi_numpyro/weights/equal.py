@@ -81,13 +81,16 @@ class EqualJumps(WeightLaw):
         self, stream: RandomStream, counts: Counts, latent: Array, representation: Representation
     ) -> Weights:
         """Draws occupied jumps from `s^c_k exp(-u s) rho(s)`, and the others with intensity `exp(-u s) rho(s)`."""
-        size, source = counts.sum(1), jnp.zeros(len(counts), int)
+        size = counts.sum(1)
+        source = jnp.zeros(len(counts), int)
         log_jumps, _, lumped = jumps.posterior_jumps(
             stream, self.levy, size, source, jnp.zeros(1), latent[None], representation
         )
         return Weights(log_jumps[None], lumped, latent)
 
     def urn(self, stream: RandomStream, counts: Counts, latent: Array, group: Array) -> Urn:
-        growth, log_open = self.levy.log_growth(latent[None]), self.levy.log_scaled_tau(1.0, latent)
-        marks, new_marks = jnp.zeros(len(counts)), jnp.zeros(group.shape)
+        growth = self.levy.log_growth(latent[None])
+        log_open = self.levy.log_scaled_tau(1.0, latent)
+        marks = jnp.zeros(len(counts))
+        new_marks = jnp.zeros(group.shape)
         return Urn(marks, new_marks, lambda size, *_: growth(size, jnp.array(0)), lambda *_: log_open)

@@ -80,7 +80,8 @@ class Hierarchical(WeightLaw):
 
         The latent root weights are `p_k` on the occupied atoms and `p_0` on the rest; `(x)_n` is a rising factorial.
         """
-        occupied, rows = counts.sum(1) > 0, counts.sum(0)
+        occupied = counts.sum(1) > 0
+        rows = counts.sum(0)
         log_root = jnp.where(occupied, latent.log_weights, 0.0)
         log_shape = jnp.log(self.theta) + log_root[:, None]
 
@@ -99,9 +100,11 @@ class Hierarchical(WeightLaw):
 
     def update_latent(self, stream: RandomStream, counts: Counts, latent: Root, num_rows: int) -> Root:
         """Seats each block's rows at tables, and draws the root from `Dirichlet(each atom's tables, theta0)`."""
-        blocks, row = counts.astype(jnp.int32).ravel(), jnp.arange(num_rows)
+        blocks = counts.astype(jnp.int32).ravel()
+        row = jnp.arange(num_rows)
         block = jnp.searchsorted(blocks.cumsum(), row, side="right")
-        seated, atom = row - (blocks.cumsum() - blocks)[block], block // counts.shape[1]
+        seated = row - (blocks.cumsum() - blocks)[block]
+        atom = block // counts.shape[1]
         shape = self._shape(latent.log_weights)[atom]
         opens = (seated == 0) | (stream.uniform(row.shape) * (shape + seated) < shape)
         tables = sum_by(opens.astype(counts.dtype), atom, len(counts))
@@ -114,7 +117,8 @@ class Hierarchical(WeightLaw):
         index = jnp.arange(len(move.before))
         pair = (index == move.source) | (index == move.target)
         before, after = (pair & (counts.sum(1) > 0) for counts in (move.before, move.after))
-        log_total, share = jax.nn.logsumexp(latent.log_weights, where=before), stream.uniform()
+        log_total = jax.nn.logsumexp(latent.log_weights, where=before)
+        share = stream.uniform()
         log_share = jnp.where(after.sum() == 2, jnp.log(jnp.where(index == move.source, share, 1 - share)), 0.0)
         kept = jnp.where(~pair & (move.before.sum(1) > 0), latent.log_weights, -jnp.inf)
         root = Root(jnp.where(after, log_total + log_share, kept), latent.log_unoccupied(move.before))
@@ -124,7 +128,8 @@ class Hierarchical(WeightLaw):
         self, stream: RandomStream, counts: Counts, latent: Root, representation: Representation
     ) -> Weights:
         """Breaks `p_0` into sticks for the empty atoms, and draws group g's weights from `Dirichlet(theta p + c_g)`."""
-        empty, log_rest = counts.sum(1) == 0, latent.log_unoccupied(counts)
+        empty = counts.sum(1) == 0
+        log_rest = latent.log_unoccupied(counts)
         sticks, lumped = dirichlet_sticks(stream, self.theta0, empty)
         root = Root(jnp.where(empty, log_rest + sticks, latent.log_weights), jnp.where(empty.any(), -jnp.inf, log_rest))
         return Weights(stream.log_gamma(self._shape(root.log_weights) + counts.T), lumped, root)

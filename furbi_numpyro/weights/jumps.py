@@ -30,7 +30,8 @@ def typical_growth(levy: LevyIntensity, num_rows: float) -> Growth:
 
     # Without a tilt the total has no mean, and the Laplace exponent is a power that gives its scale.
     power = discount(-30.0)
-    log_mean, log_scale = levy.log_scaled_tau(1.0, -30.0) + 30.0, jnp.log(levy.laplace_exponent(as_floats(0.0))) / power
+    log_mean = levy.log_scaled_tau(1.0, -30.0) + 30.0
+    log_scale = jnp.log(levy.laplace_exponent(as_floats(0.0))) / power
     log_u = jnp.log(num_rows) - jnp.where(levy.log_rate(as_floats(-30.0)) < -20, log_scale, log_mean)
     if levy.gamma_mass is not None:
         # However few the rows are, the unoccupied jumps decay as slowly as the whole mass makes them.

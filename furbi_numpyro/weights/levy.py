@@ -44,8 +44,10 @@ class LevyIntensity(Part):
         """Returns `psi(u)`, the integral of `(1 - exp(-u s)) rho(s)`."""
         # The integrand bends at s = 1 / u and at s = 1, which may be far apart: go out from each in both directions.
         position, weight = (x.reshape(-1, *[1] * jnp.ndim(log_u)) for x in np.polynomial.legendre.leggauss(24))
-        low, high = jnp.minimum(-log_u, 0.0), jnp.maximum(-log_u, 0.0)
-        total, middle = jnp.zeros(()), abs(log_u) / 2
+        low = jnp.minimum(-log_u, 0.0)
+        high = jnp.maximum(-log_u, 0.0)
+        total = jnp.zeros(())
+        middle = abs(log_u) / 2
         for start, sign, length in (low, -1, 600), (low, 1, middle), (high, -1, middle), (high, 1, 600):
             half = jnp.arcsinh(length) / 2
             log_jump = start + sign * jnp.sinh(half * (position + 1))
@@ -157,7 +159,8 @@ class GammaProcess(GeneralizedGammaProcess):
         ```
     """
 
-    sigma, tilt = 0.0, 1.0
+    sigma = 0.0
+    tilt = 1.0
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = require_positive("GammaProcess", "theta", theta, scalar=True)

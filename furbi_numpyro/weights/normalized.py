@@ -31,7 +31,8 @@ class Normalized:
                 f"The Laplace exponent of {levy!r} does not rise from zero to infinity. A Lévy intensity needs "
                 "infinitely many jumps with a finite sum."
             )
-        self._positions, self._log_exponent = _POSITIONS[usable], log_exponent[usable]
+        self._positions = _POSITIONS[usable]
+        self._log_exponent = log_exponent[usable]
         self._log_pairs = log_pairs[usable] + np.log(np.cosh(self._positions) * _STEP)
         self._spline = interpolate.CubicSpline(self._positions, self._log_exponent)
 
@@ -58,7 +59,8 @@ class Normalized:
         if z == 1:
             return float(alone.sum())
         points = sobol(2 * len(sizes) + 1, cost=len(sizes))
-        shared, own = self._total_quantiles(1 - z, points[:, :1]), self._total_quantiles(z, points[:, 1::2])
+        shared = self._total_quantiles(1 - z, points[:, :1])
+        own = self._total_quantiles(z, points[:, 1::2])
         log_u = log_gamma_quantiles(sizes, points[:, 2::2]) - np.logaddexp(shared, own)
         # The largest group's own count is known, so only the other groups' addition to it is left to sample.
         added = self._exponent(special.logsumexp(log_u, 1)) - self._exponent(log_u[:, sizes.argmax()])
@@ -84,7 +86,8 @@ class Normalized:
         """
         levels = np.log(np.logaddexp(0.0, np.sinh(np.linspace(-3.7, 3.7, 481))) / mass)
         grid = np.unique(np.sinh(np.interp(levels, np.maximum.accumulate(self._log_exponent), self._positions)))
-        log_totals, log_u = -np.append(grid[:-1:2], grid[-1]), np.append(grid[1:-1:2], -np.inf)
+        log_totals = -np.append(grid[:-1:2], grid[-1])
+        log_u = np.append(grid[1:-1:2], -np.inf)
         transforms = np.exp(-np.exp(np.minimum(log_u[:, None] + log_totals, 50.0)))
         chances = optimize.nnls(transforms, np.exp(-mass * self._exponent(log_u)), maxiter=100 * len(grid))[0]
         return log_totals[chances > 0], chances[chances > 0] / chances.sum()

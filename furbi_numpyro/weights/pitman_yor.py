@@ -40,7 +40,8 @@ class PitmanYor(WeightLaw):
         self.theta = require("PitmanYor", "theta", theta, lambda x: x > lowest, "above -discount", scalar=True)
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:
-        discount, theta = jnp.maximum(self.discount, 1e-3), jnp.maximum(self.theta, 0.0) + 0.5 * self.discount
+        discount = jnp.maximum(self.discount, 1e-3)
+        theta = jnp.maximum(self.theta, 0.0) + 0.5 * self.discount
         clusters = theta / discount * jnp.expm1(discount * jnp.log1p(num_rows / theta))
         return Growth(clusters, theta + self.discount * clusters, self.discount)
 
@@ -66,7 +67,8 @@ class PitmanYor(WeightLaw):
 
         There are `K` clusters, `d` is the discount, and `(x)_n` is a rising factorial.
         """
-        occupied, size = counts.sum(1) > 0, jnp.maximum(counts.sum(1), 1.0)
+        occupied = counts.sum(1) > 0
+        size = jnp.maximum(counts.sum(1), 1.0)
         earlier = jnp.arange(1, len(counts))
         valid = (self.theta > -self.discount) & (self.discount >= 0) & (self.discount < 1)
         return {

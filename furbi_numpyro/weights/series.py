@@ -35,7 +35,8 @@ class TailIntegral:
     def __call__(self, log_jump: Array) -> tuple[Array, Array]:
         """Returns the expected number of jumps above a size, and the tabulated log intensity there."""
         cell = self._cell(self._table.nodes, -log_jump)
-        slope, height = self._table.slopes[cell], self._table.log_values[cell]
+        slope = self._table.slopes[cell]
+        height = self._table.log_values[cell]
         width = -log_jump - self._table.nodes[cell]
         return self._above[cell] + jnp.exp(height) * exponential_area(slope, width), height + slope * width
 

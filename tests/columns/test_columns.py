@@ -70,7 +70,7 @@ def test_a_column_is_a_distribution_whose_draws_are_possible_values(name):
     inside = (np.clip(x := coding.encode(values)[0], -40, 40)[..., 0] + np.clip(x, -40, 40)[..., 1]) / 2
     np.testing.assert_allclose(coding.decode(inside), values, rtol=1e-9)
     if coding.is_discrete:
-        total = np.exp(log_standard_density(coding, getattr(coding, "numbers", np.arange(500)))).sum()
+        total = np.exp(log_standard_density(coding, coding.level_values if coding.has_levels else np.arange(500))).sum()
     else:
         grid = coding.map.inverse(latent)
         total = np.trapezoid(np.exp(log_standard_density(coding, grid)), grid)

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.categorical import CategoricalLikelihood, DirichletBase
+from tests.correctness.categorical import CategoricalLikelihood, DirichletBase
 from tests.correctness.runs import BLOCKED, MARGINAL, SERIES, starting_with
 from tests.oracle import enumeration as exact
 

@@ -1,11 +1,13 @@
 """The one-step test: a step applied to independent draws from the exact joint law must leave that law unchanged.
 
 Each statistic is compared with its own value before the step, draw by draw. The differences are independent, so their
-mean has a plain standard error, and no autocorrelation can hide a bias.
+mean has a plain standard error, and no autocorrelation can hide a bias. A move that did nothing would pass that, so
+`movement.py` also counts the draws that each one moved.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ import numpyro
 from numpyro.distributions.transforms import biject_to
 
 import furbi_numpyro as furbi
+from furbi_numpyro.infer.gibbs import step as steps
 from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_blocks
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.model.info import inspect_model
@@ -22,6 +25,7 @@ from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.weights.hierarchical import Root
 from furbi_numpyro.weights.jumps import NO_ROWS
+from tests.correctness import movement
 from tests.correctness.cases import Piece
 from tests.oracle import joint_draws
 
@@ -97,13 +101,24 @@ def _intervals_of(y):
     return furbi.Intervals(*(jnp.where(jnp.isnan(y), jnp.nan, end) for end in ends))
 
 
-def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int):
-    """The name of the statistic that moved by the most standard errors, its change, and that number of errors."""
+class Outcome(NamedTuple):
+    """The statistic whose mean changed by the most standard errors, and the share of the draws that each move moved."""
+
+    name: str
+    change: float
+    errors: float
+    moved: dict[str, float]
+
+
+def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> Outcome:
+    """Applies some steps to each of many exact draws."""
     # The marginal sampler treats all slots alike. The others open clusters in the first empty ones, and a slot that is
     # emptied there, with its atom left in it, is what would bias them.
     batches = joint.draws(np.random.default_rng(0), scattered=sampler.name == "MarginalGibbs")
     info = inspect_model(joint.model, (next(batches).y[0],), {})
-    chain = Chain(sampler, info, structure_of([info], joint.num_atoms))
+    chain = Chain(
+        sampler._replace(updates=movement.of_sweep(sampler.updates)), info, structure_of([info], joint.num_atoms)
+    )
 
     def changes(rng_key, draw):
         state = _state_of(joint, chain, rng_key, draw)
@@ -111,11 +126,13 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
 
         def step(state, iteration):
             regrouped = in_native_kernels(chain.step, under_vmap=True)
-            state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0)))
+            with mock.patch.object(steps, "updates", return_value=movement.of_step(steps.updates())):
+                state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0)))
             measure = report.measures["y"]
             y = jnp.where(jnp.isnan(draw.y), jnp.nan, state.sites["y"].rows) if joint.in_intervals else draw.y
             after = _statistics(joint, state, measure.atoms, y) | _predicted(joint, state, measure, y)
-            return state, {name: after[name] - before[name] for name in after} | {"failed": state.failed_at + 1}
+            others = {"failed": state.failed_at + 1, "moved": movement.found_in(report.moves["y"])}
+            return state, {name: after[name] - before[name] for name in after} | others
 
         return jax.lax.scan(step, state, jnp.arange(num_steps))[1]
 
@@ -127,12 +144,13 @@ def largest_change(joint: Joint, sampler: Sampler, num_draws: int, num_steps: in
     totals = [compiled(index, next(batches)) for index in range(num_draws // LANES)]
     totals = jax.tree.map(lambda *x: np.sum(x, 0, float) / num_draws, *jax.device_get(totals))
     assert not totals.pop("failed").any(), "Some step reached a state that is not finite."
+    moved = {name: float(mean.max()) for name, (mean, _) in totals.pop("moved").items()}
     results = []
     for name, (mean, square) in totals.items():
         # A statistic that the step leaves alone changes only by rounding.
         errors = np.abs(mean) / (np.sqrt((square - mean**2) / num_draws) + 1e-6)
         results += [(f"{name}{list(at)}", mean[at], errors[at]) for at in np.ndindex(mean.shape)]
-    return max(results, key=lambda result: np.nan_to_num(result[2], nan=np.inf))
+    return Outcome(*max(results, key=lambda result: np.nan_to_num(result[2], nan=np.inf)), moved)
 
 
 def _state_of(joint, chain, rng_key, draw):

@@ -9,6 +9,7 @@ import furbi_numpyro as furbi
 from furbi_numpyro.infer.gibbs.centres import LearnedCentres, update_centres
 from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint
 from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.infer.model.structure import structure_of
 from furbi_numpyro.numerics.streams import RandomStream
@@ -71,7 +72,8 @@ def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, corr, most_dense):
 
     def change(seed, values, atoms, y):
         state = SiteState(jnp.asarray(LABELS), count_blocks(LABELS, GROUP, NUM_ATOMS, NUM_GROUPS), atoms, jnp.zeros(()))
-        moved = update_centres(RandomStream(seed), joint, [y], values, {"y": HeldSite(state)})
+        start = StepState(values, {"y": HeldSite(state)}, *[None] * 6)
+        moved = update_centres(RandomStream(seed), StepModel(joint, [y], *[None] * 4), start).values
         return statistics(moved, y) - statistics(values, y)
 
     seeds = np.random.default_rng(1).integers(2**32, size=(NUM_DRAWS, 2), dtype=np.uint32)

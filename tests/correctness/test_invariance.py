@@ -14,14 +14,14 @@ from scipy import special, stats
 
 import furbi_numpyro as furbi
 from furbi_numpyro.infer.gibbs.interval_labels import relabel_within_intervals
-from furbi_numpyro.infer.gibbs.marginal import seat_rows_collapsed
 from furbi_numpyro.infer.gibbs.missing_column import redraw_column
 from furbi_numpyro.infer.gibbs.relink import relink
+from furbi_numpyro.infer.gibbs.seating import seat_rows_collapsed
 from furbi_numpyro.infer.gibbs.split_merge import split_merge
 from furbi_numpyro.infer.gibbs.step import Sampler
 from furbi_numpyro.infer.gibbs.sweep import draw_weights, update_atoms, update_latent
 from tests.correctness.cases import COVARIANCE, LOGITS, HandWritten, Hyperprior, Piece, gamma, uniform
-from tests.correctness.invariance import MOST_ERRORS, Joint, largest_change
+from tests.correctness.invariance import MOST_ERRORS, Joint, one_step
 from tests.oracle import joint_draws as exact
 
 BLOCKED, SERIES, MARGINAL = (
@@ -180,17 +180,17 @@ GAPS = np.array([[False, True, False], [False, True, True], [True, False, True]]
 FEW_GAPS = np.array([[False, False, False], [False, True, False], [False, False, True]])
 
 # Each of these lets three rows take a path that is meant for other sizes.
-ONE_PASS = {"infer.gibbs.atom_updates.FEW_ROWS": 0, "atoms.normal.unknown_covariance.MOST_REPEATED_ROWS": 0}
+ONE_PASS = {"infer.gibbs.effort.FEW_ROWS": 0, "infer.gibbs.effort.MOST_REPEATED_ROWS": 0}
 HEAVY = {f"infer.gibbs.labels.{name}": x for name, x in {"FEWEST_ROWS": 0, "FEWEST_HEAVY": 2, "IDLE_ROWS": 1.0}.items()}
 HEAVY |= {"infer.gibbs.labels.IDLE_SHARE": 0.5, "numerics.passes.LONG_ROWS": 0}
-NO_SCAN = {"infer.gibbs.sequential.MOST_SCANNED_ROWS": 0}
-LAUNCHED = {"atoms.normal.unknown_covariance.FEWEST_LAUNCHED_COLUMNS": 0, "infer.gibbs.split_merge.LAUNCH_SCANS": 2}
+NO_SCAN = {"infer.gibbs.effort.MOST_SCANNED_ROWS": 0}
+LAUNCHED = {"atoms.normal.unknown_covariance.FEWEST_LAUNCHED_COLUMNS": 0, "infer.gibbs.effort.LAUNCH_SCANS": 2}
 RESUMED = {"atoms.normal.student.LEAST_SHRINKAGE": 0.7}
 UNROLLED = ONE_PASS | {"atoms.likelihood.FEWEST_UNROLLED_ROWS": 0}
 PARTIAL_SUMS = ONE_PASS | {"numerics.passes.SUM_CHUNK": 1, "numerics.passes.FEW_GROUPS": 1}
 THINNED = {f"{module}.thin_rows": lambda x: x[::2] for module in ("infer.gibbs.split_proposals", "atoms.likelihood")}
 SOME_SPREADS = {"atoms.normal.unknown_covariance.GROUPS_PER_STEP": 1}
-SOME_LINES = {"infer.gibbs.atom_updates.LINES_PER_SWEEP": 2}
+SOME_LINES = {"infer.gibbs.effort.LINES_PER_SWEEP": 2}
 SOME_GROUPS = {"weights.compound.GROUPS_PER_SWEEP": 1}
 COVARIANCES_KEPT = {"atoms.normal.unknown_covariance.MOST_COLLAPSED_ROWS": 0}
 MANY_GROUPS = {
@@ -202,22 +202,41 @@ THREE_GROUPS = {"group": (0, 1, 2, 0), "num_groups": 3, "patches": MANY_GROUPS}
 NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
 # The move with the labels is then the only one of a discrete site, and some occupied atoms sit it out.
 WITH_LABELS = {
-    "infer.gibbs.step.update_discrete": lambda stream, joint, name, data, values, held: values[name],
+    "infer.gibbs.step.update_discrete": lambda stream, model, state: state,
     "infer.gibbs.summed_labels.MOST_SUMMED_ATOMS": 3,
 }
 # The package takes the accelerator's path wherever JAX's default backend is not the CPU.
 ACCELERATED = {"internals.xla.jax.default_backend": lambda: "gpu"}
 
 
-def trial(name, sampler, *joint, patches=(), inner_kernel=None, quick=False, steps=1, kind=Joint, **options):
-    """All trials run under `make test-slow`, to a standard error below 0.001; the quick ones also run by default."""
-    given = kind(*joint, **options), sampler._replace(inner_kernel=inner_kernel), dict(patches)
+# These name the updates of the model's own sites that a trial is for.
+CONTINUOUS = {"moves": ["update_continuous"]}
+DISCRETE = {"moves": ["update_discrete"]}
+NONCENTRED = {"moves": ["update_noncentred"]}
+# The slice steps leave the coefficients to their own move.
+COEFFICIENTS = {"moves": ["update_coefficients"], "idle": ["update_continuous"]}
+# A move that changes fewer of the draws than this could hide a bias as large as the test's own error.
+LEAST_MOVED = 0.002
+
+
+def trial(
+    name, sampler, *joint, patches=(), inner_kernel=None, quick=False, steps=1, kind=Joint, moves=(), idle=(), **options
+):
+    """All trials run under `make test-slow`, to a standard error below 0.001; the quick ones also run by default.
+
+    Every update that takes part must move some draws, unless it is `idle` in this model. Those in `moves` must take
+    part, and so must one that is tried alone.
+    """
+    if sampler.name == "alone":
+        moves = {update.__name__ for update in sampler.updates if update is not draw_weights} | set(moves)
+    given = kind(*joint, **options), sampler._replace(inner_kernel=inner_kernel), dict(patches), set(moves), set(idle)
     long = pytest.param(*given, 2**19, steps, id=f"{name}, long", marks=pytest.mark.slow)
     return [long, pytest.param(*given, 2**16, 1, id=name)] if quick else [long]
 
 
 def with_labels(name, *joint, **options):
-    return trial(f"count with labels, {name}", DRAWS, *joint, kind=Shifted, patches=WITH_LABELS, **options)
+    options |= {"kind": Shifted, "patches": WITH_LABELS, "moves": ["update_with_labels"]}
+    return trial(f"count with labels, {name}", DRAWS, *joint, **options)
 
 
 def accelerated(name, *joint, patches=(), **options):
@@ -230,24 +249,34 @@ TRIALS = [
     *trial("atoms with some variances", DRAWS, SMALL, spreads(1, -0.9), num_atoms=16, patches=SOME_SPREADS),
     *trial("atoms by slices", DRAWS, DIRICHLET, KEPT, TAIL),
     *trial("atoms by some slices", DRAWS, SMALL, KEPT_SPREADS, num_atoms=16, patches=SOME_LINES),
-    *trial("parameters by slices", DRAWS, LEARNED, LEARNED_MEANS),
-    *trial("parameters by NUTS", DRAWS, LEARNED, LEARNED_MEANS, inner_kernel=partial(NUTS, step_size=0.5)),
-    *trial("parameters, covariances out", DRAWS, SMALL, learned_spreads(2), num_atoms=8, missing=HOLES),
-    *trial("parameters, covariances in", DRAWS, SMALL, learned_spreads(2), num_atoms=8, patches=COVARIANCES_KEPT),
-    *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True),
-    *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED),
-    *trial("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, quick=True),
-    *trial("base with small clusters, copula", DRAWS, DIRICHLET, COPULA_CORR),
-    *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES),
-    *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4))),
-    *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5))),
+    *trial("parameters by slices", DRAWS, LEARNED, LEARNED_MEANS, **CONTINUOUS),
+    *trial(
+        "parameters by NUTS", DRAWS, LEARNED, LEARNED_MEANS, inner_kernel=partial(NUTS, step_size=0.5), **CONTINUOUS
+    ),
+    *trial("parameters, covariances out", DRAWS, SMALL, learned_spreads(2), num_atoms=8, missing=HOLES, **CONTINUOUS),
+    *trial(
+        "parameters, covariances in",
+        DRAWS,
+        SMALL,
+        learned_spreads(2),
+        num_atoms=8,
+        patches=COVARIANCES_KEPT,
+        **CONTINUOUS,
+    ),
+    *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True, **COEFFICIENTS),
+    *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED, **COEFFICIENTS),
+    *trial("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, quick=True, **NONCENTRED),
+    *trial("base with small clusters, copula", DRAWS, DIRICHLET, COPULA_CORR, **NONCENTRED),
+    *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES, **COEFFICIENTS),
+    *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4)), **DISCRETE),
+    *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5)), **DISCRETE),
     *with_labels("few values", SMALL, shifting(*FEW), num_atoms=16, quick=True),
     *with_labels("two entries, hierarchical", HIERARCHICAL, shifting(*TWO)),
     *with_labels("a window, slow decay", generalized(0.0), shifting(*UNBOUNDED), num_atoms=16),
     *with_labels("closed groups", additive(4.0, 0.5), shifting(*FEW, corr=0.7), num_groups=5, num_atoms=48),
     *with_labels("finite, singular", FINITE, shifting(*FEW, corr=-1.0), num_atoms=None),
     *with_labels("random effect", DIRICHLET, shifting(*FEW, as_function), as_effect=True),
-    *trial("intervals", DRAWS, SMALL, LEARNED_MEANS, in_intervals=True),
+    *trial("intervals", DRAWS, SMALL, LEARNED_MEANS, in_intervals=True, moves=["complete_rows"]),
     *trial(
         "intervals, covariances",
         DRAWS,
@@ -324,14 +353,14 @@ TRIALS = [
     *trial(
         "blocked, closed groups", BLOCKED, additive(4.0, 0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48
     ),
-    *trial("blocked, independent groups", BLOCKED, additive(1.5, 1.0), CONJUGATE, TAIL),
+    *trial("blocked, independent groups", BLOCKED, additive(1.5, 1.0), CONJUGATE, TAIL, idle=["relink"]),
     *trial("blocked, Pitman-Yor", BLOCKED, PITMAN_YOR, CONJUGATE, TAIL, num_atoms=48),
     *trial("blocked, hierarchical", BLOCKED, HIERARCHICAL, CONJUGATE, TAIL),
     *trial("blocked, finite", BLOCKED, FINITE, KEPT, TAIL, num_atoms=None),
     *trial("blocked, variances", BLOCKED, SMALL, spreads(1, -0.9), num_atoms=16),
     *trial("blocked, holes", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, missing=HOLES, patches=ONE_PASS),
     *trial("blocked, not conjugate", BLOCKED, DIRICHLET, KEPT, TAIL, patches=ONE_PASS, steps=2, quick=True),
-    *trial("blocked, singular", BLOCKED, DIRICHLET, SINGULAR, TAIL, completed=True),
+    *trial("blocked, singular", BLOCKED, DIRICHLET, SINGULAR, TAIL, completed=True, idle=["relink"]),
     *trial("blocked, copula", BLOCKED, ADDITIVE, COPULA, TAIL),
     *trial("blocked, any base", BLOCKED, DIRICHLET, ANY_BASE, (2.5, 2.5, 2.0)),
     *trial("blocked, random effect", BLOCKED, DIRICHLET, KEPT, TAIL, as_effect=True),
@@ -355,24 +384,30 @@ TRIALS = [
     *trial("seating, an empty row", SEATING, SMALL, spreads(2, None), num_atoms=8, missing=HOLES | HOLES[:, :1]),
     *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, quick=True, steps=2),
     *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
-    *accelerated("relink", RELINK, ADDITIVE, CONJUGATE, TAIL, patches={"infer.gibbs.relink.FEWEST_ATTEMPTS": 8}),
+    *accelerated("relink", RELINK, ADDITIVE, CONJUGATE, TAIL, patches={"infer.gibbs.effort.FEWEST_RELINKS": 8}),
     *accelerated("relink, hierarchical", RELINK, HIERARCHICAL, CONJUGATE, TAIL),
     *accelerated("relink, finite", RELINK, FINITE, CONJUGATE, TAIL, num_atoms=None),
     *accelerated("learned", BLOCKED, LEARNED, LEARNED_MEANS, patches=ONE_PASS, quick=True),
     *accelerated("variances", BLOCKED, SMALL, spreads(1, -0.9), num_atoms=16),
     *accelerated("holes", BLOCKED, SMALL, spreads(3, None), num_atoms=8, missing=GAPS),
-    *accelerated("intervals", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, in_intervals=True),
+    *accelerated(
+        "intervals", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, in_intervals=True, moves=["complete_rows"]
+    ),
     *accelerated("closed groups", BLOCKED, additive(4.0, 0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48),
-    *accelerated("random effect", BLOCKED, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, patches=ONE_PASS),
-    *accelerated("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True),
+    *accelerated(
+        "random effect", BLOCKED, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, patches=ONE_PASS, **COEFFICIENTS
+    ),
+    *accelerated("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, **NONCENTRED),
     *accelerated("series", SERIES, generalized(0.3), KEPT, TAIL, num_atoms=48, patches=ONE_PASS),
 ]
 
 
-@pytest.mark.parametrize(("joint", "sampler", "patches", "num_draws", "num_steps"), TRIALS)
-def test_a_step_leaves_the_joint_law_unchanged(monkeypatch, joint, sampler, patches, num_draws, num_steps):
+@pytest.mark.parametrize(("joint", "sampler", "patches", "moves", "idle", "num_draws", "num_steps"), TRIALS)
+def test_a_step_leaves_the_joint_law_unchanged(monkeypatch, joint, sampler, patches, moves, idle, num_draws, num_steps):
     for name, value in patches.items():
         monkeypatch.setattr(f"furbi_numpyro.{name}", value)
-    name, change, errors = largest_change(joint, sampler, num_draws, num_steps)
-    print(f"{name} moved by {change:.4f}, or {errors:.1f} standard errors")
+    name, change, errors, moved = one_step(joint, sampler, num_draws, num_steps)
+    print(f"{name} changed by {change:.4f}, or {errors:.1f} standard errors. The shares of draws that moved: {moved}")
     assert errors < MOST_ERRORS
+    assert moves <= moved.keys()
+    assert {name for name, share in moved.items() if share < LEAST_MOVED} <= idle

@@ -39,4 +39,4 @@ def test_the_answers_are_the_same(packed_and_named, answer):
 def test_each_part_has_its_name(packed_and_named):
     packed, named = packed_and_named
     assert_allclose(named.atoms["noise"], packed.atoms[..., 1])
-    assert named.summary()["mean_atom_noise[1]"] == pytest.approx(packed.summary()["mean_atom[1,1]"])
+    assert named.summary()["mean_atom_noise[1]"]["mean"] == pytest.approx(packed.summary()["mean_atom[1,1]"]["mean"])

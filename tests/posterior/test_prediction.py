@@ -66,7 +66,7 @@ def test_log_density_matches_frames_by_name_and_integrates_missing_entries_out()
 
 def test_rows_take_their_own_pattern_or_else_the_pooled_mixture():
     draws = as_patterns(random_draws("variances"))
-    post, y = Posterior(draws), random_draws("variances").obs[:3]
+    post, y = Posterior(draws), random_draws("variances").rows.obs[:3]
     complete, lacking = (exact(draws, y, group).mean(0) for group in (0, 1))
     assert_allclose(
         np.exp(post.log_density(y)), [complete[0], lacking[1], (4 * complete[2] + 3 * lacking[2]) / 7], 1e-4

@@ -20,7 +20,9 @@ def log_density(
 ) -> Float[Array, "atoms rows"]:
     """Evaluates every row under means with a given scale, or atoms that carry variances or a covariance matrix."""
     if obs.ndim == 1:
-        atoms, obs, scale = atoms[:, :, None], obs[:, None], None if scale is None else scale[:, None]
+        atoms = atoms[:, :, None]
+        obs = obs[:, None]
+        scale = None if scale is None else scale[:, None]
     obs = obs.astype(atoms.dtype)
     if scale is None and atoms.shape[-1] > 2:
         return _full(atoms[..., 0], atoms[..., 1:], obs, group, most_missing)
@@ -29,10 +31,13 @@ def log_density(
         return take_by_group(jnp.moveaxis(values, -1, 0), group)
 
     if scale is None:
-        mean, precision = per_row(atoms[..., 0]), per_row(lax.rsqrt(atoms[..., 1]))
+        mean = per_row(atoms[..., 0])
+        precision = per_row(lax.rsqrt(atoms[..., 1]))
         log_scale = per_row(0.5 * jnp.log(atoms[..., 1]))
     else:
-        mean, precision, log_scale = per_row(atoms), 1 / scale.T[:, None], jnp.log(scale).T[:, None]
+        mean = per_row(atoms)
+        precision = 1 / scale.T[:, None]
+        log_scale = jnp.log(scale).T[:, None]
     seen = ~jnp.isnan(obs.T)[:, None]
     residual = (jnp.where(seen, obs.T[:, None], 0.0) - mean) * precision
     terms = jnp.where(seen, -0.5 * residual**2 - (log_scale + HALF_LOG_TWO_PI), 0.0)
@@ -97,7 +102,8 @@ def _missing_correction(
     """Returns `(g' inv(P) g - log det P) / 2` for the missing block `P` of the precision and `g` of the gradient."""
     rank = jnp.where(missing, jnp.cumsum(missing, 0) - 1, -1)
     is_jth = rank == jnp.arange(most_missing)[:, None, None]
-    used, column = is_jth.any(1), jnp.argmax(is_jth, 1)
+    used = is_jth.any(1)
+    column = jnp.argmax(is_jth, 1)
     coordinate = group if precision.shape[1] > 1 else 0
     block = jnp.moveaxis(precision, 0, -1)[coordinate, column[:, None], column[None]]
     block = jnp.where((used[:, None] & used[None])[..., None], block, jnp.eye(most_missing)[..., None, None])
@@ -107,5 +113,6 @@ def _missing_correction(
         pivot = block[0, 0]
         correction += gradient[0] ** 2 / pivot - jnp.log(pivot)
         multiplier = block[0, 1:] / pivot
-        block, gradient = block[1:, 1:] - multiplier[:, None] * block[0, 1:], gradient[1:] - multiplier * gradient[0]
+        block = block[1:, 1:] - multiplier[:, None] * block[0, 1:]
+        gradient = gradient[1:] - multiplier * gradient[0]
     return 0.5 * correction.T

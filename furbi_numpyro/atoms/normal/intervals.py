@@ -55,7 +55,8 @@ class Intervals(Part):
         if is_traced(lower, upper):
             return
         if (empty := np.argwhere((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf))).size:
-            low, high = self.lower[tuple(empty[0])], self.upper[tuple(empty[0])]
+            low = self.lower[tuple(empty[0])]
+            high = self.upper[tuple(empty[0])]
             raise ValueError(f"Intervals: no number lies from {low} to {high}, at {describe_position(empty[0])}.")
 
     @property
@@ -69,12 +70,16 @@ def points_within(bounds: Any) -> Any:
     """Returns a typical point of each interval, from which chains start, and NaN for a missing entry."""
     xp: Any = jnp if is_traced(bounds) else np
     finite = xp.isfinite(bounds)
-    ends, count = xp.where(finite, bounds, 0.0), xp.maximum(finite.sum((0, -1)), 1)
+    ends = xp.where(finite, bounds, 0.0)
+    count = xp.maximum(finite.sum((0, -1)), 1)
     gaps = xp.where(finite, ends - (ends.sum((0, -1)) / count)[..., None], 0.0)
     deviation = xp.sqrt((gaps**2).sum((0, -1)) / count)
     # A half-line's point lies as far from its end as the mean of a half-normal does.
     reach = 0.8 * xp.where(deviation > 1e-3 * xp.abs(ends).max((0, -1)), deviation, 1.0)
-    lower, upper, low, high = ends[..., 0], ends[..., 1], finite[..., 0], finite[..., 1]
+    lower = ends[..., 0]
+    upper = ends[..., 1]
+    low = finite[..., 0]
+    high = finite[..., 1]
     one_sided = xp.where(low, lower + reach, xp.where(high, upper - reach, np.nan))
     return xp.where(low & high, lower + (upper - lower) / 2, one_sided)
 
@@ -103,7 +108,8 @@ def log_probs_within(
     if likelihood.block_width(atoms) == 1:
         by_entry = jax.vmap(lambda atom: log_marginals(likelihood, of_groups(atom, group), bounds))(atoms)
         return by_entry.reshape(len(atoms), len(bounds), -1).sum(2)
-    size, shape = FIXED_PARTICLES if stream is None else NUM_PARTICLES, (bounds.shape[1], 1, 1)
+    size = FIXED_PARTICLES if stream is None else NUM_PARTICLES
+    shape = (bounds.shape[1], 1, 1)
     uniforms = lattice(size, jnp.full(shape, 0.5 / size) if stream is None else stream.uniform(shape))
     component = component_of(atoms, jnp.arange(len(atoms))[:, None], group)
     log_weights, _ = simulate_boxes(*moments_of_components(likelihood, atoms), component, bounds, uniforms)
@@ -134,7 +140,9 @@ def _by_entry(likelihood: Likelihood, values: Values, bounds: Bounds, uniform: A
     """Draws each entry within its interval from its own marginal law, and returns that law's log probability too."""
     moments = likelihood.normal_moments(values)
     assert moments is not None
-    (mean, variance), lower, upper = moments, bounds[..., 0], bounds[..., 1]
+    mean, variance = moments
+    lower = bounds[..., 0]
+    upper = bounds[..., 1]
     deviation = jnp.sqrt(variance if variance.ndim == mean.ndim else jnp.diagonal(variance, 0, -2, -1))
     standard, log_mass = truncated_normal(mean, deviation, lower, upper, uniform)
     return jnp.clip(mean + deviation * standard, lower, upper), log_mass
@@ -144,7 +152,8 @@ class WithinIntervals(Likelihood):
     """A normal likelihood that scores given intervals in place of the rows, for `furbi.sample` with no handler."""
 
     def __init__(self, normal: Likelihood, bounds: Bounds) -> None:
-        self.normal, self.bounds = normal, as_floats(bounds)
+        self.normal = normal
+        self.bounds = as_floats(bounds)
 
     def __call__(self, atom: Values) -> dist.Distribution:
         return self.normal(atom)

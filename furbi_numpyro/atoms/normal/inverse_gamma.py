@@ -41,7 +41,8 @@ class NormalInverseGammaBase(Base):
         self.corr = require_corr(owner, corr)
 
     def bind(self, num_groups: int | None, columns: int | None) -> NormalInverseWishartAtoms:
-        owner, size = "NormalInverseGammaBase", num_groups or 1
+        owner = "NormalInverseGammaBase"
+        size = num_groups or 1
         given = {name: getattr(self, name) for name in ("loc", "kappa", "concentration", "rate")}
         lengths = [x.shape[-1] for x in given.values() if x.ndim > 1 or (x.ndim == 1 and len(x) not in (1, size))]
         columns = columns or max(lengths, default=None)

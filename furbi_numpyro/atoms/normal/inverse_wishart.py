@@ -40,7 +40,9 @@ class NormalInverseWishartBase(Base):
         self.corr = require_corr(owner, corr)
 
     def bind(self, num_groups: int | None, columns: int | None) -> NormalInverseWishartAtoms:
-        owner, size, width = "NormalInverseWishartBase", num_groups or 1, self.scale.shape[-1]
+        owner = "NormalInverseWishartBase"
+        size = num_groups or 1
+        width = self.scale.shape[-1]
         parameters = (
             broadcast(owner, "loc", self.loc, (size, width), "groups by columns"),
             broadcast(owner, "kappa", self.kappa, (size,), "the groups"),

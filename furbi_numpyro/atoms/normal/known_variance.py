@@ -72,7 +72,8 @@ class MultivariateNormalBase(Base):
         self.corr = require_corr("MultivariateNormalBase", corr)
 
     def bind(self, num_groups: int | None, columns: int | None) -> "NormalAtoms":
-        owner, shape = "MultivariateNormalBase", (num_groups or 1, self.covariance.shape[-1])
+        owner = "MultivariateNormalBase"
+        shape = (num_groups or 1, self.covariance.shape[-1])
         loc = broadcast(owner, "loc", self.loc, shape, "groups by columns")
         factor = _cholesky(self.covariance)
         factor = broadcast(owner, "covariance", factor, (*shape, shape[1]), "groups by columns by columns")
@@ -85,7 +86,9 @@ class NormalAtoms(AtomLaw):
     def __init__(
         self, loc: Float[Array, "groups *columns"], factor: Float[Array, "groups n n"], coupling: Coupling
     ) -> None:
-        self.loc, self.factor, self.coupling = loc, factor, coupling
+        self.loc = loc
+        self.factor = factor
+        self.coupling = coupling
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -163,9 +166,11 @@ class KnownVariance(NormalConjugate):
         scale = jnp.asarray(rows.likelihood.parameters(rows.obs.ndim))
         scale = scale.reshape(len(scale), -1)
         if len(scale) > 1:
-            self.row_weight, self.scale = jnp.broadcast_to(scale**-2, self.blocks.shape[:2]), jnp.ones(1)
+            self.row_weight = jnp.broadcast_to(scale**-2, self.blocks.shape[:2])
+            self.scale = jnp.ones(1)
         else:
-            self.scale, self.has_tally = scale[0], base.loc.size <= LARGEST_COLLAPSED
+            self.scale = scale[0]
+            self.has_tally = base.loc.size <= LARGEST_COLLAPSED
         self.precision = self.scale**-2
         self.means = base.coupling.normal(base.factor)
 
@@ -190,9 +195,11 @@ class KnownVariance(NormalConjugate):
 
         A row's predictive density is its change to the cluster's scatter times its change to the evidence of the means.
         """
-        statistics, (num_atoms, num_groups, columns) = self.centred(statistics), statistics.count.shape
+        num_atoms, num_groups, columns = statistics.count.shape
+        statistics = self.centred(statistics)
         count, centre = (x.reshape(num_atoms, -1).T for x in statistics[:2])
-        precision, size = jnp.broadcast_to(self.precision, (num_groups, columns)).ravel(), len(count)
+        precision = jnp.broadcast_to(self.precision, (num_groups, columns)).ravel()
+        size = len(count)
         origin = jnp.vstack([jnp.zeros_like(centre), centre])
 
         def move(carried: Array, change: Array, row: tuple[Array, Array]) -> Array:
@@ -212,9 +219,11 @@ class KnownVariance(NormalConjugate):
         def centres(carried: Array) -> Atoms:
             return (centre + carried[size:] / jnp.maximum(carried[:size], 1.0)).T.reshape(-1, *self.base.shape)
 
-        obs, in_group = self.blocks[..., 0], (self.rows.group[:, None] == jnp.arange(num_groups)) | (num_groups == 1)
+        obs = self.blocks[..., 0]
+        in_group = (self.rows.group[:, None] == jnp.arange(num_groups)) | (num_groups == 1)
         seen = in_group[:, :, None] & ~jnp.isnan(obs)[:, None]
-        value, seen = jnp.where(seen, obs[:, None], 0.0).reshape(len(obs), -1), seen.reshape(len(obs), -1)
+        value = jnp.where(seen, obs[:, None], 0.0).reshape(len(obs), -1)
+        seen = seen.reshape(len(obs), -1)
         rows = tuple(jnp.hstack([seen, x]).astype(obs.dtype) for x in (value, seen))
         return Tally(jnp.vstack([count, jnp.zeros_like(count)]), rows, move, predict, centres)
 
@@ -232,5 +241,6 @@ class KnownVariance(NormalConjugate):
 
     def _measurement(self, moments: Moments) -> tuple[Array, Array]:
         size = len(moments.count)
-        precision, gap = moments.count * self.precision, moments.mean.reshape(size, -1) - self.base.loc.ravel()
+        precision = moments.count * self.precision
+        gap = moments.mean.reshape(size, -1) - self.base.loc.ravel()
         return precision.reshape(size, -1), gap

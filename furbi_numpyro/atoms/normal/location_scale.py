@@ -46,8 +46,12 @@ class LocationScaleAtoms(AtomLaw):
         coupling: Coupling,
         atom_shape: tuple[int, ...],
     ) -> None:
-        self.loc, self.kappa, self.df, self.scale = loc, kappa, df, scale
-        self.coupling, self.atom_shape = coupling, atom_shape
+        self.loc = loc
+        self.kappa = kappa
+        self.df = df
+        self.scale = scale
+        self.coupling = coupling
+        self.atom_shape = atom_shape
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,7 +100,8 @@ class LocationScaleAtoms(AtomLaw):
         return jnp.concatenate([stream.normal(batch + self.loc.shape), bartlett], -1)
 
     def free_log_prob(self, free: Array) -> Array:
-        shapes, log_gammas = bartlett_shapes(self.df, self.width), free[..., self.width : 2 * self.width]
+        shapes = bartlett_shapes(self.df, self.width)
+        log_gammas = free[..., self.width : 2 * self.width]
         normals = jnp.concatenate([free[..., : self.width], free[..., 2 * self.width :]], -1)
         gammas = shapes * log_gammas - jnp.exp(log_gammas) - gammaln(shapes)
         return norm.logpdf(normals).sum((-3, -2, -1)) + gammas.sum((-3, -2, -1))

@@ -29,7 +29,8 @@ class Moments(NamedTuple):
     def combine(self, other: "Moments") -> "Moments":
         """Returns the moments of the union."""
         count = self.count + other.count
-        share, gap = other.count / jnp.where(count > 0, count, 1.0), other.mean - self.mean
+        share = other.count / jnp.where(count > 0, count, 1.0)
+        gap = other.mean - self.mean
         mean = jnp.where(self.count[..., None] > 0, self.mean + share[..., None] * gap, other.mean)
         gap = jnp.where(self.count[..., None] > 0, gap, 0.0)
         scatter = self.scatter + other.scatter + (self.count * share)[..., None, None] * outer(gap)
@@ -103,7 +104,9 @@ def moments_by_atom(
     bins = labels if num_groups == 1 else labels * num_groups + group
     sums = sum_rows(products, bins, (rows, weight), len(flat_centre))
     sums = sums.reshape(num_atoms, num_groups, *sums.shape[1:])
-    count, first, second = sums[..., 0, 0], sums[..., 0, 1:], sums[..., 1:, 1:]
+    count = sums[..., 0, 0]
+    first = sums[..., 0, 1:]
+    second = sums[..., 1:, 1:]
     offset = first / jnp.where(count > 0, count, 1.0)[..., None]
     scatter = second - count[..., None, None] * outer(offset)
     return Moments(count, centre + offset, jnp.maximum(scatter, 0.0) if rows.shape[-1] == 1 else scatter)

@@ -57,7 +57,8 @@ def student_tally(
     observed: Rows,
 ) -> Tally:
     """Makes the tally, with the groups uncoupled. `factor` has the roots of each `S`, and last the prior's."""
-    rows, width = _rows(blocks, observed), base.width
+    rows = _rows(blocks, observed)
+    width = base.width
     most_missing = 0 if rows.gaps is None else rows.gaps.shape[1]
     kappa, df, loc = (jnp.asarray(x)[..., None] for x in (base.kappa, base.df, base.loc))
     mean = base.loc + (moments.count / (base.kappa + moments.count))[..., None] * (moments.mean - base.loc)
@@ -69,7 +70,8 @@ def student_tally(
     )
     prior = _Clusters(jnp.zeros_like(kappa), log_det[..., -1:], loc - centre, precision[..., -1:])
     # The density's constant factor, by the number of missing entries, the block and the cluster's size.
-    size, seen = jnp.arange(len(blocks) + 1.0), (width - jnp.arange(most_missing + 1.0))[:, None, None]
+    size = jnp.arange(len(blocks) + 1.0)
+    seen = (width - jnp.arange(most_missing + 1.0))[:, None, None]
     constants = log_gamma_ratio(0.5 * (df + size + 1 - width)[:, None], 0.5 * seen)
     constants -= 0.5 * seen * (jnp.log1p(1 / (kappa + size))[:, None] + math.log(math.pi))
 
@@ -77,7 +79,8 @@ def student_tally(
         return jax.tree.map(lambda x: x[0] if len(x) == 1 else entry_at(x, row.group), tree)
 
     def move(carried: _Clusters, change: Float[Array, " atoms"], row: _Row) -> _Clusters:
-        old, change = of_group(carried, row), change * row.seen
+        old = of_group(carried, row)
+        change = change * row.seen
         residual = jnp.where(change[:, None] != 0, (row.value - of_group(centre, row)) - old.offset, 0.0)
         pull, form = _pull(old.precision, residual)
         before = of_group(kappa, row) + old.count
@@ -101,8 +104,10 @@ def student_tally(
 
     def predict(carried: _Clusters, row: _Row, uniforms: Array, keep: Bool[Array, " #atoms"]) -> Prediction:
         count, log_det, offset, precision = of_group(carried, row)
-        origin, free = of_group(centre, row), of_group(df, row) + count
-        residual, least = (row.value - origin) - offset, 1 + 1 / (of_group(kappa, row) + count)
+        origin = of_group(centre, row)
+        free = of_group(df, row) + count
+        residual = (row.value - origin) - offset
+        least = 1 + 1 / (of_group(kappa, row) + count)
 
         def log_density(num_gaps: Array | int, log_det: Array, form: Array) -> Float[Array, " atoms"]:
             table = entry_at(of_group(constants, row), jnp.asarray(num_gaps))
@@ -134,7 +139,8 @@ def student_tally(
 
 
 def _rows(blocks: Float[Array, "rows blocks width"], observed: Rows) -> _Row:
-    seen, width = ~jnp.isnan(blocks).any(-1, keepdims=True), blocks.shape[-1]
+    seen = ~jnp.isnan(blocks).any(-1, keepdims=True)
+    width = blocks.shape[-1]
     rows = _Row(observed.group.astype(jnp.uint32), jnp.where(seen, blocks, 0.0)[..., None], seen)
     if width == 1 or observed.most_missing == 0:
         return rows
@@ -170,7 +176,8 @@ class _GapLaw(NamedTuple):
 
 
 def _integrate_gaps(precision: Float[Array, "width width atoms"], pull: Array, form: Array, row: _Row) -> _GapLaw:
-    gaps, num_gaps = jnp.asarray(row.gaps), jnp.asarray(row.num_gaps)
+    gaps = jnp.asarray(row.gaps)
+    num_gaps = jnp.asarray(row.num_gaps)
 
     def eliminate(step: Array, law: _GapLaw) -> _GapLaw:
         gap = entry_at(gaps, step)
@@ -197,11 +204,13 @@ def _draw_gaps(
 
     Each is Student's given those before it, and is drawn by Bailey's (1994) polar method, which rejects nothing.
     """
-    gaps, num_gaps = jnp.asarray(row.gaps), jnp.asarray(row.num_gaps)
+    gaps = jnp.asarray(row.gaps)
+    num_gaps = jnp.asarray(row.num_gaps)
     index = jnp.arange(law.columns.shape[1], dtype=jnp.uint32)
 
     def draw(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (change, form), step = carry, num_gaps - 1 - done
+        change, form = carry
+        step = num_gaps - 1 - done
         gap, column, shift = (entry_at(x, step) for x in (gaps, law.columns, law.shifts))
         radial, angular = (entry_at(uniforms, 2 * step + i) for i in (0, 1))
         radius = jnp.sqrt((least + form) * jnp.expm1(-2 * jnp.log(radial) / (df - step)))

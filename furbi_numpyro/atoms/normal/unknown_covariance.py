@@ -36,9 +36,6 @@ MOST_TALLIED_GROUPS = 4
 MOST_COLLAPSED_ROWS = 2048
 # On tables of four and five columns a launch bought nothing, and on one of eleven no large split was found without it.
 FEWEST_LAUNCHED_COLUMNS = 6
-# Clusters with widths of their own overlap, most of all in few columns, and their sizes drift the slower the more rows
-# there are. The passes that balance that against the rest of a sweep's cost grow as the root of the rows.
-PASSES_PER_ROOT, MOST_PASSES, MOST_REPEATED_ROWS = 0.2, 16, 20_000
 
 
 class NormalInverseWishartAtoms(LocationScaleAtoms):
@@ -56,19 +53,21 @@ class UnknownCovariance(NormalConjugate):
         self.blocks = rows.obs.reshape(len(rows.obs), *base.loc.shape[1:])
         self._coupled = len(base.loc) > 1
         self._incomplete = base.width > 1 and rows.most_missing != 0
-        self.has_tally, self.tally_is_exact = len(base.loc) <= MOST_TALLIED_GROUPS, not self._coupled
-        self.needs_splits, self.needs_launch = base.loc[0].size > 1, base.width >= FEWEST_LAUNCHED_COLUMNS
-        wanted = min(PASSES_PER_ROOT * len(rows.obs) ** 0.5, MOST_PASSES) * min(2 / base.loc[0].size, 1)
-        self.passes = int(max(wanted, 1)) if len(rows.obs) <= MOST_REPEATED_ROWS else 1
+        self.has_tally = len(base.loc) <= MOST_TALLIED_GROUPS
+        self.tally_is_exact = not self._coupled
+        self.needs_splits = base.loc[0].size > 1
+        self.needs_launch = base.width >= FEWEST_LAUNCHED_COLUMNS
+        # Clusters with widths of their own overlap, most of all in few columns.
+        self.overlap = min(2 / base.loc[0].size, 1)
 
     def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:
         if not self._incomplete:
             return None
-        width, obs, atoms = self.base.width, self.rows.obs, atoms.reshape(-1, *atoms.shape[2:])
-        component, precisions = (
-            labels * len(self.base.loc) + self.rows.group * self._coupled,
-            precision_of(atoms[..., 1:]),
-        )
+        width = self.base.width
+        obs = self.rows.obs
+        atoms = atoms.reshape(-1, *atoms.shape[2:])
+        component = labels * len(self.base.loc) + self.rows.group * self._coupled
+        precisions = precision_of(atoms[..., 1:])
 
         def of_chunk(chunk: tuple[Array, Array, Array]) -> Array:
             obs, component, normal = chunk
@@ -82,20 +81,25 @@ class UnknownCovariance(NormalConjugate):
         self, stream: RandomStream, labels: Array, centres: Atoms, observed: Rows, column: Array
     ) -> Array:
         """Only the rows that have the column bear on its regression on the others, so they alone give that."""
-        obs, chosen = self.rows.obs, jnp.arange(self.base.width) == column
+        obs = self.rows.obs
+        chosen = jnp.arange(self.base.width) == column
         lacking = (jnp.isnan(observed.obs) & chosen).any(1)
         moments = self.summarize(jnp.where(lacking, len(centres), labels), centres)
-        count, (df, factor) = moments.count[:, 0], self._posterior(moments)
-        kappa, factor = self.base.kappa[0] + count, factor[:, 0, 0]
+        count = moments.count[:, 0]
+        df, factor = self._posterior(moments)
+        kappa = self.base.kappa[0] + count
+        factor = factor[:, 0, 0]
         mean = self.base.loc[0] + count / kappa * jnp.where(count > 0, moments.mean[:, 0, 0] - self.base.loc[0], 0.0)
         # A Wishart precision is `inv(factor).T @ W @ inv(factor)` for a standard `W`, and one of its columns is enough.
         axis = linalg.solve_lower(factor, chosen[:, None].astype(obs.dtype))[..., 0]
         length = jnp.linalg.norm(axis, axis=1, keepdims=True)
-        unit, normal = axis / length, stream.normal(axis.shape)
+        unit = axis / length
+        normal = stream.normal(axis.shape)
         root = jnp.sqrt(2 * jnp.exp(stream.log_gamma(0.5 * df[:, 0])))
         image = root * unit + normal - unit * (unit * normal).sum(1, keepdims=True)
         # These are that column over its diagonal entry, and that entry's reciprocal root.
-        slopes, deviation = linalg.solve_upper(factor, image[..., None])[..., 0] / (root * length), 1 / (root * length)
+        slopes = linalg.solve_upper(factor, image[..., None])[..., 0] / (root * length)
+        deviation = 1 / (root * length)
         intercept = (mean * chosen).sum(1, keepdims=True) + deviation * stream.normal(count.shape) / jnp.sqrt(kappa)
         explained = jnp.where(chosen, 0.0, slopes[labels] * (obs - mean[labels])).sum(1, keepdims=True)
         drawn = intercept[labels] - explained + deviation[labels] * stream.normal((len(obs), 1))
@@ -123,7 +127,8 @@ class UnknownCovariance(NormalConjugate):
         return self._log_coupling(clusters).sum(-1)
 
     def log_evidence(self, clusters: Clusters) -> Array:
-        base, count = self.base, clusters.statistics.count
+        base = self.base
+        count = clusters.statistics.count
         normalizers = log_normalizer(*self._posterior(clusters.statistics.and_empty()))
         apart = (normalizers[:-1] - normalizers[-1] - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
@@ -139,7 +144,8 @@ class UnknownCovariance(NormalConjugate):
     def update_uncollapsed(
         self, stream: RandomStream, clusters: Clusters
     ) -> tuple[ScaleTril, Bool[Array, "atoms blocks"] | None]:
-        proposal, occupied = self._draw_scale_tril(stream, clusters.statistics), clusters.statistics.count > 0
+        proposal = self._draw_scale_tril(stream, clusters.statistics)
+        occupied = clusters.statistics.count > 0
         if not self._coupled:
             return proposal, None
         current = select(occupied, clusters.uncollapsed, proposal)
@@ -153,7 +159,8 @@ class UnknownCovariance(NormalConjugate):
         return jnp.where(accepted[:, None, :, None, None], proposal, current), accepted
 
     def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
-        base, (moments, scale_tril) = self.base, clusters
+        base = self.base
+        moments, scale_tril = clusters
         precision, gap = self._measurement(moments, scale_tril)
         free, normal = stream.normal((2, *gap.shape))
         prior_draw = base.coupling.correlate(free.mT, completed=False).mT
@@ -206,7 +213,8 @@ class UnknownCovariance(NormalConjugate):
 
     def _posterior(self, moments: Moments) -> tuple[Array, ScaleTril]:
         """Returns the degrees of freedom and the factor of the scale of each group's own posterior."""
-        base, count = self.base, moments.count
+        base = self.base
+        count = moments.count
         gap = jnp.where(count[..., None] > 0, moments.mean - base.loc, 0.0)
         shrinkage = (count * base.kappa / (count + base.kappa))[..., None, None]
         scale = base.scale + moments.scatter + shrinkage * outer(gap)

@@ -20,11 +20,13 @@ def quasi_random_roots(
     df: Float[np.ndarray, "2"], scale: Float[np.ndarray, "2 n n"], row: int
 ) -> Float[np.ndarray, "2 points row+1"]:
     """Draws one row, up to the diagonal, of the factors of two independent matrices."""
-    size, below = row + 1, np.tril_indices(row + 1, -1)
+    size = row + 1
+    below = np.tril_indices(row + 1, -1)
     points = sobol(size * (size + 1), cost=max(512, size**2))
     roots = []
     for side in range(2):
-        own, bartlett = points[:, side::2], np.zeros((len(points), size, size))
+        own = points[:, side::2]
+        bartlett = np.zeros((len(points), size, size))
         log_gammas = log_gamma_quantiles(0.5 * (df[side] - scale.shape[-1] + 1 + np.arange(size)), own[:, :size])
         # A vague prior's variance would overflow; at this bound the mean is already outside every finite interval.
         bartlett[:, range(size), range(size)] = np.sqrt(2) * np.exp(0.5 * np.maximum(log_gammas, -200.0))

@@ -1,5 +1,5 @@
-"""The Gibbs samplers. `conditional.py` and `marginal.py` each list the updates of a sweep.
+"""The Gibbs samplers. `step.py` lists the updates of a step, and `conditional.py` and `marginal.py` those of a sweep.
 
-`sweep.py` states the law that they leave invariant, and how to add one; `relink.py` is the hyper-tie move.
-`step.py` runs such a sweep for every FuRBI site, after `parameters.py` has updated the model's own sites.
+A *step* updates the model's own sites, and then makes a *sweep* of each FuRBI site. `step_state.py` and `sweep.py`
+state the laws that their updates leave invariant, and how to add one. `effort.py` decides how often each move is made.
 """

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics
 from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, of_groups, of_rows
+from furbi_numpyro.infer.gibbs import effort
 from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_conjugate, divide_given_atoms
 from furbi_numpyro.infer.gibbs.state import Partition, SiteState
 from furbi_numpyro.internals.xla import materialize
@@ -25,18 +26,9 @@ from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Counts
 
 RowLogProb = Callable[[Float[Array, "rows *atom"]], Float[Array, " rows"]]
-# Every row's log likelihood under every atom.
+# This holds every row's log likelihood under every atom.
 Known = Float[Array, "atoms rows"]
 Accepted = Bool[Array, "atoms steps"]
-
-# Along how many lines a sweep moves each atom that is not conjugate. Every line costs a few passes over the rows.
-LINES_PER_SWEEP = 12
-# With few rows the rest of a sweep costs far more than a draw of the weights and the labels. So a sweep makes this
-# many, or a quarter as many that draw conjugate atoms too.
-FEW_ROWS, PASSES_OF_FEW_ROWS = 500, 8
-# A regression's sweep also pays for its coefficients. So overlapping clusters of residuals get so many times the
-# passes, up to a limit, and an attempt at a split for every so many of those.
-RESIDUAL_EFFORT, MOST_RESIDUAL_PASSES, PASSES_PER_SPLIT = 3, 24, 12
 
 
 class AtomModel:
@@ -46,17 +38,18 @@ class AtomModel:
     group: Int[Array, " rows"]
     # Whether rows may change their atoms; not where the data fix which rows of a group go together.
     relabels: bool = True
-    # The conjugate pair, if it has a tally with which to split clusters row by row, and if that can also seat the rows.
+    # The conjugate pair, if it has a tally with which to split clusters row by row.
     tallied: Conjugate | None = None
+    # The same pair, if its tally is exact, so that it can also seat the rows.
     collapsed: Conjugate | None = None
     # The rows as observed, with which such a pair makes its tally.
     rows: Rows
     # Whether the pair's own rows are those with their missing entries filled in.
     fills: bool = False
-    # Split-merge attempts for each sweep.
-    split_rate: float = 1.0
-    # How often a sweep of a conditional sampler draws the atoms, the weights and the labels.
-    passes: int = 1
+    # Whether new clusters depend on splits, as `Conjugate.needs_splits` says.
+    needs_splits: bool = False
+    # How far clusters tend to overlap, as `Conjugate.overlap` says.
+    overlap: float = 0.0
     # Whether an update draws the atoms from their conditional law, which is cheap enough for every pass.
     draws_exactly: bool = False
 
@@ -112,16 +105,15 @@ class AtomModel:
         return self.base.project(atoms)
 
 
-def atom_model(
-    site: Site, most_missing: int | None = None, filled: Obs | None = None, *, residuals: bool = False
-) -> AtomModel:
+def atom_model(site: Site, most_missing: int | None = None, filled: Obs | None = None) -> AtomModel:
     """Chooses the model of a site. A random effect's has no likelihood, since the rest of the user's model is that."""
     group = jnp.asarray(site.group)
     if not site.has_likelihood:
-        return (ObservedAtoms if site.pins_atoms else NonConjugateAtoms)(site.base, group, None)
+        kind = ObservedAtoms if site.pins_atoms else NonConjugateAtoms
+        return kind(site.base, group, None)
     rows = site.rows(most_missing)
     pair = site.base.conjugate(rows if filled is None else rows.completed(filled))
-    return NonConjugateAtoms(site.base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows, residuals)
+    return NonConjugateAtoms(site.base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows)
 
 
 class ConjugateAtoms(AtomModel):
@@ -130,21 +122,20 @@ class ConjugateAtoms(AtomModel):
     Args:
         pair: The conjugate pair, whose rows have their missing entries filled in if it asked for that.
         rows: The rows as observed, so that the labels are drawn with those entries integrated out.
-        residuals: Whether the rows depend on the model's parameters.
     """
 
     draws_exactly = True
 
-    def __init__(self, pair: Conjugate, rows: Rows, residuals: bool) -> None:
-        self.base, self.pair, self.rows, self.group = pair.base, pair, rows, rows.group
-        self.tallied, self.fills = pair if pair.has_tally else None, pair.rows is not rows
+    def __init__(self, pair: Conjugate, rows: Rows) -> None:
+        self.base = pair.base
+        self.pair = pair
+        self.rows = rows
+        self.group = rows.group
+        self.tallied = pair if pair.has_tally else None
+        self.fills = pair.rows is not rows
         self.collapsed = self.tallied if pair.tally_is_exact else None
-        # An attempt costs several passes over the rows, and is rarely needed where single rows open clusters.
-        self.split_rate = 2.0 if pair.needs_splits else 0.25
-        self.passes = 1 if self.fills else max(pair.passes, PASSES_OF_FEW_ROWS // 4 * (rows.obs.size <= FEW_ROWS))
-        if residuals and pair.passes > 1 and not self.fills:
-            self.passes = min(RESIDUAL_EFFORT * pair.passes, MOST_RESIDUAL_PASSES)
-            self.split_rate = max(self.split_rate, self.passes / PASSES_PER_SPLIT)
+        self.needs_splits = pair.needs_splits
+        self.overlap = pair.overlap
 
     def fill(self, stream: RandomStream, state: SiteState) -> Obs | None:
         # The pair's own rows may have been filled in already.
@@ -154,9 +145,9 @@ class ConjugateAtoms(AtomModel):
         return self.pair.summarize(state.labels, state.atoms)
 
     def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Clusters:
-        return Clusters(
-            self.summarize(state) if statistics is None else statistics, self.pair.uncollapsed_part(state.atoms)
-        )
+        if statistics is None:
+            statistics = self.summarize(state)
+        return Clusters(statistics, self.pair.uncollapsed_part(state.atoms))
 
     def log_terms(self, clusters: Clusters, labels: Array, counts: Counts) -> Terms:
         return self.pair.log_terms(clusters)
@@ -189,8 +180,9 @@ class NonConjugateAtoms(AtomModel):
     """
 
     def __init__(self, base: AtomLaw, group: Int[Array, " rows"], log_prob: RowLogProb | None) -> None:
-        self.base, self.group, self.log_prob = base, group, log_prob
-        self.passes = PASSES_OF_FEW_ROWS if self.relabels and len(group) <= FEW_ROWS else 1
+        self.base = base
+        self.group = group
+        self.log_prob = log_prob
 
     def clusters(self, state: SiteState, statistics: Statistics | None = None) -> Atoms:
         return state.atoms
@@ -277,7 +269,8 @@ class ObservedAtoms(NonConjugateAtoms):
     relabels = False
 
     def update(self, stream: RandomStream, partition: Partition) -> tuple[Atoms, Accepted | None]:
-        (_, counts, _, atoms), moved = partition, None
+        _, counts, _, atoms = partition
+        moved = None
         if self.base.shape[0] > 1:
             latent = (counts == 0).reshape(*counts.shape, *[1] * (atoms.ndim - 2))
             first, second = self.base.draw(stream, (2, 1))
@@ -309,8 +302,8 @@ def _slice_along(
     gain: Callable[[Terms, Terms], Float[Array, " atoms"]],
 ) -> tuple[Float[Array, "atoms *free"], Accepted]:
     """Takes slice steps (Neal 2003) for all the active atoms at once, along some of the lines in turn."""
-    if len(directions) > LINES_PER_SWEEP:
-        directions = directions[ranks(stream.uniform(directions.shape[:1]))[:LINES_PER_SWEEP]]
+    if len(directions) > effort.LINES_PER_SWEEP:
+        directions = directions[ranks(stream.uniform(directions.shape[:1]))[: effort.LINES_PER_SWEEP]]
 
     def along(points: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
         seed, direction = line

@@ -19,8 +19,7 @@ from jaxtyping import Array, Float
 
 from furbi_numpyro.atoms.normal.unknown_covariance import UnknownCovariance
 from furbi_numpyro.infer.gibbs.atom_updates import ConjugateAtoms, atom_model
-from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint
-from furbi_numpyro.infer.model.call import Values
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.model.structure import CENTRES_START
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.slices import WIDE, slice_step
@@ -39,7 +38,7 @@ class LearnedCentres(NamedTuple):
 
     Attributes:
         start: Where the chains start the centres. It has no part in the posterior.
-        scale: That of the prior of the centres' standard deviation.
+        scale: The scale of the half-normal prior of the centres' standard deviation.
     """
 
     start: Float[Array | np.ndarray, "groups columns"]
@@ -52,15 +51,18 @@ class LearnedCentres(NamedTuple):
         return jnp.asarray(numpyro.sample("centres", law, infer={CENTRES_START: self.start}))
 
 
-def update_centres(stream: RandomStream, joint: LogJoint, data: Data, values: Values, held: Held) -> Values:
+def update_centres(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
     """Draws the centres, and then `between` in both forms."""
-    between_name, centres_name = joint.structure.centres
-    execution = joint.execute(data, values, held)
+    if not model.joint.structure.centres:
+        return state
+    between_name, centres_name = model.joint.structure.centres
+    values = state.values
+    execution = model.execute(state)
     (site,) = execution.sites.values()
-    state, filled, statistics = held[site.name]
-    model = atom_model(site, None, filled)
-    assert isinstance(model, ConjugateAtoms) and isinstance(model.pair, UnknownCovariance)
-    curvature, gradient = model.pair.evidence_in_loc(stream, model.clusters(state, statistics))
+    held = state.held[site.name]
+    atoms = atom_model(site, None, held.filled)
+    assert isinstance(atoms, ConjugateAtoms) and isinstance(atoms.pair, UnknownCovariance)
+    curvature, gradient = atoms.pair.evidence_in_loc(stream, atoms.clusters(held.state, held.statistics))
     scale = execution.trace[between_name]["fn"].base_dist.scale
 
     between = values[between_name]
@@ -76,7 +78,8 @@ def update_centres(stream: RandomStream, joint: LogJoint, data: Data, values: Va
     # The prior is the fold of a normal one. So a negative draw stands for its size, with the scores' signs changed.
     signed = between + scale * _change_given_scores(stream, curvature, gradient, scores * scale, between / scale)
     centres = (scores * signed).reshape(values[centres_name].shape)
-    return values | {between_name: jnp.maximum(jnp.abs(signed), 1e-12 * scale), centres_name: centres}
+    between = jnp.maximum(jnp.abs(signed), 1e-12 * scale)
+    return state._replace(values=values | {between_name: between, centres_name: centres})
 
 
 def _change_of_scores(

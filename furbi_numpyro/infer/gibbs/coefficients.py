@@ -21,11 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpyro.distributions.transforms import Transform, biject_to
 
-from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms
+from furbi_numpyro.infer.gibbs.log_joint import Held, LogJoint, collapsed_terms
 from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_moves
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics import linalg
@@ -59,9 +60,9 @@ def coefficients_of(joint: LogJoint) -> tuple[str, ...]:
     """Names the sites that this move updates; none if they are too many, or if one number is all that would move."""
     chosen = tuple(name for name in joint.structure.continuous if name in joint.behind_rows)
     size = sum(math.prod(joint.structure.continuous[name]) for name in chosen)
-    return (
-        chosen if (1 if any(map(joint.moves_atoms, joint.structure.sites)) else 2) <= size <= MOST_COEFFICIENTS else ()
-    )
+    has_level = any(map(joint.moves_atoms, joint.structure.sites))
+    fewest = 1 if has_level else 2
+    return chosen if fewest <= size <= MOST_COEFFICIENTS else ()
 
 
 def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Directions | None:
@@ -72,21 +73,27 @@ def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Dir
     return Directions(point, 0.01 * jnp.eye(len(point)), 0.1 * jnp.eye(len(point)), jnp.ones_like(point))
 
 
-def update_coefficients(
-    stream: RandomStream, joint: LogJoint, data: Data, values: Values, held: Held, directions: Directions, clock: Clock
-) -> tuple[Values, Held, Directions, Int[Array, "2"]]:
-    """Takes one slice step along each line, and returns the count of those that moved beside the new state."""
-    execution = joint.execute(data, values, held)
-    (free, levels), transforms = _position(joint, execution, held), _transforms(joint, execution)
+def update_coefficients(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
+    """Takes one slice step along each line, and in the warm-up learns better lines."""
+    if (directions := state.directions) is None:
+        return state
+    joint = model.joint
+    clock = model.clock
+    execution = model.execute(state)
+    free, levels = _position(joint, execution, state.held)
+    transforms = _transforms(joint, execution)
     start, unravel = ravel_pytree((free, levels))
     affected = free.keys() | (transforms.keys() & joint.effects)
 
     def at(point: Float[Array, " entries"]) -> tuple[Execution, Held, Terms]:
-        (free, new_levels), moved, jacobians = unravel(point), dict(held), {}
+        new_free, new_levels = unravel(point)
+        moved = dict(state.held)
+        jacobians = {}
         for name, transform in transforms.items():
-            state, jacobians[f"{name} (level)"] = _shifted(held[name].state, transform, new_levels[name] - levels[name])
-            moved[name] = held[name]._replace(state=state)
-        return joint.execute(data, values, moved, free), moved, jacobians
+            shift = new_levels[name] - levels[name]
+            shifted, jacobians[f"{name} (level)"] = _shifted(moved[name].state, transform, shift)
+            moved[name] = moved[name]._replace(state=shifted)
+        return joint.execute(model.data, state.values, moved, new_free), moved, jacobians
 
     @jax.jit
     def log_terms(point: Float[Array, " entries"]) -> Terms:
@@ -102,12 +109,14 @@ def update_coefficients(
         return lax.cond(is_due, lambda: _measured(adapted, log_terms, point), lambda: adapted)
 
     directions = lax.cond(clock.warming_up, learn, lambda old: old, directions)
-    return execution.values, held, directions, count_moves(steps != 0)
+    moves = state.moves | {"coefficients": count_moves(steps != 0)}
+    return state._replace(values=execution.values, held=held, directions=directions, moves=moves)
 
 
 def _adapted(old: Directions, point: Array, steps: Array, clock: Clock) -> Directions:
     # The weight of the start's wide swings falls as the fifth power of the time, and some fifth of all draws count.
-    rate, gap = 5 / (clock.iteration + 10.0 * len(point)), point - old.mean
+    rate = 5 / (clock.iteration + 10.0 * len(point))
+    gap = point - old.mean
     covariance = (1 - rate) * (old.covariance + rate * gap[:, None] * gap)
     lines = jnp.where(clock.greedy_phase, old.lines, linalg.cholesky(covariance * (1 + 1e-5 * jnp.eye(len(point)))).T)
     # A slice step serves best when it is about a seventh of its width.
@@ -122,7 +131,8 @@ def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array
     The covariance shows a ridge only once the chain has travelled along it, which these lines let it do. They hold for
     one partition and one value of the other sites, so the covariance serves better afterwards.
     """
-    basis, (first, second) = 0.5 * old.stretch[:, None] * old.lines, np.triu_indices(len(point))
+    basis = 0.5 * old.stretch[:, None] * old.lines
+    first, second = np.triu_indices(len(point))
     pairs = 0.5 * jnp.stack([basis[first] + basis[second], basis[first] - basis[second]], 1)
 
     def gain(pair: Float[Array, "2 entries"]) -> Float[Array, ""]:
@@ -156,7 +166,8 @@ def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values
     }
     levels = {}
     for name, transform in _transforms(joint, execution).items():
-        counts, atoms = held[name].state.counts, held[name].state.atoms
+        counts = held[name].state.counts
+        atoms = held[name].state.atoms
         occupied = counts.sum(1) > 0
         # A group with no rows weighs the occupied atoms alike.
         weights = (counts + 1e-3 * occupied[:, None]).reshape(*counts.shape, *[1] * (atoms.ndim - 2))

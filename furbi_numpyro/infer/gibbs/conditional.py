@@ -45,56 +45,65 @@ def updates() -> tuple[Update, ...]:
 
 
 def draw_measure_and_labels(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
-    """Draws the atoms, the weights and the labels in turn, `model.atoms.passes` times over.
+    """Draws the atoms, the weights and the labels in turn, `model.effort.passes` times over.
 
     Given the labels, the shares of overlapping clusters move by only about one over the root of their rows. A pass
     costs far less than the rest of a sweep does, so such clusters get several.
     """
-    passes = model.atoms.passes
+    passes = model.effort.passes
     if passes > 1 and model.atoms.draws_exactly:
-        return _repeat(stream, passes, partial(_pass_with_new_atoms, model), state, None)[0]
+        return _repeat(stream, passes, partial(_pass_with_new_atoms, model), state, None)
     state = update_atoms(stream, model, state)
     if passes == 1:
-        return draw_labels(stream, model, draw_weights(stream, model, state))
+        state = draw_weights(stream, model, state)
+        return draw_labels(stream, model, state)
     assert state.atoms is not None
     known = model.atoms.log_likelihoods(state.atoms)
-    return _repeat(stream, passes, partial(_pass_with_same_atoms, model), state, known)[0]
+    return _repeat(stream, passes, partial(_pass_with_same_atoms, model), state, known)
 
 
 def _pass_with_new_atoms(
     model: SiteModel, stream: RandomStream, state: SweepState, _: None, is_last: Bool[Array, ""]
 ) -> tuple[SweepState, None]:
-    state = draw_labels(stream, model, draw_weights(stream, model, update_atoms(stream, model, state)), None, is_last)
+    """Draws conjugate atoms afresh, and ends with the statistics of the new clusters, for the next pass."""
+    state = update_atoms(stream, model, state)
+    state = draw_weights(stream, model, state)
+    state = draw_labels(stream, model, state, None, is_last)
     assert state.atoms is not None
-    clusters = model.atoms.clusters(SiteState(*state.partition[:2], state.atoms, state.partition.latent))
-    return state._replace(partition=state.partition._replace(clusters=clusters)), None
+    partition = state.partition
+    clusters = model.atoms.clusters(SiteState(partition.labels, partition.counts, state.atoms, partition.latent))
+    return state._replace(partition=partition._replace(clusters=clusters)), None
 
 
 def _pass_with_same_atoms(
     model: SiteModel, stream: RandomStream, state: SweepState, known: Known, is_last: Bool[Array, ""]
 ) -> tuple[SweepState, Known]:
-    """Atoms that are costly to update stay as they are, and so do their likelihoods.
+    """Leaves atoms that are costly to update as they are, and so their likelihoods too.
 
     After a draw of the labels an empty slot's place says something of its atom: one that rows have just left is near
     them. So the empty atoms are shuffled among their slots before the weights are dealt to those again.
     """
     assert state.atoms is not None
     order = stream.shuffle(state.partition.counts.sum(1) == 0)
-    state, known = draw_weights(stream, model, state._replace(atoms=state.atoms[order])), known[order]
+    state = draw_weights(stream, model, state._replace(atoms=state.atoms[order]))
+    known = known[order]
     return draw_labels(stream, model, state, known, is_last), known
 
 
 def _repeat(
     stream: RandomStream, times: int, one_pass: Callable[..., tuple], state: SweepState, known: Known | None
-) -> tuple:
+) -> SweepState:
     """Loops over a pass, which is traced once. What it adds to the state starts as zeros, and is never read as such."""
-    seeds, traced = stream.seeds(times), jax.jit(lambda seed, *carry: one_pass(RandomStream(seed, block=256), *carry))
-    blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(seeds[0], state, known, jnp.array(True))[0])
+    seeds = stream.seeds(times)
+    traced = jax.jit(lambda seed, *carry: one_pass(RandomStream(seed, block=256), *carry))
+    shapes, _ = traced.eval_shape(seeds[0], state, known, jnp.array(True))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
 
-    def again(index: Array, carry: tuple) -> tuple:
+    def again(index: Array, carry: tuple[SweepState, Known | None]) -> tuple[SweepState, Known | None]:
         last, known = carry
         atoms = None if state.atoms is None else last.atoms
         return traced(seeds[index], state._replace(partition=last.partition, atoms=atoms), known, index == times - 1)
 
     start = blank._replace(partition=state.partition, atoms=blank.atoms if state.atoms is None else state.atoms)
-    return lax.fori_loop(0, times, again, (start, known))
+    end, _ = lax.fori_loop(0, times, again, (start, known))
+    return end

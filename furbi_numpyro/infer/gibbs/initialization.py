@@ -20,15 +20,21 @@ from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
 
-# The rank of a row's cluster. In the largest it is the share of that cluster's rows that are lower in the first column.
+# A row's place is the rank of its cluster by size. In the largest cluster it is a fraction: the share of that cluster's
+# rows that are lower in the first column.
 Place = Float[Array | np.ndarray, " rows"]
 Places = dict[str, Place]
 
-# Each chain draws its first number of clusters from this range, so that R-hat can tell if the start is remembered.
-# Surplus clusters merge sooner than missing ones open, so most chains start with more than most data have.
-FEWEST_CLUSTERS, MOST_CLUSTERS = 3, 12
-# With fewer rows the chain mends wrong hyper-ties itself, and with more groups a fit for each would take too long.
-FEWEST_RANKED_ROWS, MOST_RANKED_GROUPS, MOST_RANKED_CLUSTERS = 500, 8, 8
+# Each chain draws its first number of clusters, from this many up, so that R-hat can tell if the start is remembered.
+FEWEST_CLUSTERS = 3
+# It draws at most this many. That is more than most data have, since surplus clusters merge sooner than others open.
+MOST_CLUSTERS = 12
+# With fewer rows than this the chain mends wrong hyper-ties itself, and the groups' clusters are not ranked.
+FEWEST_RANKED_ROWS = 500
+# With more groups than this, a clustering of each would take too long.
+MOST_RANKED_GROUPS = 8
+# Such a clustering has at most this many clusters.
+MOST_RANKED_CLUSTERS = 8
 # Among more rows a surplus cluster outlasts the warm-up, so every chain starts from just the clusters that BIC finds.
 MOST_CUT_ROWS = 20_000
 
@@ -84,13 +90,16 @@ def ranked_places(info: ModelInfo) -> Places:
         suits = site.has_likelihood and len(site.group) >= (FEWEST_RANKED_ROWS if by_group else MOST_CUT_ROWS + 1)
         if not suits or is_traced(site.obs, site.group, site.observed):
             continue
-        points, group = np.asarray(site.obs, float).reshape(len(site.group), -1), np.asarray(site.group) * by_group
+        points = np.asarray(site.obs, float).reshape(len(site.group), -1)
+        group = np.asarray(site.group) * by_group
         seen = ~np.isnan(points).all(1) & (site.observed is None or np.asarray(site.observed))
         places[name] = place = np.zeros(len(group), jnp.result_type(float))
         for code in np.unique(group[seen]):
             rows = np.flatnonzero(seen & (group == code))
-            labels, first = ranked_clusters(rng, points[rows], 1.0, MOST_RANKED_CLUSTERS), points[rows, 0]
-            place[rows], largest = labels, np.flatnonzero(labels == 0)
+            labels = ranked_clusters(rng, points[rows], 1.0, MOST_RANKED_CLUSTERS)
+            first = points[rows, 0]
+            place[rows] = labels
+            largest = np.flatnonzero(labels == 0)
             place[rows[largest[np.argsort(first[largest])]]] = np.linspace(0, 0.999, len(largest))
     return places
 
@@ -99,7 +108,9 @@ def initial_state(
     stream: RandomStream, site: Site, num_atoms: int, num_clusters: int | None, place: Place | None = None
 ) -> SiteState:
     """Starts a FuRBI site from clusters found in its rows, or from the simplest partition if its law forbids those."""
-    law, group, num_groups = site.prior.weights, jnp.asarray(site.group), site.prior.num_groups
+    law = site.prior.weights
+    group = jnp.asarray(site.group)
+    num_groups = site.prior.num_groups
     if site.pins_atoms:
         labels, atoms = _observed_atoms(stream, site, num_atoms)
     else:
@@ -149,7 +160,9 @@ def _nearest_seed(
         distance = jnp.nansum((points - jnp.nan_to_num(read_row(chosen, points))) ** 2, 1)
         return select(distance < nearest, (jnp.full_like(labels, label), distance), carry)
 
-    return lax.fori_loop(0, size, add, (jnp.zeros(len(points), jnp.int32), jnp.full(len(points), 1e20)))[0]
+    start = jnp.zeros(len(points), jnp.int32), jnp.full(len(points), 1e20)
+    labels, _ = lax.fori_loop(0, size, add, start)
+    return labels
 
 
 def _observed_atoms(stream: RandomStream, site: Site, num_atoms: int) -> tuple[Int[Array, " rows"], Array]:

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from furbi_numpyro.atoms.likelihood import impossible_if_nan
 from furbi_numpyro.atoms.normal.intervals import moments_of_components
-from furbi_numpyro.infer.gibbs.state import SiteState
+from furbi_numpyro.infer.gibbs.state import SiteState, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.boxes import Bounds, draw_in_turn
@@ -30,8 +30,6 @@ from furbi_numpyro.numerics.passes import map_rows, take_by_group
 from furbi_numpyro.numerics.special import entry_at, inverse_permutation, ranks
 from furbi_numpyro.numerics.streams import RandomStream
 
-# Among many rows the move would be much of a sweep's cost. So it waits one more sweep for every so many, up to a limit.
-ROWS_PER_WAIT, LONGEST_WAIT = 2500, 7
 # In ordering the columns, an interval of more standard deviations than this counts as no wider.
 WIDEST = 3.0
 
@@ -40,8 +38,8 @@ class _Clusters(NamedTuple):
     """What a row chooses among.
 
     Attributes:
-        first_row: The index of each one's first row.
-        occupied: The slots, of which the first `num_considered` are to be considered.
+        first_row: The index of each cluster's first row.
+        occupied: The slots, with the occupied ones first. A row considers the first `num_considered` of them.
     """
 
     mean: Float[Array, "atoms columns #groups"]
@@ -65,24 +63,30 @@ class _Rows(NamedTuple):
 
 
 def relabel_within_intervals(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
-    """It must follow the draws of the atoms and the weights."""
+    """Moves the rows' labels together with their latent values, after the atoms and the weights have been drawn."""
     if model.bounds is None:
         return state
     assert state.atoms is not None and state.weights is not None
-    rows, atoms, (labels, counts, latent, _) = model.atoms.rows, model.atoms.project(state.atoms), state.partition
+    rows = model.atoms.rows
+    atoms = model.atoms.project(state.atoms)
+    labels, counts, latent, _ = state.partition
     log_jumps, _, _, held = state.weights
-    empty, index, missing = counts.sum(1) == 0, jnp.arange(len(labels)), jnp.isnan(rows.obs)
+    empty = counts.sum(1) == 0
+    index = jnp.arange(len(labels))
+    missing = jnp.isnan(rows.obs)
     first_row = jnp.full(len(counts), len(labels)).at[labels].min(index)
     movable = first_row[labels] < index
     if held is not None:
-        log_jumps, movable = jnp.where(held, -jnp.inf, log_jumps), movable & ~held[rows.group, labels]
+        log_jumps = jnp.where(held, -jnp.inf, log_jumps)
+        movable = movable & ~held[rows.group, labels]
 
     means, covariances = moments_of_components(rows.likelihood, atoms)
     order = _narrowest_columns_first(model.bounds, missing, jnp.sqrt(linalg.diagonal(covariances)).mean(0))
     moments = means[:, order], linalg.cholesky(covariances[:, order][:, :, order])
     mean, scale_tril = (jnp.moveaxis(x.reshape(len(atoms), -1, *x.shape[1:]), 1, -1) for x in moments)
-    is_due = model.clock.iteration % (1 + min(len(labels) // ROWS_PER_WAIT, LONGEST_WAIT)) == 0
-    occupied, num_considered = inverse_permutation(ranks(empty)), is_due * (~empty).sum()
+    is_due = model.clock.iteration % model.effort.interval_period == 0
+    occupied = inverse_permutation(ranks(empty))
+    num_considered = is_due * (~empty).sum()
     clusters = _Clusters(mean, scale_tril, log_jumps.T, first_row, occupied, num_considered)
 
     filled = model.atoms.fill(stream, SiteState(labels, counts, atoms, latent))
@@ -91,20 +95,28 @@ def relabel_within_intervals(stream: RandomStream, model: SiteModel, state: Swee
     given = _Rows(index, labels, rows.group, movable, values[:, order], bounds[:, order], stream.seeds(len(labels)))
     chosen = map_rows(partial(_choose, clusters), given, len(order) ** 2)
     values = jnp.where(missing, jnp.nan, chosen[:, 1 + inverse_permutation(order)])
-    return state.relabelled(chosen[:, 0].astype(labels.dtype), rows.group)._replace(latent_rows=values)
+    new_labels = chosen[:, 0].astype(labels.dtype)
+    moves = state.moves | {"interval_labels": count_moves(new_labels != labels, movable & is_due)}
+    return state.relabelled(new_labels, rows.group)._replace(latent_rows=values, moves=moves)
 
 
 def _choose(clusters: _Clusters, rows: _Rows) -> Float[Array, "rows 1+columns"]:
     """Returns each row's new label, followed by its values."""
-    seeds, present, (lower, upper) = RandomStream(rows.seed[0]).seeds(len(clusters.mean)), rows.values.T, rows.bounds.T
+    seeds = RandomStream(rows.seed[0]).seeds(len(clusters.mean))
+    present = rows.values.T
+    lower, upper = rows.bounds.T
+    by_atom = clusters.mean, clusters.scale_tril, clusters.log_jumps
 
     def consider(rank: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        atom, stream = entry_at(clusters.occupied, rank), RandomStream(entry_at(seeds, rank), block=0)
-        mean, scale_tril, log_jump = (take_by_group(entry_at(x, atom), rows.group) for x in clusters[:3])
-        kept, uniforms = jnp.where(rows.label == atom, present, jnp.nan), stream.uniform(present.shape)
+        atom = entry_at(clusters.occupied, rank)
+        stream = RandomStream(entry_at(seeds, rank), block=0)
+        mean, scale_tril, log_jump = (take_by_group(entry_at(x, atom), rows.group) for x in by_atom)
+        kept = jnp.where(rows.label == atom, present, jnp.nan)
+        uniforms = stream.uniform(present.shape)
         log_weight, values = draw_in_turn(mean, scale_tril, lower, upper, uniforms[:, None], kept)
         score = impossible_if_nan(log_jump + log_weight[0]) + stream.gumbel(rows.label.shape)
-        better = (score > best[0]) & (entry_at(clusters.first_row, atom) < rows.place) & rows.movable
+        best_score, _, _ = best
+        better = (score > best_score) & (entry_at(clusters.first_row, atom) < rows.place) & rows.movable
         return jax.tree.map(partial(jnp.where, better), (score, atom, values[:, 0]), best)
 
     start = jnp.full(len(rows.label), -jnp.inf), rows.label, present

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from furbi_numpyro.atoms.likelihood import Atoms
-from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, Known
+from furbi_numpyro.infer.gibbs.atom_updates import Known
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, normalize
 from furbi_numpyro.internals.xla import materialize, on_cpu
 from furbi_numpyro.numerics.control_flow import short_branch
@@ -15,11 +15,14 @@ from furbi_numpyro.numerics.special import inverse_permutation, look_up, ranks
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import truncation_error
 
-# The lighter atoms sit a draw out if together they expect fewer rows than this; or, in the passes before a
-# sweep's last, which serve the large clusters, less than this share of them.
-IDLE_ROWS, IDLE_SHARE = 0.25, 0.05
-# Finding them pays from so many rows, and leaves at least so many atoms.
-FEWEST_ROWS, FEWEST_HEAVY = 500, 16
+# The lighter atoms sit out a sweep's last pass if together they expect fewer rows than this.
+IDLE_ROWS = 0.25
+# They sit out the earlier passes, which serve the large clusters, if they expect less than this share of the rows.
+IDLE_SHARE = 0.05
+# Finding the lighter atoms pays from this many rows.
+FEWEST_ROWS = 500
+# At least this many atoms count as heavy.
+FEWEST_HEAVY = 16
 
 
 def draw_labels(
@@ -33,15 +36,18 @@ def draw_labels(
     if not model.atoms.relabels:
         return state
     assert state.weights is not None and state.atoms is not None
-    (log_jumps, lumped, _, held), (labels, counts, _, _), group = state.weights, state.partition, model.atoms.group
+    log_jumps, lumped, _, held = state.weights
+    labels, counts, _, _ = state.partition
+    group = model.atoms.group
     usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)
-    (log_weights, lumped_mass), bits = normalize(state.weights), stream.bits(labels.shape)
+    log_weights, lumped_mass = normalize(state.weights)
+    bits = stream.bits(labels.shape)
     is_large = len(labels) >= FEWEST_ROWS and 2 * len(counts) >= 3 * FEWEST_HEAVY
     # An accelerator evaluates the light atoms sooner than it finds them, and its vectorised chains take both branches.
     if model.atoms.draws_exactly and is_large and on_cpu():
         expected = (jnp.exp(log_weights) * counts.sum(0)[:, None]).sum(0)
         most_idle = jnp.where(is_last, IDLE_ROWS, IDLE_SHARE * len(labels))
-        drawn = _among_heavy_atoms(model.atoms, state.atoms, usable, bits, labels, expected, most_idle)
+        drawn = _among_heavy_atoms(model, state.atoms, usable, bits, labels, expected, most_idle)
     else:
         drawn = model.atoms.draw_labels(state.atoms, usable, bits, known)
     if held is not None:
@@ -55,7 +61,7 @@ def draw_labels(
 
 
 def _among_heavy_atoms(
-    model: AtomModel,
+    model: SiteModel,
     atoms: Atoms,
     log_weights: Float[Array, "atoms #groups"],
     bits: UInt32[Array, " rows"],
@@ -68,11 +74,12 @@ def _among_heavy_atoms(
     Rows then neither enter nor leave the lighter ones. Since the weights alone decide which those are, this is still a
     Gibbs step, on a part of the labels' values.
     """
-    rank, heavy = materialize(ranks(-expected)), max(len(atoms) // (32 if model.passes > 1 else 16) * 8, FEWEST_HEAVY)
+    rank = materialize(ranks(-expected))
+    heavy = max(len(atoms) // (32 if model.effort.passes > 1 else 16) * 8, FEWEST_HEAVY)
     order = materialize(inverse_permutation(rank))
 
     def among(size: int) -> Int[Array, " rows"]:
-        return model.draw_labels(atoms[order[:size]], log_weights[order[:size]], bits, None)
+        return model.atoms.draw_labels(atoms[order[:size]], log_weights[order[:size]], bits, None)
 
     idle = jnp.where(rank >= heavy, expected, 0.0).sum() < most_idle
     drawn = lax.cond(idle, partial(among, heavy), partial(among, len(atoms)))

@@ -31,7 +31,7 @@ class HeldSite(NamedTuple):
 
     Attributes:
         filled: The rows with their missing entries drawn, if the site's atom model asks for that.
-        statistics: Those of conjugate clusters, if their rows depend on no latent site.
+        statistics: The sufficient statistics of conjugate clusters, if their rows depend on no latent site.
     """
 
     state: SiteState
@@ -46,7 +46,8 @@ class LogJoint:
     """The density, with the weights, the empty atoms and conjugate atoms integrated out. The data stay arguments."""
 
     def __init__(self, info: ModelInfo, structure: Structure) -> None:
-        self.call, self.structure = info.call, structure
+        self.call = info.call
+        self.structure = structure
         effects = {name: site for name, site in info.centre.sites.items() if site.is_latent}
         self.effects = frozenset(effects)
         self._shapes = jax.eval_shape(
@@ -67,12 +68,12 @@ class LogJoint:
             state = states[name]
             filled = atom_model(site, self.structure.sites[name].most_missing).fill(stream, state)
             if site.bounds is not None:
-                rows, atoms = (
-                    site.rows() if filled is None else site.rows().completed(filled),
-                    site.base.project(state.atoms),
-                )
+                rows = site.rows() if filled is None else site.rows().completed(filled)
+                atoms = site.base.project(state.atoms)
                 latent = redraw_within(stream, rows, atoms, state.labels, as_floats(site.bounds))
-                site, state, filled = site.at(latent), state._replace(rows=latent), None if filled is None else latent
+                site = site.at(latent)
+                state = state._replace(rows=latent)
+                filled = None if filled is None else latent
             statistics = None if self.dependencies[f"{name} (rows)"] else atom_model(site, 0, filled).summarize(state)
             held[name] = HeldSite(state, filled, statistics)
         return held
@@ -89,7 +90,8 @@ class LogJoint:
         terms = execution.log_terms()
         for site in _with_latent_rows(execution, held).sites.values():
             if site.name != name:
-                log_prob, state = site.rows().log_prob if site.has_likelihood else None, held[site.name].state
+                log_prob = site.rows().log_prob if site.has_likelihood else None
+                state = held[site.name].state
                 terms |= _site_terms(site, NonConjugateAtoms(site.base, jnp.asarray(site.group), log_prob), state)
         return terms
 
@@ -100,15 +102,16 @@ class LogJoint:
 
         def everything(_furbi_data: Data, **inputs: Array) -> Terms:
             execution = self.call.execute(_furbi_data, lambda site: inputs[site.name], inputs)
-            terms = collapsed_terms(
-                execution, {name: HeldSite(self._blank(site)) for name, site in execution.sites.items()}
-            )
+            blank = {name: HeldSite(self._blank(site)) for name, site in execution.sites.items()}
+            terms = collapsed_terms(execution, blank)
             for name, site in execution.sites.items():
                 rows = site.obs, site.observed, site.rows().parameters_by_row if site.has_likelihood else None
                 terms[f"{name} (rows)"] = sum(map(jnp.sum, jax.tree.leaves(rows)), jnp.zeros(()))
-                terms |= {f"{name} (group)": jnp.asarray(site.group)}
-                terms |= {f"{name} (observed atoms)": terms[f"{name} (rows)"]} if site.pins_atoms else {}
-                terms |= {} if site.bounds is None else {f"{name} (intervals)": jnp.asarray(site.bounds)}
+                terms[f"{name} (group)"] = jnp.asarray(site.group)
+                if site.pins_atoms:
+                    terms[f"{name} (observed atoms)"] = terms[f"{name} (rows)"]
+                if site.bounds is not None:
+                    terms[f"{name} (intervals)"] = jnp.asarray(site.bounds)
             return terms
 
         def constrained(_furbi_data: Data, **inputs: Array) -> Values:
@@ -164,10 +167,10 @@ class LogJoint:
     def _blank(self, site: Site) -> SiteState:
         """Makes a state of the right shapes, whose values do not matter."""
         num_atoms = self.structure.sites[site.name].num_atoms
-        counts, labels = jnp.ones((num_atoms, site.prior.num_groups)), jnp.zeros(len(site.group), jnp.int32)
-        return SiteState(
-            labels, counts, jnp.ones((num_atoms, *site.base.shape)), site.prior.weights.initial_latent(counts)
-        )
+        counts = jnp.ones((num_atoms, site.prior.num_groups))
+        labels = jnp.zeros(len(site.group), jnp.int32)
+        atoms = jnp.ones((num_atoms, *site.base.shape))
+        return SiteState(labels, counts, atoms, site.prior.weights.initial_latent(counts))
 
 
 def effects_of(held: Held) -> LatentValues:

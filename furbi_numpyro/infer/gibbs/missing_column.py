@@ -10,11 +10,13 @@ from furbi_numpyro.numerics.streams import RandomStream
 
 
 def redraw_column(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
-    """Takes the columns in turn, one a sweep."""
+    """Redraws the missing entries of one column, which changes from sweep to sweep."""
     if model.atoms.collapsed is None or not model.atoms.fills:
         return state
-    (labels, _, _, clusters), pair = state.partition, model.atoms.collapsed.with_obs(state.filled)
-    centres, column = pair.estimate(clusters.statistics), model.clock.iteration % pair.rows.obs.shape[1]
+    labels, _, _, clusters = state.partition
+    pair = model.atoms.collapsed.with_obs(state.filled)
+    centres = pair.estimate(clusters.statistics)
+    column = model.clock.iteration % pair.rows.obs.shape[1]
     filled = pair.redraw_column(stream, labels, centres, model.atoms.rows, column)
     clusters = clusters._replace(statistics=pair.with_obs(filled).summarize(labels, centres))
     return state._replace(partition=state.partition._replace(clusters=clusters), filled=filled)

@@ -16,17 +16,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
 
-from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms
-from furbi_numpyro.infer.model.call import Execution, Values
+from furbi_numpyro.infer.gibbs.log_joint import Held, LogJoint, collapsed_terms
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
+from furbi_numpyro.infer.model.call import Execution
 from furbi_numpyro.numerics.slices import slice_along_lines
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.numerics.streams import RandomStream
 
-# A cluster is small if it has one row, or at most this share of them and at most so many.
-SMALL_SHARE, MOST_SMALL_ROWS = 0.2, 20
+# A small cluster has one row, or at most this share of them.
+SMALL_SHARE = 0.2
+# A small cluster also has at most this many rows.
+MOST_SMALL_ROWS = 20
 # Each number costs a few passes over the rows, so a base with more goes without this move.
 MOST_PARAMETERS = 4
-# In the unconstrained space; a scale's logarithm rarely has a deviation above one.
+# A slice has this width in the unconstrained space, where a scale rarely has a deviation above one.
 WIDTH = 2.0
 
 
@@ -37,23 +40,29 @@ def base_parameters(joint: LogJoint) -> list[str]:
     return list(shapes) if sum(map(math.prod, shapes.values())) <= MOST_PARAMETERS else []
 
 
-def update_noncentred(
-    stream: RandomStream, joint: LogJoint, data: Data, values: Values, held: Held
-) -> tuple[Values, Held]:
+def update_noncentred(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
     """Takes one slice step for each of the bases' parameters."""
-    before, names = joint.execute(data, values, held), base_parameters(joint)
-    start, unravel = ravel_pytree(
-        {name: biject_to(before.trace[name]["fn"].support).inv(values[name]) for name in names}
-    )
-    variates, small = {}, {}
+    joint = model.joint
+    if not (names := base_parameters(joint)):
+        return state
+    data = model.data
+    values = state.values
+    held = state.held
+    before = model.execute(state)
+    unconstrained = {name: biject_to(before.trace[name]["fn"].support).inv(values[name]) for name in names}
+    start, unravel = ravel_pytree(unconstrained)
+    variates = {}
+    small = {}
     for name in filter(joint.moves_atoms, joint.structure.sites):
-        state, size = held[name].state, held[name].state.counts.sum(1)
-        small[name] = (size > 0) & (size <= max(min(SMALL_SHARE * len(state.labels), MOST_SMALL_ROWS), 1))
-        variates[name] = before.sites[name].base.to_free(state.atoms)
+        site = held[name].state
+        size = site.counts.sum(1)
+        small[name] = (size > 0) & (size <= max(min(SMALL_SHARE * len(site.labels), MOST_SMALL_ROWS), 1))
+        variates[name] = before.sites[name].base.to_free(site.atoms)
     affected = set(names) | (small.keys() & joint.effects)
 
     def at(point: Float[Array, " entries"]) -> tuple[Execution, Held]:
-        sites, moved = joint.execute(data, values, held, unravel(point)).sites, dict(held)
+        sites = joint.execute(data, values, held, unravel(point)).sites
+        moved = dict(held)
         for name, free in variates.items():
             atoms = select(small[name], sites[name].base.from_free(free), held[name].state.atoms)
             moved[name] = held[name]._replace(state=held[name].state._replace(atoms=atoms))
@@ -67,8 +76,9 @@ def update_noncentred(
             terms[_of_atoms(name)] = jnp.where(small[name], of_variates, terms[_of_atoms(name)])
         return terms
 
-    execution, held = at(slice_along_lines(stream, log_terms, start, WIDTH * jnp.eye(len(start)))[0])
-    return execution.values, held
+    point, _ = slice_along_lines(stream, log_terms, start, WIDTH * jnp.eye(len(start)))
+    execution, moved = at(point)
+    return state._replace(values=execution.values, held=moved)
 
 
 def _of_atoms(name: str) -> str:

@@ -22,7 +22,8 @@ from jaxtyping import Array, Bool, Int
 
 from furbi_numpyro.atoms.base import Conjugate
 from furbi_numpyro.atoms.likelihood import Obs
-from furbi_numpyro.infer.gibbs.sequential import LAUNCH_SCANS, allocate, batch_size, random_order, suits_a_scan
+from furbi_numpyro.infer.gibbs import effort
+from furbi_numpyro.infer.gibbs.sequential import allocate, batch_size, random_order
 from furbi_numpyro.infer.gibbs.split_proposals import OUTSIDE, Pair, Proposal
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks, count_moves
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, metropolis
@@ -30,51 +31,69 @@ from furbi_numpyro.numerics.special import log_ratio_of_two, pick, select
 from furbi_numpyro.numerics.streams import RandomStream, Seed
 from furbi_numpyro.weights.law import Reallocation
 
-# A batch of row-by-row attempts is made in place of so many single ones.
-ATTEMPTS_PER_BATCH = 2
-# Where a pair needs it, the batch of one sweep in so many starts from a launch.
-LAUNCH_EVERY = 16
-# Latent values in wide intervals favour the present clusters, so such rows get this many times fewer attempts.
-INTERVAL_THRIFT = 2
-
-
-def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
-    """Makes `model.atoms.split_rate` attempts a sweep, or batches in their place if the rows can be scanned."""
-    if not model.atoms.relabels or len(state.partition.counts) == 1:
-        return state
-    rate, seed, pair = model.atoms.split_rate / _thrift(model), stream.seeds(), model.atoms.tallied
-    attempts, filled = _single_attempts, None
-    if pair is not None and suits_a_scan(len(state.partition.labels)):
-        attempts, rate = partial(_sequential_attempts, pair), rate / ATTEMPTS_PER_BATCH
-        filled = pair.with_obs(state.filled).rows.obs if model.atoms.fills else None
-    start = _Progress(state.partition, filled, jnp.zeros((2, 2), jnp.int32), seed)
-    run = partial(attempts, model, max(int(rate), 1))
-    end = run(start) if rate >= 1 else lax.cond(model.clock.iteration % round(1 / rate) == 0, run, lambda x: x, start)
-    moves = state.moves | {"split": end.counted[0], "merge": end.counted[1]}
-    return state._replace(partition=end.partition, filled=end.filled, moves=moves)
-
-
-def _thrift(model: SiteModel) -> int:
-    return 1 if model.bounds is None else INTERVAL_THRIFT
-
 
 class _Progress(NamedTuple):
-    """The state after some attempts, their counts as splits and as merges, and the seed of the next ones."""
+    """The state after some attempts.
+
+    Attributes:
+        filled: The rows with their missing entries drawn, if the attempts redraw those.
+        counted: The accepted and the attempted splits, and then the same of the merges.
+        seed: The seed of the next attempts.
+    """
 
     partition: Partition
     filled: Obs | None
     counted: Int[Array, "2 2"]
     seed: Seed
 
+    @property
+    def num_attempts(self) -> Int[Array, ""]:
+        """The number of attempts so far, of either kind."""
+        return self.counted[:, 1].sum()
+
+
+class _Decision(NamedTuple):
+    """The second test of the attempt at this place in its batch, with the state that it proposed."""
+
+    place: Int[Array, ""]
+    partition: Partition
+    accepted: Bool[Array, ""]
+    filled: Obs | None
+
+
+def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
+    """Makes single attempts, or batches of them if the rows can be scanned, as often as `model.effort` says."""
+    if not model.atoms.relabels or len(state.partition.counts) == 1:
+        return state
+    rate = model.effort.split_rate
+    number = max(int(rate), 1)
+    start = _Progress(state.partition, None, jnp.zeros((2, 2), jnp.int32), stream.seeds())
+    attempts = partial(_single_attempts, model, number)
+    if model.effort.scans_rows:
+        pair = model.atoms.tallied
+        assert pair is not None
+        attempts = partial(_sequential_attempts, pair, model, number)
+        if model.atoms.fills:
+            start = start._replace(filled=pair.with_obs(state.filled).rows.obs)
+    if rate >= 1:
+        end = attempts(start)
+    else:
+        is_due = model.clock.iteration % round(1 / rate) == 0
+        end = lax.cond(is_due, attempts, lambda unchanged: unchanged, start)
+    moves = state.moves | {"split": end.counted[0], "merge": end.counted[1]}
+    return state._replace(partition=end.partition, filled=end.filled, moves=moves)
+
 
 def _single_attempts(model: SiteModel, number: int, start: _Progress) -> _Progress:
     """With even odds, splits one of the `k` clusters or merges an ordered pair of them."""
 
     def attempt(_: Array, progress: _Progress) -> _Progress:
-        stream, old = RandomStream(progress.seed, block=256), progress.partition
-        occupied, atom = old.counts.sum(1) > 0, jnp.arange(len(old.counts))
-        splitting, source = stream.uniform() < 0.5, pick(occupied, stream.uniform())
-        partners = jnp.where(splitting, ~occupied, occupied & (atom != source))
+        stream = RandomStream(progress.seed, block=256)
+        old = progress.partition
+        occupied = old.counts.sum(1) > 0
+        splitting = stream.uniform() < 0.5
+        source = pick(occupied, stream.uniform())
+        partners = jnp.where(splitting, ~occupied, occupied & (jnp.arange(len(occupied)) != source))
         target = pick(partners, stream.uniform())
         group = pick(old.counts[source] + old.counts[target] > 0, stream.uniform())
         pair = Pair(source, target, splitting, group, model.clock.greedy_phase)
@@ -96,59 +115,67 @@ def _sequential_attempts(conjugate: Conjugate, model: SiteModel, num_batches: in
     holds until one is accepted; the rest are then proposed afresh. The number of attempts, their places in a batch
     and the order of the rows are fixed beforehand, since the move would not be invariant if an acceptance changed them.
     """
-    size = batch_size(len(start.partition.labels))
-    lane, total, first_stream = jnp.arange(size), num_batches * size, RandomStream(start.seed, block=2)
-    order, start = random_order(first_stream, len(start.partition.labels)), start._replace(seed=first_stream.seeds())
-    launches = model.clock.iteration % (LAUNCH_EVERY * _thrift(model) ** 2) == 0
-    launch_scans = LAUNCH_SCANS * launches if conjugate.needs_launch else None
+    num_rows = len(start.partition.labels)
+    size = batch_size(num_rows)
+    place = jnp.arange(size)
+    first_stream = RandomStream(start.seed, block=2)
+    order = random_order(first_stream, num_rows)
+    start = start._replace(seed=first_stream.seeds())
+    launches = model.clock.iteration % model.effort.launch_period == 0
+    launch_scans = effort.LAUNCH_SCANS * launches if conjugate.needs_launch else None
 
     def batch(progress: _Progress) -> _Progress:
-        stream, old = RandomStream(progress.seed, block=256), progress.partition
+        stream = RandomStream(progress.seed, block=256)
+        old = progress.partition
         allocations = allocate(stream, conjugate.with_obs(progress.filled), model.atoms.rows, old, order, launch_scans)
-        seeds, pending = stream.seeds(size), lane >= progress.counted[:, 1].sum() % size
-        screened = (allocations.log_screen > -stream.exponential((size,))) & pending
+        seeds = stream.seeds(size)
+        is_pending = place >= progress.num_attempts % size
+        passes_screen = (allocations.log_screen > -stream.exponential((size,))) & is_pending
 
-        def decide(carry: tuple) -> tuple:
-            index = jnp.argmax(screened & (lane > carry[0]))
+        def goes_on(last: _Decision) -> Bool[Array, ""]:
+            return ~last.accepted & (passes_screen & (place > last.place)).any()
+
+        def decide_next(last: _Decision) -> _Decision:
+            index = jnp.argmax(passes_screen & (place > last.place))
             stream = RandomStream(seeds[index])
             pair, proposal, filled = allocations.proposal(stream, index)
-            return index, *_decide(stream, model, old, pair, proposal), filled
+            new, accepted = _decide(stream, model, old, pair, proposal)
+            return _Decision(index, new, accepted, filled)
 
-        def undecided(carry: tuple) -> Array:
-            return ~carry[2] & (screened & (lane > carry[0])).any()
-
-        last, new, accepted, filled = lax.while_loop(
-            undecided, decide, (jnp.array(-1), old, jnp.array(False), progress.filled)
-        )
-        made = pending & (~accepted | (lane <= last))
+        last = lax.while_loop(goes_on, decide_next, _Decision(jnp.array(-1), old, jnp.array(False), progress.filled))
+        was_made = is_pending & (~last.accepted | (place <= last.place))
+        was_accepted = last.accepted & (place == last.place)
         kinds = allocations.splitting, ~allocations.splitting
-        counted = jnp.stack([count_moves(accepted & (lane == last), made & kind) for kind in kinds])
-        new, filled = select(accepted, (new, filled), progress[:2])
-        return _Progress(new, filled, progress.counted + counted, stream.seeds())
+        counted = jnp.stack([count_moves(was_accepted, was_made & kind) for kind in kinds])
+        partition, filled = select(last.accepted, (last.partition, last.filled), (old, progress.filled))
+        return _Progress(partition, filled, progress.counted + counted, stream.seeds())
 
-    return lax.while_loop(lambda progress: progress.counted[:, 1].sum() < total, batch, start)
+    return lax.while_loop(lambda progress: progress.num_attempts < num_batches * size, batch, start)
 
 
 def _decide(
     stream: RandomStream, model: SiteModel, old: Partition, pair: Pair, proposal: Proposal
 ) -> tuple[Partition, Bool[Array, ""]]:
     """Returns the proposed partition and whether to accept it, given all of the ratio but the weight law's part."""
-    (source, target, splitting, group, _), (num_atoms, num_groups) = pair, old.counts.shape
-    atom, together = jnp.arange(num_atoms), old.counts[source] + old.counts[target]
+    source, target, splitting, group, _ = pair
+    num_atoms, num_groups = old.counts.shape
+    atom = jnp.arange(num_atoms)
 
-    def put(whole: Array, two: Array) -> Array:
+    def with_pair(whole: Array, two: Array) -> Array:
         return select(atom == source, two[:1], select(atom == target, two[1:], whole))
 
+    together = old.counts[source] + old.counts[target]
+    merged = jnp.stack([together, jnp.zeros_like(together)])
     divided = count_blocks(proposal.side, model.atoms.group, 2, num_groups)
-    counts = put(old.counts, jnp.where(splitting, divided, jnp.stack([together, jnp.zeros_like(together)])))
-    latent, hastings = model.law.propose_latent(
-        stream, Reallocation(old.counts, counts, source, target, group), old.latent
-    )
-    both = jax.vmap(model.law.log_prob)(*jax.tree.map(lambda *x: jnp.stack(x), (counts, latent), old[1:3]))
-    prior_gain = log_ratio_of_two(both)
-    gain = prior_gain + hastings + jnp.where(splitting, proposal.log_gain, -proposal.log_gain)
+    counts = with_pair(old.counts, jnp.where(splitting, divided, merged))
+    reallocation = Reallocation(old.counts, counts, source, target, group)
+    latent, log_hastings = model.law.propose_latent(stream, reallocation, old.latent)
+    new_and_old = jax.tree.map(lambda *both: jnp.stack(both), (counts, latent), (old.counts, old.latent))
+    prior_gain = log_ratio_of_two(jax.vmap(model.law.log_prob)(*new_and_old))
+    gain = prior_gain + log_hastings + jnp.where(splitting, proposal.log_gain, -proposal.log_gain)
 
     labels = jnp.where(splitting & (proposal.side == 1), target, source).astype(old.labels.dtype)
     labels = jnp.where(proposal.side < OUTSIDE, labels, old.labels)
-    new = Partition(labels, counts, latent, jax.tree.map(put, old.clusters, proposal.clusters))
-    return new, (divided.sum(1) > 0).all() & metropolis(stream, gain, together.sum())
+    new = Partition(labels, counts, latent, jax.tree.map(with_pair, old.clusters, proposal.clusters))
+    both_parts_have_rows = (divided.sum(1) > 0).all()
+    return new, both_parts_have_rows & metropolis(stream, gain, together.sum())

@@ -20,10 +20,12 @@ from furbi_numpyro.numerics.streams import RandomStream, Seed
 
 # The launch fits two components in this many rounds. Each is a pass over the rows, and a rough fit will do.
 LAUNCH_ROUNDS = 3
-# How often a split follows the launch, and how often it takes one group's rows away. The rest are at random, which
-# is the only kind whose reverse can merge two clusters that lie on top of each other.
-LAUNCH_SHARE, GROUP_SHARE = 0.6, 0.2
-# The side of a row that is in neither cluster.
+# This share of the splits follows the launch.
+LAUNCH_SHARE = 0.6
+# This share takes one group's rows away. The remaining splits are at random, which is the only kind whose reverse can
+# merge two clusters that lie on top of each other.
+GROUP_SHARE = 0.2
+# This is the side of a row that is in neither cluster.
 OUTSIDE = 2
 
 
@@ -63,8 +65,10 @@ def divide_given_atoms(
 
     A row leaves with odds `share * likelihood(y | new) : (1 - share) * likelihood(y | old)`, for a uniform share.
     """
-    present, atoms = _present_side(partition, pair), of_pair(partition.clusters, pair)
-    sizes, inside = of_pair(partition.counts, pair).sum(1), present < OUTSIDE
+    present = _present_side(partition, pair)
+    atoms = of_pair(partition.clusters, pair)
+    sizes = of_pair(partition.counts, pair).sum(1)
+    inside = present < OUTSIDE
     first, second = stream.log_gamma(sizes + 1)
     log_odds = jnp.where(pair.splitting, logit(stream.uniform()), second - first)
     share = jnp.where(pair.greedy & ~pair.splitting, jax.nn.sigmoid(log_odds), 0.0)
@@ -83,7 +87,8 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
     A *launch* (Jain and Neal 2004) is a rough fit of two components to the pair's rows that ignores how they are now
     divided. The rows then choose a component independently, so the density of any division is a product.
     """
-    present, clusters = _present_side(partition, pair), of_pair(partition.clusters, pair)
+    present = _present_side(partition, pair)
+    clusters = of_pair(partition.clusters, pair)
     merged = model.combine(*(jax.tree.map(lambda x, i=i: x[i], clusters.statistics) for i in (0, 1)))
     kind, share, flip = stream.uniform((3,))
     launched = (kind < LAUNCH_SHARE) | (pair.greedy & ~pair.splitting)
@@ -92,15 +97,11 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
     atoms, log_odds = _launch(stream, model, merged, present, pair, partition.counts.shape[1])
     logits = _logits(model.rows, atoms, log_odds)
     logits = jnp.where(by_group, jnp.where(model.rows.group == pair.group, 30.0, -30.0), logits)
-    logits = materialize(jnp.where(launched | by_group, logits, logit(share)) * jnp.where(flip < 0.5, 1.0, -1.0))
+    logits = jnp.where(launched | by_group, logits, logit(share))
+    # Either part may be the one that leaves, so a division has the mean of its two densities.
+    logits = materialize(logits * jnp.where(flip < 0.5, 1.0, -1.0))
     side = _draw_side(stream, pair, present, logits)
-    # The two log sigmoids share their costly part.
-    signed = jnp.where(side == OUTSIDE, 0.0, jnp.where(side == 1, logits, -logits))
-    common = jnp.where(present < OUTSIDE, jnp.log(1 + jnp.exp(-jnp.minimum(jnp.abs(logits), 30.0))), 0.0).sum()
-    as_drawn, flipped = (jnp.minimum(x, 0.0).sum() - common for x in (signed, -signed))
-    log_division = jnp.where(
-        launched | by_group, jnp.logaddexp(as_drawn, flipped) - jnp.log(2.0), _log_random_division(side)
-    )
+    log_division = jnp.where(launched | by_group, _log_division_by(logits, side, present), _log_random_division(side))
 
     centres = jnp.where(flip < 0.5, atoms, atoms[::-1])
     divided = short_branch(pair.splitting, lambda: model.summarize(side, centres), lambda: clusters.statistics)
@@ -111,12 +112,12 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
         uncollapsed = select(jnp.array([False, False, True]) == pair.splitting, present_three, uncollapsed)
     first, second, together = model.log_evidence(Clusters(statistics, uncollapsed))
 
-    statistics, uncollapsed = jax.tree.map(
-        lambda x: jnp.where(pair.splitting, x[:2], x[2:0:-1]), (statistics, uncollapsed)
-    )
-    statistics = select(
-        jnp.array([False, True]) & ~pair.splitting, jax.tree.map(jnp.zeros_like, statistics), statistics
-    )
+    def of_source_and_target(three: Array) -> Array:
+        return jnp.where(pair.splitting, three[:2], three[2:0:-1])
+
+    statistics, uncollapsed = jax.tree.map(of_source_and_target, (statistics, uncollapsed))
+    is_emptied = jnp.array([False, True]) & ~pair.splitting
+    statistics = select(is_emptied, jax.tree.map(jnp.zeros_like, statistics), statistics)
     result = Clusters(statistics, clusters.uncollapsed if uncollapsed is None else uncollapsed)
     return Proposal(side, first + second - together - log_division, result)
 
@@ -130,8 +131,11 @@ def _launch(
     num_groups: int,
 ) -> tuple[Atoms, Float[Array, " groups"]]:
     """Fits two atoms and each group's log odds for them, by stochastic EM from two rows that lie far apart."""
-    model, present = type(model)(model.base, model.rows.thinned()), thin_rows(present)
-    rows, inside, points = model.rows, present < OUTSIDE, model.features(merged)
+    model = type(model)(model.base, model.rows.thinned())
+    present = thin_rows(present)
+    rows = model.rows
+    inside = present < OUTSIDE
+    points = model.features(merged)
     centres = model.estimate(jax.tree.map(lambda x: jnp.stack([x, x]), merged))
     uniform = stream.uniform((2, len(points)))
     first = ((points - read_row(heaviest_row(inside * uniform[0]), points)) ** 2).sum(1)
@@ -139,8 +143,9 @@ def _launch(
     start = jnp.where(inside & ~(pair.greedy & ~pair.splitting), second < first, present)
 
     def refit(carry: tuple[Array, Atoms, Array], threshold: Array) -> tuple[tuple[Array, Atoms, Array], None]:
-        side = carry[0]
-        atoms, counts = model.estimate(model.summarize(side, centres)), count_blocks(side, rows.group, 2, num_groups)
+        side, _, _ = carry
+        atoms = model.estimate(model.summarize(side, centres))
+        counts = count_blocks(side, rows.group, 2, num_groups)
         # A group with few rows on the pair follows the others.
         counts += (counts.sum(1, keepdims=True) + 0.5) / (counts.sum() + 1)
         log_odds = jnp.log(counts[1] / counts[0])
@@ -148,7 +153,9 @@ def _launch(
         return (side, atoms, log_odds), None
 
     carry = start, jnp.zeros_like(centres), jnp.zeros(num_groups)
-    return lax.scan(refit, carry, logit(stream.uniform((LAUNCH_ROUNDS, len(points)))))[0][1:]
+    thresholds = logit(stream.uniform((LAUNCH_ROUNDS, len(points))))
+    (_, atoms, log_odds), _ = lax.scan(refit, carry, thresholds)
+    return atoms, log_odds
 
 
 def _logits(rows: Rows, atoms: Atoms, log_odds: Float[Array, " groups"]) -> Float[Array, " rows"]:
@@ -157,9 +164,8 @@ def _logits(rows: Rows, atoms: Atoms, log_odds: Float[Array, " groups"]) -> Floa
 
 
 def _present_side(partition: Partition, pair: Pair) -> Int[Array, " rows"]:
-    return jnp.where(partition.labels == pair.source, 0, jnp.where(partition.labels == pair.target, 1, OUTSIDE)).astype(
-        jnp.int32
-    )
+    side = jnp.where(partition.labels == pair.source, 0, jnp.where(partition.labels == pair.target, 1, OUTSIDE))
+    return side.astype(jnp.int32)
 
 
 def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], logits: Array) -> Int[Array, " rows"]:
@@ -170,9 +176,22 @@ def _draw_side(stream: RandomStream, pair: Pair, present: Int[Array, " rows"], l
     return short_branch(pair.splitting, drawn, lambda _: present, stream.seeds())
 
 
+def _log_division_by(
+    logits: Float[Array, " rows"], side: Int[Array, " rows"], present: Int[Array, " rows"]
+) -> Float[Array, ""]:
+    """Returns the log probability of the sides when the rows leave with these logits, or as often with the opposite."""
+    signed = jnp.where(side == OUTSIDE, 0.0, jnp.where(side == 1, logits, -logits))
+    # The two log sigmoids share their costly part.
+    common = jnp.where(present < OUTSIDE, jnp.log(1 + jnp.exp(-jnp.minimum(jnp.abs(logits), 30.0))), 0.0).sum()
+    as_drawn = jnp.minimum(signed, 0.0).sum() - common
+    flipped = jnp.minimum(-signed, 0.0).sum() - common
+    return jnp.logaddexp(as_drawn, flipped) - jnp.log(2.0)
+
+
 def _log_random_division(side: Int[Array, " rows"]) -> Float[Array, ""]:
     """Returns the log probability of the sides when a uniform share of the rows leaves."""
-    stay, leave = (side == 0).sum() + 1.0, (side == 1).sum() + 1.0
+    stay = (side == 0).sum() + 1.0
+    leave = (side == 1).sum() + 1.0
     fewer = jnp.minimum(stay, leave)
     return gammaln(fewer) - log_gamma_ratio(jnp.maximum(stay, leave), fewer)
 

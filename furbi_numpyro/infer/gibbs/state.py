@@ -9,7 +9,7 @@ from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.numerics.passes import count_rows
 from furbi_numpyro.weights.law import Counts
 
-# For each move, how often it was accepted and how often it was attempted.
+# This says for each move how often it was accepted and how often it was attempted.
 MoveCounts = dict[str, Int[Array, "2"]]
 
 
@@ -18,7 +18,7 @@ class SiteState(NamedTuple):
 
     Attributes:
         counts: The rows of each group on each atom, which follow from the labels.
-        atoms: Completed, if the correlation is singular.
+        atoms: The atoms, with the noise that completes them if the correlation is singular.
         latent: The weight law's latent variables, such as `log u`.
         rows: The rows with a latent value in each interval, if they were given as intervals.
     """
@@ -62,7 +62,7 @@ class Partition(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """What a sweep draws of one FuRBI site without carrying it on; `Draws` explains the fields."""
+    """What a sweep draws of one FuRBI site without carrying it on; `MeasureDraws` and `Run` explain the fields."""
 
     log_weights: Float[Array, "#groups atoms"]
     atoms: Atoms
@@ -83,7 +83,7 @@ class Report(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What is kept of a draw for one FuRBI site, and later of many draws; `Draws` explains the fields."""
+    """What is kept of a draw for one FuRBI site, and later of many. The parts of `Draws` explain the fields."""
 
     samples: Any
     log_weights: Any

@@ -29,9 +29,10 @@ from numpyro.distributions import Distribution
 from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihood import Atoms, impossible_if_nan, of_rows
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.discrete import in_support, small_support, with_entry
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
-from furbi_numpyro.infer.gibbs.parameters import in_support, small_support, with_entry
 from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.gibbs.sweep import normalize
 from furbi_numpyro.infer.model.call import Values, any_atom
 from furbi_numpyro.infer.model.effects import EffectLikelihood
@@ -59,7 +60,7 @@ class _Heavy(NamedTuple):
     """The atoms among which one FuRBI site's rows may move.
 
     Attributes:
-        log_weights: Minus infinity for a slot that only fills up their number.
+        log_weights: Their log weights in each row's group; minus infinity for a slot that only fills up their number.
         log_rows: The log of the number of rows that each one expects.
         movable: Whether a row is on one of them.
     """
@@ -98,21 +99,14 @@ class _Likelihoods(NamedTuple):
 _Evaluate = Callable[[Array, dict[str, Atoms]], tuple[dict[str, _Likelihoods], Terms]]
 
 
-def update_with_labels(
-    stream: RandomStream,
-    joint: LogJoint,
-    data: Data,
-    values: Values,
-    states: dict[str, SiteState],
-    representation: Representation,
-) -> tuple[Values, dict[str, SiteState]]:
+def update_with_labels(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
     """Moves each discrete site that reaches some rows. Without such a site it adds nothing to the program."""
-    for name in joint.structure.discrete:
-        for block in _blocks_reached(joint, name):
-            value, moved = _move(stream, joint, name, block, data, values, states, representation)
-            values = values | {name: value}
-            states = states | moved
-    return values, states
+    for name in model.joint.structure.discrete:
+        for block in _blocks_reached(model.joint, name):
+            value, moved = _move(stream, model, state, name, block)
+            held = state.held | {key: HeldSite(site) for key, site in moved.items()}
+            state = state._replace(values=state.values | {name: value}, held=held)
+    return state
 
 
 def _blocks_reached(joint: LogJoint, name: str) -> list[list[str]]:
@@ -129,25 +123,18 @@ def _blocks_reached(joint: LogJoint, name: str) -> list[list[str]]:
 
 
 def _move(
-    stream: RandomStream,
-    joint: LogJoint,
-    name: str,
-    block: list[str],
-    data: Data,
-    values: Values,
-    states: dict[str, SiteState],
-    representation: Representation,
+    stream: RandomStream, model: StepModel, start: StepState, name: str, block: list[str]
 ) -> tuple[Array, dict[str, SiteState]]:
     """Returns a new value of the discrete site, and new states of the FuRBI sites in the block."""
-    held = {key: HeldSite(state) for key, state in states.items()}
-    execution = joint.execute(data, values, held)
+    execution = model.execute(start)
     heavy: dict[str, _Heavy] = {}
     drawn: dict[str, SiteState] = {}
     for key in block:
-        heavy[key], drawn[key] = _draw_measure(stream, execution.sites[key], states[key], representation)
-    evaluate = partial(_evaluate, joint, name, data, values, held, heavy)
+        site = execution.sites[key]
+        heavy[key], drawn[key] = _draw_measure(stream, site, start.held[key].state, model.representation)
+    evaluate = partial(_evaluate, model.joint, name, model.data, start.values, start.held, heavy)
 
-    value = values[name]
+    value = start.values[name]
     if not value.size:
         return value, {}
     seeds = stream.seeds(min(value.size, MOST_ENTRIES))

@@ -24,6 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel
+from furbi_numpyro.infer.gibbs.effort import Effort
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts, Partition, SiteState, count_blocks, count_moves
 from furbi_numpyro.internals.xla import materialize, rounded_once
 from furbi_numpyro.numerics.boxes import Bounds
@@ -36,6 +37,7 @@ class SiteModel(NamedTuple):
 
     Attributes:
         representation: Whether the weights are drawn as sticks or as a series.
+        effort: How often each move is made.
         bounds: The rows' intervals, where those are so wide that their latent values should move with the labels.
     """
 
@@ -43,6 +45,7 @@ class SiteModel(NamedTuple):
     atoms: AtomModel
     representation: Representation
     clock: Clock
+    effort: Effort
     bounds: Bounds | None = None
 
 
@@ -79,19 +82,19 @@ def run_sweep(
     for update, seed in zip(updates, stream.seeds(len(updates)), strict=True):
         state = update(RandomStream(seed, block=256), model, state)
         chex.assert_trees_all_equal_shapes(state.partition[:3], start[:3])
-    (labels, counts, latent, _), moves, error, atoms, weights, _, latent_rows = state
-    assert atoms is not None and weights is not None
-    chex.assert_shape(atoms, (len(counts), *model.atoms.base.shape))
-    log_weights, lumped_mass = normalize(weights)
-    measure = Measure(log_weights, model.atoms.project(atoms), lumped_mass.max(), error)
-    return SiteState(labels, counts, atoms, latent, latent_rows), measure, moves
+    labels, counts, latent, _ = state.partition
+    assert state.atoms is not None and state.weights is not None
+    chex.assert_shape(state.atoms, (len(counts), *model.atoms.base.shape))
+    log_weights, lumped_mass = normalize(state.weights)
+    measure = Measure(log_weights, model.atoms.project(state.atoms), lumped_mass.max(), state.truncation_error)
+    return SiteState(labels, counts, state.atoms, latent, state.latent_rows), measure, state.moves
 
 
 def update_latent(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
     """Updates the weight law's latent variables from `p(u | partition)` (Theorem 1), by slice steps in `log u`."""
     partition = state.partition
     latent = model.law.update_latent(stream, partition.counts, partition.latent, len(partition.labels))
-    changed = [(new != old).any() for new, old in zip(*map(jax.tree.leaves, (latent, partition.latent)), strict=True)]
+    changed = jax.tree.leaves(jax.tree.map(lambda new, old: (new != old).any(), latent, partition.latent))
     moves = {"latent": count_moves(jnp.stack(changed).any())} if changed else {}
     return state._replace(partition=partition._replace(latent=latent), moves=state.moves | moves)
 

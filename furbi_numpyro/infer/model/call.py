@@ -16,7 +16,6 @@ from numpyro.primitives import Messenger
 
 from furbi_numpyro import inputs
 from furbi_numpyro.handlers import Origin, take_over
-from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.numerics.special import Terms
@@ -144,7 +143,8 @@ class ModelCall:
         otherwise: Callable[[dict[str, Any]], Array] | None = None,
     ) -> Execution:
         """Runs the model with latent sites at `free` (unconstrained), else at `values`, else at `otherwise(site)`."""
-        free, latent = free or {}, set()
+        free = free or {}
+        latent = set()
 
         def value_of(site: dict[str, Any]) -> Array:
             latent.add(name := site["name"])
@@ -173,7 +173,8 @@ def any_atom(site: Site) -> Float[Array, "rows *atom"]:
 
 def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any] = lambda shape: 0.0) -> Array:
     """Returns a site's prior mean, if it has a usable one, moved by `offset(shape)` in the unconstrained space."""
-    law, shape = site["fn"], site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    law = site["fn"]
+    shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     if law.support.is_discrete:
         return jnp.asarray(law.sample(jax.random.key(0), shape[: len(shape) - len(law.shape())]))
     transform = biject_to(law.support)
@@ -187,7 +188,7 @@ def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any]
 def random_params(call: ModelCall, data: list[Any]) -> dict[str, Any]:
     """Draws the `numpyro.param` sites and modules that need a key, the same for all chains and fits."""
     drawn = _draw_params()
-    with eagerly():
+    with jax.ensure_compile_time_eval():
         call.trace(data, central_value, drawn, take_over(any_atom))
     return drawn.params
 
@@ -197,12 +198,14 @@ class _draw_params(Messenger):
 
     def __init__(self) -> None:
         self.params: dict[str, Any] = {}
-        self._num_keys, self._key_is_new = 0, False
+        self._num_keys = 0
+        self._key_is_new = False
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
-            self._num_keys, self._key_is_new = self._num_keys + 1, True
+            self._num_keys = self._num_keys + 1
+            self._key_is_new = True
             # A `seed` handler inside the model has already put its own key here.
             msg["value"] = (
                 jax.random.key(self._num_keys) if msg["kwargs"]["rng_key"] is None else msg["kwargs"]["rng_key"]
@@ -212,7 +215,8 @@ class _draw_params(Messenger):
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "param" and self._key_is_new:
-            self.params[msg["name"]], self._key_is_new = msg["value"], False
+            self.params[msg["name"]] = msg["value"]
+            self._key_is_new = False
 
 
 def _fresh(value: Any) -> Any:

@@ -16,7 +16,6 @@ from furbi_numpyro.handlers import refuse_sites
 from furbi_numpyro.infer.model.call import Execution, ModelCall, any_atom
 from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.inputs.messages import show_labels
-from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import is_traced, outside_any_trace
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.posterior.wording import in_ready_model
@@ -60,7 +59,7 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
 def require_free_measures(execution: Execution, kernel: str) -> None:
     """Raises if a handler gives a value to part of a FuRBI site's measure, which a Gibbs kernel would ignore."""
     for name, origin in execution.origins.items():
-        with eagerly():
+        with jax.ensure_compile_time_eval():
             fixed = origin.fixed_sites(execution.sites[name])
         if fixed := [each for each in fixed if each not in execution.trace and each not in execution.sites]:
             raise ValueError(
@@ -150,7 +149,8 @@ def _check_mixture(site: Site, probes: list[Site]) -> None:
 
 
 def _check_support(site: Site, obs: np.ndarray) -> None:
-    where, values = f"Site {site.name!r}", any_atom(site)
+    where = f"Site {site.name!r}"
+    values = any_atom(site)
     assert site.likelihood is not None
     law = site.likelihood(values)
     if not isinstance(law, dist.Distribution):
@@ -158,7 +158,8 @@ def _check_support(site: Site, obs: np.ndarray) -> None:
     if law.shape() != obs.shape:
         raise ValueError(f"{where}: `likelihood` gives rows of shape {law.shape()}, but `obs` has shape {obs.shape}.")
     law = without_events(law)
-    missing, event = np.isnan(obs), tuple(range(-law.event_dim, 0))
+    missing = np.isnan(obs)
+    event = tuple(range(-law.event_dim, 0))
     if not isinstance(law, dist.MultivariateNormal) and (partly := missing.any(event) & ~missing.all(event)).any():
         raise ValueError(
             f"{where}: row {np.argwhere(partly)[0, 0]} of `obs` is partly missing, and a {type(law).__name__} has no "

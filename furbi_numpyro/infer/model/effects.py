@@ -18,16 +18,19 @@ class EffectLikelihood:
     """Gives each row's log likelihood as the sum of the terms that depend on its value, of which there may be many."""
 
     def __init__(self, downstream: Downstream, values: Float[Array, "rows *atom"]) -> None:
-        self.downstream, self.num_rows = downstream, len(values)
+        self.downstream = downstream
+        self.num_rows = len(values)
         spans = unit_dependence(downstream, values)
         self.spans: dict[str, Span] = {name: span for name, span in spans.items() if span is not None}
 
     def __call__(self, values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
         # XLA would otherwise compute a row's value anew for each term that uses it.
-        terms, total = self.downstream(materialize(values)), jnp.zeros(self.num_rows)
+        terms = self.downstream(materialize(values))
+        total = jnp.zeros(self.num_rows)
         for name, span in self.spans.items():
             depends = span.first <= span.last
-            term, row = jnp.where(depends, terms[name], 0.0), span.last * depends
+            term = jnp.where(depends, terms[name], 0.0)
+            row = span.last * depends
             total += sum_batches_by(term.ravel(), row.ravel(), self.num_rows)
         return total
 
@@ -39,7 +42,8 @@ class EffectLikelihood:
     def require_separable(self, site: str) -> None:
         """Raises if some term depends on two rows. The data must be concrete."""
         for name, span in self.spans.items():
-            first, last = np.ravel(span.first), np.ravel(span.last)
+            first = np.ravel(span.first)
+            last = np.ravel(span.last)
             if (coupled := np.flatnonzero(first < last)).size:
                 raise ValueError(
                     f"Site {site!r}: one term of {name!r} may depend on the values of both row {first[coupled[0]]} and "

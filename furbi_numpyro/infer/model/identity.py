@@ -92,13 +92,16 @@ def _model_terms(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tupl
 
 
 def _prior_terms(site: Site, side: Int[Array, ""]) -> list[Array]:
-    law, atoms, counts = site.prior.weights, _atoms(site, side), _counts(site)
+    law = site.prior.weights
+    atoms = _atoms(site, side)
+    counts = _counts(site)
     of_partition = jnp.concatenate([jnp.ravel(x) for x in law.log_prob(counts, law.initial_latent(counts)).values()])
     return [of_partition, site.base.project(atoms), site.base.log_prob(atoms)]
 
 
 def _draws(stream: RandomStream, site: Site) -> list[Any]:
-    law, counts = site.prior.weights, _counts(site)
+    law = site.prior.weights
+    counts = _counts(site)
     weights = law.posterior_weights(stream, counts, law.initial_latent(counts), law.cheapest_representation)
     draws = [weights, atoms := site.base.draw(stream, (len(counts),))]
     if site.has_likelihood and (pair := site.base.conjugate(site.rows())) is not None:
@@ -128,7 +131,8 @@ def _labels(site: Site) -> Int[Array, " rows"]:
 
 def _counts(site: Site) -> Float[Array, "atoms groups"]:
     """Makes a partition with hyper-ties, clusters of one group, and an empty atom unless the atoms are fixed."""
-    law, num_groups = site.prior.weights, site.prior.num_groups
+    law = site.prior.weights
+    num_groups = site.prior.num_groups
     atom, group = np.ogrid[: law.num_atoms or NUM_ATOMS, :num_groups]
     occupied = (atom == 0) | ((atom < 3) & (atom % num_groups == group)) | (law.num_atoms is not None)
     return as_floats(occupied * (1 + 2 * atom + group))

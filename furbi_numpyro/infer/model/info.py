@@ -15,7 +15,6 @@ from furbi_numpyro.infer.model import checks
 from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, central_value, random_params
 from furbi_numpyro.infer.model.identity import fingerprint
 from furbi_numpyro.infer.model.precision import needs_64_bits
-from furbi_numpyro.internals.eager import eagerly
 from furbi_numpyro.internals.jaxprs import bytes_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.parameters import WrongKind
@@ -80,7 +79,8 @@ class ModelInfo:
 
     def data_digest(self) -> str:
         """Hashes the array arguments and the FuRBI sites' rows, wherever those came from."""
-        sites, digest = self.centre.sites.values(), hashlib.sha256()
+        sites = self.centre.sites.values()
+        digest = hashlib.sha256()
         rows = [(site.group, site.obs if type(site.obs) is np.ndarray else None) for site in sites]
         for array in jax.tree.leaves((self.data, rows)):
             digest.update(bytes_of(array))
@@ -97,7 +97,8 @@ def inspect_model(
         concrete = concrete.with_params(random_params(concrete, given) if params is None else params)
         execution, probes = _run_checked(concrete, given)
         call, data = ModelCall.split(model, args, kwargs)
-        call, wide = call.with_params(concrete.params), False
+        call = call.with_params(concrete.params)
+        wide = False
         # The model has just run, so if this fails it only needs its arguments concrete; new ones will compile again.
         with contextlib.suppress(Exception):
             if not (wide := needs_64_bits(call, data)):
@@ -112,7 +113,7 @@ def inspect_model(
 
 def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution]]:
     # Concrete arguments can be checked even inside `pmap` or `jit`.
-    with eagerly():
+    with jax.ensure_compile_time_eval():
         execution = call.execute(data, any_atom, {}, otherwise=central_value)
         if execution.hidden and not execution.sites:
             raise ValueError(

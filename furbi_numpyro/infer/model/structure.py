@@ -15,8 +15,10 @@ from furbi_numpyro.weights.truncation import default_truncation
 
 # No bound can be computed from parameters that are traced arguments. This suits a concentration of up to about two.
 BLIND_TRUNCATION = 48
-# An interval is wide from this share of its column's standard deviation; and it matters if so many fall to each row.
-WIDE_INTERVAL, WIDE_PER_ROW = 0.5, 0.2
+# An interval is wide from this share of its column's standard deviation.
+WIDE_INTERVAL = 0.5
+# Wide intervals matter if a row has this many of them on average.
+WIDE_PER_ROW = 0.2
 # This key of a site's `infer` marks it as one of those of `LearnedCentres`, and holds the value that it starts from.
 CENTRES_START = "furbi_centres_start"
 
@@ -64,7 +66,8 @@ def structure_of(
 
     A truncation of None asks for the default, which is smaller for a sampler whose rows are `seated` one by one.
     """
-    centre, sites = datasets[0].centre, {}
+    centre = datasets[0].centre
+    sites = {}
     for site in sorted(centre.sites.values(), key=lambda site: site.is_latent):
         wanted = truncation.get(site.name) if isinstance(truncation, dict) else truncation
         bounds = [_most_missing(info.centre.sites[site.name]) for info in datasets]
@@ -86,7 +89,8 @@ def structure_of(
 
 def _num_atoms(info: ModelInfo, name: str, wanted: int | None, seated: bool) -> int:
     site = info.centre.sites[name]
-    least, num_atoms = _fewest_atoms(site), site.prior.weights.num_atoms or wanted
+    least = _fewest_atoms(site)
+    num_atoms = site.prior.weights.num_atoms or wanted
     if num_atoms is None:
         laws = [execution.sites[name].prior.weights for execution in (info.centre, *info.probes)]
         shape = len(site.group), site.prior.num_groups

@@ -21,10 +21,14 @@ from furbi_numpyro.numerics.streams import RandomStream
 WINDOW = 200  # Steps in one call. Longer windows judge progress with less noise, and notice a plateau later.
 # The rows stay on their starting atoms for this many windows, which draws the atoms to the data.
 HELD_WINDOWS = 2
-# Each window that gains too little shrinks the steps by this factor, and so many of them end the climb.
-SHRINKAGE, PLATEAUS = 0.4, 5
-# With minibatches, the result is an average over so many passes through the rows: more time for less noise.
-AVERAGED_PASSES, MOST_AVERAGED_WINDOWS = 10, 20
+# Each window that gains too little shrinks the steps by this factor.
+SHRINKAGE = 0.4
+# This many such windows end the climb.
+PLATEAUS = 5
+# With minibatches, the result is an average over this many passes through the rows: more time for less noise.
+AVERAGED_PASSES = 10
+# That average takes at most this many windows.
+MOST_AVERAGED_WINDOWS = 20
 
 
 class Summit(NamedTuple):
@@ -45,11 +49,14 @@ class Ascent:
     def __init__(
         self, density: Density, layout: Layout, batches: Batches | None, optimizer: Any, num_rows: int
     ) -> None:
-        self.density, self.layout, self.batches = density, layout, batches
+        self.density = density
+        self.layout = layout
+        self.batches = batches
         self.optimizer = optax.with_extra_args_support(optimizer)
         # With many rows a draw is dear, and the differences that matter are large.
         self.num_pairs = int(np.clip(200_000 // num_rows, 2, 128))
-        self._window, self._elbo = jax.jit(self._window_of), jax.jit(self._elbo_of)
+        self._window = jax.jit(self._window_of)
+        self._elbo = jax.jit(self._elbo_of)
         self._recentre = jax.jit(self._recentred)
         # A guide that starts too wide has huge gradients, which an adaptive optimizer is slow to forget.
         scale = 0.3 / np.sqrt(num_rows)
@@ -67,16 +74,20 @@ class Ascent:
     ) -> Summit:
         guide, state = self._start(point)
         centred: Any = {name: np.isin(np.arange(len(point[f"{name}_atoms"])), each) for name, each in labels.items()}
-        summit, plateaus, previous = Summit(guide, centred, -np.inf, False), 0, -np.inf
+        summit = Summit(guide, centred, -np.inf, False)
+        plateaus = 0
+        previous = -np.inf
         for window, done in enumerate(range(0, max_steps, WINDOW)):
             if window == HELD_WINDOWS:
                 # Empty atoms would all rush in to mend a poor start, and then be slow to leave.
                 labels = _all(labels, CENTRED)
-            steps, rate = min(WINDOW, max_steps - done), SHRINKAGE**plateaus
+            steps = min(WINDOW, max_steps - done)
+            rate = SHRINKAGE**plateaus
             guide, state, average = self._window(guide, state, data, centred, labels, _seed(rng), steps, rate)
             elbo = self._finite_elbo(average, data, centred)
             stalled = window > HELD_WINDOWS and not elbo > previous + least_gain
-            plateaus, previous = plateaus + stalled, elbo
+            plateaus = plateaus + stalled
+            previous = elbo
             summit = Summit(average, centred, elbo, plateaus == PLATEAUS)
             report(f"ELBO {elbo:.1f}")
             if summit.converged and self.batches is not None:
@@ -91,7 +102,8 @@ class Ascent:
             if stalled and plateaus <= 2:
                 # Some atoms have emptied or filled by now. The ELBO may dip, which is no plateau.
                 guide, centred = self._recentre(guide, data, centred)
-                labels, previous = _all(labels, FREE), -np.inf
+                labels = _all(labels, FREE)
+                previous = -np.inf
         return summit
 
     def draw(self, summit: Summit, data: list[Any], normal: Float[np.ndarray, "draws entries"]) -> Values:
@@ -125,7 +137,8 @@ class Ascent:
         def step(index: Array, carry: tuple[Guide, Any, Guide]) -> tuple[Guide, Any, Guide]:
             guide, state, average = carry
             stream = RandomStream(seeds[index])
-            normal, batches = stream.normal(guide.loc.shape), self.batches
+            normal = stream.normal(guide.loc.shape)
+            batches = self.batches
             rows = None if batches is None else stream.bits((batches.size,)) % batches.num_rows
 
             def log_joint(point: Values) -> Array:

@@ -25,7 +25,10 @@ class Batches:
     """
 
     def __init__(self, density: Density, site: str, num_rows: int, size: int) -> None:
-        self.density, self.site, self.num_rows, self.size = density, site, num_rows, size
+        self.density = density
+        self.site = site
+        self.num_rows = num_rows
+        self.size = size
 
     def log_joint(
         self, data: list[Any], point: Values, centred: Centred, labels: Labels, rows: Int[Array, " batch"]

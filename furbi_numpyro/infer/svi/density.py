@@ -30,10 +30,15 @@ from furbi_numpyro.numerics.special import Terms, select
 Centred = dict[str, Bool[Array, " atoms"]]
 # By FuRBI site: the atom that each row is held on; or `CENTRED`, for any centred atom; or `FREE`.
 Labels = dict[str, Int[Array, " rows"]]
-FREE, CENTRED = -1, -2
+# A row with this label may be on any atom.
+FREE = -1
+# A row with this label may be on any centred atom.
+CENTRED = -2
 
-# An atom is centred if its weights give it at least this many rows, and those narrow some coordinate to this scale.
-CENTRED_ROWS, CENTRED_SCALE = 2.0, 0.25
+# An atom is centred only if its weights give it at least this many rows.
+CENTRED_ROWS = 2.0
+# Those rows must also narrow some coordinate to this scale.
+CENTRED_SCALE = 0.25
 
 
 class Density:
@@ -49,7 +54,8 @@ class Density:
         for name in info.centre.values:
             if info.centre.trace[name]["fn"].support.is_discrete:
                 raise ValueError(f"fit_svi: site {name!r} is discrete and has no gradient. Sum it out, or use `fit`.")
-        self.call, self.own = info.call, tuple(info.centre.values)
+        self.call = info.call
+        self.own = tuple(info.centre.values)
         self.references: dict[str, AtomLaw] = {name: site.base for name, site in info.centre.sites.items()}
         self._transforms = {
             name: biject_to(info.centre.trace[name]["kwargs"].get("constraint", constraints.real))
@@ -73,7 +79,8 @@ class Density:
         point = {PARAMS: as_floats(self._initial_params)}
 
         def value_of(site: dict[str, Any]) -> Array:
-            name, transform = site["name"], biject_to(site["fn"].support)
+            name = site["name"]
+            transform = biject_to(site["fn"].support)
             origin = jnp.zeros(transform.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ()))))
             point[name] = transform.inv(central_value(site)) if name in self.own else origin
             return transform(point[name])
@@ -83,14 +90,19 @@ class Density:
 
     def execute(self, data: list[Any], point: Values, centred: Centred) -> tuple[Trace, Values, Float[Array, ""]]:
         """Runs the model at a point, and returns its trace, the latent values and the point's log prior density."""
-        values, log_priors, owners = {}, [], {f"{name}_atoms": name for name in self.references}
+        values = {}
+        log_priors = []
+        owners = {f"{name}_atoms": name for name in self.references}
 
         def value_of(site: dict[str, Any]) -> Array:
-            name, free, law = site["name"], point[site["name"]], unwrap(site["fn"])[0]
+            name = site["name"]
+            free = point[site["name"]]
+            law = unwrap(site["fn"])[0]
             if name in owners:
                 value, log_prior = _atoms(law.law, self.references[owners[name]], free, centred[owners[name]])
             elif isinstance(law, NonCentered) and name not in self.own:
-                value, log_prior = law.from_free(free), law.free_log_prob(free)
+                value = law.from_free(free)
+                log_prior = law.free_log_prob(free)
             else:
                 transform = biject_to(site["fn"].support)
                 value = transform(free)
@@ -118,15 +130,20 @@ class Density:
 
     def recentre(self, data: list[Any], point: Values, scales: Values, centred: Centred) -> tuple[Values, Centred]:
         """Expresses the same point anew, with those atoms centred that their rows now hold in place."""
-        (trace, values, _), point, wanted = self.execute(data, point, centred), dict(point), {}
+        trace, values, _ = self.execute(data, point, centred)
+        point = dict(point)
+        wanted = {}
         for name, reference in self.references.items():
-            mixture, key = unwrap(trace[name]["fn"])[0], f"{name}_atoms"
+            mixture = unwrap(trace[name]["fn"])[0]
+            key = f"{name}_atoms"
             rows = take_by_group(jnp.exp(mixture.log_weights).T, mixture.group).mean(1) * len(mixture.group)
             narrow = scales[key].reshape(len(rows), -1).min(1) < CENTRED_SCALE
-            occupied, law = (rows >= CENTRED_ROWS) & narrow, unwrap(trace[key]["fn"])[0].law
+            occupied = (rows >= CENTRED_ROWS) & narrow
+            law = unwrap(trace[key]["fn"])[0].law
             free = select(occupied, reference.to_free(values[key]), law.to_free(values[key]))
             changed = (occupied != centred[name]) & jnp.isfinite(free).reshape(len(free), -1).all(1)
-            point[key], wanted[name] = select(changed, free, point[key]), centred[name] ^ changed
+            point[key] = select(changed, free, point[key])
+            wanted[name] = centred[name] ^ changed
         return point, wanted
 
 

@@ -89,17 +89,21 @@ def fit_svi(
         raise ValueError(f"fit_svi: `optimizer` must be an optax one, such as optax.adam(0.05); got {optimizer!r}.")
 
     info = inspect_model(model, args, kwargs)
-    chosen, density, data = info.site(site), Density(info), jax.device_put(info.data)
+    chosen = info.site(site)
+    density = Density(info)
+    data = jax.device_put(info.data)
     point, log_weights = jax.jit(density.centre)(data)
     log_weights = jax.device_get(log_weights)
-    num_rows, batches = len(chosen.group), None
+    num_rows = len(chosen.group)
+    batches = None
     if batch_size is not None and batch_size < num_rows:
         batches = Batches(density, chosen.name, num_rows, batch_size)
         batches.require_faithful(data, point)
     ascent = Ascent(density, Layout(point, density.own), batches, optimizer, num_rows)
 
     climbs: list[tuple[Summit, Links]] = []
-    options, later = possible_links(chosen, log_weights[chosen.name]), itertools.cycle(CLUSTER_FACTORS)
+    options = possible_links(chosen, log_weights[chosen.name])
+    later = itertools.cycle(CLUSTER_FACTORS)
     with tqdm(total=num_restarts, unit=" starts", disable=not progress_bar) as bar:
         for index in range(num_restarts):
             # Each way of linking the groups gets one start, and the best so far gets the others.
@@ -130,7 +134,7 @@ def fit_svi(
     if info.centre.params():
         info = inspect_model(model, args, kwargs, density.params({PARAMS: summit.guide.params}))
         chosen = info.centre.sites[chosen.name]
-    return Posterior(results.warn_if_pressed(results.from_samples(info, chosen, "SVI", samples)))
+    return Posterior(results.warn_of_truncation(results.from_samples(info, chosen, "SVI", samples)))
 
 
 def _best(climbs: list[tuple[Summit, Links]]) -> tuple[Summit, Links]:

@@ -48,7 +48,8 @@ def starting_labels(
     reach = usable.sum(0) * (1 if links == "none" else -1)
     labels = cluster(group >= 0) if links == "value" else np.zeros(len(group), np.int32)
     for code in np.unique(group):
-        members, atoms = group == code, np.lexsort((-log_weights[code], reach, ~usable[code]))[: usable[code].sum()]
+        members = group == code
+        atoms = np.lexsort((-log_weights[code], reach, ~usable[code]))[: usable[code].sum()]
         ranks = labels[members] if links == "value" else cluster(members)
         labels[members] = atoms[np.minimum(ranks, len(atoms) - 1)]
     return labels

@@ -40,7 +40,8 @@ def credible_ball(
     if not 0 < prob <= 1:
         raise ValueError(f"prob must be above 0 and at most 1, not {prob!r}.")
     objective = Objective.from_draws(labels, loss)
-    center, num_rows = np.asarray(center), objective.num_rows
+    center = np.asarray(center)
+    num_rows = objective.num_rows
     if center.shape != (num_rows,):
         raise ValueError(f"center must have one label for each of {num_rows} rows, but has shape {center.shape}.")
     center = number_by_size(check_labels(center[None], "center")[0])

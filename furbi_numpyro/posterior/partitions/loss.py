@@ -47,7 +47,9 @@ class Objective:
     """
 
     def __init__(self, labels: Int[np.ndarray, "rows draws"], repeats: Int[np.ndarray, " draws"], loss: Loss) -> None:
-        self.labels, self.repeats, self.loss = np.ascontiguousarray(labels), repeats, loss
+        self.labels = np.ascontiguousarray(labels)
+        self.repeats = repeats
+        self.loss = loss
         self.num_rows, self.num_draws = labels.shape
         self.cells_per_draw = self.labels.max(axis=0).astype(np.intp) + 1
         self.num_cells = int(self.cells_per_draw.sum())
@@ -68,7 +70,8 @@ class Objective:
         labels = check_labels(labels)
         if labels.shape[1] == 0:
             raise ValueError("labels has no rows.")
-        labels, repeats = number_by_first_row(labels), np.ones(len(labels), dtype=np.intp)
+        repeats = np.ones(len(labels), dtype=np.intp)
+        labels = number_by_first_row(labels)
         if labels.shape[1] <= _MAX_ROWS_FOR_REPEATS:
             as_bytes = np.ascontiguousarray(labels).view(f"V{labels[0].nbytes}")[:, 0]
             _, distinct, repeats = np.unique(as_bytes, return_index=True, return_counts=True)

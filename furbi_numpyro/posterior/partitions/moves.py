@@ -24,7 +24,8 @@ class Clustering:
 
     def __init__(self, objective: Objective, partition: Partition, before: "Clustering | None" = None) -> None:
         """`before` is a similar clustering, whose tables are cheaper to amend than to count again."""
-        self.objective, self.partition = objective, number_by_size(partition)
+        self.objective = objective
+        self.partition = number_by_size(partition)
         self.sizes = np.bincount(self.partition)
         self.clusters = members(self.partition)
         self._tables: dict[int, Counts] = {}
@@ -62,7 +63,8 @@ class Clustering:
         """Derives the counts of a new cluster from those of the old cluster that gave it the most rows."""
         old = int(np.bincount(self.partition[rows]).argmax())
         if old in self._tables:
-            came, left = rows[self.partition[rows] != old], self.clusters[old][~is_member[self.clusters[old]]]
+            came = rows[self.partition[rows] != old]
+            left = self.clusters[old][~is_member[self.clusters[old]]]
             if len(came) + len(left) == 0:
                 return self._tables[old]
             if len(came) + len(left) < len(rows) // 2:
@@ -86,9 +88,12 @@ class Options(NamedTuple):
 
 def options(state: Clustering, rows: RowIndex) -> Options:
     """Finds the best move of each of these rows."""
-    objective, own = state.objective, state.partition[rows]
+    objective = state.objective
+    own = state.partition[rows]
     num_hosts = min(len(state.sizes), len(state.clusters) + _MAX_LONE_HOSTS)
-    staying, joining, neighbor = np.zeros(len(rows)), np.full(len(rows), np.inf), own.copy()
+    staying = np.zeros(len(rows))
+    joining = np.full(len(rows), np.inf)
+    neighbor = own.copy()
     for cluster in np.unique(own[own < len(state.clusters)]).tolist():
         inside = own == cluster
         staying[inside] = objective.staying_costs(state.counts(cluster), state.sizes[cluster], rows[inside])
@@ -103,7 +108,8 @@ def options(state: Clustering, rows: RowIndex) -> Options:
         costs = objective.joining_costs(counts, state.sizes[block], rows[loose])
         costs[own[loose, None] == hosts] = np.inf
         better = costs.min(axis=1) < joining[loose]
-        neighbor[loose[better]], joining[loose[better]] = hosts[costs[better].argmin(axis=1)], costs[better].min(axis=1)
+        neighbor[loose[better]] = hosts[costs[better].argmin(axis=1)]
+        joining[loose[better]] = costs[better].min(axis=1)
     # Going alone costs nothing, but it is no move for a row that is alone already.
     alone = np.where(own < len(state.clusters), 0.0, np.inf)
     target = np.where(joining < 0, neighbor, len(state.sizes) + rows)
@@ -118,12 +124,14 @@ def reallocate(state: Clustering) -> tuple[Clustering, Options]:
         moved = _move_batch(state, all_rows, everyone)
         if moved is None:
             return state, everyone
-        before, state = state, moved
+        before = state
+        state = moved
         if len(all_rows) >= _MIN_ROWS_TO_FOCUS:
             # Most rows are far from moving, so the next rounds look only at those that were close.
             close = np.argsort(everyone.change, kind="stable")[: 2 * np.sum(everyone.change < 0) + len(all_rows) // 16]
             while (moved := _move_batch(state, close, options(state, close))) is not None:
-                last, state = state, moved
+                last = state
+                state = moved
                 if not state.clearly_beats(last):
                     break
         if not state.clearly_beats(before):
@@ -159,7 +167,8 @@ def merge_changes(state: Clustering, neighbor: Int[np.ndarray, " rows"]) -> list
 
 def _merge(state: Clustering, changes: list[tuple[float, int, int]]) -> Clustering | None:
     """Makes the merges that gain, each cluster in one at most, so that their gains add up."""
-    into, taken = np.arange(len(state.sizes)), set[int]()
+    into = np.arange(len(state.sizes))
+    taken = set[int]()
     for change, a, b in changes:
         if change < -state.objective.tolerance and taken.isdisjoint((a, b)):
             into[b] = a
@@ -182,7 +191,8 @@ def _pair_changes(state: Clustering, neighbor: Int[np.ndarray, " rows"]) -> list
         rows = lone[block]
         labels = np.repeat(objective.labels[rows].T, objective.repeats, axis=0)
         shares = np.triu(co_clustering(labels, labels), 1)
-        clusters, partner = state.partition[rows].tolist(), shares.argmax(axis=1)
+        clusters = state.partition[rows].tolist()
+        partner = shares.argmax(axis=1)
         changes += [(2 - 4 * shares[i, j], clusters[i], clusters[j]) for i, j in enumerate(partner)]
     return sorted(changes)[:_MAX_NEW_PAIRS]
 

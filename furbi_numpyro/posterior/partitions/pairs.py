@@ -18,13 +18,15 @@ def co_clustering(
     The work is halved when both arguments are the same array.
     """
     symmetric = labels_a is labels_b
-    labels_a, labels_b = check_labels(labels_a, "labels_a"), check_labels(labels_b, "labels_b")
+    labels_a = check_labels(labels_a, "labels_a")
+    labels_b = check_labels(labels_b, "labels_b")
     if len(labels_a) != len(labels_b):
         raise ValueError(f"labels_a has {len(labels_a)} draws and labels_b has {len(labels_b)}; they must be the same.")
     shares = np.zeros((labels_a.shape[1], labels_b.shape[1]))
     row_tiles = slices(len(shares), _PAIRS_PER_TILE // max(1, labels_b.shape[1]))
     for draws in slices(len(labels_a), _DRAWS_PER_TILE):
-        a, b = np.ascontiguousarray(labels_a[draws]), np.ascontiguousarray(labels_b[draws])
+        a = np.ascontiguousarray(labels_a[draws])
+        b = np.ascontiguousarray(labels_b[draws])
         for rows in row_tiles:
             start = rows.start if symmetric else 0
             same = a[:, rows, None] == b[:, None, start:]

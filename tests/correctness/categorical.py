@@ -67,14 +67,16 @@ class DirichletCategorical(Conjugate):
 
     def __init__(self, base: DirichletAtoms, rows: Rows) -> None:
         super().__init__(base, rows)
-        num_groups, num_levels = base.shape[0], base.shape[-1]
+        num_groups = base.shape[0]
+        num_levels = base.shape[-1]
         self.prior = base.concentration.reshape(num_groups, -1, num_levels)
         self.indicators = as_floats(rows.obs.reshape(len(rows.obs), -1, 1) == jnp.arange(num_levels))
         self.coordinate = rows.group * (num_groups > 1)
         self.needs_splits = self.prior.shape[1] > 1
 
     def summarize(self, labels: Int[Array, " rows"], centres: Atoms) -> LevelCounts:
-        bins, size = labels * len(self.prior) + self.coordinate, len(centres) * len(self.prior)
+        bins = labels * len(self.prior) + self.coordinate
+        size = len(centres) * len(self.prior)
         return sum_rows(lambda _, rows: rows, bins, self.indicators, size).reshape(len(centres), *self.prior.shape)
 
     def log_evidence(self, clusters: Clusters) -> Float[Array, " atoms"]:

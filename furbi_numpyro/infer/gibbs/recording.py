@@ -1,0 +1,95 @@
+"""What is kept of a step, for each FuRBI site."""
+
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from furbi_numpyro.atoms.likelihood import Atoms, of_rows
+from furbi_numpyro.atoms.normal.intervals import log_marginals
+from furbi_numpyro.infer.gibbs.log_joint import Data, LogJoint
+from furbi_numpyro.infer.gibbs.state import ChainState, Record, Report, SiteState
+from furbi_numpyro.infer.model.call import Execution, Values, site_log_prob
+from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.passes import count_rows, thin_rows
+from furbi_numpyro.sites import Site
+
+
+def records(
+    joint: LogJoint, state: ChainState, report: Report, data: Data, labelled: Collection[str]
+) -> dict[str, Record]:
+    """Returns each FuRBI site's record, with the labels of the `labelled` ones."""
+    effects = {}
+
+    def effect(site: Site) -> Array:
+        effects[site.name] = of_rows(report.measures[site.name].atoms, state.sites[site.name].labels, site.group)
+        return effects[site.name]
+
+    execution = joint.call.execute(data, effect, state.values)
+    samples = jax.tree.map(jnp.asarray, reported(joint, state.values) | execution.deterministic() | effects)
+    log_likelihood = _log_likelihood(execution, state, report)
+    # The sites affect one another, so each answers for the worst truncation.
+    truncation_error = jnp.stack([measure.truncation_error for measure in report.measures.values()]).max()
+
+    def record(name: str) -> Record:
+        measure = report.measures[name]
+        sizes = _cluster_sizes(state.sites[name], execution.sites[name].observed)
+        return Record(
+            samples=samples,
+            log_weights=measure.log_weights,
+            atoms=measure.atoms,
+            labels=_narrowed(state.sites[name].labels, len(sizes)) if name in labelled else None,
+            num_clusters=(sizes > 0).sum(dtype=jnp.int32),
+            truncated_mass=measure.truncated_mass,
+            truncation_error=truncation_error,
+            diverging=report.diverging,
+            moves=report.moves[name],
+            entropy=jax.scipy.special.entr(sizes / sizes.sum()).sum(),
+            log_likelihood=log_likelihood,
+        )
+
+    return {name: record(name) for name in report.measures}
+
+
+def reported(joint: LogJoint, values: Values) -> Values:
+    """Leaves out the groups' centres, which are no answer to any question: the groups' means are."""
+    return {name: value for name, value in values.items() if name not in joint.structure.centres}
+
+
+def _cluster_sizes(state: SiteState, observed: Bool[Array, " rows"] | None) -> Float[Array, " atoms"]:
+    """Counts the rows on each atom, without those that a mask leaves out."""
+    if observed is None:
+        return state.counts.sum(1)
+    num_atoms = len(state.counts)
+    return count_rows(jnp.where(observed, state.labels, num_atoms), num_atoms)
+
+
+def _narrowed(labels: Int[Array, " rows"], num_atoms: int) -> Int[Array, " rows"]:
+    return labels.astype(jnp.int8 if num_atoms <= 128 else jnp.int16 if num_atoms <= 2**15 else jnp.int32)
+
+
+def _log_likelihood(execution: Execution, state: ChainState, report: Report) -> Float[Array, ""]:
+    """Evaluates all the observations given their atoms. Very many rows of a mixture are estimated from a fixed few."""
+    observed = (site for site in execution.trace.values() if site["type"] == "sample" and site["is_observed"])
+    total = sum((site_log_prob(site, site["value"]).sum() for site in observed), jnp.zeros(()))
+    for name, site in execution.sites.items():
+        if site.has_likelihood:
+            total += len(site.group) * _of_rows(site, report.measures[name].atoms, state.sites[name].labels).mean()
+    return total
+
+
+def _of_rows(site: Site, atoms: Atoms, labels: Int[Array, " rows"]) -> Float[Array, " thinned"]:
+    """Evaluates rows under their own atoms. Each interval counts alone, since the joint law would need simulating."""
+    rows = site.rows()
+    if rows.likelihood.takes_any_rows:
+        rows = rows.thinned()
+        labels = thin_rows(labels)
+    values = of_rows(atoms, labels, rows.group)
+    if site.bounds is None:
+        return rows.log_prob(values)
+    bounds = thin_rows(as_floats(site.bounds))
+    is_interval = (bounds[..., 0] < bounds[..., 1]) & ~jnp.isnan(rows.obs)
+    of_intervals = jnp.where(is_interval, log_marginals(rows.likelihood, values, bounds), 0.0)
+    of_points = rows._replace(obs=jnp.where(is_interval, jnp.nan, rows.obs)).log_prob(values)
+    return of_points + of_intervals.reshape(len(values), -1).sum(1)

@@ -1,0 +1,88 @@
+"""The updates of a step that go through the FuRBI sites in turn."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.effort import Problem, effort_for
+from furbi_numpyro.infer.gibbs.log_joint import HeldSite
+from furbi_numpyro.infer.gibbs.state import Measure, Partition, SiteState
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
+from furbi_numpyro.infer.gibbs.sweep import SiteModel, run_sweep
+from furbi_numpyro.infer.model.call import any_atom
+from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.internals.xla import materialize
+from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.special import all_finite, select
+from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites import Site
+
+
+def complete_rows(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
+    """Draws the missing entries that are needed and the values in intervals, on which the later updates condition."""
+    execution = model.execute(state)
+    held = model.joint.hold(stream, execution, {name: site.state for name, site in state.held.items()})
+    # From a point with no density every proposal may be refused, and the sites would stay finite but never move.
+    has_density = all_finite([materialize(term.sum()) for term in execution.log_terms().values()])
+    may_lack_density = model.clock.iteration <= model.clock.num_warmup
+    return state._replace(held=held, is_sound=state.is_sound & (may_lack_density | has_density))
+
+
+def sweep_sites(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
+    """Sweeps each FuRBI site given the model's own sites and the other FuRBI sites, which draws its measure."""
+    for name in model.joint.structure.sites:
+        state = _sweep(stream, model, state, name)
+    return state
+
+
+def _sweep(stream: RandomStream, model: StepModel, state: StepState, name: str) -> StepState:
+    site = model.execute(state).sites[name]
+    old, filled, statistics = state.held[name]
+    is_sound = state.is_sound
+    if site.is_latent:
+        downstream = partial(model.joint.downstream_of, name, model.data, state.values, state.held)
+        likelihood = EffectLikelihood(downstream, any_atom(site))
+        atoms: AtomModel = NonConjugateAtoms(site.base, jnp.asarray(site.group), likelihood)
+        is_sound &= likelihood.is_separable
+    else:
+        atoms = atom_model(site, model.joint.structure.sites[name].most_missing, filled)
+
+    start = Partition(old.labels, old.counts, old.latent, atoms.clusters(old, statistics))
+    new, measure, moves = run_sweep(stream, model.sweep, _site_model(model, site, atoms), start)
+    if new.rows is None:
+        new = new._replace(rows=old.rows)
+    return state._replace(
+        held=state.held | {name: HeldSite(new)},
+        is_sound=is_sound & _is_sound(new, measure),
+        swept=state.swept | {name: (measure, moves)},
+    )
+
+
+def _site_model(model: StepModel, site: Site, atoms: AtomModel) -> SiteModel:
+    structure = model.joint.structure.sites[site.name]
+    problem = Problem(
+        num_rows=len(site.group),
+        num_entries=jnp.size(site.group if site.obs is None else site.obs),
+        num_atoms=structure.num_atoms,
+        is_conjugate=atoms.draws_exactly,
+        relabels=atoms.relabels,
+        fills=atoms.fills,
+        has_tally=atoms.tallied is not None,
+        needs_splits=atoms.needs_splits,
+        overlap=atoms.overlap,
+        has_residuals=bool(model.joint.dependencies[f"{site.name} (rows)"]),
+        has_wide_intervals=structure.has_wide_intervals,
+    )
+    law = site.prior.weights
+    representation = law.cheapest_representation if model.representation == "urn" else model.representation
+    bounds = as_floats(site.bounds) if structure.has_wide_intervals else None
+    return SiteModel(law, atoms, representation, model.clock, effort_for(problem), bounds)
+
+
+def _is_sound(state: SiteState, measure: Measure) -> Bool[Array, ""]:
+    # A row that no atom explains has a negative label, and is then missing from the counts.
+    has_every_row = state.counts.astype(jnp.int32).sum() == len(state.labels)
+    atoms_are_finite = all_finite(select(state.counts.sum(1) > 0, measure.atoms, 0.0))
+    return has_every_row & atoms_are_finite & ~jnp.isnan(measure.log_weights).any()
