@@ -28,11 +28,11 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --quick-xla
 
 # The samplers' one-step test, and the unit tests of what the samplers are made of.
 test-quick: lint
-	$(BIN)/pytest -n 2 --dist loadgroup tests/correctness/test_invariance.py tests/test_package.py \
+	$(BIN)/pytest -n 2 --dist loadgroup --quick-xla tests/correctness/test_invariance.py tests/test_package.py \
 		tests/infer/test_fit.py tests/atoms tests/numerics tests/inputs tests/internals/test_assumptions.py
 
 test-slow: $(VENV)/.installed-test

@@ -20,11 +20,9 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, short_runs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    # Running until convergence has tests of its own, and would take minutes here.
-    monkeypatch.setattr("furbi_numpyro.infer.driver.WORK_BUDGET", 0)
     namespace = {}
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor on import.

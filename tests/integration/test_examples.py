@@ -122,7 +122,7 @@ def stand_ins(tmp_path_factory):
 
 
 @pytest.mark.parametrize("docstring", list(docstrings_with_examples()))
-def test_an_example_runs(docstring, namespace, stand_ins, tmp_path, monkeypatch):
+def test_an_example_runs(docstring, namespace, stand_ins, short_runs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("FURBI_DATA_DIR", str(stand_ins))
     matplotlib.use("agg")
