@@ -58,7 +58,7 @@ class Coding:
 
     @property
     def origin(self) -> float:
-        """The value from which the model measures this column, beside which its rounding errors are small."""
+        """The value at a linear coding's coordinate of zero. A summary tells a constant by the distances from it."""
         return 0.0
 
     @property

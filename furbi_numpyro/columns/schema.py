@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -77,7 +78,7 @@ class Schema:
         modelled = {coding.name: coding.kind for coding in self.codings}
         return {name: modelled.get(name, "ignore") for name in self.table_names if name not in self.group_name}
 
-    @property
+    @cached_property
     def coordinates(self) -> list[Int[np.ndarray, " width"]]:
         """Each column's coordinates of the latent row."""
         ends = np.cumsum([coding.width for coding in self.codings])

@@ -131,7 +131,7 @@ def fit(
         chain_method=chain_method,
         devices=devices,
     )
-    return judged(sample_draws(model, args, kwargs, options))
+    return Posterior(judged(sample_draws(model, args, kwargs, options)))
 
 
 def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> Draws:
@@ -295,11 +295,11 @@ def _stamped(draws: Draws) -> Draws:
     return replace(draws, run=replace(draws.run, device=describe(present_device())))
 
 
-def judged(draws: Draws) -> Posterior:
-    """Returns the posterior of a finished run, with a warning if it has not converged."""
+def judged(draws: Draws) -> Draws:
+    """Warns if a finished run has not converged, and hands its draws on."""
     if (warning := mixing_warning(draws)) is not None:
         inputs.warn(warning)
-    return Posterior(draws)
+    return draws
 
 
 def _schedule(num_warmup: int, num_samples: int, thinning: int) -> Schedule:

@@ -13,6 +13,7 @@ from numpyro.infer import MCMC
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import Likelihood
+from furbi_numpyro.atoms.normal.intervals import WithinIntervals
 from furbi_numpyro.handlers import ScaledRows
 from furbi_numpyro.infer.gibbs.state import Record, measure_sites
 from furbi_numpyro.infer.kernels import GibbsKernel
@@ -38,7 +39,11 @@ class _Replay:
     site: str
 
     def __call__(self, draw: Values) -> tuple[Array, Likelihood]:
-        rows = self.site_at(self.data, draw).rows()
+        site = self.site_at(self.data, draw)
+        rows = site.rows()
+        if site.bounds is not None:
+            # Intervals that are replayed depend on the draw, so the likelihood scores them in place of the rows.
+            return rows.obs, WithinIntervals(rows.likelihood, site.bounds)
         return rows.obs, rows.likelihood
 
     def site_at(self, data: list[Any], draw: Values) -> Site:

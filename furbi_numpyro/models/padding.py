@@ -55,5 +55,4 @@ def fit_padded(
         observed = np.arange(size) < num_rows
         draws = sample_draws(model, (rows[source], group[source], *others, observed), {}, with_defaults(options))
     labels = None if draws.measure.labels is None else draws.measure.labels[..., :num_rows]
-    unpadded = replace(draws.rows, group=draws.rows.group[:num_rows], values=rows, obs=rows, observed=None)
-    return replace(draws, measure=replace(draws.measure, labels=labels), rows=unpadded)
+    return replace(draws, measure=replace(draws.measure, labels=labels), rows=draws.rows.first(num_rows))

@@ -47,7 +47,7 @@ class Patterns(NamedTuple):
         return (self.codes, len(self.labels)) if missing == "informative" else (np.zeros_like(self.codes), 1)
 
     def with_own_share(self, draws: Draws) -> Draws:
-        """Reports the patterns' own share `z` of the measure as zero, where several patterns had one measure."""
+        """Adds the site `z`, the share of the concentration that is a pattern's own, as zero if the model had none."""
         samples = draws.sites.samples
         if len(self.labels) == 1 or "z" in samples:
             return draws

@@ -115,6 +115,7 @@ def fit_table(
     if not all(coding.is_discrete for coding in schema.codings):
         warn_of_copies("fit_table", values)
 
+    # Answers use each value's own box. Only the sampler sees them coarsened, with rounded values as intervals.
     boxes, log_jacobian = schema.encode(values)
     coarsened = schema.coarsened(values, boxes)
     if group is not None:
@@ -128,14 +129,14 @@ def fit_table(
         draws = _sample(schema, coarsened, *patterns.for_model(missing), release, options, may_separate=False)
         draws = patterns.with_own_share(draws)
 
-    scored = ModelRows.within(boxes, log_jacobian)
-    rows = FittedRows(codes, labels, values, scored.obs, scored.bounds, table=copy_of(table))
+    encoded = ModelRows.within(boxes, log_jacobian)
+    rows = FittedRows(codes, labels, values, encoded.obs, encoded.bounds, table=copy_of(table))
     return posterior_of(draws, TableEncoding(schema), rows)
 
 
 def _sample(
     schema: Schema,
-    boxes: Box,
+    coarsened: Box,
     codes: Int[np.ndarray, " rows"],
     num_groups: int,
     release: Release,
@@ -144,8 +145,8 @@ def _sample(
     may_separate: bool,
 ) -> Draws:
     """Samples the mixture of the latent rows. Groups that `may_separate` get values of their own if they can."""
-    width = boxes.shape[1]
-    sampled = ModelRows.within(boxes, np.zeros(len(boxes)))
+    width = coarsened.shape[1]
+    sampled = ModelRows.within(coarsened, np.zeros(len(coarsened)))
     rows = sampled.obs[..., None] if sampled.bounds is None else sampled.bounds
     if may_separate and _can_separate(num_groups, width, release):
         estimates = scales.group_centres(sampled.obs, codes, num_groups)
@@ -155,9 +156,9 @@ def _sample(
         estimates = np.zeros((num_groups, width))
         centres = None
         room = room_for(num_groups)
-    expected = ClusterPrior.of(schema, boxes, estimates[codes], release)
+    expected = ClusterPrior.of(schema, coarsened, estimates[codes], release)
     atom_entries = estimates.size * (width + 1) if isinstance(centres, LearnedCentres) else 0
-    options = with_length(options, atom_entries=atom_entries, row_work=len(boxes) * width**2)
+    options = with_length(options, atom_entries=atom_entries, row_work=len(coarsened) * width**2)
     return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)
 
 

@@ -109,7 +109,7 @@ def _work_of_row(mixtures: Mixtures, rows: RowChunk) -> int:
         work = mixtures.value_size
     else:
         first_leaf = jax.tree.leaves(mixtures.atoms)[0]
-        columns = math.prod(first_leaf.shape[3:4] if rows.values is None else rows.values.shape[1:])
+        columns = math.prod(first_leaf.shape[3:4] if rows.obs is None else rows.obs.shape[1:])
         work = mixtures.num_components * (columns + (rows.most_missing or 0) ** 2)
     if rows.bounds is not None:
         width = math.prod(rows.bounds.shape[1:-1])

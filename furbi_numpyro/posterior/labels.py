@@ -45,10 +45,12 @@ def label_blocks(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Iterator[Int[n
 
 def count_clusters(draws: Draws) -> Int[np.ndarray, "chains draws"]:
     """Counts the occupied atoms under `all_labels`, for samplers that never draw a partition."""
+    # A slice spares a copy of the labels.
+    counted = slice(None) if draws.rows.unmasked.all() else draws.rows.unmasked
     counts = []
     for labels in label_blocks(draws, np.arange(draws.measure.size)):
         occupied = np.zeros((len(labels), draws.measure.num_atoms), bool)
-        np.put_along_axis(occupied, labels[:, draws.rows.unmasked], True, 1)
+        np.put_along_axis(occupied, labels[:, counted], True, 1)
         counts.append(occupied.sum(1, dtype=np.int32))
     return np.concatenate(counts).reshape(draws.measure.shape)
 

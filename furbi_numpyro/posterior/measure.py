@@ -16,8 +16,7 @@ from furbi_numpyro.numerics.parameters import require_count
 class MeasureDraws:
     """The weights, atoms and labels of one FuRBI site. A groups axis has length one where all groups are alike.
 
-    Every leaf leads with the same axes, so `map` selects along them. A plate's axis would follow those of the draws,
-    and selecting one of its entries leaves the draws of a single measure, which is what every answer is about.
+    Every leaf leads with the same axes, so `map` can select along them, whatever the atoms hold.
 
     Attributes:
         log_weights: The log weights, normalised along the atoms; minus infinity where a group cannot use an atom.

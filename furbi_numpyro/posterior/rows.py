@@ -1,7 +1,7 @@
 """Rows of data: those of the fit, any rows as the model sees them, and some of them as a compiled pass takes them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -93,6 +93,11 @@ class FittedRows:
         table[~self.unmasked] = np.nan
         return table
 
+    def first(self, num_rows: int) -> "FittedRows":
+        """Keeps only so many rows, from the start."""
+        by_row = {name: getattr(self, name) for name in ("group", "values", "obs", "bounds", "observed")}
+        return replace(self, **jax.tree.map(lambda values: values[:num_rows], by_row))
+
     def given_table(self) -> Any:
         """Returns the table that a ready model was given, in its own library, or else None."""
         return self.table.rebuilt() if isinstance(self.table, StoredTable) else self.table
@@ -104,14 +109,14 @@ class RowChunk:
     """Rows in the model's coordinates, as a pytree.
 
     Attributes:
-        values: The coordinates. It is None where they depend on the draw, or are not needed.
+        obs: The coordinates. It is None where they depend on the draw, or are not needed.
         index: Each row's place in the whole, which a chunk of them would otherwise lose.
-        most_missing: A bound on the NaN entries of a row that has any other.
+        most_missing: The most NaN entries in any row that is not wholly missing.
         divisible: False where the model's own function must be given all the rows at once.
-        bounds: Intervals that are scored in place of the values, if there are any.
+        bounds: Intervals that are scored in place of `obs`, if there are any.
     """
 
-    values: Shaped[np.ndarray, "rows *columns"] | None
+    obs: Shaped[np.ndarray, "rows *columns"] | None
     group: Int[np.ndarray, " rows"]
     index: Int[np.ndarray, " rows"]
     most_missing: int | None = field(metadata={"static": True})
@@ -120,15 +125,15 @@ class RowChunk:
 
     @classmethod
     def of(
-        cls, values: np.ndarray | None, group: np.ndarray, divisible: bool = True, bounds: np.ndarray | None = None
+        cls, obs: np.ndarray | None, group: np.ndarray, divisible: bool = True, bounds: np.ndarray | None = None
     ) -> Self:
         """Numbers the rows, and counts what they lack."""
         most_missing = None
-        if values is not None and values.ndim == 2:
-            counts = np.isnan(values).sum(1)
-            most_missing = int(counts[counts < values.shape[1]].max(initial=0))
+        if obs is not None and obs.ndim == 2:
+            counts = np.isnan(obs).sum(1)
+            most_missing = int(counts[counts < obs.shape[1]].max(initial=0))
         index = np.arange(len(group), dtype=np.int32)
-        return cls(values, group.astype(np.int32), index, most_missing, divisible, bounds)
+        return cls(obs, group.astype(np.int32), index, most_missing, divisible, bounds)
 
     @classmethod
     def of_one_group(cls, points: np.ndarray, bounds: np.ndarray | None = None) -> Self:

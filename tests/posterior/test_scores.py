@@ -1,10 +1,15 @@
+import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import furbi_numpyro as furbi
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
+from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.infer.results import from_samples
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.io.fields import to_fields
 from furbi_numpyro.posterior.posterior import Posterior, compare
@@ -141,3 +146,24 @@ def test_compare_refuses_other_data():
     for message, other in others.items():
         with pytest.raises(ValueError, match=message):
             compare({"a": Posterior(draws), "b": Posterior(other)})
+
+
+def test_intervals_that_depend_on_a_site_are_scored_in_each_draw():
+    def model(lower):
+        shift = numpyro.sample("shift", dist.Normal())
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, 0.5))
+        obs = furbi.Intervals(lower - shift, lower + 0.5 - shift)
+        furbi.sample("y", prior, furbi.NormalKernel(1.0), group=np.arange(3) % 2, obs=obs, truncation=30)
+
+    lower = np.array([-1.0, 0.0, 1.5])
+    info = inspect_model(model, (lower,), {})
+
+    @jax.jit
+    def from_prior():
+        trace = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(lower)
+        return {name: site["value"][None, None] for name, site in trace.items() if site.get("is_observed") is False}
+
+    post = Posterior(from_samples(info, info.site("y"), "NUTS", from_prior()))
+    ends = (lower - post.samples["shift"].item())[:, None, None] + [0.0, 0.5]
+    by_atom = np.diff(stats.norm.cdf(ends - post.atoms[0, 0].T[np.arange(3) % 2, :, None]))[..., 0]
+    assert_allclose(post.log_cpo(), np.log(by_atom @ np.exp(post.log_weights[0, 0, 0])), rtol=1e-3)

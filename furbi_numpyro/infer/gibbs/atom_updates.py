@@ -36,7 +36,7 @@ class AtomModel:
 
     base: AtomLaw
     group: Int[Array, " rows"]
-    # Whether rows may change their atoms; not where the data fix which rows of a group go together.
+    # Whether rows may change their atoms. They may not where the data fix which rows of a group go together.
     relabels: bool = True
     # The conjugate pair, if it has a tally with which to split clusters row by row.
     tallied: Conjugate | None = None
@@ -288,7 +288,7 @@ class ObservedAtoms(NonConjugateAtoms):
 
 def _gain_by_bin(bins: Int[Array, " rows"], new: Terms, old: Terms) -> Float[Array, " bins"]:
     """Returns the change of each point's log density, where every row bears on the point of its bin."""
-    # A start that some row finds impossible is left for any point at all.
+    # A row that is impossible at both points adds nothing, in place of NaN, so the chain can leave such a start.
     rows = jnp.where(new["rows"] == old["rows"], 0.0, new["rows"] - old["rows"])
     return new["atoms"] - old["atoms"] + sum_by(rows, bins, len(new["atoms"]))
 

@@ -36,7 +36,8 @@ from furbi_numpyro.numerics.streams import RandomStream
 
 # Each coefficient costs a few passes over the rows, so beyond this many a gradient is the better guide.
 MOST_COEFFICIENTS = 20
-# Beyond this many values in an atom, the groups share one level for each column; beyond as many columns there is none.
+# Where an atom has more values than this, its groups share one level for each column. With more columns than this, the
+# atoms have no level.
 MOST_LEVELS = 8
 # The first half of the warm-up measures the curvature once in so many sweeps.
 MEASURE_EVERY = 16
@@ -114,7 +115,8 @@ def update_coefficients(stream: RandomStream, model: StepModel, state: StepState
 
 
 def _adapted(old: Directions, point: Array, steps: Array, clock: Clock) -> Directions:
-    # The weight of the start's wide swings falls as the fifth power of the time, and some fifth of all draws count.
+    # At this rate the weight of the start's wide swings falls as the fifth power of the time, and the moments
+    # average over about a fifth of the draws so far.
     rate = 5 / (clock.iteration + 10.0 * len(point))
     gap = point - old.mean
     covariance = (1 - rate) * (old.covariance + rate * gap[:, None] * gap)

@@ -127,7 +127,7 @@ def initial_state(
 def _atoms_for(stream: RandomStream, site: Site, labels: Int[Array, " rows"], num_atoms: int) -> Array:
     if site.has_likelihood and (pair := site.base.conjugate(site.rows())) is not None:
         return pair.initial_atoms(labels, num_atoms)
-    # Near the middle of the base, where the likelihood is least likely to overflow.
+    # The mean of four draws lies near the middle of the base, where the likelihood is least likely to overflow.
     return site.base.from_free(site.base.draw_free(stream, (4, num_atoms)).mean(0))
 
 
@@ -141,10 +141,13 @@ def _clusters_of(
     if site.obs is None:
         return (stream.uniform((num_rows,)) * drawn).astype(jnp.int32)
     if place is not None and not num_clusters:
-        # Chains cut the largest cluster into unlike numbers of pieces. Pieces of several would exchange their links.
+        # Each chain cuts the largest cluster into its own number of pieces, so that the chains start apart. The other
+        # clusters stay whole, since pieces of several would be tied to the wrong pieces in other groups.
         last = place.max().astype(jnp.int32)
-        piece = (place * jnp.maximum((drawn - last) * (num_rows <= MOST_CUT_ROWS), 1)).astype(jnp.int32)
-        return jnp.minimum(jnp.where((place < 1) & (piece > 0), last + piece, place.astype(jnp.int32)), size - 1)
+        num_pieces = jnp.maximum((drawn - last) * (num_rows <= MOST_CUT_ROWS), 1)
+        piece = (place * num_pieces).astype(jnp.int32)
+        labels = jnp.where((place < 1) & (piece > 0), last + piece, place.astype(jnp.int32))
+        return jnp.minimum(labels, size - 1)
     return _nearest_seed(stream, standardize(as_floats(site.rows().obs).reshape(num_rows, -1)), drawn, size)
 
 

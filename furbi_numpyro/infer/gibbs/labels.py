@@ -51,9 +51,10 @@ def draw_labels(
     else:
         drawn = model.atoms.draw_labels(state.atoms, usable, bits, known)
     if held is not None:
-        # The branch also keeps the gather out of the draw's kernel.
-        matters = (held & (counts.T > 0)).any()
-        drawn = short_branch(matters, lambda x: jnp.where(held[group, labels], labels, x), lambda x: x, drawn)
+        # A row on an atom that is held for its group stays there. Few sweeps have one, and the branch also keeps the
+        # look-up out of the compiled kernel that draws the labels.
+        has_held_rows = (held & (counts.T > 0)).any()
+        drawn = short_branch(has_held_rows, lambda x: jnp.where(held[group, labels], labels, x), lambda x: x, drawn)
     state = state.relabelled(drawn, group)
     if model.law.num_atoms is not None:
         return state
@@ -83,6 +84,7 @@ def _among_heavy_atoms(
 
     idle = jnp.where(rank >= heavy, expected, 0.0).sum() < most_idle
     drawn = lax.cond(idle, partial(among, heavy), partial(among, len(atoms)))
-    # Within the branches these gathers would join the draw's kernel, which some CPUs could then not vectorise.
+    # These look-ups stay outside the branches. Within them they would join the compiled kernel that draws the labels,
+    # which some CPUs could then not vectorise.
     stays = look_up(idle & (rank >= heavy), labels)
     return jnp.where(stays, labels, look_up(jnp.append(-1, order).astype(labels.dtype), drawn + 1))

@@ -116,7 +116,7 @@ class KernelUpdate:
         with numpyro.handlers.substitute(data=call.params), numpyro.handlers.condition(data=fixed), handler:
             call.model(*args, **kwargs)
         terms = collapsed_terms(Execution(handler.sites, {}, {}, {}), held)
-        # Large terms that depend on no site would only cost the energy its digits.
+        # Terms that depend on no site are left out, since large ones would leave the kernel's energy few digits.
         numpyro.factor("_furbi", sum((x.sum() for name, x in terms.items() if self.joint.dependencies[name]), 0.0))
 
 

@@ -34,7 +34,7 @@ class Pair(NamedTuple):
 
     Attributes:
         group: A group with rows on the pair, drawn the same way in both directions.
-        greedy: Lets a merge skip the cost of being reversible, to clear a start with too many clusters.
+        greedy: Whether a merge may skip the cost of being reversible, to clear a start with too many clusters.
     """
 
     source: Int[Array, ""]
@@ -76,7 +76,8 @@ def divide_given_atoms(
     stay, leave, together = log_likelihoods(jnp.concatenate([atoms, merged[None]]))
     side = _draw_side(stream, pair, present, log_odds + leave - stay)
     mixture = jnp.logaddexp(jax.nn.log_sigmoid(-log_odds) + stay, jax.nn.log_sigmoid(log_odds) + leave)
-    # The share is auxiliary: uniform for a split, and Beta for a merge, whose powers cancel those of the sides.
+    # The share is an auxiliary variable. A split draws it uniformly, and a merge from the Beta law of the two sizes,
+    # whose powers of the share cancel those in the probability of the sides.
     log_gain = jnp.where(inside, mixture - together, 0.0).sum() - _log_random_division(side)
     return Proposal(side, log_gain, atoms.at[0].set(merged))
 
@@ -105,7 +106,8 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
 
     centres = jnp.where(flip < 0.5, atoms, atoms[::-1])
     divided = short_branch(pair.splitting, lambda: model.summarize(side, centres), lambda: clusters.statistics)
-    # The three are the two parts and their union. The present state keeps its uncollapsed part, and the other gets one.
+    # Three clusters are compared: the two parts and their union. Those of the present state keep what is not
+    # integrated out of their atoms, and those of the proposed state get it from a proposal.
     statistics = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), divided, merged)
     if (uncollapsed := model.propose(stream, statistics)) is not None:
         present_three = jax.tree.map(lambda x: jnp.concatenate([x, x[:1]]), clusters.uncollapsed)

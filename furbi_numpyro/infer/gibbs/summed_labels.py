@@ -50,7 +50,7 @@ NUM_OPTIONS = 8
 MOST_ENTRIES = 4
 # Entries that are wrong alike share one wrong cluster, so this share of the steps shifts them all together.
 SHARE_TOGETHER = 0.25
-# The values in a window are evenly spaced, and a spacing of s or more has the chance s to the power of minus this.
+# The values in a window are evenly spaced, and a spacing of `s` or more has the chance `s ** -STRIDE_DECAY`.
 STRIDE_DECAY = 0.6
 # No window's spacing is wider than this.
 LARGEST_STRIDE = 4096
@@ -61,8 +61,8 @@ class _Heavy(NamedTuple):
 
     Attributes:
         log_weights: Their log weights in each row's group; minus infinity for a slot that only fills up their number.
-        log_rows: The log of the number of rows that each one expects.
-        movable: Whether a row is on one of them.
+        log_rows: The log of the number of rows that each of these atoms expects.
+        movable: Whether each row is on one of these atoms.
     """
 
     slots: Int[Array, " heavy"]
@@ -95,7 +95,7 @@ class _Likelihoods(NamedTuple):
     own: Float[Array, " rows"]
 
 
-# From a value of the discrete site and each site's atoms to the likelihoods, and the terms that no label enters.
+# This takes a value of the discrete site and the atoms to the likelihoods, and to the terms that no label enters.
 _Evaluate = Callable[[Array, dict[str, Atoms]], tuple[dict[str, _Likelihoods], Terms]]
 
 

@@ -42,7 +42,7 @@ def complete_correlated(
     repeats: int,
 ) -> Completions:
     """Draws each row's unknown entries from its component's normal law, given the known entries and the intervals."""
-    obs = jnp.asarray(rows.values, means.dtype)
+    obs = jnp.asarray(rows.obs, means.dtype)
     if rows.bounds is None:
         noise = _after_zero(stream.normal((len(rows), rows.most_missing or 1, repeats)))
         return fill_missing(means[component], precision_of(covariances), component, obs, noise)

@@ -34,12 +34,12 @@ class ObservedAtoms(ObservationModel):
     ) -> Float[Array, "atoms rows"]:
         """Leaves a row only the atoms of its own value, which are the nearest whatever the rounding."""
         of_own_group = atoms[:, rows.group if atoms.shape[1] > 1 else slice(None)]
-        gaps = jnp.abs(of_own_group - jnp.asarray(rows.values))
+        gaps = jnp.abs(of_own_group - jnp.asarray(rows.obs))
         distance = jnp.where(log_weights > -jnp.inf, jnp.nansum(gaps, tuple(range(2, gaps.ndim))), jnp.inf)
         return jnp.where(distance == distance.min(0), log_weights, -jnp.inf)
 
     def cdf(self, atoms: AtomOfRows, points: RowChunk) -> Float[Array, "points atoms *columns"]:
-        return atoms <= jnp.asarray(points.values)[:, None]
+        return atoms <= jnp.asarray(points.obs)[:, None]
 
     def sample(self, rng_key: Array, atoms: AtomOfRows) -> AtomOfRows:
         return atoms

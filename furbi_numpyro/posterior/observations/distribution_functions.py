@@ -17,7 +17,7 @@ NUM_NODES = 32
 def cdf_by_atom(law: dist.Distribution, points: RowChunk) -> Float[Array, "points atoms *columns"]:
     """Returns factors whose product is each atom's probability below each point. A NaN entry has no limit."""
     law = without_events(law)
-    ends = jnp.asarray(points.values)[:, None]
+    ends = jnp.asarray(points.obs)[:, None]
     if isinstance(law, dist.MultivariateNormal):
         return _correlated_cdf(law, ends, ends.shape[-1] - (points.most_missing or 0))
     try:

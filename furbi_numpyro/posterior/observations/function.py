@@ -106,7 +106,7 @@ class UserFunction(ObservationModel):
 
     def log_probs(self, atoms: AtomsOfDraw, rows: RowChunk) -> Float[Array, "atoms rows"]:
         computed, likelihood = self.program.replay(self.samples)
-        values = jnp.asarray(computed if rows.values is None else rows.values)
+        values = jnp.asarray(computed if rows.obs is None else rows.obs)
         return as_likelihood(likelihood).log_probs(atoms, values, jnp.asarray(rows.group), rows.most_missing)
 
     def cdf(self, atoms: AtomOfRows, points: RowChunk) -> Float[Array, "points atoms *columns"]:
@@ -121,7 +121,7 @@ class UserFunction(ObservationModel):
             return complete_correlated(stream, *moments, jnp.arange(len(rows)), rows, len(rng_keys))
         # Any other row's entries are independent, or missing all together. Not every law knows its mean.
         law = without_events(likelihood(own_atom))
-        shape = jnp.shape(rows.values)  # type: ignore[arg-type]
+        shape = jnp.shape(rows.obs)  # type: ignore[arg-type]
         values = jax.vmap(law.expand(shape[: len(shape) - law.event_dim]).sample)(rng_keys)
         by_entry = jnp.moveaxis(values.reshape(len(rng_keys), len(rows), -1), 0, -1)
         return after_their_mean(by_entry.astype(jnp.result_type(float)))
@@ -131,7 +131,7 @@ class LostFunction(ObservationModel):
     """A function of the user's, in a fit that was loaded. A file does not keep code, so only the measure is left.
 
     Attributes:
-        needed: What is missing, as the object of a sentence, with a field for the site's name.
+        needed: What a question needs, with a field for the site's name.
     """
 
     _static = ("needed",)
@@ -142,11 +142,11 @@ class LostFunction(ObservationModel):
         self.needed = needed
 
     def require_density(self, site: str, what: str) -> None:
-        raise ValueError(
-            f"{what} needs {self.needed.format(site=repr(site))} does not keep. Only the fit that was saved, or a new "
-            "one, can answer."
-        )
+        needed = self.needed.format(site=repr(site))
+        raise ValueError(f"{what} needs {needed}. Only the fit that was saved, or a new one, can answer.")
 
 
-LOST_LIKELIHOOD = LostFunction("the likelihood of site {site}, a function in the model, which a file")
-LOST_ROWS = LostFunction("the rows of site {site}, which the model computes from its latent sites and a file")
+LOST_LIKELIHOOD = LostFunction("the likelihood of site {site}, a function in the model, which a file does not keep")
+LOST_ROWS = LostFunction(
+    "the rows of site {site}, which the model computes from its latent sites and a file does not keep"
+)

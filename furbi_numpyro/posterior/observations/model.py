@@ -111,7 +111,7 @@ class ObservationModel(Part):
 
     def log_probs(self, atoms: AtomsOfDraw, rows: RowChunk) -> Float[Array, "atoms rows"]:
         """Returns each row's log likelihood under each atom."""
-        return self.likelihood().log_probs(atoms, jnp.asarray(rows.values), jnp.asarray(rows.group), rows.most_missing)
+        return self.likelihood().log_probs(atoms, jnp.asarray(rows.obs), jnp.asarray(rows.group), rows.most_missing)
 
     def log_joint(
         self, log_weights: Float[Array, "atoms rows"], atoms: AtomsOfDraw, rows: RowChunk

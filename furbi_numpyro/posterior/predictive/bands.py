@@ -10,10 +10,15 @@ from scipy import special
 Chunks = Iterable[tuple[slice, Float[np.ndarray, "draws chunk"]]]
 
 
-def tails(prob: float) -> Float[np.ndarray, "2"]:
-    """Returns the levels of the two ends of an equal-tailed interval."""
+def require_probability(prob: float) -> None:
+    """Refuses a `prob` that no interval can hold."""
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, such as 0.95; got {prob!r}.")
+
+
+def tails(prob: float) -> Float[np.ndarray, "2"]:
+    """Returns the levels of the two ends of an equal-tailed interval."""
+    require_probability(prob)
     return np.array([1 - prob, 1 + prob]) / 2
 
 

@@ -10,7 +10,7 @@ from furbi_numpyro.posterior.checks.diagnostics import Summary, summary_of
 from furbi_numpyro.posterior.checks.quantities import Quantity
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import pair_of_codes
-from furbi_numpyro.posterior.predictive.bands import summarise
+from furbi_numpyro.posterior.predictive.bands import require_probability, summarise
 from furbi_numpyro.posterior.predictive.column_laws import ByLevel, read_column
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 from furbi_numpyro.posterior.tables import Band
@@ -21,6 +21,7 @@ ROUNDING = 1e-6
 
 def quantile(law: RowLaw, levels: Any, column: Any, prob: float) -> Band:
     """Returns the band of one column's quantiles."""
+    require_probability(prob)
     levels = _read_levels(levels, "levels")
     return _band(levels, read_column(law, column).quantiles(levels), prob)
 
@@ -34,6 +35,7 @@ def two_groups(draws: Draws, a: Hashable, b: Hashable) -> tuple[RowLaw, RowLaw]:
 
 def shift(laws: tuple[RowLaw, RowLaw], levels: Any, column: Any, prob: float) -> Band:
     """Returns the band of the first law's quantiles less those of the second."""
+    require_probability(prob)
     levels = _read_levels(levels, "levels")
     first, second = (read_column(law, column) for law in laws)
     return _band(levels, first.quantiles(levels) - second.quantiles(levels), prob)
@@ -43,6 +45,7 @@ def contrast(
     laws: tuple[RowLaw, RowLaw], names: tuple[Hashable, Hashable], levels: Any, column: Any, prob: float
 ) -> Summary:
     """Summarises how one column differs between two laws, which the note calls by these `names`."""
+    require_probability(prob)
     levels = _read_levels(levels, "quantiles")
     first, second = (read_column(law, column) for law in laws)
     values = {"mean": first.mean() - second.mean()}

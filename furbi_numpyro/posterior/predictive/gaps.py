@@ -43,7 +43,7 @@ class GapSampler(NamedTuple):
 
     def fill(self, rows: RowChunk) -> Iterator[tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"], Filled]]:
         """Yields the rows and the columns of some of the unknown entries, and their draws."""
-        lacking = np.isnan(np.asarray(rows.values, float)).reshape(len(rows), -1)
+        lacking = np.isnan(np.asarray(rows.obs, float)).reshape(len(rows), -1)
         rows = replace(rows, most_missing=int(lacking.sum(1).max()))
         for chunk, filled, log_weights in self._passes(rows):
             if self.mixtures.labels is None:
@@ -58,8 +58,8 @@ class GapSampler(NamedTuple):
 
     def _passes(self, rows: RowChunk) -> Iterator[tuple[RowChunk, Filled, Float[np.ndarray, "kept rows"]]]:
         """Yields chunks of the rows, their filled entries, and each draw's log density of each row's known entries."""
-        assert rows.values is not None
-        outputs = (1 + self.keys.shape[1]) * (1 + rows.values[0].size)
+        assert rows.obs is not None
+        outputs = (1 + self.keys.shape[1]) * (1 + rows.obs[0].size)
         pieces: list[Filled] = []
         log_weights: list[np.ndarray] = []
         for some_draws, some_rows, block in chunks.blocks(

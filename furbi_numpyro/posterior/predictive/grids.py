@@ -32,8 +32,10 @@ def _chosen_columns(law: RowLaw, columns: Any) -> list[int] | None:
     known = law.known.columns
     if columns is None:
         return [place for place in range(len(names)) if place not in known] if known else None
+    if len(shape := law.draws.row_shape) > 1:
+        raise ValueError(f"`columns` needs rows that are vectors, and those of {law.draws.subject} have shape {shape}.")
     chosen = column_indices(names, columns)
     if both := set(chosen) & set(known):
         raise ValueError(f"The column {names[both.pop()]!r} is in both `columns` and `given`.")
     # A row that is a single number has no axis of columns to choose along.
-    return chosen if law.draws.row_shape else None
+    return chosen if shape else None

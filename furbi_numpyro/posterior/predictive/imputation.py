@@ -34,7 +34,7 @@ ROW_DRAWS = 10**6
 SIMULATED_ROW_DRAWS = 10**5
 # By default at least this many draws are used, however many the rows are.
 FEWEST_DRAWS = 200
-# The completed tables follow this many others: the means, the two ends of the intervals, and the best values.
+# The first tables that are filled are summaries: the means, the two ends of the intervals, and the best values.
 NUM_SUMMARIES = 4
 
 

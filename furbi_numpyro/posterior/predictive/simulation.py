@@ -28,7 +28,9 @@ def predict(draws: Draws, group: Any, num_draws: int, seed: int, given: Any) -> 
     num_draws = require_count("predict", "num_draws", num_draws)
     if given is not None or group is None or is_one_label(draws, group):
         law = RowLaw.read(draws, "`predict`" if given is None else "`predict`, with `given`,", group, given)
-        return draws.encoding.rows_for_user(sample(law, num_draws, seed), draws.rows, ())
+        values = sample(law, num_draws, seed)
+        # A row with given entries has floats, even where all of those are missing.
+        return draws.encoding.rows_for_user(values if given is None else values.astype(float), draws.rows, ())
     require_new_rows(draws, "`predict`", needs_density=False)
     codes = group_codes(draws, group)
     values = _simulate(draws, new_rows, Mixtures.of(draws), RowChunk.of(None, codes), num_draws, seed)
@@ -55,7 +57,7 @@ def replicated_rows(draws: Draws, num_draws: int, seed: int) -> Shaped[np.ndarra
             "on latent sites. Call `numpyro.infer.Predictive(model, post.get_samples())`."
         )
     mixtures, rows = with_fitted_rows(draws)
-    return _simulate(draws, _fitted_again, mixtures, replace(rows, values=None, bounds=None), num_draws, seed)
+    return _simulate(draws, _fitted_again, mixtures, replace(rows, obs=None, bounds=None), num_draws, seed)
 
 
 def new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
