@@ -2,15 +2,16 @@ import pytest
 
 from furbi_numpyro.infer.fit import _schedule
 
-MOST_WARMUP, MOST_SAMPLES = 300, 500
+SHORT = 300
 
 
 @pytest.fixture
 def short_runs(monkeypatch):
-    """Shortens the fits of an example, which shows how to call them. Convergence has tests of its own."""
+    """Shortens an example's warm-up, and a run that would go on until it converges, which has tests of its own."""
 
-    def shortened(num_warmup, num_samples, thinning):
-        return _schedule(min(num_warmup, MOST_WARMUP), min(num_samples, MOST_SAMPLES), thinning)
+    def with_short_warmup(num_warmup, *others):
+        return _schedule(min(num_warmup, SHORT), *others)
 
-    monkeypatch.setattr("furbi_numpyro.infer.fit._schedule", shortened)
+    monkeypatch.setattr("furbi_numpyro.infer.fit._schedule", with_short_warmup)
+    monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", SHORT)
     monkeypatch.setattr("furbi_numpyro.infer.driver.WORK_BUDGET", 0)
