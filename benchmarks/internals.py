@@ -39,35 +39,19 @@ def without_options(*names):
     return everywhere("compiler_options", options)
 
 
+# The modules that call `materialize` for speed, by the part of a sweep that they serve.
+MATERIALIZING = {
+    "the random streams": ("streams",),
+    "the boxes": ("boxes",),
+    "the scans of the rows": ("student", "scans", "seating", "variance"),
+    "the labels": ("labels", "sweep", "passes"),
+    "the slice steps": ("slices", "effects", "log_joint", "atom_updates", "sites"),
+    "the statistics": ("proposals", "statistics", "wishart"),
+}
+
 PIECES = {
     "nothing": list,
-    "materialize": without_materialize(
-        "streams",
-        "boxes",
-        "student",
-        "scans",
-        "seating",
-        "labels",
-        "sweep",
-        "slices",
-        "effects",
-        "log_joint",
-        "atom_updates",
-        "sites",
-        "passes",
-        "proposals",
-        "variance",
-        "statistics",
-        "wishart",
-        "compound",
-    ),
-    "m streams": without_materialize("streams"),
-    "m boxes": without_materialize("boxes"),
-    "m student": without_materialize("student"),
-    "m scans": without_materialize("scans", "seating"),
-    "m labels": without_materialize("labels", "sweep"),
-    "m slices": without_materialize("slices", "effects", "log_joint", "atom_updates", "sites"),
-    "m misc": without_materialize("passes", "proposals", "variance", "statistics", "wishart"),
+    **{f"materialize in {part}": without_materialize(*modules) for part, modules in MATERIALIZING.items()},
     "philox": lambda: everywhere("bit_generator", lambda: "threefry2x32"),
     # Native kernels need that emitter.
     "older emitter": lambda: without_options("xla_cpu_use_fusion_emitters") + PIECES["native kernels"](),
