@@ -2,6 +2,8 @@
 
 from furbi_numpyro import datasets, distributions, plots
 from furbi_numpyro.atoms.copula import CopulaBase
+from furbi_numpyro.atoms.linear.base import RegressionBase
+from furbi_numpyro.atoms.linear.kernel import LinearKernel
 from furbi_numpyro.atoms.normal.intervals import Intervals
 from furbi_numpyro.atoms.normal.inverse_gamma import NormalInverseGammaBase
 from furbi_numpyro.atoms.normal.inverse_wishart import NormalInverseWishartBase
@@ -15,6 +17,7 @@ from furbi_numpyro.infer.svi.fit import fit_svi
 from furbi_numpyro.inputs import missing_patterns
 from furbi_numpyro.models import fit_groups, fit_incomplete, fit_table
 from furbi_numpyro.posterior.posterior import Posterior, compare, load
+from furbi_numpyro.posterior.predictions import Predictions, contrast
 from furbi_numpyro.primitives import sample
 from furbi_numpyro.prior import NFuRBI
 from furbi_numpyro.weights.additive import Additive
@@ -45,6 +48,7 @@ __all__ = [
     "Intervals",
     "InverseGaussianProcess",
     "LevyIntensity",
+    "LinearKernel",
     "MarginalGibbs",
     "MultivariateNormalBase",
     "NFuRBI",
@@ -54,10 +58,13 @@ __all__ = [
     "NormalKernel",
     "PitmanYor",
     "Posterior",
+    "Predictions",
+    "RegressionBase",
     "SharedBase",
     "StableProcess",
     "calibrate",
     "compare",
+    "contrast",
     "datasets",
     "distributions",
     "fit",

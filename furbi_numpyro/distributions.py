@@ -17,6 +17,7 @@ from furbi_numpyro.numerics.noncentered import NonCentered
 from furbi_numpyro.numerics.passes import draw_labels, take_by_group
 from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from furbi_numpyro.prior import NFuRBI
+from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.series import FergusonKlass
 from furbi_numpyro.weights.sticks import StickBreaking
 
@@ -209,6 +210,13 @@ class DiscreteMeasure(_OfMeasure):
     def _log_probs(self, atoms: Array, rows: Array) -> Array:
         equal = jax.vmap(lambda atom: (of_groups(atom, self.group) == rows).reshape(len(rows), -1).all(1))(atoms)
         return jnp.where(equal, 0.0, -jnp.inf)
+
+
+def rows_given_measure(site: Site, log_weights: Float[Array, "#groups atoms"], atoms: Array) -> _OfMeasure:
+    """Returns the distribution of a site's rows under one draw of its measure."""
+    if site.has_likelihood:
+        return Mixture(log_weights, atoms, site.likelihood_of_obs, site.group)
+    return DiscreteMeasure(log_weights, atoms, site.group)
 
 
 def _check_measure(owner: str, weights: tuple[int, ...], atoms: tuple[int, ...], group: Array) -> None:

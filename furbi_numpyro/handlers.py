@@ -1,6 +1,6 @@
 """The effect handler through which a Gibbs kernel takes over a model's FuRBI sites."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from itertools import takewhile
 from typing import Any, NamedTuple
@@ -16,8 +16,9 @@ from numpyro.primitives import Messenger
 from furbi_numpyro.atoms.likelihood import Likelihood
 from furbi_numpyro.internals.jaxprs import is_traced, present_trace
 from furbi_numpyro.internals.numpyro_stack import active_handlers, suspended, unwrap
+from furbi_numpyro.plates import AnySite, Plate, PlatedSite
 from furbi_numpyro.prior import NFuRBI
-from furbi_numpyro.sites import Site, make_site
+from furbi_numpyro.sites import make_site
 
 # Under this key of `infer`, the message of a FuRBI site carries its `Origin`.
 _REQUEST = "furbi_take_over"
@@ -25,6 +26,12 @@ _REQUEST = "furbi_take_over"
 _SETTERS = (numpyro.handlers.condition, numpyro.handlers.substitute, numpyro.handlers.do, numpyro.handlers.replay)
 # These handlers rename, hide or set a site, and can be shown a message with no other effect.
 _FOLLOWED = (numpyro.handlers.scope, numpyro.handlers.block, numpyro.handlers.condition, numpyro.handlers.substitute)
+
+# This is the way to declare what a loop of sites would.
+ONE_CALL = (
+    "Call it outside, on all the rows at once. For a measure at each step, put that call under "
+    "numpyro.plate(name, size, dim=-2), with `obs` of the shape (size, rows)."
+)
 
 
 class ScaledRows(ValueError):
@@ -36,13 +43,20 @@ class Request(dist.Distribution):
 
     support = dist.constraints.real
     pytree_data_fields = ("prior", "group")
-    pytree_aux_fields = ("likelihood",)
+    pytree_aux_fields = ("likelihood", "plate")
 
-    def __init__(self, prior: NFuRBI, likelihood: Likelihood | None, group: Array) -> None:
+    def __init__(self, prior: NFuRBI, likelihood: Likelihood | None, group: Array, plate: Plate | None) -> None:
         self.prior = prior
         self.likelihood = likelihood
         self.group = group
-        super().__init__(group.shape, validate_args=False)
+        self.plate = plate
+        super().__init__(group.shape if plate is None else (plate.size, group.shape[-1]), validate_args=False)
+
+    def site(self, name: str, obs: Any) -> AnySite:
+        """Returns the site that has these parts, and these rows."""
+        if self.plate is None:
+            return make_site(name, self.prior, self.likelihood, self.group, obs)
+        return PlatedSite(name, self.plate, self.prior, self.likelihood, self.group, obs)
 
 
 class Origin(NamedTuple):
@@ -55,9 +69,9 @@ class Origin(NamedTuple):
     """
 
     handlers: list[Messenger]
-    measure_sites: Callable[[Site], dict[str, dist.Distribution | None]]
+    measure_sites: Callable[[AnySite], dict[str, dist.Distribution | None]]
 
-    def fixed_sites(self, site: Site) -> list[str]:
+    def fixed_sites(self, site: AnySite) -> list[str]:
         """Gives the full names of those sites to which some of the handlers would give a value."""
         if not any(isinstance(handler, _SETTERS) for handler in self.handlers):
             return []
@@ -104,15 +118,21 @@ class take_over(Messenger):
 
     Args:
         latent_values: The value of a site in the latent form.
+        row_shapes: The shape of a row of each mixture that may go without `obs`. Its rows are then all missing.
 
     Attributes:
         origins: Where each of the `sites` was declared.
         hidden: The FuRBI sites that a `block` keeps from it, as NumPyro's `scan` and `cond` do.
     """
 
-    def __init__(self, latent_values: Callable[[Site], Float[Array, "rows *atom"]]) -> None:
+    def __init__(
+        self,
+        latent_values: Callable[[AnySite], Float[Array, "*entries_rows_atom"]],
+        row_shapes: Mapping[str, tuple[int, ...]] | None = None,
+    ) -> None:
         self.latent_values = latent_values
-        self.sites: dict[str, Site] = {}
+        self.row_shapes = row_shapes or {}
+        self.sites: dict[str, AnySite] = {}
         self.origins: dict[str, Origin] = {}
         self.hidden: list[str] = []
         self._trace = present_trace()
@@ -128,9 +148,10 @@ class take_over(Messenger):
             if present_trace() is not self._trace:
                 raise ValueError(
                     f"Site {msg['name']!r}: furbi.sample is called inside one of JAX's own transformations, such as "
-                    "`lax.scan`, `vmap` or `jit`, where no sampler can read it. Call it outside, on all the rows at "
-                    "once, or in a Python loop with a name for each site."
+                    f"`lax.scan`, `vmap` or `jit`, where no sampler can read it. {ONE_CALL}"
                 )
+            if msg["value"] is None and msg["name"] in self.row_shapes:
+                msg["value"] = np.full(msg["fn"].batch_shape + self.row_shapes[msg["name"]], np.nan)
             with refuse_sites(msg["name"]):
                 site = _read(msg)
             if site.name in self.sites:
@@ -155,8 +176,25 @@ def is_taken_over(name: str) -> bool:
     return not msg.get("stop")
 
 
+def plate_of_measures(name: str) -> Plate | None:
+    """Returns the plate around a site that is not over its rows, if there is one. Each entry then gets a measure."""
+    plates = [handler for handler in active_handlers() if isinstance(handler, numpyro.plate) and handler.dim != -1]
+    if not plates:
+        return None
+    plate = plates[0]
+    if len(plates) > 1 or plate.dim != -2:
+        raise ValueError(
+            f"Site {name!r} is under the plates {[each.name for each in plates]}, at the dims "
+            f"{[each.dim for each in plates]}. Beside one over its rows, a FuRBI site takes a single plate of "
+            "measures, at dim=-2. Join several into one, and reshape `obs` to its entries by the rows."
+        )
+    if plate.subsample_size != plate.size:
+        raise ValueError(f"Site {name!r}: the plate {plate.name!r} subsamples its measures. Give it its full size.")
+    return Plate(plate.name, plate.size)
+
+
 def hand_over(
-    name: str, request: Request, obs: Any, measure_sites: Callable[[Site], dict[str, dist.Distribution | None]]
+    name: str, request: Request, obs: Any, measure_sites: Callable[[AnySite], dict[str, dist.Distribution | None]]
 ) -> Array:
     origin = Origin(_models_handlers(), measure_sites)
     return numpyro.sample(name, request, obs=obs, infer={_REQUEST: origin})  # type: ignore[return-value]
@@ -187,24 +225,25 @@ def _message(name: str) -> dict[str, Any]:
     return msg | {"is_observed": True, "intermediates": [], "cond_indep_stack": [], "infer": {}}
 
 
-def _read(msg: dict[str, Any]) -> Site:
+def _read(msg: dict[str, Any]) -> AnySite:
     request, observed = unwrap(msg["fn"])
     where = f"Site {msg['name']!r}"
     if msg["fn"].batch_shape != request.batch_shape:
         raise ValueError(
             f"{where}: its plates and masks have shape {msg['fn'].batch_shape}, but `group` has "
-            f"{len(request.group)} rows. A FuRBI site takes one plate, over its rows."
+            f"{request.batch_shape[-1]} rows. A FuRBI site takes a plate over its rows at dim=-1, and a plate of "
+            "measures at dim=-2."
         )
     if msg["scale"] is not None and (is_traced(msg["scale"]) or np.any(np.asarray(msg["scale"]) != 1)):
         raise ScaledRows(
             f"{where}: under a `scale` handler its rows have no labels, so there is no Gibbs kernel and no Posterior. "
             "Use MCMC(NUTS(model)), and read its get_samples()."
         )
-    site = make_site(msg["name"], request.prior, request.likelihood, request.group, msg["value"])
+    site = request.site(msg["name"], msg["value"])
     if site.has_likelihood and site.obs is None:
         raise ValueError(f"{where}: `obs` is None, so there is nothing to fit. To draw from the prior, use Predictive.")
     if observed is None or site.is_latent:
         return site
     if site.pins_atoms:
         raise ValueError(f"{where}: rows that are observed directly cannot be masked; leave them out instead.")
-    return site._replace(observed=jnp.broadcast_to(observed, site.group.shape))
+    return site.masked(observed)

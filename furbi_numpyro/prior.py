@@ -4,14 +4,14 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
 from furbi_numpyro import closed_forms
-from furbi_numpyro.atoms.base import AtomLaw, Base
-from furbi_numpyro.atoms.shared import as_base
+from furbi_numpyro.atoms.base import AtomLaw
+from furbi_numpyro.atoms.shared import BaseLike, as_base
 from furbi_numpyro.inputs.group_labels import as_labels, listed_key
 from furbi_numpyro.internals.jaxprs import outside_any_trace
+from furbi_numpyro.numerics.entries import Entry, plate_sizes
 from furbi_numpyro.numerics.parameters import Part, require_count
 from furbi_numpyro.weights.law import WeightLaw
 
@@ -34,7 +34,8 @@ class NFuRBI(Part):
     Args:
         weights: The joint law of the weights, such as `EqualJumps(GammaProcess(theta))`.
         base: The joint law of an atom's values, such as `NormalBase(0.0, 1.0, rho)`, or a NumPyro distribution whose
-            first axis is the group.
+            first axis is the group. A dict of those gives an atom independent parts with names, and the likelihood
+            then gets a dict. The methods here count such parts' entries as columns, in the order of the sorted names.
         groups: How many there are, when rows carry codes from 0; or their labels, in the order of the base's values.
 
     Example:
@@ -46,16 +47,14 @@ class NFuRBI(Part):
 
     _static = ("groups",)
 
-    def __init__(
-        self, weights: WeightLaw, base: Base | dist.Distribution, groups: int | Iterable[Hashable] = 2
-    ) -> None:
+    def __init__(self, weights: WeightLaw, base: BaseLike, groups: int | Iterable[Hashable] = 2) -> None:
         if not isinstance(weights, WeightLaw):
             raise ValueError(f"NFuRBI: `weights` must be a law such as EqualJumps(GammaProcess(1.0)), got {weights!r}.")
         self.weights = weights
         self.base = as_base("NFuRBI", base)
         self.groups = _count_or_labels(groups)
         weights.check_groups(self.num_groups)
-        self._atom_law()
+        self._check_base()
 
     @property
     def num_groups(self) -> int:
@@ -131,7 +130,7 @@ class NFuRBI(Part):
         """
         first, second = pair = closed_forms.group_pair(self.group_labels, groups)
         sets = self._overlap(a, b, pair, column)
-        with closed_forms.in_float64(self.weights) as law:
+        with closed_forms.in_float64(self._scalar_weights()) as law:
             return closed_forms.as_result(closed_forms.laplace_functional(law, sets, rates, first == second))
 
     def expected_num_clusters(self, sizes: Any) -> float:
@@ -144,12 +143,30 @@ class NFuRBI(Part):
             sizes: Each group's number of rows, in the groups' order or as a mapping from their labels. Zero is valid.
         """
         counts = closed_forms.group_sizes(self.group_labels, sizes)
-        with closed_forms.in_float64(self.weights) as law:
+        with closed_forms.in_float64(self._scalar_weights()) as law:
             # Where nearly every row is alone, the numerical error could otherwise exceed the number of rows.
             return min(law.expected_num_clusters(counts), float(counts.sum())) if counts.any() else 0.0
 
+    def _check_base(self) -> None:
+        """Raises unless the base suits the groups, as it stands or in the entries of some plate."""
+        try:
+            self._atom_law()
+        except ValueError:
+            if len(sizes := plate_sizes(self.base)) != 1:
+                raise
+            Entry(0, *sizes).of_prior(self)._atom_law()
+
+    def _scalar_weights(self) -> WeightLaw:
+        """Returns the weights' law, which must not be that of a whole plate."""
+        if self.weights.num_atoms is None and (sizes := plate_sizes(self.weights)):
+            raise ValueError(
+                f"A parameter of the weights has the shape ({min(sizes)}, 1), which is for a site under "
+                f"numpyro.plate(name, {min(sizes)}, dim=-2). Anywhere else it must be a scalar."
+            )
+        return self.weights
+
     def _same_atom(self, first: int, second: int) -> float:
-        with closed_forms.in_float64(self.weights) as law:
+        with closed_forms.in_float64(self._scalar_weights()) as law:
             return law.tie_probability(first) if first == second else law.hyper_tie_probability(first, second)
 
     def _overlap(self, a: Interval, b: Interval, pair: tuple[int, int], column: int | None) -> closed_forms.Overlap:

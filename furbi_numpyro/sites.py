@@ -1,6 +1,7 @@
 """One call of `furbi.sample`, with its arguments checked and turned into arrays."""
 
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,14 +9,17 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.base import AtomLaw
-from furbi_numpyro.atoms.likelihood import Likelihood, Obs, Rows
-from furbi_numpyro.atoms.normal.intervals import Intervals, points_within
+from furbi_numpyro.atoms.likelihood import Likelihood, Obs, Rows, less_offset
+from furbi_numpyro.atoms.normal.intervals import Intervals, WithinIntervals, points_within
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.boxes import Bounds
+from furbi_numpyro.numerics.entries import Entry
 from furbi_numpyro.numerics.parameters import as_floats
+from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.prior import NFuRBI
 
 Form = Literal["mixture", "latent", "direct"]
+T = TypeVar("T")
 
 
 class Site(NamedTuple):
@@ -26,6 +30,7 @@ class Site(NamedTuple):
     Attributes:
         observed: False for the rows that a `mask` handler leaves out.
         bounds: Those of rows that were given as `Intervals`. `obs` then has a point within each.
+        entry: Its place in a plate of measures, if it is one entry of such a plate.
     """
 
     name: str
@@ -36,6 +41,31 @@ class Site(NamedTuple):
     obs: Shaped[Array, "rows *columns"] | None
     observed: Bool[Array, " rows"] | None = None
     bounds: Bounds | None = None
+    entry: Entry | None = None
+
+    # A site under a plate of measures has these five too. One under none is its own only entry.
+
+    @property
+    def plate_shape(self) -> tuple[int, ...]:
+        """The axes that lead each array of the site's state."""
+        return ()
+
+    @property
+    def first(self) -> "Site":
+        """The first entry, from which to read what all the entries have in common, such as their shapes."""
+        return self
+
+    def entries(self) -> list["Site"]:
+        """Lists the entries, for work that is not compiled."""
+        return [self]
+
+    def map(self, function: Callable[..., T], *by_entry: Any) -> T:
+        """Calls a function with each entry, and with that entry's part of some pytrees."""
+        return function(self, *by_entry)
+
+    def map_random(self, function: Callable[..., T], stream: RandomStream, *by_entry: Any) -> T:
+        """Does as `map` for a function that takes a random stream before the entry."""
+        return function(stream, self, *by_entry)
 
     @property
     def has_likelihood(self) -> bool:
@@ -63,9 +93,40 @@ class Site(NamedTuple):
         return None if self.likelihood is None else self.likelihood.parameters(len(self.base.shape))
 
     @property
+    def offset(self) -> Float[Array, "*#rows_columns"] | None:
+        """What the likelihood adds to each row's atom, if anything. The samplers see the rows less that."""
+        return None if self.likelihood is None else self.likelihood.split_offset()[1]
+
+    @property
+    def residual_bounds(self) -> Bounds:
+        """The intervals of the rows less their offset."""
+        bounds = as_floats(self.bounds)
+        return bounds if self.offset is None else bounds - as_floats(self.offset)[..., None]
+
+    def plus_offset(self, residuals: Obs) -> Obs:
+        """Returns the rows that have these residuals."""
+        return residuals if self.offset is None else residuals + self.offset
+
+    @property
+    def likelihood_of_obs(self) -> Likelihood:
+        """The likelihood that scores a mixture's rows as the user gave them, which may be as intervals."""
+        assert self.likelihood is not None
+        return self.likelihood if self.bounds is None else WithinIntervals(self.likelihood, self.bounds)
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """The shape of one of the observed rows."""
+        assert self.obs is not None
+        return self.obs.shape[1:]
+
+    @property
     def columns(self) -> int | None:
         """The number of columns that the base takes from the rows, if it takes any."""
         return _columns(self.likelihood, self.obs)
+
+    def masked(self, observed: Bool[Array, " #rows"]) -> "Site":
+        """Returns the site with only some of its rows observed."""
+        return self._replace(observed=jnp.broadcast_to(observed, self.group.shape))
 
     def at(self, latent: Obs | None) -> "Site":
         """Returns the site with these values in its intervals; None changes nothing."""
@@ -75,16 +136,17 @@ class Site(NamedTuple):
         return self._replace(obs=jnp.where(jnp.isnan(jnp.asarray(self.obs)), jnp.nan, within))
 
     def rows(self, most_missing: int | None = None) -> Rows:
-        """Returns a mixture's rows as JAX arrays."""
+        """Returns a mixture's rows as JAX arrays, less any offset."""
         assert self.likelihood is not None and self.obs is not None
         group = jnp.asarray(self.group)
         obs = jnp.asarray(self.obs)
         if not self.likelihood.takes_any_rows:
             return Rows(self.likelihood, obs, group, self.observed)
-        obs = as_floats(obs)
+        likelihood, offset = self.likelihood.split_offset()
+        obs = as_floats(obs) if offset is None else less_offset(as_floats(obs), offset)
         if self.observed is not None:
             obs = jnp.where(self.observed.reshape(-1, *[1] * (obs.ndim - 1)), obs, jnp.nan)
-        return Rows(self.likelihood, obs, group, None, most_missing)
+        return Rows(likelihood, obs, group, None, most_missing)
 
 
 def group_codes(prior: NFuRBI, group: Any) -> Int[Array, " rows"]:
@@ -104,27 +166,32 @@ def group_codes(prior: NFuRBI, group: Any) -> Int[Array, " rows"]:
 def make_site(name: str, prior: NFuRBI, likelihood: Likelihood | None, group: Array, obs: Any) -> Site:
     """Binds the base to the rows, and raises if their shapes do not suit each other."""
     if isinstance(obs, Intervals):
-        if likelihood is None or not likelihood.is_normal:
+        if likelihood is None or not likelihood.takes_intervals:
             raise ValueError(
-                f"Site {name!r}: Intervals need a NormalKernel. In a likelihood of your own, use NumPyro's "
-                "IntervalCensoredDistribution."
+                f"Site {name!r}: Intervals need a NormalKernel or a LinearKernel. In a likelihood of your own, use "
+                "NumPyro's IntervalCensoredDistribution."
             )
         site = make_site(name, prior, likelihood, group, points_within(bounds := obs.bounds))
         return site._replace(bounds=bounds.reshape(*jnp.shape(site.obs), 2))  # type: ignore[arg-type]
     if obs is not None:
-        obs = _as_rows(obs)
+        obs = as_obs(obs)
         inputs.require_same_length(obs=obs, group=group)
         if obs.shape[1:] == (1,) and _takes_scalars(prior._atom_law(), likelihood, len(group)):
             obs = obs[:, 0]
-    site = Site(name, prior, prior._atom_law(_columns(likelihood, obs)), likelihood, group, obs)
+    base = prior._atom_law(_columns(likelihood, obs))
+    site = Site(name, prior, base, None if likelihood is None else base.adapted(likelihood), group, obs)
+    prior._scalar_weights()
     if likelihood is not None:
         likelihood.check_shapes(f"Site {name!r}", group.shape + site.base.value_shape, site.base.has_covariance, obs)
+    elif obs is not None and prior.base.has_names:
+        raise ValueError(f"Site {name!r}: rows cannot be the atoms of a dict of bases. Give the site a likelihood.")
     elif obs is not None and obs.shape[1:] != site.base.shape[1:]:
         raise ValueError(f"Site {name!r}: a row of `obs` has shape {obs.shape[1:]}, but an atom {site.base.shape[1:]}.")
     return site
 
 
-def _as_rows(obs: Any) -> Array:
+def as_obs(obs: Any) -> Array:
+    """Reads the user's rows, as NumPy if they are concrete."""
     if is_traced(obs):
         return jnp.asarray(obs)
     rows = inputs.as_rows(obs, "obs")
@@ -139,4 +206,4 @@ def _columns(likelihood: Likelihood | None, obs: Array | None) -> int | None:
 def _takes_scalars(base: AtomLaw, likelihood: Likelihood | None, num_rows: int) -> bool:
     if likelihood is None:
         return not base.value_shape
-    return likelihood.gives_scalars(num_rows, base.shape[1:], base.value_shape)
+    return base.adapted(likelihood).gives_scalars(num_rows, base.shape[1:], base.value_shape)

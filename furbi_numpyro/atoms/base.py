@@ -1,7 +1,7 @@
 """What a base measure tells the samplers: `Base` binds to an `AtomLaw`, which may offer a `Conjugate`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.coupling import Coupling
-from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows
+from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Rows
 from furbi_numpyro.internals.jaxprs import jit_by_formula
 from furbi_numpyro.numerics.lines import some_axes
 from furbi_numpyro.numerics.parameters import Part
@@ -24,6 +24,9 @@ Statistics = Any
 
 class Base(Part):
     """The law of an atom as the user states it, before the number of groups and of columns is known."""
+
+    # Whether an atom is a dict of named parts.
+    has_names: ClassVar[bool] = False
 
     def bind(self, num_groups: int | None, columns: int | None) -> "AtomLaw":
         """Returns the law for so many groups, None meaning one draw that all share, and for so many columns."""
@@ -89,6 +92,13 @@ class AtomLaw(Part):
     def project(self, atoms: Atoms) -> Atoms:
         return atoms
 
+    def mirrored(self, atoms: Atoms) -> tuple[Atoms, Float[Array, "*batch groups"]]:
+        """Reflects each group's value in the centre of its own law, and returns the log Jacobians too.
+
+        Twice is the identity, and the result must not depend on the correlation. A law with no centre does nothing.
+        """
+        return atoms, jnp.zeros(atoms.shape[: atoms.ndim - len(self.shape) + 1])
+
     def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:
         """Draws completed atoms from the base."""
         return self.from_free(self.draw_free(stream, batch))
@@ -120,7 +130,15 @@ class AtomLaw(Part):
 
     def conjugate(self, rows: Rows) -> "Conjugate | None":
         """Returns the conjugate pair of this law and the rows' likelihood, if they are one."""
-        return None
+        return rows.likelihood.conjugate_to(self, rows)
+
+    def named(self, atoms: Any) -> Any:
+        """Returns atoms, with any leading axes, as the user sees them."""
+        return atoms
+
+    def adapted(self, likelihood: Likelihood) -> Likelihood:
+        """Returns a user's likelihood as one that takes atoms as the samplers hold them."""
+        return likelihood
 
 
 class Clusters(NamedTuple):

@@ -7,20 +7,22 @@ import numpy as np
 from jaxtyping import Array
 
 from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics.entries import shape_in_entry
 from furbi_numpyro.numerics.parameters import WrongKind, is_constant, require
 
 
 def require_corr(owner: str, corr: Any) -> Any:
     corr = require(owner, "corr", corr, lambda x: np.abs(x) <= 1 + 1e-5, "between -1 and 1")
-    if corr.ndim not in (0, 2) or corr.shape[::-1] != corr.shape:
+    shape = shape_in_entry(corr.shape)
+    if len(shape) not in (0, 2) or shape[::-1] != shape:
         raise ValueError(f"{owner}: `corr` must be a scalar or a square matrix, got shape {corr.shape}.")
-    if corr.ndim and not is_traced(corr):
+    if shape and not is_traced(corr):
         matrix = np.asarray(corr, float)
-        if not np.allclose(matrix, matrix.T, atol=1e-4) or not np.allclose(np.diag(matrix), 1, atol=1e-4):
+        if not np.allclose(matrix, matrix.mT, atol=1e-4) or not np.allclose(matrix.diagonal(0, -2, -1), 1, atol=1e-4):
             raise WrongKind(
                 f"{owner}: `corr` must be symmetric with ones on its diagonal. For a Cholesky factor L, pass L @ L.T."
             )
-        if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-5:
+        if (least := np.linalg.eigvalsh(matrix).min()) < -1e-5:
             raise ValueError(f"{owner}: `corr` is not positive semi-definite; its least eigenvalue is {least:.3g}.")
     return corr
 

@@ -52,7 +52,7 @@ class Columns(dist.Distribution):
         return _joined([law.log_prob(_as_its_type(law, value[..., j])) for j, law in enumerate(self.laws)])
 
     def cdf(self, value: Any) -> Array:
-        return _joined([_cdf(law, value[..., j]) for j, law in enumerate(self.laws)])
+        return _joined([cdf_of_entries(law, value[..., j]) for j, law in enumerate(self.laws)])
 
 
 class _EachColumn(constraints.Constraint):
@@ -77,7 +77,8 @@ def _as_its_type(law: Any, value: Array) -> Array:
     return jnp.asarray(value).astype(int) if law.support.is_discrete else value
 
 
-def _cdf(law: Any, value: Array) -> Array:
+def cdf_of_entries(law: Any, value: Array) -> Array:
+    """Evaluates a distribution function anywhere, where NumPyro's is defined only on the support."""
     lowest = getattr(law.support, "lower_bound", -jnp.inf)
     highest = getattr(law.support, "upper_bound", jnp.inf)
     steps = jnp.floor(value) if law.support.is_discrete else value

@@ -17,6 +17,7 @@ from furbi_numpyro.atoms.checks import require_corr
 from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
 from furbi_numpyro.atoms.likelihood import Atoms
+from furbi_numpyro.numerics.entries import shape_in_entry
 from furbi_numpyro.numerics.streams import RandomStream
 
 
@@ -38,7 +39,7 @@ class CopulaBase(Base):
 
     def __init__(self, marginal: dist.Distribution, corr: ArrayLike = 0.0) -> None:
         require_continuous("CopulaBase", "marginal", marginal)
-        if marginal.event_shape or len(marginal.batch_shape) > 1:
+        if marginal.event_shape or len(shape_in_entry(marginal.batch_shape)) > 1:
             raise ValueError(f"CopulaBase: `marginal` must be scalar, or one for each group; got {marginal.shape()}.")
         while isinstance(marginal, dist.ExpandedDistribution):
             marginal = marginal.base_dist
@@ -98,6 +99,10 @@ class CopulaAtoms(AtomLaw):
             return atoms
         scores = self._scores(atoms)
         return jnp.where(self.coupling.null, self._quantiles(scores - self.coupling.completion(scores)), atoms)
+
+    def mirrored(self, atoms: Atoms) -> tuple[Atoms, Array]:
+        opposite = self._quantiles(-self._scores(atoms))
+        return opposite, jnp.asarray(self.marginal.log_prob(atoms) - self.marginal.log_prob(opposite))
 
     def directions(self, stream: RandomStream) -> Array:
         return self.coupling.directions(stream, 1)

@@ -269,6 +269,12 @@ class EqualCoupling(Coupling):
         return deviation if completed else jnp.where(null, 0.0, deviation)
 
 
+def couplings_in(law: Any) -> list[Coupling]:
+    """Lists the couplings of an atom's law, and of any laws that it is made of."""
+    parts = jax.tree.leaves(law, is_leaf=lambda part: isinstance(part, Coupling))
+    return [part for part in parts if isinstance(part, Coupling)]
+
+
 def _sum_of_earlier(values: ByGroup) -> ByGroup:
     by_group = jnp.moveaxis(values, -2, 0)
     shifted = jnp.concatenate([jnp.zeros_like(by_group[:1]), by_group[:-1]])

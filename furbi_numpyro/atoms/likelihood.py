@@ -1,5 +1,6 @@
 """The law of a row given its atom, and the observed rows that go with it."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
+from furbi_numpyro.numerics.entries import Entry
 from furbi_numpyro.numerics.gaussian import masked_log_density
 from furbi_numpyro.numerics.parameters import Part
 from furbi_numpyro.numerics.passes import FEW_GROUPS, draw_labels, map_rows, take_by_group, thin_rows
@@ -26,8 +28,10 @@ MOST_UNROLLED_TERMS = 128
 class Likelihood(Part):
     """The law of a row given its atom. Only `__call__` must be written; the other methods are shortcuts and checks."""
 
-    # Whether the rows are normal around their atoms, which lets them be intervals and lets a file hold the likelihood.
+    # Whether the rows, less any offset, are normal around their atoms.
     is_normal: ClassVar[bool] = False
+    # Whether the rows are normal given their atoms, which lets them be intervals.
+    takes_intervals: ClassVar[bool] = False
     # Whether it may be given any part of the rows, with NaN for those that a mask hides. A function from the model may
     # not, since it can close over covariates of all of them.
     takes_any_rows: ClassVar[bool] = True
@@ -76,6 +80,26 @@ class Likelihood(Part):
         """Returns the same likelihood with other `parameters`, such as those of some of the rows."""
         raise NotImplementedError
 
+    def split_offset(self) -> tuple[Self, Float[Array, "*#rows_columns"] | None]:
+        """Returns the likelihood of the rows less their offset, and that offset if there is one."""
+        return self, None
+
+    def conjugate_to(self, base: Any, rows: "Rows") -> Any:
+        """Returns its conjugate pair with a base that does not know this likelihood, if they are one."""
+        return None
+
+    def as_written(self) -> "Likelihood":
+        """Returns the likelihood that takes atoms as the user sees them, where the samplers pack those."""
+        return self
+
+    def uncensored(self) -> "Likelihood":
+        """Returns the likelihood of the values themselves, where this one scores what is known of them."""
+        return self
+
+    def of_entry(self, entry: Entry, num_rows: int, obs_ndim: int | None) -> "Likelihood":
+        """Returns the likelihood of one entry of a plate, whose rows have `obs_ndim` axes if that is known."""
+        raise ValueError(f"A {type(self).__name__} cannot be used under a plate of measures.")
+
     def block_width(self, atoms: Atoms) -> int:
         """Counts the columns that must be evaluated together, as under a full covariance."""
         return 1
@@ -105,6 +129,22 @@ class FunctionLikelihood(Likelihood):
     def __call__(self, atom: Values) -> dist.Distribution:
         return self.function(atom)
 
+    def uncensored(self) -> Likelihood:
+        return FunctionLikelihood(lambda atom: without_censoring(self(atom)))
+
+    def of_entry(self, entry: Entry, num_rows: int, obs_ndim: int | None) -> Likelihood:
+        def has_plate(shape: tuple[int, ...]) -> bool:
+            return shape[:2] == (entry.size, num_rows) if obs_ndim is None else len(shape) > obs_ndim
+
+        def law_of_entry(atom: Values) -> dist.Distribution:
+            # The function may close over covariates of all the entries, and must then be given all their atoms.
+            with contextlib.suppress(TypeError, ValueError):
+                if not has_plate((law := self(atom)).shape()):
+                    return law
+            return entry.of_law(self(entry.among_all(atom)))
+
+        return FunctionLikelihood(law_of_entry)
+
 
 def as_likelihood(likelihood: LikelihoodFunction) -> Likelihood:
     """Wraps a plain function, and returns a `Likelihood` as it is."""
@@ -129,7 +169,7 @@ class Rows(NamedTuple):
     def parameters_by_row(self) -> Float[Array, "rows *columns"] | None:
         """The likelihood's parameters, where they are not the same for all rows."""
         parameters = self.likelihood.parameters(self.obs.ndim)
-        return None if parameters is None or len(parameters) == 1 else parameters
+        return None if parameters is None or len(parameters) < len(self.obs) else parameters
 
     def log_prob(self, values: Values) -> Float[Array, " rows"]:
         """Evaluates each row under an atom of its own."""
@@ -188,6 +228,21 @@ def of_rows(atoms: Atoms, labels: Int[Array, " rows"], group: Int[Array, " rows"
     return jax.tree.map(lambda leaf: leaf[labels, 0] if leaf.shape[1] == 1 else leaf[labels, group], atoms)
 
 
+def less_offset(obs: Obs, offset: Float[Array, "*#rows_columns"]) -> Obs:
+    """Returns the residuals. An offset that is NaN makes its row impossible, where it would else look missing."""
+    return obs - jnp.where(jnp.isnan(offset), jnp.inf, offset)
+
+
+def require_fits_rows(where: str, name: str, parameter: Array | None, shape: tuple[int, ...]) -> None:
+    """Raises unless a likelihood's parameter, if it has one, broadcasts to rows of this shape."""
+    given = () if parameter is None else parameter.shape
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+        raise ValueError(
+            f"{where}: `{name}` has shape {given}, which does not fit rows of shape {shape}. For one by group, pass "
+            f"{name}[group]."
+        )
+
+
 def impossible_if_nan(log_likelihood: Array) -> Array:
     """Rules out an atom from so far out that it overflows the likelihood. A row that all atoms fail is reported."""
     return jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood)
@@ -198,6 +253,14 @@ def without_events(law: dist.Distribution) -> dist.Distribution:
     while isinstance(law, dist.Independent):
         law = law.base_dist
     return law
+
+
+def without_censoring(law: Any) -> dist.Distribution:
+    """Returns the law of the values that one of NumPyro's censored distributions hides, and any other as it is."""
+    censored = dist.LeftCensoredDistribution, dist.RightCensoredDistribution, dist.IntervalCensoredDistribution
+    if isinstance(law, dist.ExpandedDistribution) and isinstance(law.base_dist, censored):
+        return law.base_dist.base_dist.expand(law.batch_shape)
+    return law.base_dist.expand(law.batch_shape) if isinstance(law, censored) else law
 
 
 def _feasible(law: Any, obs: Array) -> Array:

@@ -163,7 +163,8 @@ def _suits_version_1(info: ModelInfo, header: dict[str, Any]) -> bool:
     numbers: dict[str, Any] = {}
     for index, execution in enumerate((info.centre, *info.probes)):
         terms = execution.log_terms() | {"=" + name: value for name, value in execution.values.items()}
-        for name, site in execution.sites.items():
+        for name, whole in execution.sites.items():
+            site = whole.first
             parts = site.prior.weights, getattr(site.prior.weights, "levy", None), site.prior.base
             kinds = " ".join(type(part).__name__ for part in parts)
             terms |= {f"{name} {kinds} {i}": leaf for i, leaf in enumerate(jax.tree.leaves(site.prior))}

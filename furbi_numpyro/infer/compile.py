@@ -118,7 +118,8 @@ def _compile(
     def staged(function: Callable[..., Any]) -> Any:
         if threaded or layout.devices:
             return jax.jit(function)
-        return jax.jit(in_native_kernels(function, under_vmap=layout.lanes is not None))
+        has_plate = any(site.num_entries is not None for site in chain.structure.sites.values())
+        return jax.jit(in_native_kernels(function, under_vmap=layout.lanes is not None or has_plate))
 
     step = staged(chain.step)
     record = staged(partial(chain.record_of, layout.site, labelled=layout.keep_labels))

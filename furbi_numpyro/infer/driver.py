@@ -25,10 +25,10 @@ from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import SiteStructure, Structure
 from furbi_numpyro.infer.placement import num_cores
 from furbi_numpyro.internals.devices import describe, present_device
+from furbi_numpyro.plates import AnySite, count_rows_of
 from furbi_numpyro.posterior.checks.diagnostics import worst_convergence
 from furbi_numpyro.posterior.checks.faults import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE
-from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.sites import Site
+from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.weights.truncation import TARGET_ERROR
 
 # Chunks of this length cost nothing measurable, and keep the progress bar and Ctrl-C responsive.
@@ -48,6 +48,8 @@ WANTED_EFFECTIVE_SIZE = 2 * SMALLEST_EFFECTIVE_SIZE
 WORK_BUDGET = 250_000_000
 # The work of a sweep is the number of entries in the rows, plus this many for the rest of a small sweep.
 SWEEP_OVERHEAD = 2000
+# Each further entry of a plate of measures adds this many.
+ENTRY_OVERHEAD = 500
 # Under a full covariance an entry's work grows with the columns beyond so many.
 CHEAP_COLUMNS = 8
 
@@ -112,7 +114,7 @@ class Job:
         checkpoint: Checkpoint | None = None,
         truncation: dict[str, int] | None = None,
         warm: list[ChainState] | None = None,
-    ) -> list[Draws]:
+    ) -> list[AnyDraws]:
         """Returns the draws of each data set.
 
         Where a default truncation proves too small, the draws are biased and are dropped, but that data set's chains
@@ -162,11 +164,10 @@ class Driver:
         )
         site = job.datasets[0].centre.sites[job.site]
         num_draws = job.schedule.num_draws
-        num_rows = len(site.group)
+        num_rows = count_rows_of(site)
         devices = None if job.devices is None else tuple(job.devices)
-        per_draw = (
-            self.truncation[job.site] * (math.prod(site.base.shape) + site.prior.num_groups) + num_rows * site.is_latent
-        )
+        num_atoms = math.prod(site.plate_shape) * self.truncation[job.site]
+        per_draw = num_atoms * (math.prod(site.first.base.shape) + site.prior.num_groups) + num_rows * site.is_latent
         inputs.require_memory(
             (len(keys), num_draws, per_draw), jnp.result_type(float), "Keeping the draws", "Raise `thinning`."
         )
@@ -223,7 +224,7 @@ class Driver:
         finally:
             self._save(force=True)
 
-    def draws(self, index: int) -> Draws:
+    def draws(self, index: int) -> AnyDraws:
         """Assembles the draws of one data set."""
         job = self.job
         chains = self.job.keys.shape[1]
@@ -248,15 +249,17 @@ class Driver:
             bar.update(self.progress[0] - bar.n)
             self._save(force=False)
         fixed = job.kernel.sampler.truncation or job.datasets[0].centre.sites[job.site].prior.weights.num_atoms
-        error = self.record.truncation_error[: job.keys[..., 0].size, :num_draws].reshape(len(job.datasets), -1)
-        return (error.mean(1) > 2 * TARGET_ERROR) & (not fixed and self.truncation[job.site] < LARGEST_TRUNCATION)
+        errors = self.record.truncation_error[: job.keys[..., 0].size, :num_draws]
+        # Of a plate, the worst entry decides.
+        error = errors.reshape(len(job.datasets), job.keys.shape[1] * num_draws, -1).mean(1).max(1)
+        return (error > 2 * TARGET_ERROR) & (not fixed and self.truncation[job.site] < LARGEST_TRUNCATION)
 
     def _should_go_on(self, bar: tqdm) -> bool:
         """Tells whether a run that is to converge has not yet, and can afford to double its length."""
         sweeps = self.schedule.num_draws * self.schedule.thinning
         if not self.job.until_converged or 2 * sweeps * self.work > WORK_BUDGET:
             return False
-        r_hat, bulk, tail = worst_convergence(self.draws(0))
+        r_hat, bulk, tail = worst_convergence(self.draws(0).overall)
         bar.set_postfix_str(f"{bulk:.0f} of {WANTED_EFFECTIVE_SIZE} effective draws, R-hat {r_hat:.2f}")
         return r_hat > LARGEST_R_HAT or bulk < WANTED_EFFECTIVE_SIZE or tail < SMALLEST_EFFECTIVE_SIZE
 
@@ -306,11 +309,13 @@ class Driver:
             self.checkpoint.save(iteration, states, record, self.truncation, self.schedule.thinning)
 
 
-def _work(site: Site, structure: SiteStructure) -> float:
-    entries = np.size(site.group if site.obs is None else site.obs)
+def _work(site: AnySite, structure: SiteStructure) -> float:
+    num_measures = math.prod(site.plate_shape)
+    entries = count_rows_of(site) if site.obs is None else np.size(site.obs)
+    entries += (num_measures - 1) * ENTRY_OVERHEAD
     # The atoms of a few groups are part of the overhead.
     if site.prior.num_groups > MOST_DENSE_GROUPS:
-        entries += structure.num_atoms * math.prod(site.base.shape)
+        entries += num_measures * structure.num_atoms * math.prod(site.first.base.shape)
     return entries * max(structure.covariance_width / CHEAP_COLUMNS, 1)
 
 

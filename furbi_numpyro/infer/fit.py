@@ -14,7 +14,7 @@ from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
 from furbi_numpyro import inputs
-from furbi_numpyro.infer import results
+from furbi_numpyro.infer import reruns, results  # noqa: F401  (importing `reruns` registers its source of draws)
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.driver import Job, Schedule
 from furbi_numpyro.infer.kernels import KERNELS, GibbsKernel, MarginalGibbs, default_kernel
@@ -25,7 +25,8 @@ from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.checks.diagnostics import mixing_warning
-from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.checks.faults import divergence_warning
+from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.posterior import Posterior
 
 Model = Callable[..., Any]
@@ -98,7 +99,7 @@ def fit(
         progress_bar: Whether to show one.
         checkpoint: A file in which to save the run as it goes. The same call resumes from it, and on the same machine
             gives the draws of an unbroken run.
-        site: The FuRBI site to report, where the model has several.
+        site: The FuRBI site to report, where the model has several. `Posterior.select` then reaches the others.
         chain_method: By default a CPU gives each chain a core, and an accelerator vectorises them.
         devices: Shards the rows over these, such as `jax.devices()`. Every host makes the same call.
         **kwargs: The model's keyword arguments.
@@ -111,7 +112,7 @@ def fit(
         FloatingPointError: If a chain reaches a state that is not finite.
 
     Warns:
-        UserWarning: If the chains have not converged, or their truncation was too small.
+        UserWarning: If the chains have not converged or have diverged, or their truncation was too small.
 
     Example:
         ```python
@@ -134,7 +135,7 @@ def fit(
     return Posterior(judged(sample_draws(model, args, kwargs, options)))
 
 
-def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> Draws:
+def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> AnyDraws:
     """Does the work of `fit`, and returns the draws without judging them."""
     until_converged = isinstance(options.num_samples, str) and options.num_samples == "auto"
     length: Any = options.num_samples
@@ -174,6 +175,8 @@ def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: Fit
     if devices is not None and (saved is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
+    if devices is not None and any(each.plate_shape for each in info.centre.sites.values()):
+        raise ValueError("fit: `devices` shards the rows of one measure, and takes no plate of measures.")
     with running_on(device):
         vectorized = chain_method == "vectorized" or (chain_method is None and begun.get("vectorized", not on_cpu()))
         lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
@@ -242,7 +245,7 @@ def fit_many(
             "is compiled anew. Do that arithmetic before the call, or call numpyro.enable_x64()."
         )
     together = [index for index, each in enumerate(info) if not each.needs_64_bits]
-    draws: dict[int, Draws] = {}
+    draws: dict[int, AnyDraws] = {}
     with running_on(device):
         for batch in filter(None, [together, *([index] for index in apart)]):
             lanes = min(len(batch) * num_chains, CPU_LANES) if on_cpu() else len(batch) * num_chains
@@ -251,7 +254,7 @@ def fit_many(
     return [Posterior(draws[index]) for index in range(len(info))]
 
 
-def _by_mcmc(kernel: MCMCKernel, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> Draws:
+def _by_mcmc(kernel: MCMCKernel, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> AnyDraws:
     """Runs a kernel of NumPyro's own, such as NUTS."""
     mcmc = MCMC(
         kernel,
@@ -290,14 +293,14 @@ def _kernel_and_device(
     return kernel, device
 
 
-def _stamped(draws: Draws) -> Draws:
+def _stamped(draws: AnyDraws) -> AnyDraws:
     """Notes that the draws were made on the present device."""
-    return replace(draws, run=replace(draws.run, device=describe(present_device())))
+    return draws.map(lambda entry: replace(entry, run=replace(entry.run, device=describe(present_device()))))
 
 
-def judged(draws: Draws) -> Draws:
-    """Warns if a finished run has not converged, and hands its draws on."""
-    if (warning := mixing_warning(draws)) is not None:
+def judged(draws: results.D) -> results.D:
+    """Warns if a finished run has not converged or has diverged, and hands its draws on."""
+    for warning in filter(None, [mixing_warning(draws.overall), divergence_warning(draws.overall)]):
         inputs.warn(warning)
     return draws
 

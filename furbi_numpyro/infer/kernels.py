@@ -28,6 +28,7 @@ from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.plates import count_rows_of
 from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Representation
 
@@ -139,7 +140,7 @@ class GibbsKernel(MCMCKernel):
         if init_params is not None:
             check_start(init_params, info.centre, () if is_prng_key(rng_key) else (len(rng_key),))
         sites = info.centre.sites.values()
-        labelled = [site.name for site in sites if len(site.group) <= MOST_LABELLED_ROWS or not site.has_likelihood]
+        labelled = [site.name for site in sites if count_rows_of(site) <= MOST_LABELLED_ROWS or not site.has_likelihood]
 
         @jax.jit
         def step(state: ChainState, data: list[Any], clock: Clock) -> tuple[ChainState, dict[str, Record]]:
@@ -289,9 +290,13 @@ KERNELS = (BlockedGibbs, MarginalGibbs, FergusonKlassGibbs)
 def default_kernel(info: ModelInfo, sharded: bool) -> type[GibbsKernel]:
     """Chooses the kernel that suits the weights of all the model's FuRBI sites, its number of rows and the device."""
     laws = [site.prior.weights for site in info.centre.sites.values()]
-    few_rows = all(len(site.group) <= MOST_MARGINAL_ROWS for site in info.centre.sites.values())
+    few_rows = all(site.group.shape[-1] <= MOST_MARGINAL_ROWS for site in info.centre.sites.values())
     can_seat_rows = few_rows and not sharded and on_cpu()
-    first = (MarginalGibbs,) if can_seat_rows and any(map(_prefers_urn, info.centre.sites.values())) else ()
+    first = (
+        (MarginalGibbs,)
+        if can_seat_rows and any(_prefers_urn(site.first) for site in info.centre.sites.values())
+        else ()
+    )
     for kernel in (*first, BlockedGibbs, FergusonKlassGibbs, MarginalGibbs):
         if all(kernel.representation in law.representations for law in laws):
             return kernel
@@ -325,7 +330,7 @@ def _expose(state: ChainState, records: dict[str, Record], clock: Clock, digest:
     z: dict[str, Any] = state.values | {f"{name}_num_clusters": each.num_clusters for name, each in records.items()}
     z[_DERIVED] = {name: value for name, value in first.samples.items() if name not in state.values}
     for name, record in records.items():
-        z[_DERIVED] |= measure_sites(name, record.log_weights, record.atoms, state.sites[name].counts.shape[1])
+        z[_DERIVED] |= measure_sites(name, record.log_weights, record.atoms, state.sites[name].counts.shape[-1])
     # `MCMC` cannot raise from its loop, so a failed chain at least gives nothing that looks like a draw.
     z = jax.tree.map(lambda x: jnp.where(state.failed_at < 0, x, jnp.nan if x.dtype.kind == "f" else x), z)
     sites = {name: each._replace(samples=None, log_weights=None, atoms=None) for name, each in records.items()}

@@ -14,7 +14,7 @@ import numpy as np
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import covariance_width_of
 from furbi_numpyro.internals.devices import spare_accelerator
-from furbi_numpyro.sites import Site
+from furbi_numpyro.plates import AnySite, count_rows_of
 
 # A CPU's core takes so many seconds for a sweep of very few rows.
 CPU_SWEEP_SECONDS = 1e-4
@@ -42,7 +42,9 @@ def device_for(info: ModelInfo, num_chains: int, num_sweeps: int, *, visits_rows
             return next(iter(array.devices()))
     if visits_rows or spare_accelerator() is None:
         return None
-    one_chain = CPU_SWEEP_SECONDS + sum(_seconds_of_rows(site, info) for site in info.centre.sites.values())
+    sites = info.centre.sites.values()
+    num_entries = max(math.prod(site.plate_shape) for site in sites)
+    one_chain = num_entries * CPU_SWEEP_SECONDS + sum(_seconds_of_rows(site, info) for site in sites)
     on_cpu = one_chain * math.ceil(num_chains / num_cores())
     gain = num_sweeps * (on_cpu - ACCELERATOR_SWEEP_SECONDS)
     return spare_accelerator() if gain > ACCELERATOR_COMPILE_SECONDS else None
@@ -52,11 +54,11 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _seconds_of_rows(site: Site, info: ModelInfo) -> float:
+def _seconds_of_rows(site: AnySite, info: ModelInfo) -> float:
     """Estimates what one FuRBI site's rows add to a sweep on a CPU."""
     if site.obs is None:
         observed = (x["value"] for x in info.centre.trace.values() if x["type"] == "sample" and x["is_observed"])
-        return OTHER_ENTRY_SECONDS * (len(site.group) + sum(map(np.size, observed)))
+        return OTHER_ENTRY_SECONDS * (count_rows_of(site) + sum(map(np.size, observed)))
     is_normal = site.likelihood is not None and site.likelihood.is_normal
-    is_cheap = is_normal and covariance_width_of(site) == 1
+    is_cheap = is_normal and covariance_width_of(site.first) == 1
     return (NORMAL_ENTRY_SECONDS if is_cheap else OTHER_ENTRY_SECONDS) * np.size(site.obs)

@@ -1,53 +1,42 @@
 """Gathers a sampler's record and the model's rows into `Draws`."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.infer import MCMC
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihood import Likelihood
-from furbi_numpyro.atoms.normal.intervals import WithinIntervals
 from furbi_numpyro.handlers import ScaledRows
 from furbi_numpyro.infer.gibbs.state import Record, measure_sites
 from furbi_numpyro.infer.kernels import GibbsKernel
-from furbi_numpyro.infer.model.call import ModelCall, Values, any_atom
+from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
+from furbi_numpyro.infer.replay import ModelReplay, over_draws
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
+from furbi_numpyro.plates import AnySite, PlatedSite
 from furbi_numpyro.posterior.checks.faults import truncation_warning
-from furbi_numpyro.posterior.draws import Draws, ModelSites, Run, draws_of
+from furbi_numpyro.posterior.draws import Draws, ModelSites, Run
 from furbi_numpyro.posterior.labels import count_clusters
 from furbi_numpyro.posterior.measure import MeasureDraws
 from furbi_numpyro.posterior.observations.choice import observation_model
+from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
 from furbi_numpyro.posterior.rows import FittedRows
+from furbi_numpyro.posterior.sources import draws_of
 from furbi_numpyro.posterior.wording import in_ready_model, site_phrase
 from furbi_numpyro.sites import Site
 
+D = TypeVar("D", bound=AnyDraws)
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Replay:
-    """Runs the model again at one draw. Unlike a closure, it pickles whenever the model does."""
-
-    call: ModelCall
-    data: list[Any]
-    site: str
-
-    def __call__(self, draw: Values) -> tuple[Array, Likelihood]:
-        site = self.site_at(self.data, draw)
-        rows = site.rows()
-        if site.bounds is not None:
-            # Intervals that are replayed depend on the draw, so the likelihood scores them in place of the rows.
-            return rows.obs, WithinIntervals(rows.likelihood, site.bounds)
-        return rows.obs, rows.likelihood
-
-    def site_at(self, data: list[Any], draw: Values) -> Site:
-        return self.call.execute(data, lambda latent: draw.get(latent.name, any_atom(latent)), draw).sites[self.site]
+# The pickles of versions 0.1 and 0.2 know the class by this name.
+_Replay = ModelReplay
+# These fields of a `Record` have the axis of a plate of measures, after those of the chains and the draws.
+BY_ENTRY = ("log_weights", "atoms", "labels", "num_clusters", "truncated_mass", "truncation_error", "entropy")
 
 
 def require_finite_run(failed_at: Any) -> None:
@@ -67,29 +56,35 @@ def require_finite_run(failed_at: Any) -> None:
         )
 
 
-def warn_of_truncation(draws: Draws) -> Draws:
+def warn_of_truncation(draws: D) -> D:
     """Warns if the truncation was too small, and hands the draws on."""
-    if (message := truncation_warning(draws)) is not None:
+    if (message := truncation_warning(draws.overall)) is not None:
         inputs.warn(message)
     return draws
 
 
+def inspect_again(
+    model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], params: Values | None = None
+) -> ModelInfo:
+    """Inspects a model that has been fitted, without repeating the warnings of its start."""
+    with HANDLER_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Site ")
+        return inspect_model(model, args, kwargs, params)
+
+
 @draws_of.register
-def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None) -> Draws:
+def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None) -> AnyDraws:
     """Reads the draws of a finished `MCMC`, whether its kernel is a Gibbs one or not."""
     model = getattr(mcmc.sampler, "model", None)
     if model is None or mcmc.last_state is None:
         raise ValueError("`mcmc` must have run, with a kernel that was given a model.")
-    with HANDLER_LOCK, warnings.catch_warnings():
-        # The kernel gave these when it started.
-        warnings.filterwarnings("ignore", message="Site ")
-        try:
-            info = inspect_model(model, args, kwargs)
-        except ScaledRows:
-            raise ValueError(
-                "Under a `scale` handler the rows have no labels, so this run has no Posterior. Its get_samples() "
-                "holds each site's measure, under the suffixes _log_weights and _atoms, and Predictive takes them."
-            ) from None
+    try:
+        info = inspect_again(model, args, kwargs)
+    except ScaledRows:
+        raise ValueError(
+            "Under a `scale` handler the rows have no labels, so this run has no Posterior. Its get_samples() "
+            "holds each site's measure, under the suffixes _log_weights and _atoms, and Predictive takes them."
+        ) from None
     site = info.site(name)
     method = type(mcmc.sampler).__name__
     samples, extra = jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
@@ -99,20 +94,23 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
                 f"The run drew its own value of the param {next(iter(info.call.params))!r}, and did not keep it. Fix "
                 "it with numpyro.handlers.substitute, or use furbi.fit."
             )
-        return warn_of_truncation(from_samples(info, site, method, samples, extra.get("diverging"), mcmc.thinning))
+        return warn_of_truncation(from_samples(info, site.name, method, samples, extra.get("diverging"), mcmc.thinning))
     failed_at = extra["report"]["failed_at"][:, -1]
     if isinstance(mcmc.sampler, GibbsKernel) and (failed_at >= 0).any():
         mcmc.sampler.require_suitable(info, mcmc.last_state)
     require_finite_run(failed_at)
     record = extra["report"]["sites"][site.name]
-    if record.labels is not None and record.labels.shape[-1] != len(site.group):
-        raise ValueError(f"The run had {record.labels.shape[-1]} rows, but these arguments give {len(site.group)}.")
-    others = [f"{each}_{part}" for each in info.centre.sites if each != site.name for part in ("weights", "atoms")]
+    if record.labels is not None and record.labels.shape[-1] != (num_rows := site.group.shape[-1]):
+        raise ValueError(f"The run had {record.labels.shape[-1]} rows, but these arguments give {num_rows}.")
+    others: dict[str, Any] = {}
+    for other in info.centre.sites.keys() - {site.name}:
+        others |= {key: samples[key] for key in (f"{other}_weights", f"{other}_atoms")}
+        others[f"{other}_truncated_mass"] = extra["report"]["sites"][other].truncated_mass
     record = record._replace(
         samples=_own(info, samples),
         log_weights=samples[f"{site.name}_weights"],
         atoms=samples[f"{site.name}_atoms"],
-        other_draws={key: samples[key] for key in others} or None,
+        other_draws=others or None,
         # The totals may include an earlier run, so the first draw's sweeps are not counted.
         moves={move: np.diff(totals, axis=1, prepend=totals[:, :1]) for move, totals in record.moves.items()},
     )
@@ -120,46 +118,41 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
 
 
 def from_samples(
-    info: ModelInfo, site: Site, method: str, samples: dict[str, Any], diverging: Any = None, thinning: int = 1
-) -> Draws:
+    info: ModelInfo, name: str, method: str, samples: dict[str, Any], diverging: Any = None, thinning: int = 1
+) -> AnyDraws:
     """Reads draws, by chain, of the sites that the model has with no handler, as NUTS or SVI gives them."""
-    if not site.has_likelihood:
-        raise ValueError(f"Site {site.name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
+    if not info.site(name).has_likelihood:
+        raise ValueError(f"Site {name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
 
-    def measure(data: list[Any], draw: Values) -> tuple[Array, Array, Array, Values]:
-        trace = info.call.trace(data, lambda site: draw[site["name"]])
+    def measure(draw: Values, _: Array) -> tuple[Array, Array, Array, Values]:
+        trace = info.call.trace(info.data, lambda site: draw[site["name"]])
         others: Values = {}
-        laws = {name: unwrap(trace[name]["fn"])[0] for name in info.centre.sites}
-        for name in sorted(laws.keys() - {site.name}):
-            others |= measure_sites(name, laws[name].log_weights, laws[name].atoms, info.site(name).prior.num_groups)
-        mixture = laws[site.name]
-        return mixture.log_weights, mixture.atoms, trace[f"{site.name}_truncated_mass"]["value"], others
+        laws = {key: unwrap(trace[key]["fn"])[0] for key in info.centre.sites}
+        for key in sorted(laws.keys() - {name}):
+            others |= measure_sites(key, laws[key].log_weights, laws[key].atoms, info.site(key).prior.num_groups)
+            others[f"{key}_truncated_mass"] = trace[f"{key}_truncated_mass"]["value"]
+        return laws[name].log_weights, laws[name].atoms, trace[f"{name}_truncated_mass"]["value"], others
 
-    log_weights, atoms, mass, others = jax.device_get(_over_draws(measure, info.data, samples))
+    log_weights, atoms, mass, others = over_draws(measure, samples)
     if not (np.isfinite(atoms).all() and not np.isnan(log_weights).any()):
-        raise FloatingPointError(f"Some draws for {site_phrase(site.name)} are not finite, so they are withheld.")
-    diverging = np.zeros(mass.shape, bool) if diverging is None else diverging
+        raise FloatingPointError(f"Some draws for {site_phrase(name)} are not finite, so they are withheld.")
+    diverging = np.zeros(mass.shape[:2], bool) if diverging is None else diverging
     record = Record(
         _own(info, samples), log_weights, atoms, None, np.zeros(mass.shape, np.int32), mass, mass, diverging
     )
-    draws = assemble(info, site.name, method, record._replace(other_draws=others or None), thinning)
-    return dataclasses.replace(draws, measure=dataclasses.replace(draws.measure, num_clusters=count_clusters(draws)))
+    return assemble(info, name, method, record._replace(other_draws=others or None), thinning).map(with_cluster_counts)
 
 
-def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: int) -> Draws:
+def with_cluster_counts(draws: Draws) -> Draws:
+    """Counts the clusters of draws whose sampler did not."""
+    return replace(draws, measure=replace(draws.measure, num_clusters=count_clusters(draws)))
+
+
+def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: int) -> AnyDraws:
     """Joins a sampler's record of one site to that site's rows, and to its likelihood in each draw."""
     site = info.centre.sites[name]
     record = jax.tree.map(np.asarray, record)
-    rows_vary, scale_varies = info.varies(name)
-    is_normal = site.likelihood is not None and site.likelihood.is_normal
-    replay = None
-    if site.has_likelihood and (rows_vary or not is_normal):
-        # This is a copy, since the user may edit the arguments before the model is run again.
-        replay = _Replay(info.call.frozen(), jax.tree.map(np.array, info.data), name)
-
-    measure = MeasureDraws(record.log_weights, record.atoms, record.labels, record.num_clusters, record.truncated_mass)
-    scale = _likelihood_parameters(info, site, record.samples, vary=scale_varies)
-    observation = observation_model(site.form, measure, record.samples, is_normal=is_normal, scale=scale, replay=replay)
+    replay = ModelReplay.of(info, name)
     sites = ModelSites(
         record.samples,
         params=jax.device_get(info.centre.params()),
@@ -167,41 +160,65 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
         other_draws=_if_kept(record.other_draws or {}),
         replay=replay,
     )
-    traces = {} if record.entropy is None else {"entropy": record.entropy, "log_likelihood": record.log_likelihood}
+    scale = _normal_scale(info, site, replay, record.samples)
+    if not isinstance(site, PlatedSite):
+        return _of_entry(site, record, sites, scale, method, thinning)
+    entries = []
+    for index, entry in enumerate(site.entries()):
+        pick = itemgetter((slice(None), slice(None), index))
+        own = record._replace(**jax.tree.map(pick, {field: getattr(record, field) for field in BY_ENTRY}))
+        own_sites = replace(sites, replay=replace(replay, index=index), plate_index=index)
+        entries.append(_of_entry(entry, own, own_sites, jax.tree.map(pick, scale), method, thinning))
+    return PlateDraws(site.plate.name, tuple(entries))
+
+
+def _of_entry(
+    site: Site, record: Record, sites: ModelSites, scale: np.ndarray | None, method: str, thinning: int
+) -> Draws:
+    atoms = site.base.named(record.atoms)
+    measure = MeasureDraws(record.log_weights, atoms, record.labels, record.num_clusters, record.truncated_mass)
+    observation = observation_model(
+        site.form, measure, record.samples, is_normal=_is_plain_normal(site), scale=scale, replay=sites.replay
+    )
+    traces = {"entropy": record.entropy, "log_likelihood": record.log_likelihood}
     run = Run(method, record.truncation_error, record.diverging, thinning, record.moves or {}, _if_kept(traces))
-    return Draws(name, measure, observation, _fitted_rows(site, are_fixed=not rows_vary), sites, run)
+    assert isinstance(sites.replay, ModelReplay)
+    return Draws(
+        site.name, measure, observation, fitted_rows(site, are_fixed=not sites.replay.has_computed_rows), sites, run
+    )
 
 
-def _likelihood_parameters(info: ModelInfo, site: Site, samples: dict[str, Any], *, vary: bool) -> np.ndarray | None:
-    """Returns the likelihood's own parameters, with axes for chains and draws that have length one unless they vary."""
-    if site.likelihood_parameters is None:
+def _is_plain_normal(site: Site) -> bool:
+    """Tells whether the rows are normal around their atoms, so that the model need not be run again for them."""
+    return site.likelihood is not None and site.likelihood.is_normal and site.offset is None
+
+
+def _normal_scale(info: ModelInfo, site: AnySite, replay: ModelReplay, samples: dict[str, Any]) -> np.ndarray | None:
+    """Returns a normal likelihood's own scale, with axes for chains and draws that have length one unless it varies."""
+
+    def scale_of(site: AnySite) -> Any:
+        return site.map(lambda entry: entry.likelihood_parameters)
+
+    if not _is_plain_normal(site.first) or site.first.likelihood_parameters is None:
         return None
-    if not vary:
-        return np.asarray(site.likelihood_parameters[None, None])
-    replay = _Replay(info.call, info.data, site.name)
+    if not info.varies(site.name)[1]:
+        return np.asarray(scale_of(site))[None, None]
     latent = {name: x for name, x in samples.items() if name in info.centre.values or name in info.centre.sites}
-    return np.asarray(_over_draws(lambda *given: replay.site_at(*given).likelihood_parameters, info.data, latent))
+    return over_draws(lambda draw, _: scale_of(replay.execute(draw).sites[site.name]), latent)
 
 
-def _fitted_rows(site: Site, *, are_fixed: bool) -> FittedRows:
+def fitted_rows(site: Site, *, are_fixed: bool) -> FittedRows:
     """Copies the rows, which the user may edit later."""
     obs, bounds, observed = jax.tree.map(np.array, (site.obs if are_fixed else None, site.bounds, site.observed))
     return FittedRows(np.array(site.group), site.prior.group_labels, obs, obs, bounds, observed)
 
 
-def _if_kept(traces: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Drops traces that start with NaN, as those do which a checkpoint of version 1 did not keep for its draws."""
-    return {} if any(np.isnan(values[:, 0]).all() for values in traces.values()) else traces
+def _if_kept(traces: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Drops traces that are absent, or that start with NaN as those do which an older checkpoint did not keep."""
+    return {name: values for name, values in traces.items() if values is not None and not np.isnan(values[:, 0]).all()}
 
 
 def _own(info: ModelInfo, samples: dict[str, Any]) -> dict[str, Any]:
     """Picks the model's latent and deterministic sites, in its order, and the values of its random effects."""
     names = [*info.centre.values, *info.centre.deterministic(), *info.centre.sites]
     return {name: samples[name] for name in names if name in samples}
-
-
-def _over_draws(fn: Callable[[list[Any], Values], Any], data: list[Any], samples: dict[str, Any]) -> Any:
-    shape = next(iter(samples.values())).shape[:2]
-    flat = {name: jnp.reshape(value, (shape[0] * shape[1], *value.shape[2:])) for name, value in samples.items()}
-    result = jax.jit(lambda data, flat: jax.lax.map(lambda draw: fn(data, draw), flat))(data, flat)
-    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), result)

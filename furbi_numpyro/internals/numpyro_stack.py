@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
+import jax
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool
 from numpyro.primitives import _PYRO_STACK, Messenger
@@ -63,3 +65,25 @@ def entry_support(law: Any) -> Any:
     while isinstance(support, dist.constraints.independent):
         support = support.base_constraint
     return support
+
+
+def without_batch_axes(law: Any, num_axes: int, pick: Callable[[Any], Any]) -> Any:
+    """Returns a distribution without the first one or two of its batch axes, of which it has at least two.
+
+    Args:
+        pick: Chooses along those axes, from each parameter whose shape begins as the batch does.
+    """
+    leading = law.batch_shape[:2]
+
+    def of_part(part: Any) -> Any:
+        is_law = isinstance(part, dist.Distribution)
+        shape = part.batch_shape if is_law else np.shape(part)
+        if len(shape) < 2 or any(own not in (1, whole) for own, whole in zip(shape, leading, strict=False)):
+            return part
+        return without_batch_axes(part, num_axes, pick) if is_law else pick(part)
+
+    if isinstance(law, dist.ExpandedDistribution):
+        return of_part(law.base_dist).expand(law.batch_shape[num_axes:])
+    entry = jax.tree.map(of_part, law, is_leaf=lambda node: node is not law and isinstance(node, dist.Distribution))
+    entry._batch_shape = law.batch_shape[num_axes:]
+    return entry

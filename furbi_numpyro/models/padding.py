@@ -49,10 +49,11 @@ def fit_padded(
         raise ValueError("`site` chooses among the sites of a model of your own. Leave it out here.")
     with keeping_programs(), fitting_ready_model():
         if as_given:
-            return sample_draws(model, (rows, group, *others), {}, with_defaults(options))
+            return sample_draws(model, (rows, group, *others), {}, with_defaults(options)).single()
         # Each group gets its share of the added rows, since a small one would mix slowly under many.
         source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
         observed = np.arange(size) < num_rows
-        draws = sample_draws(model, (rows[source], group[source], *others, observed), {}, with_defaults(options))
+        sampled = sample_draws(model, (rows[source], group[source], *others, observed), {}, with_defaults(options))
+    draws = sampled.single()
     labels = None if draws.measure.labels is None else draws.measure.labels[..., :num_rows]
     return replace(draws, measure=replace(draws.measure, labels=labels), rows=draws.rows.first(num_rows))

@@ -16,4 +16,4 @@ def posterior_of(draws: Draws, encoding: Encoding, rows: FittedRows) -> Posterio
     draws = judged(replace(draws, measure=measure, rows=rows, encoding=encoding))
     # A Cholesky factor is only the sampler's way to its matrix, so it is judged but not reported.
     samples = {name: values for name, values in draws.sites.samples.items() if not name.endswith("_factor")}
-    return Posterior(replace(draws, sites=replace(draws.sites, samples=samples)))
+    return Posterior(replace(draws, sites=replace(draws.sites, samples=samples, replay=None)))

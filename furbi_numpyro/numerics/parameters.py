@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.numerics.entries import shape_in_entry
 
 
 class WrongKind(ValueError):
@@ -68,12 +69,17 @@ def require(
             raise ValueError(f"{owner}: `{name}` must be numeric, got {value!r}.") from None
         bad = ~(np.isfinite(checked) & holds(checked))
         if bad.any():
-            raise ValueError(f"{owner}: `{name}` must be {wanted}, got {checked[bad].flat[0]:g}.")
+            raise ValueError(
+                f"{owner}: `{name}` must be {wanted}, got {np.broadcast_to(checked, bad.shape)[bad].flat[0]:g}."
+            )
         checked = checked.astype(jnp.result_type(float))
         if isinstance(value, jax.Array):
             checked = jnp.asarray(checked)
-    if scalar and checked.ndim:
-        raise ValueError(f"{owner}: `{name}` must be a scalar, got shape {checked.shape}.")
+    if scalar and shape_in_entry(checked.shape):
+        raise ValueError(
+            f"{owner}: `{name}` must be a scalar, or under a plate of measures of shape (entries, 1); got shape "
+            f"{checked.shape}."
+        )
     return checked
 
 

@@ -1,5 +1,6 @@
 """Pictures of a fit and of a prior. Each draws on given or new axes, and needs matplotlib (the extra `plots`)."""
 
+from furbi_numpyro.plots.bands import band
 from furbi_numpyro.plots.checks import predictive_check, trace
 from furbi_numpyro.plots.contrasts import shift
 from furbi_numpyro.plots.correlations import correlation, prior_correlation
@@ -8,6 +9,7 @@ from furbi_numpyro.plots.heatmaps import co_clustering, hyper_ties
 from furbi_numpyro.plots.scatter import clusters
 
 __all__ = [
+    "band",
     "clusters",
     "co_clustering",
     "correlation",

@@ -12,12 +12,11 @@ from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
 from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, new_axes, printable
-from furbi_numpyro.posterior.checks.diagnostics import summary_of
-from furbi_numpyro.posterior.checks.quantities import all_quantities
+from furbi_numpyro.posterior.checks.diagnostics import shown_quantities, summary_of
 from furbi_numpyro.posterior.groups import group_code
 from furbi_numpyro.posterior.posterior import Posterior
 from furbi_numpyro.posterior.predictive.bands import tails
-from furbi_numpyro.posterior.predictive.simulation import replicated_rows
+from furbi_numpyro.posterior.predictive.replicates import replicates_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,12 +26,6 @@ _OF_THE_PARTITION = ("num_clusters", "entropy", "log_likelihood")
 _MOST_PARAMETERS = 5
 # More bins than this would have too few rows each to show a misfit.
 _MOST_BINS = 30
-# This many replicates settle a 95% interval.
-_REPLICATES = 400
-# A large table gets fewer replicates, so that they have no more than this many entries in all.
-_MOST_ENTRIES = 2 * 10**7
-# Even the largest table gets this many replicates.
-_FEWEST_REPLICATES = 40
 
 
 @cpu_first
@@ -55,8 +48,8 @@ def trace(post: Posterior, names: str | Sequence[str] | None = None, *, axes: An
         axes = furbi.plots.trace(post, ["rho", "num_clusters"])
         ```
     """
-    draws = post._draws
-    known = {each.name: each for each in all_quantities(draws, [])}
+    draws = post._fit.overall
+    known = {each.name: each for each in shown_quantities(post._fit, [])}
     if names is None:
         parameters = [name for name in known if name.partition("[")[0] in draws.sites.samples]
         # Random effects come last, so that they do not crowd out the parameters.
@@ -97,10 +90,11 @@ def predictive_check(
     """Plots the histogram of a column beside those of data sets that are simulated from the fit.
 
     Each replicate has the fitted rows' groups, covariates and missing entries. Where the model fits, about `prob` of
-    the bars end within their intervals, or more, since the same rows made the fit.
+    the bars end within their intervals, or more, since the same rows made the fit. A row that is known only to lie in
+    an interval is spread over the bars as the fit imputes it, in a lighter grey, and so tests the fit less.
 
     Args:
-        post: A fit with a likelihood.
+        post: A fit of a mixture, or of a random effect. For that, the observations that use it are drawn for new units.
         group: One label; by default all the rows count together.
         column: The name or position of a table's column; the first by default.
         prob: The probability inside each interval.
@@ -117,32 +111,39 @@ def predictive_check(
     """
     draws = post._draws
     levels = tails(prob)
-    num_entries = draws.rows.fixed_obs.size if draws.rows.are_fixed else 1
-    size = int(np.clip(_MOST_ENTRIES // num_entries, _FEWEST_REPLICATES, _REPLICATES))
-    replicates = replicated_rows(draws, size, seed)
-    table = draws.rows.seen()
-    index = chosen_column(draws, column)
-    chosen = ~np.isnan(table[:, index]) & (group is None or draws.rows.group == group_code(draws, group))
+    rows = replicates_of(draws, seed)
+    index = chosen_column(rows.draws, column)
+    chosen = ~np.isnan(rows.completed[0, :, index]) & (group is None or rows.group == group_code(draws, group))
     if not chosen.any():
         raise ValueError(f"Group {group!r} has no observed entry in this column to check the fit against.")
-    observed = table[chosen, index]
-    replicates = replicates.reshape(size, len(table), -1)[:, chosen, index]
+    completed = rows.completed[:, chosen, index]
+    is_exact = rows.is_exact[chosen, index]
+    replicates = rows.replicates[:, chosen, index]
     coding = draws.encoding.coding(index)
-    edges = _edges(observed, replicates, coding.level_values)
-    # The outer bins take all that lies beyond them.
-    counts = np.array([np.histogram(np.clip(x, edges[0], edges[-1]), edges)[0] for x in (observed, *replicates)])
+    edges = _edges(completed[0], replicates, coding.level_values)
+    exact = _counts(completed[:1, is_exact], edges)[0]
+    counts = _counts(replicates, edges)
+    width = 0.92 * np.diff(edges).min()
     middles = coding.level_values if coding.has_levels else (edges[:-1] + edges[1:]) / 2
 
     ax = axes_or_new(ax)
-    ax.bar(middles, counts[0], 0.92 * np.diff(edges).min(), color=GREY, alpha=0.5, label="observed")
-    ax.vlines(middles, *np.quantile(counts[1:], levels, 0), color=COLORS[0], label=f"{100 * prob:g}% of replicates")
-    ax.plot(middles, counts[1:].mean(0), "o", color=COLORS[0], markersize=4, label="their mean")
-    name_levels(ax.xaxis, draws, index)
-    ax.set(xlabel=column_title(draws, index), ylabel="rows")
+    ax.bar(middles, exact, width, color=GREY, alpha=0.5, label="observed")
+    if not is_exact.all():
+        imputed = _counts(completed[:, ~is_exact], edges).mean(0)
+        ax.bar(middles, imputed, width, exact, color=GREY, alpha=0.2, label="within intervals, imputed")
+    ax.vlines(middles, *np.quantile(counts, levels, 0), color=COLORS[0], label=f"{100 * prob:g}% of replicates")
+    ax.plot(middles, counts.mean(0), "o", color=COLORS[0], markersize=4, label="their mean")
+    name_levels(ax.xaxis, rows.draws, index)
+    ax.set(xlabel=column_title(rows.draws, index), ylabel="rows")
     ax.set_title("Posterior predictive check" + ("" if group is None else f" of {printable(group)}"))
     ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _counts(tables: Float[np.ndarray, "tables rows"], edges: Float[np.ndarray, " edges"]) -> np.ndarray:
+    """Counts each table's rows in the bins, of which the outer ones take all that lies beyond them."""
+    return np.array([np.histogram(np.clip(rows, edges[0], edges[-1]), edges)[0] for rows in tables])
 
 
 def _edges(

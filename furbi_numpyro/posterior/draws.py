@@ -1,10 +1,10 @@
 """What every sampler hands back, and all that `Posterior` reads."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, singledispatch
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,10 +15,13 @@ from furbi_numpyro.posterior.encodings.encoding import Encoding
 from furbi_numpyro.posterior.encodings.identity import Identity
 from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
 from furbi_numpyro.posterior.observations.choice import user_function
-from furbi_numpyro.posterior.observations.function import LOST_ROWS, Replay
+from furbi_numpyro.posterior.observations.function import LOST_MODEL
 from furbi_numpyro.posterior.observations.model import ObservationModel
+from furbi_numpyro.posterior.replay import GIVE_THE_MODEL, Replay
 from furbi_numpyro.posterior.rows import FittedRows
 from furbi_numpyro.posterior.wording import in_ready_model
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,9 @@ class ModelSites:
         samples: The draws of its parameters, its deterministic sites and its random effects.
         params: The values of its `numpyro.param` sites, each a pytree of arrays.
         other_measures: The names of its other FuRBI sites.
-        other_draws: Their weights and atoms, named as NumPyro's sites are. Version 0.1 did not keep them.
-        replay: Runs the model at one draw, where the likelihood is a function or the rows depend on latent sites.
-            Files do not keep it.
+        other_draws: Their weights, atoms and truncated masses, named as NumPyro's sites are. Version 0.1 kept none.
+        replay: Runs a model of the user's own again. Files do not keep it.
+        plate_index: The place of these draws in a plate of measures, if they are one entry of such a plate.
     """
 
     samples: dict[str, Shaped[np.ndarray, "chains draws ..."]]
@@ -39,6 +42,13 @@ class ModelSites:
     other_measures: tuple[str, ...] = ()
     other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] = field(default_factory=dict)
     replay: Replay | None = None
+    plate_index: int | None = None
+
+    def require_replay(self, what: str) -> Replay:
+        """Returns the replay, and refuses `what`, the user's call, if the model was lost."""
+        if self.replay is None:
+            raise ValueError(f"{what} needs the model, which a file or a pickle does not keep. {GIVE_THE_MODEL}")
+        return self.replay
 
 
 @dataclass(frozen=True)
@@ -105,13 +115,43 @@ class Draws:
     run: Run
     encoding: Encoding = field(default_factory=Identity)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves the model out unless the rows' density needs it, since a model need not pickle."""
+        has_computed_rows = self.observation.has_density and not self.rows.are_fixed
+        sites = self.sites if self.observation.runs_model or has_computed_rows else replace(self.sites, replay=None)
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"sites": sites}
+
+    # The draws of a plate of measures have these five too. Those of any other site are their own only entry.
+
+    @property
+    def entries(self) -> tuple["Draws", ...]:
+        """The draws of each entry."""
+        return (self,)
+
+    @property
+    def overall(self) -> "Draws":
+        """Draws that stand for all the entries, from which to read the model's sites and to judge the run."""
+        return self
+
+    def single(self) -> "Draws":
+        """Returns the draws of the only measure."""
+        return self
+
+    def gather(self, function: Callable[["Draws"], T], axis: int = 2) -> T:
+        """Returns the arrays that a function finds in each entry, with any plate's axis at `axis`."""
+        return function(self)
+
+    def map(self, function: Callable[["Draws"], "Draws"]) -> "Draws":
+        """Replaces each entry."""
+        return function(self)
+
     @cached_property
     def fitted_observation(self) -> ObservationModel:
-        """The observation model of the fitted rows. Where the model computes those, it is run again for them."""
-        if self.rows.are_fixed or not self.observation.has_density or not self.observation.takes_any_rows:
+        """The observation model of the fitted rows. Where the model computes or uses those, it is run again."""
+        if self.rows.are_fixed or self.observation.runs_model:
             return self.observation
         if self.sites.replay is None:
-            return LOST_ROWS
+            return LOST_MODEL
         return user_function(self.sites.replay, self.measure, self.sites.samples)
 
     @property
@@ -124,7 +164,8 @@ class Draws:
     @property
     def column_labels(self) -> Sequence[Hashable]:
         """The columns' names if the fit knows them, and otherwise their positions."""
-        return self.encoding.columns or range(math.prod(self.row_shape))
+        named = self.encoding.columns or self.observation.column_names(jax.tree.map(join_chains, self.measure.atoms))
+        return named or range(math.prod(self.row_shape))
 
     @cached_property
     def groups_are_patterns(self) -> bool:
@@ -147,11 +188,4 @@ class Draws:
 
     def require_fitted_density(self, what: str) -> None:
         """Raises unless the fitted rows' density can be evaluated under each draw."""
-        self.observation.require_density(self.site, what)
         self.fitted_observation.require_density(self.site, what)
-
-
-@singledispatch
-def draws_of(run: Any, args: tuple, kwargs: dict[str, Any], site: str | None) -> Draws:
-    """Reads the draws of a finished run. The samplers register the kinds of run, so that none is imported here."""
-    raise ValueError(f"`mcmc` must be a numpyro.infer.MCMC that has run, got {type(run).__name__}.")

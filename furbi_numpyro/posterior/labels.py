@@ -29,6 +29,11 @@ def all_labels(draws: Draws) -> Int[np.ndarray, "chains draws rows"]:
     return labels_of(draws, np.arange(draws.measure.size)).reshape(*draws.measure.shape, -1)
 
 
+def are_known(draws: Draws) -> bool:
+    """Tells whether the labels were kept, or the model is at hand to redraw them."""
+    return draws.measure.labels is not None or draws.fitted_observation.runs_model
+
+
 def thinned(draws: Draws, max_draws: int | None) -> Int[np.ndarray, " kept"]:
     """Picks evenly spaced draws: by default 1,000, and down to 50 where their labels would be too many."""
     if max_draws is None:

@@ -1,24 +1,27 @@
 """The result of a fit, and everything that can be asked of it."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int, PyTree, Shaped
 from numpyro.infer import MCMC
 
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.posterior import labels, partitions
+from furbi_numpyro.posterior import labels, partitions, sources
 from furbi_numpyro.posterior.checks import diagnostics, scores
 from furbi_numpyro.posterior.checks.scores import Pointwise, Scores
-from furbi_numpyro.posterior.draws import Draws, draws_of
+from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.io import arviz_export, numpyro_export, pickles, storage
 from furbi_numpyro.posterior.partitions import clusters, strays, ties
+from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
+from furbi_numpyro.posterior.predictions import Predictions
 from furbi_numpyro.posterior.predictive import classification, contrasts, densities, imputation, simulation
 from furbi_numpyro.posterior.predictive.new_rows import NewRows
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
+from furbi_numpyro.posterior.predictive.rows_at import RowsAt
 from furbi_numpyro.posterior.tables import Band, Table
 
 
@@ -32,6 +35,9 @@ class Posterior:
     groups are the patterns of missing entries, and it may be left out too: a row then takes its own pattern if the fit
     has seen it, and everything else takes the mixture of all groups, weighted by their shares of the rows.
 
+    Under a plate of measures, the arrays of the measure have the plate's axis after that of the draws. The summary, the
+    scores and the exports are of the whole plate, and any other question is for one entry: see `select`.
+
     Example:
         ```python
         post = furbi.fit(model, y, group)
@@ -40,10 +46,10 @@ class Posterior:
         ```
     """
 
-    def __init__(self, draws: Draws) -> None:
-        if not isinstance(draws, Draws):
+    def __init__(self, draws: AnyDraws) -> None:
+        if not isinstance(draws, AnyDraws):
             raise TypeError("A Posterior comes from `fit` and its siblings, `load` or `Posterior.from_mcmc`.")
-        self._draws = draws
+        self._fit = draws
         self._labels: np.ndarray | None = None
         self._partitions: dict[tuple[str, int | None], np.ndarray] = {}
         self._pointwise: Pointwise | None = None
@@ -56,25 +62,52 @@ class Posterior:
         The `model_args` and `model_kwargs` are those given to `mcmc.run`. If the model has several FuRBI sites, `site`
         names the one to report.
         """
-        return cls(draws_of(mcmc, model_args, model_kwargs, site))
+        return cls(sources.draws_of(mcmc, model_args, model_kwargs, site))
 
     def __repr__(self) -> str:
-        draws = self._draws
+        draws = self._fit.overall
         num_chains, num_draws = draws.measure.shape
+        plate = f"{self._fit.plate}={len(self._fit.entries)}, " if isinstance(self._fit, PlateDraws) else ""
         return (
             f"Posterior(site={draws.site!r}, method={draws.run.method!r}, chains={num_chains}, draws={num_draws}, "
-            f"rows={len(draws.rows)}, groups={len(self.group_labels)})"
+            f"{plate}rows={len(draws.rows)}, groups={len(self.group_labels)})"
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _draws=pickles.migrated(state["_draws"]))
+        # Earlier releases called the draws "_draws".
+        vars(self).update(state, _fit=pickles.migrated(state.get("_fit") or state["_draws"]))
+        vars(self).pop("_draws", None)
+
+    @property
+    def _draws(self) -> Draws:
+        """The draws of the one measure that a question is about."""
+        return self._fit.single()
+
+    # Other parts of the same run.
+
+    @cpu_first
+    def select(self, *, site: str | None = None, index: int | None = None) -> "Posterior":
+        """Returns the posterior of another FuRBI `site` of the run, or of the entry `index` of a plate of measures.
+
+        The draws are joint with this fit's. The labels of another mixture are redrawn from its measure.
+        """
+        return Posterior(sources.select(self._fit, site, index))
+
+    @cpu_first
+    def with_model(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
+        """Returns this fit with its model, which files and most pickles lack, and the arguments that were fitted.
+
+        `at`, `select(site=...)`, and all that needs a likelihood with covariates then answer as before. The rows and
+        the sites' names are checked; that the model is otherwise the same is up to you.
+        """
+        return Posterior(sources.with_model(self._fit, model, args, kwargs))
 
     # The draws. The arrays are read-only views, since every summary is computed from them.
 
     @property
     def samples(self) -> dict[str, Shaped[np.ndarray, "chains draws ..."]]:
         """The model's parameters and random effects. After `fit_table` and its like, they have no units."""
-        return {name: _read_only(values) for name, values in self._draws.sites.samples.items()}
+        return {name: _read_only(values) for name, values in self._fit.overall.sites.samples.items()}
 
     @property
     def params(self) -> dict[str, Any]:
@@ -82,7 +115,7 @@ class Posterior:
 
         Pass them on as NumPyro's own are, in `Predictive(model, post.get_samples(), params=post.params)`.
         """
-        return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._draws.sites.params)
+        return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._fit.overall.sites.params)
 
     @property
     @cpu_first
@@ -93,44 +126,47 @@ class Posterior:
         same law, but their number in a draw need not be that draw's `num_clusters`.
         """
         if self._labels is None:
-            self._labels = _read_only(labels.all_labels(self._draws))
+            self._labels = _read_only(self._fit.gather(labels.all_labels))
         return self._labels
 
     @property
     def num_clusters(self) -> Int[np.ndarray, "chains draws"]:
         """The number of atoms that have rows."""
-        return _read_only(self._draws.measure.num_clusters)
+        return _read_only(self._fit.gather(lambda draws: draws.measure.num_clusters))
 
     @property
     def group_labels(self) -> tuple[Hashable, ...]:
         """The groups, in the order of every groups axis; `(0, 1, ...)` for plain codes."""
-        return self._draws.rows.group_labels
+        return self._fit.overall.rows.group_labels
 
     @property
     def kinds(self) -> dict[Hashable, str]:
         """After `fit_table`, the kind of every column but the group's, given or inferred. Otherwise it is empty."""
-        return self._draws.encoding.kinds
+        return self._fit.overall.encoding.kinds
 
     @property
-    def atoms(self) -> Float[np.ndarray, "chains draws atoms groups *atom"]:
-        """Each atom's value in each group.
+    def atoms(self) -> PyTree[Float[np.ndarray, "chains draws atoms groups *atom"]]:
+        """Each atom's value in each group. Under a dict of bases it is a dict of such arrays.
 
         Where a `NormalKernel` has no scale of its own, the last axis holds a mean and then its variance or its
         row of the covariance matrix. After `fit_table` they describe the latent rows, not the table's columns.
         """
-        draws = self._draws
-        atoms = draws.encoding.atoms_for_user(draws.measure.atoms, draws.observation)
-        return jax.tree.map(lambda leaf: self._for_each_group(leaf, axis=3), atoms)
+
+        def of_entry(draws: Draws) -> Any:
+            atoms = draws.encoding.atoms_for_user(draws.measure.atoms, draws.observation)
+            return jax.tree.map(lambda leaf: self._for_each_group(leaf, axis=3), atoms)
+
+        return jax.tree.map(_read_only, self._fit.gather(of_entry))
 
     @property
     def log_weights(self) -> Float[np.ndarray, "chains draws groups atoms"]:
         """Each group's normalised log weights; minus infinity for an atom that the group cannot use."""
-        return self._for_each_group(self._draws.measure.log_weights, axis=2)
+        return _read_only(self._fit.gather(lambda draws: self._for_each_group(draws.measure.log_weights, axis=2)))
 
     @property
     def truncated_mass(self) -> Float[np.ndarray, "chains draws"]:
         """The largest share of a group's weight that stands in for the jumps beyond the truncation."""
-        return _read_only(self._draws.measure.truncated_mass)
+        return _read_only(self._fit.gather(lambda draws: draws.measure.truncated_mass))
 
     @property
     def acceptance_rates(self) -> dict[str, float]:
@@ -141,7 +177,7 @@ class Posterior:
         values in intervals, "coefficients" for their joint move, and "site_rho" for a parameter "rho". It is
         empty unless a Gibbs kernel made the draws.
         """
-        return self._draws.run.acceptance_rates
+        return self._fit.overall.run.acceptance_rates
 
     def get_samples(self) -> dict[str, Shaped[np.ndarray, "all_draws ..."]]:
         """Returns the draws for NumPyro's `Predictive` and `log_likelihood`: `samples` and the measures, chains joined.
@@ -149,9 +185,19 @@ class Posterior:
         With `samples` alone those would draw a new measure from the prior. To draw new values of a random effect,
         remove its own entry. It raises a `ValueError` after `fit_table`, `fit_groups` and `fit_incomplete`.
         """
-        return numpyro_export.numpyro_samples(self._draws)
+        return numpyro_export.numpyro_samples(self._fit)
 
     # Densities and new rows.
+
+    @cpu_first
+    def at(self, /, *args: Any, site: str | None = None, **kwargs: Any) -> Predictions:
+        """Returns the laws of new rows that have covariates, from the model's own arguments for those rows.
+
+        Give None for the rows themselves, unless you want their `log_density`. For a random effect the rows are those
+        of the observed site that uses it, and every unit is a new one; `site` names that site if there are several.
+        The model's other latent sites keep their draws, and so do its other random effects.
+        """
+        return Predictions(RowsAt.read(self._draws, args, kwargs, site))
 
     @cpu_first
     def density(
@@ -169,7 +215,7 @@ class Posterior:
                 is then for a new row that has those.
 
         Raises:
-            ValueError: If the site has no likelihood, or one that needs a covariate or a scale for each row.
+            ValueError: If the site has no likelihood, or one that needs a covariate or a scale for each row; see `at`.
         """
         law = RowLaw.read(self._draws, "`density`", group, given, needs_density=True)
         return densities.density(law, grid, columns, prob)
@@ -319,7 +365,7 @@ class Posterior:
 
     @cpu_first
     def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
-        """Returns each cluster's size, count and mean by group, for integer labels `partition` or `partition()`."""
+        """Returns each cluster's size, count, mean and atom by group, for labels `partition` or `partition()`."""
         return clusters.cluster_table(self._draws, self.partition() if partition is None else partition)
 
     # Scores, diagnostics and files.
@@ -330,7 +376,8 @@ class Posterior:
 
         Where the labels were kept, the atoms that no other row occupies are averaged, which steadies that mean.
         It is zero for a row that was masked or has nothing observed. Where the model computes the rows from its
-        latent sites, it is the density of those computed rows.
+        latent sites, it is the density of those computed rows. For a random effect it is the density of all of a
+        unit's observations, with its label summed out.
         """
         return self._reduced("`log_cpo`").log_cpo.copy()
 
@@ -346,26 +393,31 @@ class Posterior:
         The rows are the model's parameters and what no relabelling of the atoms changes: the number of clusters, each
         group's mean, and the chance that two new rows are tied or hyper-tied. `prob` is that of the intervals.
         """
-        return diagnostics.summary(self._draws, prob)
+        return diagnostics.summary(self._fit, prob)
 
     @cpu_first
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+    def to_arviz(self, *, log_likelihood: bool | str | Sequence[str] = True) -> Any:
         """Returns an `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; it needs the extra `arviz`.
 
         Beside the model's parameters, the posterior group of a site "y" has "y_num_clusters" and "y_mean". The
         dimension "row" numbers the rows that `scores` counts. The sample statistics count each move's successes and
-        attempts, as in "split_accepted" and "split_attempted". With `log_likelihood` it holds each row's log mixture
-        density in each draw, which `arviz.loo` needs; a site with no likelihood has none.
+        attempts, as in "split_accepted" and "split_attempted".
+
+        Args:
+            log_likelihood: The observed sites that get a pointwise log likelihood and a posterior predictive group, as
+                `arviz.loo`, `compare` and `plot_ppc` need. True is a mixture's own rows, with their labels summed out.
+                For a random effect it is the model's own observed sites, given the effects, unless the fit has lost
+                its model. Names choose among both.
         """
-        return arviz_export.to_arviz(self._draws, log_likelihood)
+        return arviz_export.to_arviz(self._fit, log_likelihood)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, atomically and exactly at `path`, for `load`. It is a NumPy `.npz` with no pickle.
 
-        The file holds the fitted rows. It cannot hold a likelihood that is a function in the model, so after loading
-        such a fit, what needs the likelihood raises an error. A file that is overwritten keeps its permissions.
+        The file holds the fitted rows. It cannot hold the model, which `with_model` gives back to a loaded fit for
+        the answers that need it. A file that is overwritten keeps its permissions.
         """
-        storage.save(self._draws, path)
+        storage.save(self._fit, path)
 
     def _for_each_group(self, values: np.ndarray, axis: int) -> np.ndarray:
         return np.broadcast_to(values, (*values.shape[:axis], len(self.group_labels), *values.shape[axis + 1 :]))
@@ -375,7 +427,7 @@ class Posterior:
 
     def _reduced(self, what: str) -> Pointwise:
         if self._pointwise is None:
-            self._pointwise = scores.pointwise(self._draws, what)
+            self._pointwise = scores.pointwise(self._fit, what)
         return self._pointwise
 
 
@@ -421,7 +473,7 @@ def compare(fits: Mapping[Any, Posterior]) -> Table:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Posterior) for fit in fits.values()):
         raise ValueError("`compare` takes a dict from names to posteriors, such as {'furbi': a, 'independent': b}.")
-    scores.require_same_data({name: fit._draws.rows for name, fit in fits.items()})
+    scores.require_same_data({name: [entry.rows for entry in fit._fit.entries] for name, fit in fits.items()})
     return scores.comparison({name: fit._reduced(f"`compare`, for {name!r},") for name, fit in fits.items()})
 
 

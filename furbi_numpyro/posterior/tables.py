@@ -37,7 +37,7 @@ class Tabular:
 
 @dataclass(frozen=True, eq=False)
 class Band(Tabular):
-    """A random function on a grid.
+    """A random function on a grid. From `Predictions`, the last three arrays have a first axis for the new rows.
 
     Attributes:
         grid: The points, in the user's units; for quantiles, their levels.
@@ -47,14 +47,17 @@ class Band(Tabular):
     """
 
     grid: Shaped[np.ndarray, "points *columns"]
-    mean: Float[np.ndarray, " points"]
-    lower: Float[np.ndarray, " points"]
-    upper: Float[np.ndarray, " points"]
+    mean: Float[np.ndarray, "*rows points"]
+    lower: Float[np.ndarray, "*rows points"]
+    upper: Float[np.ndarray, "*rows points"]
 
     def _columns(self) -> dict[Hashable, Any]:
         names = ["grid"] if self.grid.ndim == 1 else [f"grid_{at}" for at in range(self.grid.shape[1])]
         grid: dict[Hashable, Any] = dict(zip(names, np.atleast_2d(self.grid.T), strict=True))
-        return grid | {"mean": self.mean, "lower": self.lower, "upper": self.upper}
+        if self.mean.ndim > 1:
+            row, point = np.indices(self.mean.shape).reshape(2, -1)
+            grid = {"row": row, "grid": self.grid[point]}
+        return grid | {"mean": self.mean.ravel(), "lower": self.lower.ravel(), "upper": self.upper.ravel()}
 
 
 class Printable(Tabular):

@@ -36,7 +36,7 @@ class PitmanYor(WeightLaw):
         self.discount = require(
             "PitmanYor", "discount", discount, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1", scalar=True
         )
-        lowest = -1.0 if is_traced(discount) else -float(jax.device_get(self.discount))
+        lowest = -1.0 if is_traced(discount) else -np.asarray(self.discount, float)
         self.theta = require("PitmanYor", "theta", theta, lambda x: x > lowest, "above -discount", scalar=True)
 
     def growth(self, num_rows: int, num_groups: int) -> Growth:

@@ -34,4 +34,4 @@ def test_a_run_that_was_begun_without_padding_goes_on_without(tmp_path):
     arguments = mixtures.grouped, rows, group, np.zeros((1, 1), np.float32), np.eye(1, dtype=np.float32)
     options = {"num_warmup": 5, "num_samples": 10, "progress_bar": False, "checkpoint": tmp_path / "run.npz"}
     begun = furbi.fit(*arguments, **options)
-    np.testing.assert_array_equal(padding.fit_padded(*arguments, as_given=True, **options).labels, begun.labels)
+    np.testing.assert_array_equal(padding.fit_padded(*arguments, as_given=True, **options).measure.labels, begun.labels)

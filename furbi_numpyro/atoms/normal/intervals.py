@@ -31,8 +31,9 @@ FIXED_PARTICLES = 64
 class Intervals(Part):
     """Rows that are known only to lie between bounds, as when they are censored or rounded. Give it as `obs`.
 
-    The likelihood must be a `NormalKernel`, and the bounds must not depend on latent sites. The Gibbs kernels are
-    exact. Where a row has several intervals under a full covariance, NUTS, SVI and the densities of `Posterior`
+    The likelihood must be a `NormalKernel` or a `LinearKernel`, and the bounds must not depend on latent sites:
+    covariates go in its `offset` or `design`. The Gibbs kernels are exact.
+    Where a row has several intervals under a full covariance, NUTS, SVI and the densities of `Posterior`
     estimate its probability by simulation.
 
     Args:
@@ -108,6 +109,8 @@ def log_probs_within(
     if likelihood.block_width(atoms) == 1:
         by_entry = jax.vmap(lambda atom: log_marginals(likelihood, of_groups(atom, group), bounds))(atoms)
         return by_entry.reshape(len(atoms), len(bounds), -1).sum(2)
+    likelihood, offset = likelihood.split_offset()
+    bounds = bounds if offset is None else bounds - jnp.asarray(offset)[..., None]
     size = FIXED_PARTICLES if stream is None else NUM_PARTICLES
     shape = (bounds.shape[1], 1, 1)
     uniforms = lattice(size, jnp.full(shape, 0.5 / size) if stream is None else stream.uniform(shape))
@@ -157,6 +160,12 @@ class WithinIntervals(Likelihood):
 
     def __call__(self, atom: Values) -> dist.Distribution:
         return self.normal(atom)
+
+    def normal_moments(self, values: Values) -> tuple[Float[Array, "rows *columns"], Float[Array, "rows ..."]] | None:
+        return self.normal.normal_moments(values)
+
+    def uncensored(self) -> Likelihood:
+        return self.normal
 
     def log_probs(
         self, atoms: Atoms, obs: Obs, group: Int[Array, " rows"], most_missing: int | None = None

@@ -1,17 +1,18 @@
 """The normal likelihood."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Values
+from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Values, less_offset, require_fits_rows
 from furbi_numpyro.atoms.normal.density import log_density
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.entries import Entry
 from furbi_numpyro.numerics.gaussian import masked_log_density
-from furbi_numpyro.numerics.parameters import as_floats, require_positive
+from furbi_numpyro.numerics.parameters import as_floats, require_finite, require_positive
 
 
 class NormalKernel(Likelihood):
@@ -21,6 +22,8 @@ class NormalKernel(Likelihood):
         scale: The standard deviation: a scalar, one per column for a diagonal multivariate normal, or any array that
             broadcasts against the rows. None takes the variance or covariance from the atom, which needs a
             `NormalInverseGammaBase` or a `NormalInverseWishartBase`.
+        offset: What is added to each row's atom, such as `x @ beta`: any array that broadcasts against the rows. `obs`
+            is then the response itself, and may be `Intervals`.
 
     Example:
         ```python
@@ -29,9 +32,14 @@ class NormalKernel(Likelihood):
     """
 
     is_normal = True
+    takes_intervals = True
+    # A kernel with no offset does not hold the attribute, as those that earlier releases pickled do not.
+    offset: Any = None
 
-    def __init__(self, scale: ArrayLike | None = None) -> None:
+    def __init__(self, scale: ArrayLike | None = None, *, offset: ArrayLike | None = None) -> None:
         self.scale = None if scale is None else require_positive("NormalKernel", "scale", scale)
+        if offset is not None:
+            self.offset = require_finite("NormalKernel", "offset", offset)
 
     def __call__(self, atom: Values) -> dist.Distribution:
         mean, variance = self.normal_moments(atom)
@@ -49,7 +57,8 @@ class NormalKernel(Likelihood):
     def log_probs(
         self, atoms: Atoms, obs: Obs, group: Int[Array, " rows"], most_missing: int | None = None
     ) -> Float[Array, "atoms rows"]:
-        return log_density(atoms, self.parameters(obs.ndim), obs, group, most_missing)
+        residuals = obs if self.offset is None else less_offset(obs, self.offset)
+        return log_density(atoms, self.parameters(obs.ndim), residuals, group, most_missing)
 
     def sample(self, rng_key: Array, values: Values) -> Obs:
         mean, variance = self.normal_moments(values)
@@ -59,6 +68,10 @@ class NormalKernel(Likelihood):
         return mean + jnp.sqrt(variance) * normal
 
     def normal_moments(self, values: Values) -> tuple[Float[Array, "rows *columns"], Float[Array, "rows ..."]]:
+        if self.offset is not None:
+            mean, variance = self.split_offset()[0].normal_moments(values)
+            shifted = mean + self.offset
+            return shifted, jnp.broadcast_to(variance, shifted.shape + variance.shape[mean.ndim :])
         if self.scale is not None:
             return values, jnp.broadcast_to(jnp.square(self.scale), values.shape)
         return values[..., 0], values[..., 1] if values.shape[-1] == 2 else values[..., 1:]
@@ -69,6 +82,14 @@ class NormalKernel(Likelihood):
 
     def with_parameters(self, parameters: Float[Array, "#rows *columns"]) -> Self:
         return self._replace(scale=parameters)
+
+    def split_offset(self) -> tuple[Self, Float[Array, "*#rows_columns"] | None]:
+        return (self, None) if self.offset is None else (self._replace(offset=None), self.offset)
+
+    def of_entry(self, entry: Entry, num_rows: int, obs_ndim: int | None) -> Self:
+        assert obs_ndim is not None
+        of_entry = {name: entry.of_rows(f"NormalKernel: `{name}`", x, obs_ndim) for name, x in vars(self).items()}
+        return self._replace(**of_entry)
 
     def block_width(self, atoms: Atoms) -> int:
         return atoms.shape[-1] - 1 if self.scale is None else 1
@@ -92,9 +113,5 @@ class NormalKernel(Likelihood):
                 f"{where}: `obs` has shape {obs.shape}, but the base gives rows of shape {shape}. NormalBase is for "
                 "one column; MultivariateNormalBase, NormalInverseGammaBase and NormalInverseWishartBase take several."
             )
-        given = () if self.scale is None else self.scale.shape
-        if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
-            raise ValueError(
-                f"{where}: `scale` has shape {given}, which does not fit rows of shape {shape}. For a scale by group, "
-                "pass scale[group]."
-            )
+        require_fits_rows(where, "scale", self.scale, shape)
+        require_fits_rows(where, "offset", self.offset, shape)

@@ -124,6 +124,9 @@ class NormalAtoms(AtomLaw):
             return atoms
         return atoms - self.scale_up(self.coupling.completion(self._standardize(atoms)))
 
+    def mirrored(self, atoms: Atoms) -> tuple[Atoms, Array]:
+        return super().mirrored(2 * self.loc - atoms)
+
     def directions(self, stream: RandomStream) -> Array:
         return self.coupling.directions(stream, self.free_shape[1])
 
@@ -144,7 +147,7 @@ class NormalAtoms(AtomLaw):
         return self.loc, jnp.sqrt((self.factor**2).sum(-1)).reshape(self.shape)
 
     def conjugate(self, rows: Rows) -> Conjugate | None:
-        return KnownVariance(self, rows) if rows.likelihood.is_normal else None
+        return KnownVariance(self, rows) if rows.likelihood.is_normal else super().conjugate(rows)
 
     def scale_up(self, standard: Float[Array, "*batch groups columns"]) -> Atoms:
         return linalg.matmul(self.factor, standard[..., None]).reshape(standard.shape[:-2] + self.shape)

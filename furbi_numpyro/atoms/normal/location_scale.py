@@ -131,6 +131,9 @@ class LocationScaleAtoms(AtomLaw):
         completion = self.scale_up(self.coupling.completion(self.standardize(mean, scale_tril)), scale_tril)
         return atoms.at[..., 0].add(-completion.reshape(atoms.shape[:-1]))
 
+    def mirrored(self, atoms: Atoms) -> tuple[Atoms, Array]:
+        return super().mirrored(atoms.at[..., 0].set(2 * self.loc.reshape(self.shape[:-1]) - atoms[..., 0]))
+
     def directions(self, stream: RandomStream) -> Array:
         means = self.coupling.directions(stream, self.loc[0].size).reshape(-1, *self.loc.shape)
         covariances = some_axes(stream, np.broadcast_to(np.arange(self.free_shape[-1]) >= self.width, self.free_shape))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics
+from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics, Tally
 from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, of_groups, of_rows
 from furbi_numpyro.infer.gibbs import effort
@@ -88,6 +88,10 @@ class AtomModel:
     def log_likelihoods(self, atoms: Atoms) -> Float[Array, "atoms rows"]:
         """Evaluates every row under every atom."""
         raise NotImplementedError
+
+    def in_turn(self, atoms: Atoms, labels: Int[Array, " rows"]) -> Tally | None:
+        """Prepares a scan over the rows with the atoms fixed, if a row's likelihood depends on the others' labels."""
+        return None
 
     def draw_labels(
         self,

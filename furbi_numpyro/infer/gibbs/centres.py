@@ -58,7 +58,7 @@ def update_centres(stream: RandomStream, model: StepModel, state: StepState) -> 
     between_name, centres_name = model.joint.structure.centres
     values = state.values
     execution = model.execute(state)
-    (site,) = execution.sites.values()
+    (site,) = (each.first for each in execution.sites.values())
     held = state.held[site.name]
     atoms = atom_model(site, None, held.filled)
     assert isinstance(atoms, ConjugateAtoms) and isinstance(atoms.pair, UnknownCovariance)

@@ -22,6 +22,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
 from furbi_numpyro.infer.gibbs.log_joint import Held, LogJoint, collapsed_terms
@@ -30,9 +31,11 @@ from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.entries import plate_sizes
 from furbi_numpyro.numerics.slices import slice_along_lines
 from furbi_numpyro.numerics.special import Terms, all_finite, log_ratio_of_two, select
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.plates import AnySite
 
 # Each coefficient costs a few passes over the rows, so beyond this many a gradient is the better guide.
 MOST_COEFFICIENTS = 20
@@ -41,6 +44,8 @@ MOST_COEFFICIENTS = 20
 MOST_LEVELS = 8
 # The first half of the warm-up measures the curvature once in so many sweeps.
 MEASURE_EVERY = 16
+# No parameter bounds these supports.
+FIXED_SUPPORTS = (constraints.real, constraints.positive, constraints.unit_interval)
 
 
 class Directions(NamedTuple):
@@ -58,12 +63,17 @@ class Directions(NamedTuple):
 
 
 def coefficients_of(joint: LogJoint) -> tuple[str, ...]:
-    """Names the sites that this move updates; none if they are too many, or if one number is all that would move."""
-    chosen = tuple(name for name in joint.structure.continuous if name in joint.behind_rows)
-    size = sum(math.prod(joint.structure.continuous[name]) for name in chosen)
-    has_level = any(map(joint.moves_atoms, joint.structure.sites))
-    fewest = 1 if has_level else 2
-    return chosen if fewest <= size <= MOST_COEFFICIENTS else ()
+    """Names the sites that this move updates; none if one number is all that would move.
+
+    Where they are too many, the smallest sites still move with the atoms' level, since an intercept is among those.
+    """
+    sizes = {name: math.prod(shape) for name, shape in joint.structure.continuous.items() if name in joint.behind_rows}
+    if not any(map(joint.moves_atoms, joint.structure.sites)):
+        return tuple(sizes) if 2 <= sum(sizes.values()) <= MOST_COEFFICIENTS else ()
+    smallest_first = sorted(sizes, key=sizes.__getitem__)
+    totals = np.cumsum([sizes[name] for name in smallest_first])
+    chosen = {name for name, total in zip(smallest_first, totals, strict=True) if total <= MOST_COEFFICIENTS}
+    return tuple(name for name in sizes if name in chosen) if any(sizes[name] for name in chosen) else ()
 
 
 def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Directions | None:
@@ -150,7 +160,9 @@ def _measured(old: Directions, log_terms: Callable[[Array], Terms], point: Array
 
 def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
     """Gives each site that has a level the map from the real line onto its atoms' entries."""
-    bases = {name: execution.sites[name].base for name in joint.structure.sites if joint.moves_atoms(name)}
+    sites = [execution.sites[name] for name in joint.structure.sites if joint.moves_atoms(name)]
+    # In a plate each entry may have bounds of its own, which the first entry's would not stand for.
+    bases = {site.name: site.first.base for site in sites if not site.plate_shape or not _has_own_bounds(site)}
     return {
         name: biject_to(base.entry_support)
         for name, base in bases.items()
@@ -158,6 +170,11 @@ def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
         and not is_traced(base.entry_support)
         and math.prod(base.shape[1:]) <= MOST_LEVELS
     }
+
+
+def _has_own_bounds(site: AnySite) -> bool:
+    """Tells whether the support of the atoms is bounded by a parameter that may differ between a plate's entries."""
+    return bool(plate_sizes(site.prior.base)) and site.first.base.entry_support not in FIXED_SUPPORTS
 
 
 def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values, Values]:
@@ -168,8 +185,10 @@ def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values
     }
     levels = {}
     for name, transform in _transforms(joint, execution).items():
-        counts = held[name].state.counts
-        atoms = held[name].state.atoms
+        state = held[name].state
+        # The entries of a plate share their levels.
+        counts = state.counts.reshape(-1, state.counts.shape[-1])
+        atoms = state.atoms.reshape(len(counts), *state.atoms.shape[state.labels.ndim :])
         occupied = counts.sum(1) > 0
         # A group with no rows weighs the occupied atoms alike.
         weights = (counts + 1e-3 * occupied[:, None]).reshape(*counts.shape, *[1] * (atoms.ndim - 2))
@@ -180,7 +199,7 @@ def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values
 
 def _shifted(state: SiteState, transform: Transform, shift: Array) -> tuple[SiteState, Array]:
     """Translates the occupied atoms in the unconstrained space, and returns the log Jacobians of the way back."""
-    occupied = state.counts.sum(1) > 0
+    occupied = state.counts.sum(-1) > 0
     free = select(occupied, transform.inv(state.atoms), 0.0) + shift
     atoms = jnp.asarray(transform(free))
     log_jacobians = select(occupied, transform.log_abs_det_jacobian(free, atoms), 0.0)

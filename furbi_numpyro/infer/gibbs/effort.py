@@ -71,6 +71,10 @@ LONGEST_WAIT = 7
 
 # A sweep moves each such atom along at most this many lines. Every line costs a few passes over the rows.
 LINES_PER_SWEEP = 12
+# The move of a correlation with the hyper-ties tries all the orders and mirrors of this many of the largest atoms.
+REORDERED_ATOMS = 3
+# It holds each row's likelihood under every one of those maps, which does not suit more rows than this.
+MOST_ROWS_WITH_CORRELATION_MOVE = 20_000
 
 
 class Problem(NamedTuple):
@@ -86,6 +90,7 @@ class Problem(NamedTuple):
         overlap: How far clusters tend to overlap, from zero to one.
         has_residuals: Whether the rows depend on the model's parameters.
         has_wide_intervals: Whether the rows' latent values should move with their labels.
+        is_coupled: Whether the rows' labels must be drawn in turn, each by a pass over the model.
     """
 
     num_rows: int
@@ -99,6 +104,7 @@ class Problem(NamedTuple):
     overlap: float
     has_residuals: bool
     has_wide_intervals: bool
+    is_coupled: bool
 
 
 class Effort(NamedTuple):
@@ -136,7 +142,7 @@ def effort_for(problem: Problem) -> Effort:
 
 def _passes(problem: Problem) -> int:
     # Entries that were drawn for one partition do not hold for the next, so a pass cannot be repeated with them.
-    if problem.fills or not problem.relabels:
+    if problem.fills or not problem.relabels or problem.is_coupled:
         return 1
     if not problem.is_conjugate:
         return PASSES_OF_FEW_ROWS if problem.num_rows <= FEW_ROWS else 1
@@ -156,6 +162,9 @@ def _has_overlapping_residuals(problem: Problem) -> bool:
 
 
 def _split_rate(problem: Problem) -> float:
+    if problem.is_coupled:
+        # A division is proposed from each row's own likelihood, which coupled rows lack.
+        return 0.0
     rate = NON_CONJUGATE_SPLIT_RATE
     if problem.is_conjugate:
         rate = NEEDED_SPLIT_RATE if problem.needs_splits else SPARE_SPLIT_RATE

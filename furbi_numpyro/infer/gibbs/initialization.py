@@ -74,7 +74,8 @@ def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: V
 def _num_impossible_rows(execution: Execution) -> Int[Array, ""]:
     """Counts the mixtures' rows that have no density under the atom at the centre of the base."""
     mixtures = (site for site in execution.sites.values() if site.has_likelihood)
-    return sum(((~jnp.isfinite(site.rows().log_prob(any_atom(site)))).sum() for site in mixtures), jnp.int32(0))
+    log_probs = (site.map(lambda entry: entry.rows().log_prob(any_atom(entry))) for site in mixtures)
+    return sum(((~jnp.isfinite(log_prob)).sum() for log_prob in log_probs), jnp.int32(0))
 
 
 def ranked_places(info: ModelInfo) -> Places:
@@ -86,22 +87,29 @@ def ranked_places(info: ModelInfo) -> Places:
     places: Places = {}
     rng = np.random.default_rng(0)
     for name, site in info.centre.sites.items():
-        by_group = 1 < site.base.shape[0] <= MOST_RANKED_GROUPS
-        suits = site.has_likelihood and len(site.group) >= (FEWEST_RANKED_ROWS if by_group else MOST_CUT_ROWS + 1)
-        if not suits or is_traced(site.obs, site.group, site.observed):
-            continue
-        points = np.asarray(site.obs, float).reshape(len(site.group), -1)
-        group = np.asarray(site.group) * by_group
-        seen = ~np.isnan(points).all(1) & (site.observed is None or np.asarray(site.observed))
-        places[name] = place = np.zeros(len(group), jnp.result_type(float))
-        for code in np.unique(group[seen]):
-            rows = np.flatnonzero(seen & (group == code))
-            labels = ranked_clusters(rng, points[rows], 1.0, MOST_RANKED_CLUSTERS)
-            first = points[rows, 0]
-            place[rows] = labels
-            largest = np.flatnonzero(labels == 0)
-            place[rows[largest[np.argsort(first[largest])]]] = np.linspace(0, 0.999, len(largest))
+        num_rows = site.group.shape[-1]
+        by_group = 1 < site.first.base.shape[0] <= MOST_RANKED_GROUPS
+        suits = site.has_likelihood and num_rows >= (FEWEST_RANKED_ROWS if by_group else MOST_CUT_ROWS + 1)
+        if suits and not is_traced(site.obs, site.group, site.observed, site.first.offset):
+            by_entry = [_ranked_place(rng, entry, by_group=by_group) for entry in site.entries()]
+            places[name] = np.reshape(by_entry, (*site.plate_shape, num_rows))
     return places
+
+
+def _ranked_place(rng: np.random.Generator, site: Site, *, by_group: bool) -> Place:
+    residuals = np.asarray(site.obs, float) - (0.0 if site.offset is None else np.asarray(site.offset))
+    points = residuals.reshape(len(site.group), -1)
+    group = np.asarray(site.group) * by_group
+    seen = ~np.isnan(points).all(1) & (site.observed is None or np.asarray(site.observed))
+    place = np.zeros(len(group), jnp.result_type(float))
+    for code in np.unique(group[seen]):
+        rows = np.flatnonzero(seen & (group == code))
+        labels = ranked_clusters(rng, points[rows], 1.0, MOST_RANKED_CLUSTERS)
+        first = points[rows, 0]
+        place[rows] = labels
+        largest = np.flatnonzero(labels == 0)
+        place[rows[largest[np.argsort(first[largest])]]] = np.linspace(0, 0.999, len(largest))
+    return place
 
 
 def initial_state(

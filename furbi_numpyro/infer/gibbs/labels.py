@@ -1,16 +1,19 @@
 """The conditional samplers' draw of all the rows' labels, given the weights and the atoms."""
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from furbi_numpyro.atoms.base import Tally
 from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.infer.gibbs.atom_updates import Known
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, SweepState, normalize
 from furbi_numpyro.internals.xla import materialize, on_cpu
 from furbi_numpyro.numerics.control_flow import short_branch
+from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.numerics.special import inverse_permutation, look_up, ranks
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.truncation import truncation_error
@@ -44,7 +47,10 @@ def draw_labels(
     bits = stream.bits(labels.shape)
     is_large = len(labels) >= FEWEST_ROWS and 2 * len(counts) >= 3 * FEWEST_HEAVY
     # An accelerator evaluates the light atoms sooner than it finds them, and its vectorised chains take both branches.
-    if model.atoms.draws_exactly and is_large and on_cpu():
+    if (tally := model.atoms.in_turn(state.atoms, labels)) is not None:
+        movable = jnp.ones(len(labels), bool) if held is None else ~held[group, labels]
+        drawn = _in_turn(stream, tally, take_by_group(usable, group), labels, movable)
+    elif model.atoms.draws_exactly and is_large and on_cpu():
         expected = (jnp.exp(log_weights) * counts.sum(0)[:, None]).sum(0)
         most_idle = jnp.where(is_last, IDLE_ROWS, IDLE_SHARE * len(labels))
         drawn = _among_heavy_atoms(model, state.atoms, usable, bits, labels, expected, most_idle)
@@ -59,6 +65,26 @@ def draw_labels(
     if model.law.num_atoms is not None:
         return state
     return state._replace(truncation_error=truncation_error(lumped_mass, lumped, state.partition.counts))
+
+
+def _in_turn(
+    stream: RandomStream,
+    tally: Tally,
+    log_weights: Float[Array, "atoms #rows"],
+    labels: Int[Array, " rows"],
+    movable: Bool[Array, " rows"],
+) -> Int[Array, " rows"]:
+    """Draws each label given all the others, where the rows' likelihoods are not apart."""
+    atom = jnp.arange(len(log_weights), dtype=labels.dtype)
+    scores = log_weights.T + stream.gumbel((len(labels), len(atom)))
+
+    def draw(carried: Any, row: tuple[Any, Array, Array, Array]) -> tuple[Any, Array]:
+        entries, score, present, is_movable = row
+        prediction = tally.predict(carried, entries, jnp.zeros((0, 1)), jnp.array(False))
+        label = jnp.where(is_movable, jnp.argmax(score + prediction.log_density), present).astype(labels.dtype)
+        return tally.move(carried, (atom == label).astype(score.dtype), prediction.row), label
+
+    return lax.scan(draw, tally.start, (tally.rows, scores, labels, movable))[1]
 
 
 def _among_heavy_atoms(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from numpyro.ops.provenance import eval_provenance
 
 from furbi_numpyro.atoms.base import Statistics
+from furbi_numpyro.atoms.coupling import couplings_in
 from furbi_numpyro.atoms.likelihood import Obs, of_rows
 from furbi_numpyro.atoms.normal.intervals import redraw_within
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, NonConjugateAtoms, atom_model
@@ -18,7 +19,6 @@ from furbi_numpyro.infer.model.call import Execution, LatentValues, Values, any_
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.xla import materialize
-from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
@@ -63,20 +63,19 @@ class LogJoint:
 
         It also summarises the rows, if they are fixed.
         """
-        held = {}
-        for name, site in execution.sites.items():
-            state = states[name]
-            filled = atom_model(site, self.structure.sites[name].most_missing).fill(stream, state)
-            if site.bounds is not None:
-                rows = site.rows() if filled is None else site.rows().completed(filled)
-                atoms = site.base.project(state.atoms)
-                latent = redraw_within(stream, rows, atoms, state.labels, as_floats(site.bounds))
-                site = site.at(latent)
-                state = state._replace(rows=latent)
-                filled = None if filled is None else latent
-            statistics = None if self.dependencies[f"{name} (rows)"] else atom_model(site, 0, filled).summarize(state)
-            held[name] = HeldSite(state, filled, statistics)
-        return held
+        return {name: site.map_random(self._held, stream, states[name]) for name, site in execution.sites.items()}
+
+    def _held(self, stream: RandomStream, site: Site, state: SiteState) -> HeldSite:
+        filled = atom_model(site, self.structure.sites[site.name].most_missing).fill(stream, state)
+        if site.bounds is not None:
+            rows = site.rows() if filled is None else site.rows().completed(filled)
+            atoms = site.base.project(state.atoms)
+            residuals = redraw_within(stream, rows, atoms, state.labels, site.residual_bounds)
+            state = state._replace(rows=site.plus_offset(residuals))
+            site = site.at(state.rows)
+            filled = None if filled is None else residuals
+        statistics = None if self.dependencies[f"{site.name} (rows)"] else atom_model(site, 0, filled).summarize(state)
+        return HeldSite(state, filled, statistics)
 
     def terms_of(self, names: list[str], data: Data, values: Values, held: Held, free: Values | None = None) -> Terms:
         """Returns the terms that depend on some of the model's own sites. The compiler drops the work on the others."""
@@ -85,15 +84,21 @@ class LogJoint:
 
     def downstream_of(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Terms:
         """Returns all the terms that a random effect can reach, at these values and with the other atoms fixed."""
-        others = effects_of(held)
-        execution = self.call.execute(data, lambda site: effect if site.name == name else others(site), values)
+        execution = self._with_effect(name, data, values, held, effect)
         terms = execution.log_terms()
         for site in _with_latent_rows(execution, held).sites.values():
             if site.name != name:
-                log_prob = site.rows().log_prob if site.has_likelihood else None
-                state = held[site.name].state
-                terms |= _site_terms(site, NonConjugateAtoms(site.base, jnp.asarray(site.group), log_prob), state)
+                terms |= site.map(_terms_given_atoms, held[site.name].state)
         return terms
+
+    def collapsed_downstream_of(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Terms:
+        """Does as `downstream_of`, with the other sites' conjugate atoms integrated out."""
+        terms = collapsed_terms(self._with_effect(name, data, values, held, effect), held)
+        return self.reached(terms, {name}, ())
+
+    def _with_effect(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Execution:
+        others = effects_of(held)
+        return self.call.execute(data, lambda site: effect if site.name == name else others(site), values)
 
     @cached_property
     def dependencies(self) -> dict[str, frozenset[str]]:
@@ -102,10 +107,11 @@ class LogJoint:
 
         def everything(_furbi_data: Data, **inputs: Array) -> Terms:
             execution = self.call.execute(_furbi_data, lambda site: inputs[site.name], inputs)
-            blank = {name: HeldSite(self._blank(site)) for name, site in execution.sites.items()}
+            blank = {name: HeldSite(site.map(self._blank)) for name, site in execution.sites.items()}
             terms = collapsed_terms(execution, blank)
             for name, site in execution.sites.items():
-                rows = site.obs, site.observed, site.rows().parameters_by_row if site.has_likelihood else None
+                by_row = site.map(lambda x: (x.offset, x.rows().parameters_by_row)) if site.has_likelihood else None
+                rows = site.obs, site.observed, by_row
                 terms[f"{name} (rows)"] = sum(map(jnp.sum, jax.tree.leaves(rows)), jnp.zeros(()))
                 terms[f"{name} (group)"] = jnp.asarray(site.group)
                 if site.pins_atoms:
@@ -144,6 +150,22 @@ class LogJoint:
 
         return frozenset().union(*eval_provenance(priors, _furbi_data=data, **values, **effects)) - {"_furbi_data"}
 
+    @cached_property
+    def behind_correlations(self) -> dict[str, frozenset[str]]:
+        """For each mixture, the latent sites that enter its correlation, but not its mirror or its likelihood."""
+        data, values, effects = self._shapes
+
+        def of_site(site: Site) -> tuple[list[Array], list[Array]]:
+            atoms = jnp.ones((1, *site.base.shape))
+            return jax.tree.leaves(couplings_in(site.base)), [*site.base.mirrored(atoms), site.rows().log_probs(atoms)]
+
+        def parts(_furbi_data: Data, **inputs: Array) -> dict[str, Any]:
+            sites = self.call.execute(_furbi_data, lambda site: inputs[site.name], inputs).sites
+            return {name: of_site(site.first) for name, site in sites.items() if site.has_likelihood}
+
+        found = eval_provenance(parts, _furbi_data=data, **values, **effects)
+        return {name: frozenset().union(*entered).difference(*others) for name, (entered, others) in found.items()}
+
     @property
     def behind_rows(self) -> frozenset[str]:
         """The latent sites on which the likelihood of some FuRBI site's rows depends, or a term of a random effect."""
@@ -176,24 +198,31 @@ class LogJoint:
 def effects_of(held: Held) -> LatentValues:
     """Gives each random effect its rows' values."""
 
-    def values(site: Site) -> Array:
-        state = held[site.name].state
+    def values(site: Site, state: SiteState) -> Array:
         return materialize(of_rows(site.base.project(state.atoms), state.labels, site.group))
 
-    return values
+    return lambda site: site.map(values, held[site.name].state)
 
 
 def collapsed_terms(execution: Execution, held: Held) -> Terms:
     """Returns the terms of the model's own sites, and for each FuRBI site those of its partition and its clusters."""
     terms = execution.log_terms()
     for name, site in _with_latent_rows(execution, held).sites.items():
-        state, filled, statistics = held[name]
-        terms |= _site_terms(site, atom_model(site, None, filled), state, statistics)
+        terms |= site.map(_collapsed_terms, held[name])
     return terms
 
 
 def _with_latent_rows(execution: Execution, held: Held) -> Execution:
     return execution._replace(sites={name: site.at(held[name].state.rows) for name, site in execution.sites.items()})
+
+
+def _collapsed_terms(site: Site, held: HeldSite) -> Terms:
+    return _site_terms(site, atom_model(site, None, held.filled), held.state, held.statistics)
+
+
+def _terms_given_atoms(site: Site, state: SiteState) -> Terms:
+    log_prob = site.rows().log_prob if site.has_likelihood else None
+    return _site_terms(site, NonConjugateAtoms(site.base, jnp.asarray(site.group), log_prob), state)
 
 
 def _site_terms(site: Site, model: AtomModel, state: SiteState, statistics: Statistics | None = None) -> Terms:

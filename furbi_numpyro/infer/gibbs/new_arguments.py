@@ -21,6 +21,7 @@ from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream, seed_of
+from furbi_numpyro.plates import AnySite
 from furbi_numpyro.sites import Site
 
 # This odd multiplier, the golden ratio's share of 2^32, spreads a change in any bit of a word over the higher ones.
@@ -56,25 +57,29 @@ def suited_state(joint: LogJoint, state: ChainState, data: Data, iteration: Int[
         values = select(has_density, values, initial_execution(stream, joint, data, None).values)
         values = {name: values[name].astype(old.dtype) for name, old in state.values.items()}
     execution = joint.execute(data, values, held)
-    sites = {name: _suited_site(stream, site, state.sites[name]) for name, site in execution.sites.items()}
+    sites = {name: site.map_random(_suited_site, stream, state.sites[name]) for name, site in execution.sites.items()}
     misfits = [
         misfit
         for name, site in execution.sites.items()
-        for misfit in _misfits(site, joint.structure.sites[name].most_missing, len(sites[name].atoms)).values()
+        for misfit in _misfits(site, joint.structure.sites[name].most_missing, sites[name].counts.shape[-2]).values()
     ]
     failed_at = jnp.where(jnp.stack(misfits).any() & (state.failed_at < 0), iteration, state.failed_at)
     return state._replace(values=values, sites=sites, failed_at=failed_at)
 
 
-def require_room(site: Site, most_missing: int | None, num_atoms: int) -> None:
+def require_room(site: AnySite, most_missing: int | None, num_atoms: int) -> None:
     """Raises if a site's concrete rows go beyond what the sampler was compiled for."""
     for problem, is_met in _misfits(site, most_missing, num_atoms).items():
         if is_met:
             raise ValueError(f"Site {site.name!r}: the run went on with new arguments, in which {problem}. {REMEDY}")
 
 
-def _misfits(site: Site, most_missing: int | None, num_atoms: int) -> dict[str, Bool[Array, ""]]:
+def _misfits(site: AnySite, most_missing: int | None, num_atoms: int) -> dict[str, Bool[Array, ""]]:
     """Maps each way in which rows can go beyond the compiled program to whether these do."""
+    return jax.tree.map(jnp.any, site.map(lambda entry: _misfits_of_entry(entry, most_missing, num_atoms)))
+
+
+def _misfits_of_entry(site: Site, most_missing: int | None, num_atoms: int) -> dict[str, Bool[Array, ""]]:
     group = jnp.asarray(site.group)
     misfits = {"some row's group is none of the prior's": ((group < 0) | (group >= site.prior.num_groups)).any()}
     if most_missing is not None:
@@ -120,9 +125,10 @@ def _require_same_shapes(execution: Execution, state: ChainState) -> None:
 
     for name, site in execution.sites.items():
         labels, counts, atoms, _, rows = state.sites[name]
-        require(name, "the number of rows in `group`", len(site.group), len(labels))
-        require(name, "the number of groups", site.prior.num_groups, counts.shape[1])
-        require(name, "an atom's shape", site.base.shape, atoms.shape[1:])
+        require(name, "the number of rows in `group`", site.group.shape[-1], labels.shape[-1])
+        require(name, "the shape of its plate of measures", site.plate_shape, labels.shape[:-1])
+        require(name, "the number of groups", site.prior.num_groups, counts.shape[-1])
+        require(name, "an atom's shape", site.first.base.shape, atoms.shape[labels.ndim :])
         require(name, "the use of Intervals", site.bounds is not None, rows is not None)
     for name, value in execution.values.items():
         message = execution.trace[name]

@@ -55,16 +55,17 @@ def update_noncentred(stream: RandomStream, model: StepModel, state: StepState) 
     small = {}
     for name in filter(joint.moves_atoms, joint.structure.sites):
         site = held[name].state
-        size = site.counts.sum(1)
-        small[name] = (size > 0) & (size <= max(min(SMALL_SHARE * len(site.labels), MOST_SMALL_ROWS), 1))
-        variates[name] = before.sites[name].base.to_free(site.atoms)
+        size = site.counts.sum(-1)
+        small[name] = (size > 0) & (size <= max(min(SMALL_SHARE * site.labels.shape[-1], MOST_SMALL_ROWS), 1))
+        variates[name] = before.sites[name].map(lambda entry, atoms: entry.base.to_free(atoms), site.atoms)
     affected = set(names) | (small.keys() & joint.effects)
 
     def at(point: Float[Array, " entries"]) -> tuple[Execution, Held]:
         sites = joint.execute(data, values, held, unravel(point)).sites
         moved = dict(held)
         for name, free in variates.items():
-            atoms = select(small[name], sites[name].base.from_free(free), held[name].state.atoms)
+            carried = sites[name].map(lambda entry, free: entry.base.from_free(free), free)
+            atoms = select(small[name], carried, held[name].state.atoms)
             moved[name] = held[name]._replace(state=held[name].state._replace(atoms=atoms))
         return joint.execute(data, values, moved, unravel(point)), moved
 
@@ -72,7 +73,7 @@ def update_noncentred(stream: RandomStream, model: StepModel, state: StepState) 
         execution, moved = at(point)
         terms = joint.reached(collapsed_terms(execution, moved), affected, small)
         for name, free in variates.items():
-            of_variates = execution.sites[name].base.free_log_prob(free)
+            of_variates = execution.sites[name].map(lambda entry, free: entry.base.free_log_prob(free), free)
             terms[_of_atoms(name)] = jnp.where(small[name], of_variates, terms[_of_atoms(name)])
         return terms
 

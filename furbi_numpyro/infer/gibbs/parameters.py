@@ -15,7 +15,6 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro.handlers import take_over
 from furbi_numpyro.infer.gibbs.coefficients import coefficients_of
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms, effects_of
-from furbi_numpyro.infer.gibbs.noncentred import base_parameters
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.model.call import Execution, Values
 from furbi_numpyro.numerics.slices import slice_along_lines
@@ -136,7 +135,8 @@ def _realigned(model: StepModel, state: StepState, free: Values) -> Values:
     """Brings the unconstrained values up to date, since other updates move some of the sites, or their supports."""
     joint = model.joint
     values = state.values
-    if not (joint.structure.discrete or joint.effects or coefficients_of(joint) or base_parameters(joint)):
+    # Every random effect moves its atoms.
+    if not (joint.structure.discrete or coefficients_of(joint) or any(map(joint.moves_atoms, joint.structure.sites))):
         return free
     trace = model.execute(state).trace
     free = dict(free)

@@ -1,18 +1,19 @@
 """What is kept of a step, for each FuRBI site."""
 
 from collections.abc import Collection
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.likelihood import Atoms, of_rows
 from furbi_numpyro.atoms.normal.intervals import log_marginals
 from furbi_numpyro.infer.gibbs.log_joint import Data, LogJoint
 from furbi_numpyro.infer.gibbs.state import ChainState, Record, Report, SiteState
 from furbi_numpyro.infer.model.call import Execution, Values, site_log_prob
-from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.passes import count_rows, thin_rows
+from furbi_numpyro.plates import AnySite
 from furbi_numpyro.sites import Site
 
 
@@ -22,30 +23,31 @@ def records(
     """Returns each FuRBI site's record, with the labels of the `labelled` ones."""
     effects = {}
 
-    def effect(site: Site) -> Array:
-        effects[site.name] = of_rows(report.measures[site.name].atoms, state.sites[site.name].labels, site.group)
+    def effect(site: AnySite) -> Array:
+        effects[site.name] = site.map(_values_of_rows, report.measures[site.name].atoms, state.sites[site.name].labels)
         return effects[site.name]
 
     execution = joint.call.execute(data, effect, state.values)
     samples = jax.tree.map(jnp.asarray, reported(joint, state.values) | execution.deterministic() | effects)
     log_likelihood = _log_likelihood(execution, state, report)
-    # The sites affect one another, so each answers for the worst truncation.
-    truncation_error = jnp.stack([measure.truncation_error for measure in report.measures.values()]).max()
 
     def record(name: str) -> Record:
         measure = report.measures[name]
-        sizes = _cluster_sizes(state.sites[name], execution.sites[name].observed)
+        sizes = execution.sites[name].map(_cluster_sizes, state.sites[name])
+        shares = sizes / jnp.maximum(sizes.sum(-1, keepdims=True), 1)
+        # The sites affect one another, so each answers for the truncation of the others too.
+        errors = [other.truncation_error.mean() for key, other in report.measures.items() if key != name]
         return Record(
             samples=samples,
             log_weights=measure.log_weights,
             atoms=measure.atoms,
-            labels=_narrowed(state.sites[name].labels, len(sizes)) if name in labelled else None,
-            num_clusters=(sizes > 0).sum(dtype=jnp.int32),
+            labels=_narrowed(state.sites[name].labels, sizes.shape[-1]) if name in labelled else None,
+            num_clusters=(sizes > 0).sum(-1, dtype=jnp.int32),
             truncated_mass=measure.truncated_mass,
-            truncation_error=truncation_error,
+            truncation_error=reduce(jnp.maximum, errors, measure.truncation_error),
             diverging=report.diverging,
             moves=report.moves[name],
-            entropy=jax.scipy.special.entr(sizes / sizes.sum()).sum(),
+            entropy=jax.scipy.special.entr(shares).sum(-1),
             log_likelihood=log_likelihood,
         )
 
@@ -57,12 +59,16 @@ def reported(joint: LogJoint, values: Values) -> Values:
     return {name: value for name, value in values.items() if name not in joint.structure.centres}
 
 
-def _cluster_sizes(state: SiteState, observed: Bool[Array, " rows"] | None) -> Float[Array, " atoms"]:
+def _values_of_rows(site: Site, atoms: Atoms, labels: Int[Array, " rows"]) -> Float[Array, "rows *atom"]:
+    return of_rows(atoms, labels, site.group)
+
+
+def _cluster_sizes(site: Site, state: SiteState) -> Float[Array, " atoms"]:
     """Counts the rows on each atom, without those that a mask leaves out."""
-    if observed is None:
+    if site.observed is None:
         return state.counts.sum(1)
     num_atoms = len(state.counts)
-    return count_rows(jnp.where(observed, state.labels, num_atoms), num_atoms)
+    return count_rows(jnp.where(site.observed, state.labels, num_atoms), num_atoms)
 
 
 def _narrowed(labels: Int[Array, " rows"], num_atoms: int) -> Int[Array, " rows"]:
@@ -75,7 +81,8 @@ def _log_likelihood(execution: Execution, state: ChainState, report: Report) -> 
     total = sum((site_log_prob(site, site["value"]).sum() for site in observed), jnp.zeros(()))
     for name, site in execution.sites.items():
         if site.has_likelihood:
-            total += len(site.group) * _of_rows(site, report.measures[name].atoms, state.sites[name].labels).mean()
+            of_some_rows = site.map(_of_rows, report.measures[name].atoms, state.sites[name].labels)
+            total += state.sites[name].labels.size * of_some_rows.mean()
     return total
 
 
@@ -88,7 +95,7 @@ def _of_rows(site: Site, atoms: Atoms, labels: Int[Array, " rows"]) -> Float[Arr
     values = of_rows(atoms, labels, rows.group)
     if site.bounds is None:
         return rows.log_prob(values)
-    bounds = thin_rows(as_floats(site.bounds))
+    bounds = thin_rows(site.residual_bounds)
     is_interval = (bounds[..., 0] < bounds[..., 1]) & ~jnp.isnan(rows.obs)
     of_intervals = jnp.where(is_interval, log_marginals(rows.likelihood, values, bounds), 0.0)
     of_points = rows._replace(obs=jnp.where(is_interval, jnp.nan, rows.obs)).log_prob(values)

@@ -130,13 +130,14 @@ def seat_rows_given_atoms(stream: RandomStream, model: SiteModel, state: SweepSt
     """
     if model.atoms.collapsed is not None:
         return state
-    _, counts, latent, _ = state.partition
+    labels, counts, latent, _ = state.partition
     if not model.atoms.relabels:
         return state._replace(truncation_error=(counts.sum(1) > 0).all().astype(float))
     assert state.atoms is not None
     urn = model.law.urn(stream, counts, latent, model.atoms.group)
-    log_likelihoods = model.atoms.log_likelihoods(state.atoms).T
-    seating, _ = _seat_rows(stream, model, urn, _Seating.start(state, urn, None), NO_TALLY, log_likelihoods)
+    tally = model.atoms.in_turn(state.atoms, labels)
+    known = model.atoms.log_likelihoods(state.atoms).T if tally is None else 0.0
+    seating, _ = _seat_rows(stream, model, urn, _Seating.start(state, urn, None), tally or NO_TALLY, known)
     return seating.applied(state)
 
 

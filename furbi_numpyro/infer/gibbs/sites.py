@@ -1,20 +1,21 @@
 """The updates of a step that go through the FuRBI sites in turn."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, NonConjugateAtoms, atom_model
+from furbi_numpyro.infer.gibbs.coupled_effects import CoupledEffects
 from furbi_numpyro.infer.gibbs.effort import Problem, effort_for
 from furbi_numpyro.infer.gibbs.log_joint import HeldSite
-from furbi_numpyro.infer.gibbs.state import Measure, Partition, SiteState
+from furbi_numpyro.infer.gibbs.state import Measure, MoveCounts, Partition, SiteState
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.gibbs.sweep import SiteModel, run_sweep
 from furbi_numpyro.infer.model.call import any_atom
-from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.infer.model.effects import Downstream, EffectLikelihood
 from furbi_numpyro.internals.xla import materialize
-from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.special import all_finite, select
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites import Site
@@ -39,25 +40,52 @@ def sweep_sites(stream: RandomStream, model: StepModel, state: StepState) -> Ste
 
 def _sweep(stream: RandomStream, model: StepModel, state: StepState, name: str) -> StepState:
     site = model.execute(state).sites[name]
-    old, filled, statistics = state.held[name]
+    joint = model.joint
+    given = name, model.data, state.values, state.held
     is_sound = state.is_sound
-    if site.is_latent:
-        downstream = partial(model.joint.downstream_of, name, model.data, state.values, state.held)
-        likelihood = EffectLikelihood(downstream, any_atom(site))
-        atoms: AtomModel = NonConjugateAtoms(site.base, jnp.asarray(site.group), likelihood)
+    if joint.structure.sites[name].is_coupled:
+        atoms_of = partial(_coupled_atoms, partial(joint.collapsed_downstream_of, *given))
+    elif site.is_latent:
+        likelihood = EffectLikelihood(partial(joint.downstream_of, *given), any_atom(site), 1 + len(site.plate_shape))
+        atoms_of = partial(_atoms_of_effect, likelihood)
         is_sound &= likelihood.is_separable
     else:
-        atoms = atom_model(site, model.joint.structure.sites[name].most_missing, filled)
-
-    start = Partition(old.labels, old.counts, old.latent, atoms.clusters(old, statistics))
-    new, measure, moves = run_sweep(stream, model.sweep, _site_model(model, site, atoms), start)
-    if new.rows is None:
-        new = new._replace(rows=old.rows)
+        atoms_of = partial(_atoms_of_rows, joint.structure.sites[name].most_missing)
+    sweep = partial(_sweep_of_entry, model, atoms_of)
+    new, measure, moves, is_entry_sound = site.map_random(sweep, stream, state.held[name])
+    if site.plate_shape:
+        moves = {move: counts.sum(0) for move, counts in moves.items()}
     return state._replace(
         held=state.held | {name: HeldSite(new)},
-        is_sound=is_sound & _is_sound(new, measure),
+        is_sound=is_sound & is_entry_sound.all(),
         swept=state.swept | {name: (measure, moves)},
     )
+
+
+def _sweep_of_entry(
+    model: StepModel, atoms_of: Callable[[Site, HeldSite], AtomModel], stream: RandomStream, site: Site, held: HeldSite
+) -> tuple[SiteState, Measure, MoveCounts, Bool[Array, ""]]:
+    old = held.state
+    atoms = atoms_of(site, held)
+    start = Partition(old.labels, old.counts, old.latent, atoms.clusters(old, held.statistics))
+    new, measure, moves = run_sweep(stream, model.sweep, _site_model(model, site, atoms), start)
+    new = new._replace(rows=old.rows if new.rows is None else site.plus_offset(new.rows))
+    return new, measure, moves, _is_sound(new, measure)
+
+
+def _atoms_of_rows(most_missing: int | None, site: Site, held: HeldSite) -> AtomModel:
+    return atom_model(site, most_missing, held.filled)
+
+
+def _atoms_of_effect(likelihood: EffectLikelihood, site: Site, held: HeldSite) -> AtomModel:
+    def of_entry(values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
+        return likelihood(values) if site.entry is None else site.entry.of(likelihood(site.entry.among_all(values)))
+
+    return NonConjugateAtoms(site.base, jnp.asarray(site.group), of_entry)
+
+
+def _coupled_atoms(downstream: Downstream, site: Site, held: HeldSite) -> AtomModel:
+    return CoupledEffects(site.base, jnp.asarray(site.group), downstream)
 
 
 def _site_model(model: StepModel, site: Site, atoms: AtomModel) -> SiteModel:
@@ -74,10 +102,11 @@ def _site_model(model: StepModel, site: Site, atoms: AtomModel) -> SiteModel:
         overlap=atoms.overlap,
         has_residuals=bool(model.joint.dependencies[f"{site.name} (rows)"]),
         has_wide_intervals=structure.has_wide_intervals,
+        is_coupled=structure.is_coupled,
     )
     law = site.prior.weights
     representation = law.cheapest_representation if model.representation == "urn" else model.representation
-    bounds = as_floats(site.bounds) if structure.has_wide_intervals else None
+    bounds = site.residual_bounds if structure.has_wide_intervals else None
     return SiteModel(law, atoms, representation, model.clock, effort_for(problem), bounds)
 
 

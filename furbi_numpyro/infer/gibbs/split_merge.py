@@ -63,7 +63,7 @@ class _Decision(NamedTuple):
 
 def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> SweepState:
     """Makes single attempts, or batches of them if the rows can be scanned, as often as `model.effort` says."""
-    if not model.atoms.relabels or len(state.partition.counts) == 1:
+    if not model.atoms.relabels or not model.effort.split_rate or len(state.partition.counts) == 1:
         return state
     rate = model.effort.split_rate
     number = max(int(rate), 1)

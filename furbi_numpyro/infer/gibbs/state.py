@@ -14,7 +14,7 @@ MoveCounts = dict[str, Int[Array, "2"]]
 
 
 class SiteState(NamedTuple):
-    """One FuRBI site between sweeps.
+    """One FuRBI site between sweeps. Under a plate of measures, each array has the plate's axis first.
 
     Attributes:
         counts: The rows of each group on each atom, which follow from the labels.
@@ -118,7 +118,8 @@ class Clock(NamedTuple):
 
 def measure_sites(name: str, log_weights: Array, atoms: Atoms, num_groups: int) -> dict[str, Array]:
     """Names one draw of a FuRBI site's measure as `furbi.sample` does, so that `Predictive` can take it."""
-    return {f"{name}_weights": jnp.broadcast_to(log_weights, (num_groups, len(atoms))), f"{name}_atoms": atoms}
+    shape = (*log_weights.shape[:-2], num_groups, log_weights.shape[-1])
+    return {f"{name}_weights": jnp.broadcast_to(log_weights, shape), f"{name}_atoms": atoms}
 
 
 def count_blocks(labels: Int[Array, " rows"], group: Int[Array, " rows"], num_atoms: int, num_groups: int) -> Counts:

@@ -12,8 +12,9 @@ from numpyro.distributions.transforms import biject_to
 from furbi_numpyro.infer.gibbs import recording
 from furbi_numpyro.infer.gibbs.centres import update_centres
 from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_coefficients
+from furbi_numpyro.infer.gibbs.correlation import update_correlation
 from furbi_numpyro.infer.gibbs.discrete import update_discrete
-from furbi_numpyro.infer.gibbs.initialization import Places, initial_execution, initial_state
+from furbi_numpyro.infer.gibbs.initialization import Place, Places, initial_execution, initial_state
 from furbi_numpyro.infer.gibbs.log_joint import Data, HeldSite, LogJoint
 from furbi_numpyro.infer.gibbs.noncentred import update_noncentred
 from furbi_numpyro.infer.gibbs.parameters import (
@@ -25,7 +26,7 @@ from furbi_numpyro.infer.gibbs.parameters import (
     update_continuous,
 )
 from furbi_numpyro.infer.gibbs.sites import complete_rows, sweep_sites
-from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report, count_moves, measure_sites
+from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, Report, SiteState, count_moves, measure_sites
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState, StepUpdate
 from furbi_numpyro.infer.gibbs.summed_labels import update_with_labels
 from furbi_numpyro.infer.gibbs.sweep import Update
@@ -36,6 +37,7 @@ from furbi_numpyro.internals.devices import full_precision
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.special import all_finite
 from furbi_numpyro.numerics.streams import RandomStream, split_seed
+from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Representation
 
 
@@ -48,6 +50,7 @@ def updates() -> tuple[StepUpdate, ...]:
         update_continuous,  # continuous sites | partitions, u, occupied atoms
         update_coefficients,  # coefficients, the atoms' common level | partitions
         update_noncentred,  # a base's parameters, the atoms of small clusters | partitions
+        update_correlation,  # a base's correlation, hyper-ties, the labels | weights
         update_discrete,  # each discrete site | partitions, u, occupied atoms
         sweep_sites,  # each FuRBI site's partition and measure | all the rest
     )
@@ -94,8 +97,8 @@ class Chain:
         stream = RandomStream(seed, block=256)
         start = initial_execution(stream, self.joint, data, free)
         sites = {
-            name: initial_state(stream, start.sites[name], site.num_atoms, self.sampler.init_clusters, places.get(name))
-            for name, site in self.structure.sites.items()
+            name: start.sites[name].map_random(self._initial_state, stream, places.get(name))
+            for name in self.structure.sites
         }
         values = start.values
         held = {name: HeldSite(state) for name, state in sites.items()}
@@ -146,9 +149,13 @@ class Chain:
         others: dict[str, Array] = {}
         for name in sorted(report.measures.keys() - {site}):
             measure = report.measures[name]
-            others |= measure_sites(name, measure.log_weights, measure.atoms, state.sites[name].counts.shape[1])
+            others |= measure_sites(name, measure.log_weights, measure.atoms, state.sites[name].counts.shape[-1])
+            others[f"{name}_truncated_mass"] = measure.truncated_mass
         record = self.record(state, report, data, [site] if labelled else [])[site]
         return record._replace(other_draws=others or None)
+
+    def _initial_state(self, stream: RandomStream, site: Site, place: Place | None) -> SiteState:
+        return initial_state(stream, site, self.structure.sites[site.name].num_atoms, self.sampler.init_clusters, place)
 
     def _report(self, before: Values, end: StepState) -> Report:
         """Gives each FuRBI site the counts of its own moves, and those of the model's own sites."""

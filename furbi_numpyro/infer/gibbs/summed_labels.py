@@ -10,10 +10,8 @@ It then draws the labels given all that, and forgets the weights. Where the wron
 themselves favour the wrong value. So each step may also exchange two atoms, or one group's values of them, and leave
 their weights in place.
 
-Only the heaviest few atoms take part, and rows neither enter nor leave the others. The weights alone decide which those
-are, so this is still a Gibbs step, and it sees the truncation only if one of them lies beyond it. The empty atoms are
-drawn afresh, so their slots say nothing of them. The move opens a step, and the sweep that follows draws the measure
-that is reported.
+Only the atoms of `heavy_atoms.py` take part. The move opens a step, while conjugate atoms are still those of the last
+sweep.
 """
 
 from collections.abc import Callable
@@ -26,24 +24,23 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 from numpyro.distributions import Distribution
 
-from furbi_numpyro.atoms.base import AtomLaw
 from furbi_numpyro.atoms.likelihood import Atoms, impossible_if_nan, of_rows
 from furbi_numpyro.infer.gibbs.atom_updates import NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.discrete import in_support, small_support, with_entry
+from furbi_numpyro.infer.gibbs.heavy_atoms import (
+    Heavy,
+    bounded,
+    draw_heavy_atoms,
+    relabelled,
+)
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
-from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.infer.gibbs.state import SiteState
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
-from furbi_numpyro.infer.gibbs.sweep import normalize
 from furbi_numpyro.infer.model.call import Values, any_atom
 from furbi_numpyro.infer.model.effects import EffectLikelihood
-from furbi_numpyro.numerics.passes import draw_labels, take_by_group
 from furbi_numpyro.numerics.special import Terms, inverse_permutation, log_ratio, pick, ranks, select
 from furbi_numpyro.numerics.streams import RandomStream
-from furbi_numpyro.sites import Site
-from furbi_numpyro.weights.law import Representation
 
-# The labels are summed over at most so many atoms, and over at most half of those of a truncated measure.
-MOST_SUMMED_ATOMS = 8
 # A step chooses among so many values of one entry, each of which costs a pass over the rows for every summed atom.
 NUM_OPTIONS = 8
 # A sweep takes a step for so many of a site's entries at the most, chosen at random.
@@ -54,23 +51,6 @@ SHARE_TOGETHER = 0.25
 STRIDE_DECAY = 0.6
 # No window's spacing is wider than this.
 LARGEST_STRIDE = 4096
-
-
-class _Heavy(NamedTuple):
-    """The atoms among which one FuRBI site's rows may move.
-
-    Attributes:
-        log_weights: Their log weights in each row's group; minus infinity for a slot that only fills up their number.
-        log_rows: The log of the number of rows that each of these atoms expects.
-        movable: Whether each row is on one of these atoms.
-    """
-
-    slots: Int[Array, " heavy"]
-    log_weights: Float[Array, "heavy #rows"]
-    log_rows: Float[Array, " heavy"]
-    movable: Bool[Array, " rows"]
-    base: AtomLaw
-    group: Int[Array, " rows"]
 
 
 class _Exchange(NamedTuple):
@@ -113,13 +93,16 @@ def _blocks_reached(joint: LogJoint, name: str) -> list[list[str]]:
     """Lists the sets of FuRBI sites whose labels can be summed out together: the mixtures, and each random effect.
 
     A discrete site on which a FuRBI prior depends has none, since the weights and the empty atoms would pin it.
+    Nor are the labels summed out of a plate of measures, or of a coupled random effect.
     """
     if name in joint.behind_priors:
         return []
     reached = {key: sites for key, sites in joint.dependencies.items() if name in sites}
     mixtures = [site for site in joint.structure.sites if any(key.startswith(f"{site} (clusters: ") for key in reached)]
     effects = [[effect] for effect in sorted(joint.effects) if any(effect in sites for sites in reached.values())]
-    return [block for block in (mixtures, *effects) if block]
+    sites = joint.structure.sites
+    excluded = {key for key, site in sites.items() if site.is_coupled or site.num_entries is not None}
+    return [block for block in (mixtures, *effects) if block and excluded.isdisjoint(block)]
 
 
 def _move(
@@ -127,11 +110,11 @@ def _move(
 ) -> tuple[Array, dict[str, SiteState]]:
     """Returns a new value of the discrete site, and new states of the FuRBI sites in the block."""
     execution = model.execute(start)
-    heavy: dict[str, _Heavy] = {}
+    heavy: dict[str, Heavy] = {}
     drawn: dict[str, SiteState] = {}
     for key in block:
-        site = execution.sites[key]
-        heavy[key], drawn[key] = _draw_measure(stream, site, start.held[key].state, model.representation)
+        site = execution.sites[key].first
+        heavy[key], drawn[key] = draw_heavy_atoms(stream, site, start.held[key].state, model.representation)
     evaluate = partial(_evaluate, model.joint, name, model.data, start.values, start.held, heavy)
 
     value = start.values[name]
@@ -145,37 +128,8 @@ def _move(
     value, atoms = lax.fori_loop(0, len(seeds), step, (value, {key: drawn[key].atoms for key in block}))
     likelihoods, _ = evaluate(value, atoms)
     for key, state in drawn.items():
-        choice = draw_labels(likelihoods[key].heavy + heavy[key].log_weights, stream.bits(state.labels.shape))
-        labels = jnp.where(heavy[key].movable & (choice >= 0), heavy[key].slots[choice], state.labels)
-        counts = count_blocks(labels, heavy[key].group, *state.counts.shape)
-        drawn[key] = state._replace(labels=labels.astype(state.labels.dtype), counts=counts, atoms=atoms[key])
+        drawn[key] = relabelled(stream, heavy[key], likelihoods[key].heavy, state._replace(atoms=atoms[key]))
     return value, drawn
-
-
-def _draw_measure(
-    stream: RandomStream, site: Site, state: SiteState, representation: Representation
-) -> tuple[_Heavy, SiteState]:
-    """Draws the weights given the partition, and the empty atoms from the base, and finds the heaviest atoms."""
-    law = site.prior.weights
-    num_atoms = len(state.counts)
-    form = law.cheapest_representation if representation == "urn" else representation
-    weights = law.posterior_weights(stream, state.counts, state.latent, form)
-    left_out = weights.lumped if weights.held is None else weights.lumped | weights.held.any(0)
-    log_weights = jnp.where(left_out, -jnp.inf, normalize(weights)[0])
-    log_rows = jax.nn.logsumexp(log_weights + jnp.log(state.counts.sum(0))[:, None], 0)
-
-    size = min(MOST_SUMMED_ATOMS, law.num_atoms or max(num_atoms // 2, 2))
-    rank = ranks(-log_rows)
-    slots = inverse_permutation(rank)[:size]
-    movable = ((rank < size) & ~left_out)[state.labels]
-    group = jnp.asarray(site.group)
-    heavy = _Heavy(slots, take_by_group(log_weights.T[slots], group), log_rows[slots], movable, site.base, group)
-
-    fresh = site.base.draw(stream, (num_atoms,))
-    if atom_model(site).draws_exactly:
-        # Conjugate atoms are carried without the noise that completes others under a singular correlation.
-        fresh = site.base.project(fresh)
-    return heavy, state._replace(atoms=select(state.counts.sum(1) > 0, state.atoms, fresh), latent=weights.latent)
 
 
 def _evaluate(
@@ -184,7 +138,7 @@ def _evaluate(
     data: Data,
     values: Values,
     held: Held,
-    heavy: dict[str, _Heavy],
+    heavy: dict[str, Heavy],
     value: Array,
     atoms: dict[str, Atoms],
 ) -> tuple[dict[str, _Likelihoods], Terms]:
@@ -193,7 +147,7 @@ def _evaluate(
     likelihoods = {}
     rest = joint.reached(execution.log_terms(), {name}, ())
     for key in heavy:
-        site = execution.sites[key]
+        site = execution.sites[key].first
         model = atom_model(site, joint.structure.sites[key].most_missing)
         own_values = of_rows(model.project(atoms[key]), held[key].state.labels, model.group)
         if site.is_latent:
@@ -217,7 +171,7 @@ def _gibbs_step(
     stream: RandomStream,
     evaluate: _Evaluate,
     law: Distribution,
-    heavy: dict[str, _Heavy],
+    heavy: dict[str, Heavy],
     value: Array,
     atoms: dict[str, Atoms],
 ) -> tuple[Array, dict[str, Atoms]]:
@@ -235,8 +189,8 @@ def _gibbs_step(
     gains = {}
     for key, terms in rows.items():
         of_rows_alone = log_ratio({key: terms[:-1]}, {key: terms[-1, 0]}, keep_axes=2)
-        gains[key] = _bounded(of_rows_alone.at[:, 1].add(exchanges[key].log_prior_ratio))
-    gain = _bounded(gain + sum(jax.nn.logsumexp(each, 1) for each in gains.values()))
+        gains[key] = bounded(of_rows_alone.at[:, 1].add(exchanges[key].log_prior_ratio))
+    gain = bounded(gain + sum(jax.nn.logsumexp(each, 1) for each in gains.values()))
     chosen = pick(jax.nn.softmax(gain, where=in_support(law, tried)), stream.uniform())
 
     exchanged = {}
@@ -269,7 +223,7 @@ def _options(
     return jnp.where(stream.uniform() < SHARE_TOGETHER, shifted, tried)
 
 
-def _exchange(stream: RandomStream, heavy: _Heavy, atoms: Atoms) -> _Exchange:
+def _exchange(stream: RandomStream, heavy: Heavy, atoms: Atoms) -> _Exchange:
     """Exchanges two atoms that are chosen by their weights: half the time whole, and else only one group's values."""
     pair = inverse_permutation(ranks(-heavy.log_rows - stream.gumbel(heavy.log_rows.shape)))[:2]
     order = jnp.arange(len(heavy.slots))
@@ -286,13 +240,8 @@ def _exchange(stream: RandomStream, heavy: _Heavy, atoms: Atoms) -> _Exchange:
     return _Exchange(order, groups[heavy.group], atoms.at[heavy.slots].set(after), jnp.where(is_whole, 0.0, gain))
 
 
-def _summed(heavy: _Heavy, likelihoods: _Likelihoods, exchange: _Exchange) -> Float[Array, "2 rows"]:
+def _summed(heavy: Heavy, likelihoods: _Likelihoods, exchange: _Exchange) -> Float[Array, "2 rows"]:
     """Returns each row's log likelihood with its label summed out, without and with the exchange."""
     exchanged = jnp.where(exchange.rows, likelihoods.heavy[exchange.order], likelihoods.heavy)
     both = jnp.stack([likelihoods.heavy, exchanged])
     return jnp.where(heavy.movable, jax.nn.logsumexp(both + heavy.log_weights, 1), likelihoods.own)
-
-
-def _bounded(gain: Array) -> Array:
-    """Rules out an undefined gain, and keeps finite the gain of leaving a start that has no density."""
-    return jnp.minimum(impossible_if_nan(gain), 1e30)

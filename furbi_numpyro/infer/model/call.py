@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
@@ -17,13 +18,13 @@ from numpyro.primitives import Messenger
 from furbi_numpyro import inputs
 from furbi_numpyro.handlers import Origin, take_over
 from furbi_numpyro.internals.jaxprs import is_traced
-from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
 from furbi_numpyro.numerics.special import Terms
-from furbi_numpyro.sites import Site
+from furbi_numpyro.plates import AnySite
 
 Values = dict[str, Array]
 Trace = dict[str, dict[str, Any]]
-LatentValues = Callable[[Site], Float[Array, "rows *atom"]]
+LatentValues = Callable[[AnySite], Float[Array, "*entries_rows_atom"]]
 
 
 class Execution(NamedTuple):
@@ -38,7 +39,7 @@ class Execution(NamedTuple):
         hidden: The FuRBI sites that stayed ordinary NumPyro, since a `block` hid them.
     """
 
-    sites: dict[str, Site]
+    sites: dict[str, AnySite]
     values: Values
     trace: Trace
     log_jacobians: Terms
@@ -55,6 +56,11 @@ class Execution(NamedTuple):
                 terms[name] = jnp.where(support(value), terms[name], -jnp.inf)
         return terms | {f"{name} (Jacobian)": term for name, term in self.log_jacobians.items()}
 
+    def observed_sites(self) -> Trace:
+        """Returns the model's own observed sites, without those of `numpyro.factor`."""
+        observed = {name: x for name, x in self.trace.items() if x["type"] == "sample" and x["is_observed"]}
+        return {name: x for name, x in observed.items() if not isinstance(unwrap(x["fn"])[0], dist.Unit)}
+
     def params(self) -> dict[str, Any]:
         return {name: site["value"] for name, site in self.trace.items() if site["type"] == "param"}
 
@@ -68,6 +74,7 @@ class ModelCall:
 
     Attributes:
         params: Values for `numpyro.param` sites; those that are not here keep their initial values.
+        row_shapes: For new rows, the shape of one in each mixture, whose `obs` may then be None.
     """
 
     model: Callable[..., Any]
@@ -75,6 +82,7 @@ class ModelCall:
     constants: tuple[Any, ...]
     positions: tuple[int, ...]
     params: dict[str, Any] = field(default_factory=dict)
+    row_shapes: dict[str, tuple[int, ...]] | None = None
 
     @classmethod
     def split(
@@ -152,7 +160,7 @@ class ModelCall:
                 return biject_to(site["fn"].support)(free[name])
             return values[name] if name in values or otherwise is None else otherwise(site)
 
-        handler = take_over(latent_values)
+        handler = take_over(latent_values, self.row_shapes)
         trace = self.trace(data, value_of, handler)
         # Read from the trace, which has whole values even for the sites inside a `scan`.
         used = {name: site["value"] for name, site in trace.items() if name in latent}
@@ -165,10 +173,11 @@ def site_log_prob(site: dict[str, Any], value: Array) -> Float[Array, "*batch"]:
     return site["fn"].log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
 
 
-def any_atom(site: Site) -> Float[Array, "rows *atom"]:
+def any_atom(site: AnySite) -> Float[Array, "*entries_rows_atom"]:
     """Gives every row the atom at the centre of the base, for when their values do not matter."""
-    atom = site.base.from_free(jnp.zeros(site.base.free_shape))[0]
-    return jnp.broadcast_to(atom, site.group.shape + atom.shape)
+    base = site.first.base
+    atom = base.from_free(jnp.zeros(base.free_shape))[0]
+    return jnp.broadcast_to(atom, site.plate_shape + site.group.shape[-1:] + atom.shape)
 
 
 def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any] = lambda shape: 0.0) -> Array:

@@ -18,11 +18,14 @@ from furbi_numpyro.infer.model.effects import EffectLikelihood
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.jaxprs import is_traced, outside_any_trace
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.plates import AnySite
 from furbi_numpyro.posterior.wording import in_ready_model
 from furbi_numpyro.sites import Site
 
 # The paper's own simulation puts a group 11 standard deviations from the base.
 FAR_FROM_BASE = 15.0
+# This names a term that stands for the parameters of all the FuRBI priors.
+_PRIORS = "_furbi_priors"
 
 
 def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: list[Execution]) -> None:
@@ -40,19 +43,24 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
             )
     _check_own_observations(execution)
     for site in execution.sites.values():
-        if site.likelihood is not None and not site.likelihood.is_normal:
+        first = site.first
+        if first.likelihood is not None and not first.likelihood.is_normal:
             with refuse_sites(site.name):
-                site.likelihood(any_atom(site))
+                first.likelihood(any_atom(first))
     for site in execution.sites.values():
         if is_traced(data, site.obs, site.group):
             continue
-        others = [probe.sites[site.name] for probe in probes]
-        if site.is_latent:
-            _check_latent(call, data, execution, site)
-        elif site.pins_atoms:
-            _check_direct(site)
-        else:
-            _check_mixture(site, others)
+        if site.pins_atoms:
+            for entry in site.entries():
+                _check_direct(entry)
+        elif site.has_likelihood:
+            _check_mixture(site, [probe.sites[site.name].first for probe in probes])
+
+
+def coupled_effects(call: ModelCall, data: list[Any], execution: Execution) -> frozenset[str]:
+    """Names the random effects whose labels must be drawn in turn. With traced data, none can be shown to be such."""
+    effects = [site for site in execution.sites.values() if site.is_latent and not is_traced(data, site.group)]
+    return frozenset(site.name for site in effects if _is_coupled(call, data, execution, site))
 
 
 @with_handler_lock
@@ -106,20 +114,27 @@ def _check_own_observations(execution: Execution) -> None:
             )
 
 
-def _check_latent(call: ModelCall, data: list[Any], execution: Execution, site: Site) -> None:
+def _is_coupled(call: ModelCall, data: list[Any], execution: Execution, site: AnySite) -> bool:
+    """Tells whether some term depends on two of a random effect's rows, or some FuRBI prior on any."""
+
     def downstream(values: jax.Array) -> dict[str, jax.Array]:
         other = call.execute(
             data, lambda other: values if other.name == site.name else any_atom(other), execution.values
         )
         mixtures = (each for each in other.sites.values() if each.has_likelihood)
-        priors = {
-            f"the prior of {name}": sum(map(jnp.sum, jax.tree.leaves(each.prior)), jnp.zeros(()))
-            for name, each in other.sites.items()
-        }
-        return other.log_terms() | priors | {each.name: each.rows().log_prob(any_atom(each)) for each in mixtures}
+        rows = {each.name: each.map(lambda entry: entry.rows().log_prob(any_atom(entry))) for each in mixtures}
+        parameters = jax.tree.leaves([each.prior for each in other.sites.values()])
+        return other.log_terms() | rows | {_PRIORS: sum(map(jnp.sum, parameters), jnp.zeros(()))}
 
     with outside_any_trace():
-        EffectLikelihood(downstream, any_atom(site)).require_separable(site.name)
+        likelihood = EffectLikelihood(downstream, any_atom(site), 1 + len(site.plate_shape))
+    is_coupled = _PRIORS in likelihood.spans or likelihood.shared_term() is not None
+    if is_coupled and site.plate_shape:
+        raise ValueError(
+            f"Site {site.name!r}: under a plate of measures, each observation may use one row's effect, and no FuRBI "
+            "prior may use any. Declare the entries in a Python loop, with a name for each site."
+        )
+    return is_coupled
 
 
 def _check_direct(site: Site) -> None:
@@ -134,16 +149,18 @@ def _check_direct(site: Site) -> None:
     _warn_if_unresolved(site, obs)
 
 
-def _check_mixture(site: Site, probes: list[Site]) -> None:
-    obs = np.asarray(site.obs)
-    if site.observed is not None:
-        obs = np.where(np.reshape(site.observed, (-1,) + (1,) * (obs.ndim - 1)), obs, np.nan)
+def _check_mixture(whole: AnySite, probes: list[Site]) -> None:
+    """Checks all the rows, counted through a plate's entries, and the first entry's base and likelihood."""
+    site = whole.first
+    obs = np.reshape(np.asarray(whole.obs), (-1, *site.row_shape))
+    if whole.observed is not None:
+        obs = np.where(np.reshape(whole.observed, (-1,) + (1,) * (obs.ndim - 1)), obs, np.nan)
     inputs.require_observed_columns(obs, "the data" if in_ready_model() else "obs")
     if in_ready_model():
         return  # It has scaled the rows and chosen the base itself.
     _warn_if_unresolved(site, obs)
     if site.likelihood is not None and site.likelihood.is_normal:
-        _warn_if_far(site, obs, probes)
+        _warn_if_far(site, obs[: len(site.group)], probes)
     else:
         _check_support(site, obs)
 
@@ -155,8 +172,8 @@ def _check_support(site: Site, obs: np.ndarray) -> None:
     law = site.likelihood(values)
     if not isinstance(law, dist.Distribution):
         raise ValueError(f"{where}: `likelihood` must return a NumPyro distribution, got {type(law).__name__}.")
-    if law.shape() != obs.shape:
-        raise ValueError(f"{where}: `likelihood` gives rows of shape {law.shape()}, but `obs` has shape {obs.shape}.")
+    if law.shape() != (shape := site.group.shape + site.row_shape):
+        raise ValueError(f"{where}: `likelihood` gives rows of shape {law.shape()}, but `obs` has shape {shape}.")
     law = without_events(law)
     missing = np.isnan(obs)
     event = tuple(range(-law.event_dim, 0))
@@ -176,8 +193,12 @@ def _check_support(site: Site, obs: np.ndarray) -> None:
             "mark it missing with NaN, or choose another likelihood."
         )
     with outside_any_trace():
-        EffectLikelihood(lambda values: {"likelihood": site.rows().log_prob(values)}, values).require_separable(
-            site.name
+        shared = EffectLikelihood(lambda values: {"likelihood": site.rows().log_prob(values)}, values).shared_term()
+    if shared is not None:
+        raise ValueError(
+            f"{where}: the likelihood of one row may depend on the atoms of both row {shared[1]} and row {shared[2]}. "
+            "A likelihood must use each row's own atom alone. Declare the atoms as a random effect instead, with no "
+            "likelihood and no `obs`, and the rows as a site of your own."
         )
 
 
@@ -194,7 +215,10 @@ def _warn_if_far(site: Site, obs: np.ndarray, probes: list[Site]) -> None:
     if location is None or site.likelihood is None:
         return
     centre, deviation = map(np.asarray, location)
+    offset = 0.0 if site.offset is None else np.asarray(site.offset)
     for probe in probes:
+        if probe.offset is not None and not np.allclose(probe.offset, offset):
+            return  # The offset is learned, and may follow the data.
         if not all(
             np.allclose(a, b, equal_nan=True) for a, b in zip(probe.base.location() or (), location, strict=True)
         ):
@@ -202,8 +226,8 @@ def _warn_if_far(site: Site, obs: np.ndarray, probes: list[Site]) -> None:
     # The median of a few thousand rows is as good as that of all.
     stride = max(len(obs) // 4096, 1)
     coordinate = np.asarray(site.group)[::stride] * (len(centre) > 1)
-    noise = max((np.asarray(scale).max() for scale in jax.tree.leaves(site.likelihood)), default=0.0)
-    distance = np.abs(obs[::stride] - centre[coordinate]) / np.hypot(deviation[coordinate], noise)
+    noise = max((np.asarray(scale).max() for scale in jax.tree.leaves(site.likelihood_parameters)), default=0.0)
+    distance = np.abs((obs - offset)[::stride] - centre[coordinate]) / np.hypot(deviation[coordinate], noise)
     typical = max(
         (
             np.median(column[~np.isnan(column)])

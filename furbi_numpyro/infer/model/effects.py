@@ -1,5 +1,6 @@
 """The likelihood of a random effect: the rest of the model's log density, shared out among the site's rows."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,43 +12,44 @@ from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import sum_batches_by
 from furbi_numpyro.numerics.special import Terms
 
-Downstream = Callable[[Float[Array, "rows *atom"]], Terms]
+Downstream = Callable[[Float[Array, "*rows_atom"]], Terms]
 
 
 class EffectLikelihood:
-    """Gives each row's log likelihood as the sum of the terms that depend on its value, of which there may be many."""
+    """Gives each row's log likelihood as the sum of the terms that depend on its value, of which there may be many.
 
-    def __init__(self, downstream: Downstream, values: Float[Array, "rows *atom"]) -> None:
+    Args:
+        num_axes: How many of the first axes of the values are those of the rows, which under a plate is two.
+    """
+
+    def __init__(self, downstream: Downstream, values: Float[Array, "*rows_atom"], num_axes: int = 1) -> None:
         self.downstream = downstream
-        self.num_rows = len(values)
-        spans = unit_dependence(downstream, values)
+        self.shape = values.shape[:num_axes]
+        in_a_row = values.reshape(-1, *values.shape[num_axes:])
+        spans = unit_dependence(lambda in_a_row: downstream(in_a_row.reshape(values.shape)), in_a_row)
         self.spans: dict[str, Span] = {name: span for name, span in spans.items() if span is not None}
 
-    def __call__(self, values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
+    def __call__(self, values: Float[Array, "*rows_atom"]) -> Float[Array, "*rows"]:
         # XLA would otherwise compute a row's value anew for each term that uses it.
         terms = self.downstream(materialize(values))
-        total = jnp.zeros(self.num_rows)
+        total = jnp.zeros(math.prod(self.shape))
         for name, span in self.spans.items():
             depends = span.first <= span.last
             term = jnp.where(depends, terms[name], 0.0)
             row = span.last * depends
-            total += sum_batches_by(term.ravel(), row.ravel(), self.num_rows)
-        return total
+            total += sum_batches_by(term.ravel(), row.ravel(), len(total))
+        return total.reshape(self.shape)
 
     @property
     def is_separable(self) -> Bool[Array, ""]:
         """Whether every term depends on one row at most."""
         return jnp.all(jnp.array([(span.first >= span.last).all() for span in self.spans.values()], bool))
 
-    def require_separable(self, site: str) -> None:
-        """Raises if some term depends on two rows. The data must be concrete."""
+    def shared_term(self) -> tuple[str, int, int] | None:
+        """Finds a site that has a term which may depend on two rows, and those rows. The data must be concrete."""
         for name, span in self.spans.items():
             first = np.ravel(span.first)
             last = np.ravel(span.last)
-            if (coupled := np.flatnonzero(first < last)).size:
-                raise ValueError(
-                    f"Site {site!r}: one term of {name!r} may depend on the values of both row {first[coupled[0]]} and "
-                    f"row {last[coupled[0]]}, so the rows' labels cannot be drawn apart. Each observation may use one "
-                    "row's value, as in effect[school]. Sums or means over rows, a summed numpyro.factor, and loops "
-                    "(scan, while, cond) over the values cannot be handled."
-                )
+            if (shared := np.flatnonzero(first < last)).size:
+                return name, int(first[shared[0]]), int(last[shared[0]])
+        return None

@@ -37,11 +37,13 @@ def fingerprint(call: ModelCall, data: list[Any]) -> str:
         execution, terms = _model_terms(call, data, side)
         parts = {}
         for name, site in execution.sites.items():
-            arrays: list[Any] = [site.prior, site.obs, site.observed, site.bounds, site.likelihood_parameters]
+            first = site.first
+            parameters = site.map(lambda entry: entry.likelihood_parameters)
+            arrays: list[Any] = [site.prior, site.obs, site.observed, site.bounds, parameters]
             # What the package's own parts compute follows from their classes and parameters, and is slow to trace.
             if has_users_code(site.prior):
-                arrays += [_prior_terms(site, side), _draws(RandomStream(seed), site)]
-            parts[f"{name} {site.form} {type(site.likelihood)} {classes_in(site.prior)}"] = jax.tree.leaves(arrays)
+                arrays += [_prior_terms(first, side), _draws(RandomStream(seed), first)]
+            parts[f"{name} {first.form} {type(site.likelihood)} {classes_in(site.prior)}"] = jax.tree.leaves(arrays)
         return terms, parts
 
     return program_digest(everything, data, np.int32(1), np.zeros(2, np.uint32))
@@ -54,7 +56,8 @@ def signature(call: ModelCall, data: list[Any]) -> Signature:
     @jax.jit
     def evaluate(data: list[Any], side: Int[Array, ""]) -> dict[str, Any]:
         execution, terms = _model_terms(call, data, side)
-        return terms | {f"{name} (prior)": _prior_terms(site, side) for name, site in execution.sites.items()}
+        of_prior = partial(_prior_terms, side=side)
+        return terms | {f"{name} (prior)": site.map(of_prior) for name, site in execution.sites.items()}
 
     numbers = {}
     for side in (-1, 1):
@@ -79,7 +82,10 @@ def _model_terms(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tupl
     def values(site: Site) -> Float[Array, "rows *atom"]:
         return of_rows(_atoms(site, side), _labels(site), jnp.asarray(site.group))
 
-    execution = call.execute(data, values, {}, otherwise=partial(_value_beside_centre, side))
+    def of_rows_given_values(site: Site) -> Float[Array, " rows"]:
+        return site.rows().log_prob(values(site))
+
+    execution = call.execute(data, lambda site: site.map(values), {}, otherwise=partial(_value_beside_centre, side))
     terms = execution.log_terms()
     terms |= {f"{name} (value)": value for name, value in (execution.values | execution.deterministic()).items()}
     for name, site in execution.sites.items():
@@ -87,7 +93,7 @@ def _model_terms(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tupl
         if site.bounds is not None:
             terms[f"{name} (intervals)"] = site.bounds
         if site.obs is not None:
-            terms[f"{name} (rows)"] = site.rows().log_prob(values(site)) if site.has_likelihood else site.obs
+            terms[f"{name} (rows)"] = site.map(of_rows_given_values) if site.has_likelihood else site.obs
     return execution, terms
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from numpyro.ops.provenance import eval_provenance
 
+from furbi_numpyro.handlers import ONE_CALL
 from furbi_numpyro.infer.model import checks
 from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, central_value, random_params
 from furbi_numpyro.infer.model.identity import fingerprint
@@ -18,7 +19,7 @@ from furbi_numpyro.infer.model.precision import needs_64_bits
 from furbi_numpyro.internals.jaxprs import bytes_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.parameters import WrongKind
-from furbi_numpyro.sites import Site
+from furbi_numpyro.plates import AnySite
 
 # The model is also run this far from its prior means, in the unconstrained space: half a typical prior's deviation.
 PROBE_OFFSET = 0.5
@@ -32,6 +33,7 @@ class ModelInfo:
         centre: Its execution with every latent site at its prior mean.
         probes: Executions to either side of that, where the model allows them.
         fingerprint: A hash of all that the model computes from its data.
+        coupled: The random effects whose labels must be drawn in turn.
         needs_64_bits: Whether its arrays are constants, and not data, because tracing would change the results.
     """
 
@@ -39,11 +41,12 @@ class ModelInfo:
     data: list[Any]
     centre: Execution
     probes: list[Execution]
+    coupled: frozenset[str]
     fingerprint: str
     needs_64_bits: bool = False
     _varies: dict[str, tuple[bool, bool]] = field(default_factory=dict)
 
-    def site(self, name: str | None) -> Site:
+    def site(self, name: str | None) -> AnySite:
         """Finds the FuRBI site that the user asks for; None stands for the only one."""
         sites = self.centre.sites
         if name is None and len(sites) == 1:
@@ -59,8 +62,8 @@ class ModelInfo:
             return replace(inspect_model(self.call.model, args, {}), needs_64_bits=True)
         if (shapes := list(map(np.shape, data))) != (expected := list(map(np.shape, self.data))):
             raise ValueError(f"its arrays have shapes {shapes}, but those of the first have {expected}.")
-        centre, probes = _run_checked(self.call, data)
-        return replace(self, data=data, centre=centre, probes=probes)
+        centre, probes, coupled = _run_checked(self.call, data)
+        return replace(self, data=data, centre=centre, probes=probes, coupled=coupled)
 
     def varies(self, name: str) -> tuple[bool, bool]:
         """Tells whether a site's rows depend on latent sites, and whether its likelihood's own parameters do."""
@@ -68,7 +71,7 @@ class ModelInfo:
 
         def parts(**inputs: Any) -> list[Any]:
             site = self.call.execute(self.data, lambda site: inputs[site.name], inputs).sites[name]
-            return [jax.tree.leaves(site.obs), jax.tree.leaves(site.likelihood_parameters)]
+            return [jax.tree.leaves(site.obs), jax.tree.leaves(site.map(lambda entry: entry.likelihood_parameters))]
 
         if not (self.centre.values or effects):
             return False, False
@@ -95,15 +98,15 @@ def inspect_model(
     concrete, given = ModelCall.split(model, args, kwargs, arrays_as_data=False)
     try:
         concrete = concrete.with_params(random_params(concrete, given) if params is None else params)
-        execution, probes = _run_checked(concrete, given)
+        execution, probes, coupled = _run_checked(concrete, given)
         call, data = ModelCall.split(model, args, kwargs)
         call = call.with_params(concrete.params)
         wide = False
         # The model has just run, so if this fails it only needs its arguments concrete; new ones will compile again.
         with contextlib.suppress(Exception):
             if not (wide := needs_64_bits(call, data)):
-                return ModelInfo(call, data, execution, probes, fingerprint(call, data))
-        return ModelInfo(concrete, given, execution, probes, fingerprint(concrete, given), wide)
+                return ModelInfo(call, data, execution, probes, coupled, fingerprint(call, data))
+        return ModelInfo(concrete, given, execution, probes, coupled, fingerprint(concrete, given), wide)
     except jax.errors.TracerArrayConversionError as error:
         raise ValueError(
             "The model hands a latent value to NumPy or pandas, which JAX cannot follow. Use jax.numpy, and pass "
@@ -111,21 +114,21 @@ def inspect_model(
         ) from error
 
 
-def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution]]:
+def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution], frozenset[str]]:
     # Concrete arguments can be checked even inside `pmap` or `jit`.
     with jax.ensure_compile_time_eval():
         execution = call.execute(data, any_atom, {}, otherwise=central_value)
         if execution.hidden and not execution.sites:
             raise ValueError(
                 f"Site {execution.hidden[0]!r}: furbi.sample is called inside `scan`, `cond` or `block`, so a Gibbs "
-                "kernel and a Posterior see no FuRBI site. Call it outside, on all the rows at once, or in a Python "
-                "loop with a name for each site. Plain MCMC(NUTS(model)) takes the model as it is."
+                f"kernel and a Posterior see no FuRBI site. {ONE_CALL} Plain MCMC(NUTS(model)) takes the model as it "
+                "is."
             )
         if not execution.sites:
             raise ValueError("The model has no FuRBI site: it never calls furbi.sample.")
         probes = list(_probes(call, data)) if execution.values else []
         checks.check_model(call, data, execution, probes)
-    return execution, probes
+        return execution, probes, checks.coupled_effects(call, data, execution)
 
 
 def _probes(call: ModelCall, data: list[Any]) -> Iterator[Execution]:

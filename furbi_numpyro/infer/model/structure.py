@@ -10,6 +10,7 @@ from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.internals.jaxprs import is_traced
+from furbi_numpyro.plates import weight_laws
 from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.truncation import default_truncation
 
@@ -31,6 +32,8 @@ class SiteStructure:
         covariance_width: The columns of the covariance matrix that each atom carries; one if it has none.
         most_missing: A bound on the NaN entries of a row that has any other; None if unknown.
         has_wide_intervals: Whether rows under a full covariance have intervals that would hold them in their clusters.
+        num_entries: Those of its plate of measures, each with `num_rows` rows; None if it has no such plate.
+        is_coupled: Whether it is a random effect whose labels must be drawn in turn.
     """
 
     num_atoms: int
@@ -38,6 +41,8 @@ class SiteStructure:
     covariance_width: int
     most_missing: int | None
     has_wide_intervals: bool
+    num_entries: int | None
+    is_coupled: bool
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,8 @@ class Structure:
     """The static facts of a model. Two calls with equal structures compile to the same program.
 
     Attributes:
-        sites: The FuRBI sites, with the random effects last so that each sees the fresh atoms of the mixtures.
+        sites: The FuRBI sites, in the order of their sweeps. Coupled random effects come first, since the other sites'
+            measures are integrated out for them. Other random effects come last, and see the mixtures' fresh atoms.
         continuous: The shapes of the model's own continuous sites in the unconstrained space.
         centres: The sites of the groups' learned centres, which have a move of their own and are not `continuous`.
         classes: The pytree structure of each prior, since a fingerprint cannot tell two classes of one name apart.
@@ -67,14 +73,24 @@ def structure_of(
     A truncation of None asks for the default, which is smaller for a sampler whose rows are `seated` one by one.
     """
     centre = datasets[0].centre
+    coupled = frozenset().union(*(info.coupled for info in datasets))
     sites = {}
-    for site in sorted(centre.sites.values(), key=lambda site: site.is_latent):
+    for site in sorted(centre.sites.values(), key=lambda site: -1 if site.name in coupled else site.is_latent):
+        first = site.first
         wanted = truncation.get(site.name) if isinstance(truncation, dict) else truncation
-        bounds = [_most_missing(info.centre.sites[site.name]) for info in datasets]
-        most_missing = None if None in bounds else max(bound or 0 for bound in bounds)
-        num_atoms = max(_num_atoms(info, site.name, wanted, seated) for info in datasets)
-        wide = any(_has_wide_intervals(info.centre.sites[site.name]) for info in datasets)
-        sites[site.name] = SiteStructure(num_atoms, len(site.group), covariance_width_of(site), most_missing, wide)
+        # Only under a full covariance does the structure depend on each entry's rows.
+        own = [info.centre.sites[site.name] for info in datasets]
+        entries = [entry for each in own for entry in each.entries()] if covariance_width_of(first) > 1 else [first]
+        bounds = list(map(_most_missing, entries))
+        sites[site.name] = SiteStructure(
+            num_atoms=max(_num_atoms(info, site.name, wanted, seated) for info in datasets),
+            num_rows=len(first.group),
+            covariance_width=covariance_width_of(first),
+            most_missing=None if None in bounds else max(bound or 0 for bound in bounds),
+            has_wide_intervals=any(map(_has_wide_intervals, entries)),
+            num_entries=site.plate_shape[0] if site.plate_shape else None,
+            is_coupled=site.name in coupled,
+        )
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
     discrete = tuple(name for name, support in supports.items() if support.is_discrete)
     centres = tuple(name for name in supports if CENTRES_START in centre.trace[name]["infer"])
@@ -89,23 +105,22 @@ def structure_of(
 
 def _num_atoms(info: ModelInfo, name: str, wanted: int | None, seated: bool) -> int:
     site = info.centre.sites[name]
-    least = _fewest_atoms(site)
+    least = max(map(_fewest_atoms, site.entries())) if site.pins_atoms else 1
     num_atoms = site.prior.weights.num_atoms or wanted
     if num_atoms is None:
-        laws = [execution.sites[name].prior.weights for execution in (info.centre, *info.probes)]
-        shape = len(site.group), site.prior.num_groups
-        num_atoms = (
+        by_entry = weight_laws(*(execution.sites[name] for execution in (info.centre, *info.probes)))
+        shape = site.group.shape[-1], site.prior.num_groups
+        num_atoms = 8 * (least // 8) + max(
             BLIND_TRUNCATION if is_traced(laws) else default_truncation(laws[0], *shape, laws[1:], seated=seated)
-        ) + 8 * (least // 8)
+            for laws in by_entry
+        )
     if num_atoms < least:
         raise ValueError(f"Site {name!r}: its rows need {least} atoms, but the truncation is {num_atoms}.")
     return num_atoms
 
 
 def _fewest_atoms(site: Site) -> int:
-    """Counts the atoms that the rows occupy at the start, where the rows decide that."""
-    if not site.pins_atoms:
-        return 1
+    """Counts the atoms that directly observed rows occupy at the start."""
     if is_traced(site.obs, site.group):
         return len(site.group)
     coordinate = site.group * (site.base.shape[0] > 1)

@@ -46,6 +46,10 @@ class Density:
 
     def __init__(self, info: ModelInfo) -> None:
         for site in info.centre.sites.values():
+            if site.plate_shape:
+                raise ValueError(
+                    f"fit_svi: site {site.name!r} is under a plate of measures, which it cannot take. Use `fit`."
+                )
             if not site.has_likelihood:
                 raise ValueError(
                     f"fit_svi: site {site.name!r} has no likelihood, so its labels cannot be summed out and it has no "
@@ -56,7 +60,7 @@ class Density:
                 raise ValueError(f"fit_svi: site {name!r} is discrete and has no gradient. Sum it out, or use `fit`.")
         self.call = info.call
         self.own = tuple(info.centre.values)
-        self.references: dict[str, AtomLaw] = {name: site.base for name, site in info.centre.sites.items()}
+        self.references: dict[str, AtomLaw] = {name: site.first.base for name, site in info.centre.sites.items()}
         self._transforms = {
             name: biject_to(info.centre.trace[name]["kwargs"].get("constraint", constraints.real))
             for name in info.centre.params()

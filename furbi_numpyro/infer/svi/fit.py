@@ -79,7 +79,7 @@ def fit_svi(
     """
     num_restarts = require_count("fit_svi", "num_restarts", num_restarts)
     max_steps = require_count("fit_svi", "max_steps", max_steps)
-    tolerance = float(require_positive("fit_svi", "tolerance", tolerance, scalar=True))
+    tolerance = require_positive("fit_svi", "tolerance", tolerance, scalar=True).item()
     batch_size = None if batch_size is None else require_count("fit_svi", "batch_size", batch_size)
     num_samples = None if num_samples is None else require_count("fit_svi", "num_samples", num_samples)
     rng = np.random.default_rng(require_count("fit_svi", "seed", seed, least=0))
@@ -89,7 +89,7 @@ def fit_svi(
         raise ValueError(f"fit_svi: `optimizer` must be an optax one, such as optax.adam(0.05); got {optimizer!r}.")
 
     info = inspect_model(model, args, kwargs)
-    chosen = info.site(site)
+    chosen = info.site(site).first
     density = Density(info)
     data = jax.device_put(info.data)
     point, log_weights = jax.jit(density.centre)(data)
@@ -109,7 +109,7 @@ def fit_svi(
             # Each way of linking the groups gets one start, and the best so far gets the others.
             factor, links = (1.0, options[index]) if index < len(options) else (next(later), _best(climbs)[1])
             labels = {
-                name: starting_labels(rng, each, log_weights[name], factor, links)
+                name: starting_labels(rng, each.first, log_weights[name], factor, links)
                 for name, each in info.centre.sites.items()
             }
             least_gain = tolerance * np.sqrt(num_rows)
@@ -133,8 +133,7 @@ def fit_svi(
     samples = {name: np.asarray(value)[None] for name, value in draws.items()}
     if info.centre.params():
         info = inspect_model(model, args, kwargs, density.params({PARAMS: summit.guide.params}))
-        chosen = info.centre.sites[chosen.name]
-    return Posterior(results.warn_of_truncation(results.from_samples(info, chosen, "SVI", samples)))
+    return Posterior(results.warn_of_truncation(results.from_samples(info, chosen.name, "SVI", samples)))
 
 
 def _best(climbs: list[tuple[Summit, Links]]) -> tuple[Summit, Links]:

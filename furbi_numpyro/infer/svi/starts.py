@@ -36,7 +36,9 @@ def starting_labels(
 ) -> Int[np.ndarray, " rows"]:
     """Finds `factor` times a guessed number of clusters, and puts the largest on the atoms of most prior weight."""
     group = np.asarray(site.group)
-    points = np.asarray(site.obs, float).reshape(len(group), -1)
+    points = (np.asarray(site.obs, float) - (0.0 if site.offset is None else np.asarray(site.offset))).reshape(
+        len(group), -1
+    )
     if site.observed is not None:
         points = np.where(np.asarray(site.observed)[:, None], points, np.nan)
 

@@ -12,6 +12,7 @@ from furbi_numpyro.posterior.checks.convergence import FEWEST_DRAWS, Convergence
 from furbi_numpyro.posterior.checks.faults import Entries, all_warnings, mixing_warnings, unmoved_warning
 from furbi_numpyro.posterior.checks.quantities import Quantity, all_quantities, of_the_chain
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
 from furbi_numpyro.posterior.predictive import bands
 from furbi_numpyro.posterior.tables import Table, format_number
 
@@ -44,10 +45,11 @@ class Summary(Table):
         return [*self._remarks, *(f"Warning: {warning}" for warning in self.warnings)]
 
 
-def summary(draws: Draws, prob: float) -> Summary:
+def summary(whole: AnyDraws, prob: float) -> Summary:
     """Describes the model's sites and the measure, with notes on the moves and on how the columns were read."""
     notes: list[str] = []
-    shown = list(all_quantities(draws, notes))
+    draws = whole.overall
+    shown = shown_quantities(whole, notes)
     if rates := {move: rate for move, rate in draws.run.acceptance_rates.items() if not move.startswith("site_")}:
         notes.append("Accepted: " + ", ".join(f"{move} {rate:.1%}" for move, rate in rates.items()) + ".")
     if kinds := draws.encoding.kinds:
@@ -57,6 +59,17 @@ def summary(draws: Draws, prob: float) -> Summary:
                 levels = show_labels(coding.entries(coding.level_values))
                 notes.append(f"The mean of {coding.name} counts its levels from 0: {levels}.")
     return summary_of(draws, shown, prob, notes)
+
+
+def shown_quantities(whole: AnyDraws, notes: list[str]) -> list[Quantity]:
+    """Lists the rows of a summary, and adds to `notes` what a reader should know of them."""
+    if not isinstance(whole, PlateDraws):
+        return list(all_quantities(whole, notes))
+    notes.append(
+        f"The clusters and their entropy are means over the {len(whole.entries)} entries of the plate "
+        f"{whole.plate!r}. For one entry's own, call `select(index=...).summary()`."
+    )
+    return list(of_the_chain(whole.overall, notes))
 
 
 def summary_of(draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequence[str]) -> Summary:

@@ -27,7 +27,7 @@ def all_warnings(draws: Draws, rows: Entries) -> Iterator[str]:
     if draws.run.is_markov_chain and draws.measure.shape[1] < FEWEST_DRAWS:
         yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
     yield from mixing_warnings(draws, rows)
-    yield from filter(None, [unmoved_warning(draws), truncation_warning(draws), _divergence_warning(draws)])
+    yield from filter(None, [unmoved_warning(draws), truncation_warning(draws), divergence_warning(draws)])
 
 
 def mixing_warnings(draws: Draws, rows: Entries) -> Iterator[str]:
@@ -88,8 +88,8 @@ def truncation_warning(draws: Draws) -> str | None:
     size = draws.measure.num_atoms
     return (
         f"The fit of {draws.subject} needs more than its truncation of {size} atoms, with up to "
-        f"{np.max(draws.measure.num_clusters)} clusters and an error of {error:.1%}, so the posterior may be biased. "
-        + _more_atoms(draws, 2 * size)
+        f"{np.max(draws.measure.num_clusters):.0f} clusters and an error of {error:.1%}, so the posterior may be "
+        "biased. " + _more_atoms(draws, 2 * size)
     )
 
 
@@ -103,7 +103,8 @@ def _more_atoms(draws: Draws, truncation: int) -> str:
     return f"Give truncation={truncation} to furbi.sample."
 
 
-def _divergence_warning(draws: Draws) -> str | None:
+def divergence_warning(draws: Draws) -> str | None:
+    """Returns what to tell the user if the update of the model's parameters diverged, and otherwise None."""
     diverging = draws.run.diverging
     if not diverging.any():
         return None

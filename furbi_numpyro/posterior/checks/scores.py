@@ -1,6 +1,6 @@
 """How well a fit predicts each of its own rows when that row is left out."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.checks import leave_one_out
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import affordable, log_mixture_density, log_sum_exp, with_fitted_rows
+from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.rows import FittedRows, require_defined
 from furbi_numpyro.posterior.tables import Printable, Table, format_number
 
@@ -100,8 +101,12 @@ def log_density_blocks(
         yield some_draws, some_rows, values
 
 
-def pointwise(draws: Draws, what: str) -> Pointwise:
-    """Reduces each row's density over the draws, a block at a time."""
+def pointwise(draws: AnyDraws, what: str) -> Pointwise:
+    """Reduces each row's density over the draws. A plate's entries are on a first axis."""
+    return draws.gather(lambda entry: _of_entry(entry, what), axis=0)
+
+
+def _of_entry(draws: Draws, what: str) -> Pointwise:
     draws = affordable(draws, draws.rows.bounds)
     num_rows = len(draws.rows)
     num_draws = draws.measure.size
@@ -156,11 +161,12 @@ def comparison(fits: Mapping[Hashable, Pointwise]) -> Table:
     return Table(table)
 
 
-def require_same_data(fits: Mapping[Hashable, FittedRows]) -> None:
-    """Raises unless all the fits are of the same rows."""
+def require_same_data(fits: Mapping[Hashable, Sequence[FittedRows]]) -> None:
+    """Raises unless all the fits are of the same rows, which are given for each entry of any plate."""
     (first_name, first), *others = fits.items()
     for name, other in others:
-        if difference := _difference(first, other):
+        sizes = [f"{len(first)} and {len(other)} measures"] if len(first) != len(other) else []
+        if difference := next(filter(None, [*sizes, *map(_difference, first, other)]), None):
             raise ValueError(
                 f"`compare`: {first_name!r} and {name!r} were fitted to different data ({difference}), so their scores "
                 "cannot be compared. Fit them to the same rows, in the same order and units."

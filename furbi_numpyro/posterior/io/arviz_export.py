@@ -1,5 +1,6 @@
 """The fit as ArviZ's `InferenceData` (0.x) or as an xarray `DataTree` (1.x)."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from furbi_numpyro import inputs
 from furbi_numpyro.posterior.checks import scores
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import POOLED
+from furbi_numpyro.posterior.observations.choice import first_draw
+from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
+from furbi_numpyro.posterior.predictive import simulation
 from furbi_numpyro.posterior.predictive.means import group_means
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
-
 DRAW: tuple[str, ...] = ("chain", "draw")
 
 
-def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
+def to_arviz(draws: AnyDraws, log_likelihood: bool | str | Sequence[str]) -> Any:
     """Returns the container of the installed ArviZ."""
     try:
         import arviz
@@ -26,26 +29,22 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
             "`to_arviz` needs ArviZ: install the extra with `pip install 'furbi-numpyro[arviz]'`."
         ) from error
 
-    rows = draws.rows
-    scored = scores.scored_rows(rows)
-    group_names = np.array([str(label) for label in rows.group_labels])
-    groups: dict[str, Variables] = {
-        "posterior": _posterior(draws),
-        "sample_stats": _statistics(draws),
-        "constant_data": {f"{draws.site}_group": (("row",), group_names[rows.group[scored]])},
-    }
-    if rows.are_fixed:
-        values = rows.fixed_values[scored]
-        groups["observed_data"] = {draws.site: (("row", "column")[: values.ndim], values)}
-    if log_likelihood and draws.observation.has_density:
-        groups["log_likelihood"] = {draws.site: ((*DRAW, "row"), _log_likelihood(draws))}
+    overall = draws.overall
+    names = _scored_sites(overall, log_likelihood)
+    group_names = np.array([str(label) for label in overall.rows.group_labels])
+    groups = _of_rows(draws, group_names, are_scored=overall.site in names)
+    groups["posterior"] = _posterior(draws)
+    groups["sample_stats"] = _statistics(overall) | _by_entry(draws, _truncated_mass)
+    for group, variables in _of_own_sites(overall, [name for name in names if name != overall.site]).items():
+        groups[group] = groups.get(group, {}) | variables
 
+    scored = np.concatenate([scores.scored_rows(entry.rows) for entry in draws.entries])
     coordinates = {"row": np.flatnonzero(scored), "group": group_names}
-    if (columns := draws.encoding.columns) is not None:
+    if (columns := overall.encoding.columns) is not None:
         coordinates["column"] = np.array([str(column) for column in columns])
     datasets: dict[str, Any] = {}
     for name, variables in groups.items():
-        dataset = xarray.Dataset(variables, attrs={"inference_library": "furbi_numpyro", "method": draws.run.method})
+        dataset = xarray.Dataset(variables, attrs={"inference_library": "furbi_numpyro", "method": overall.run.method})
         ticks = {d: coordinates.get(str(d), np.arange(n)) for d, n in dataset.sizes.items()}
         datasets[name] = dataset.assign_coords(ticks)
     # The two generations' `from_dict` take different arguments, but both containers are made of datasets.
@@ -54,8 +53,78 @@ def to_arviz(draws: Draws, log_likelihood: bool) -> Any:
     )
 
 
+def _scored_sites(draws: Draws, wanted: bool | str | Sequence[str]) -> list[str]:
+    """Names the observed sites whose log likelihoods and replicates are exported."""
+    own = () if draws.sites.replay is None else draws.sites.replay.observed
+    mixture = [draws.site] if draws.observation.has_density else []
+    if not isinstance(wanted, str | Sequence):
+        return (mixture or list(own)) if wanted else []
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if unknown := [name for name in names if name not in (*mixture, *own)]:
+        draws.sites.require_replay(f"The log likelihood of {unknown[0]!r}")
+        raise ValueError(f"`log_likelihood` must name observed sites among {[*mixture, *own]}; got {unknown[0]!r}.")
+    return names
+
+
+def _of_rows(draws: AnyDraws, group_names: np.ndarray, *, are_scored: bool) -> dict[str, Variables]:
+    """Lists what has an entry for each of the FuRBI site's rows, which are counted through the entries of a plate."""
+
+    def joined(function: Callable[[Draws], np.ndarray], axis: int) -> np.ndarray:
+        parts = [function(entry).compress(scores.scored_rows(entry.rows), axis) for entry in draws.entries]
+        return np.concatenate(parts, axis)
+
+    overall = draws.overall
+    site = overall.site
+    groups: dict[str, Variables] = {}
+    groups["constant_data"] = {f"{site}_group": (("row",), group_names[joined(lambda entry: entry.rows.group, 0)])}
+    axes = ("row", "column")[: 1 + len(overall.row_shape)] if overall.rows.are_fixed else ()
+    if overall.rows.are_fixed:
+        groups["observed_data"] = {site: (axes, joined(lambda entry: entry.rows.fixed_values, 0))}
+    if are_scored:
+        groups["log_likelihood"] = {site: ((*DRAW, "row"), joined(_log_likelihood, 2))}
+    if are_scored and overall.rows.are_fixed:
+        groups["posterior_predictive"] = {site: (DRAW + axes, joined(simulation.replicate_under_each_draw, 2))}
+    return groups
+
+
+def _of_own_sites(draws: Draws, names: list[str]) -> dict[str, Variables]:
+    """Lists the same for some of the model's own observed sites, given the draws of its random effects."""
+    if not names:
+        return {}
+    replay = draws.sites.require_replay("`to_arviz`")
+    samples = draws.sites.samples
+    observations = replay.observations(names, first_draw(samples))
+    shape = (draws.measure.size, sum(map(np.size, observations.values())))
+    inputs.require_memory(shape, float, "The pointwise log likelihood", "Pass `log_likelihood=False`.")
+
+    def variables(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> Variables:
+        keyed = {name.replace("/", "."): values for name, values in arrays.items()}
+        return {key: (leading + _axes(key, values.ndim - len(leading)), values) for key, values in keyed.items()}
+
+    return {
+        "observed_data": variables(observations, ()),
+        "log_likelihood": variables(replay.log_likelihoods(names, samples), DRAW),
+        "posterior_predictive": variables(replay.replicates(names, samples), DRAW),
+    }
+
+
+def _by_entry(draws: AnyDraws, function: Callable[[Draws], Variables]) -> Variables:
+    """Lists the variables of each entry, with a dimension for any plate after those of the draws."""
+    if not isinstance(draws, PlateDraws):
+        return function(draws)
+    by_entry = list(map(function, draws.entries))
+    return {
+        name: ((*DRAW, draws.plate, *axes[len(DRAW) :]), np.stack([each[name][1] for each in by_entry], 2))
+        for name, (axes, _) in by_entry[0].items()
+    }
+
+
+def _truncated_mass(draws: Draws) -> Variables:
+    return {"truncated_mass": (DRAW, draws.measure.truncated_mass)}
+
+
 def _statistics(draws: Draws) -> Variables:
-    statistics = {"diverging": draws.run.diverging, "truncated_mass": draws.measure.truncated_mass}
+    statistics = {"diverging": draws.run.diverging}
     statistics |= {f"{draws.site}_{name}": trace for name, trace in draws.run.traces.items()}
     for move, counts in draws.run.moves.items():
         statistics |= {f"{move}_accepted": counts[..., 0], f"{move}_attempted": counts[..., 1]}
@@ -80,10 +149,14 @@ def _means(draws: Draws) -> Variables:
     return variables
 
 
-def _posterior(draws: Draws) -> Variables:
-    variables: Variables = {f"{draws.site}_num_clusters": (DRAW, draws.measure.num_clusters)} | _means(draws)
+def _of_measure(draws: Draws) -> Variables:
+    return {f"{draws.site}_num_clusters": (DRAW, draws.measure.num_clusters)} | _means(draws)
+
+
+def _posterior(draws: AnyDraws) -> Variables:
+    variables = _by_entry(draws, _of_measure)
     sites: Variables = {}
-    for site, values in draws.sites.samples.items():
+    for site, values in draws.overall.sites.samples.items():
         taken = site in (*DRAW, "group", "column") or site in variables
         # xarray identifies a variable with the axis of the same name, and reads a slash as a path.
         key = (f"{site}_site" if taken else site).replace("/", ".")
@@ -95,13 +168,11 @@ def _axes(name: str, count: int) -> tuple[str, ...]:
     return tuple(f"{name}_dim_{axis}" for axis in range(count))
 
 
-def _log_likelihood(draws: Draws) -> Float[np.ndarray, "chains draws scored"]:
-    scored = scores.scored_rows(draws.rows)
-    shape = (draws.measure.size, int(scored.sum()))
+def _log_likelihood(draws: Draws) -> Float[np.ndarray, "chains draws rows"]:
+    shape = (draws.measure.size, len(draws.rows))
     alternative = "Pass `log_likelihood=False`; `scores` needs no such array."
     inputs.require_memory(shape, float, "The pointwise log likelihood", alternative)
     result = np.empty(shape)
-    place = np.cumsum(scored) - 1
     for some_draws, some_rows, values in scores.log_density_blocks(draws, "`to_arviz(log_likelihood=True)`"):
-        result[some_draws, place[some_rows][scored[some_rows]]] = values[:, scored[some_rows], 0]
+        result[some_draws, some_rows] = values[..., 0]
     return result.reshape(*draws.measure.shape, -1)

@@ -30,6 +30,7 @@ def from_fields(fields: Fields) -> Draws:
         tuple(fields.get("other_measures", ())),
         fields.get("other_draws") or {},
         fields.get("replay"),
+        fields.get("plate_index"),
     )
     observation = observation_model(
         fields["form"],

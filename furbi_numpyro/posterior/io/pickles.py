@@ -10,6 +10,7 @@ from furbi_numpyro.posterior.checks import diagnostics, scores
 from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.io.fields import from_fields
 from furbi_numpyro.posterior.partitions import clusters
+from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.predictive import imputation
 
 # Each of these modules has a record that users are handed, and stood directly in `posterior` in those versions.
@@ -19,6 +20,6 @@ for _module in (clusters, diagnostics, imputation, scores):
 vars(draws)["Units"] = Affine
 
 
-def migrated(unpickled: draws.Draws) -> draws.Draws:
+def migrated(unpickled: AnyDraws) -> AnyDraws:
     """Returns draws that have today's parts, in place of the flat fields that an old pickle gives them."""
-    return unpickled if "measure" in vars(unpickled) else from_fields(vars(unpickled))
+    return from_fields(vars(unpickled)) if "log_weights" in vars(unpickled) else unpickled

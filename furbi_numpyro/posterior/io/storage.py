@@ -14,12 +14,17 @@ labels `{"decimal": text}` and `{"interval": [text, [left, right], closed]}`, th
 a column of objects, and an "arrow" stream for a table or a column whose types Parquet or a name would not keep. Earlier
 versions have decimals and intervals as text.
 
-A fit is written in the lowest version that holds it: 3 if it has a schema or anything else that version 3 adds, 2 if it
-has "bounds", and otherwise 1. Every later release must read all three.
+Version 4 adds "named_atoms", which nests the names of the atoms' parts in place of the array "atoms", and the name of a
+"plate" of measures. All the arrays of `to_fields` but those of `_SHARED` then have that plate's entries on a first
+axis. One entry that is saved alone has its "plate_index", in any version.
+
+A fit is written in the lowest version that holds it: 4 with named atoms or a plate, 3 if it has a schema or anything
+else that version 3 adds, 2 if it has "bounds", and otherwise 1. Every later release must read all four.
 """
 
 import os
 from collections.abc import Hashable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -30,23 +35,30 @@ from furbi_numpyro.archive import read_archive, write_archive
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frame_storage import NEWER_TABLE_KEYS, StoredTable
 from furbi_numpyro.inputs.label_json import NEWER_LABEL_KEYS, decode_label, encode_label
-from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.io.fields import Fields, from_fields, to_fields
+from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
 
 KIND = "posterior"
-VERSION = 3
+VERSION = 4
 
 _FACTS = ("site", "form", "method", "normal_likelihood")
-_OPTIONAL_FACTS = ("thinning", "other_measures", "device")
+_OPTIONAL_FACTS = ("thinning", "other_measures", "device", "plate_index")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
 _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale", "entropy", "log_likelihood", "bounds", "values")
 _TREES = ("params", "moves", "other_draws")
+# All the entries of a plate share these arrays, and each has its own of the others.
+_SHARED = ("diverging", "log_likelihood")
+_BY_ENTRY = tuple(name for name in _ARRAYS + _OPTIONAL_ARRAYS if name not in _SHARED)
 
 
-def save(draws: Draws, path: str | os.PathLike[str]) -> None:
+def save(draws: AnyDraws, path: str | os.PathLike[str]) -> None:
     """Writes the draws in the lowest version that holds them."""
-    fields = to_fields(draws)
+    fields = to_fields(draws.entries[0])
+    if isinstance(draws, PlateDraws):
+        fields |= draws.gather(lambda entry: _by_entry(to_fields(entry)), axis=0) | {"plate_index": None}
+    if isinstance(fields["atoms"], dict):
+        fields |= {"atoms": None, "named_atoms": fields["atoms"]}
     present = {name for name, value in fields.items() if value is not None}
     header = {name: fields[name] for name in _FACTS}
     header |= {"samples": list(fields["samples"]), "columns": None} | _entries("group_labels", fields["group_labels"])
@@ -56,7 +68,9 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     if "units" in present:
         header |= _entries("columns", fields["units"].columns)
         arrays |= {"units_shift": fields["units"].shift, "units_scale": fields["units"].scale}
-    header |= {name: _nesting(fields[name], arrays) for name in _TREES if name in present}
+    header |= {name: _nesting(fields[name], arrays) for name in (*_TREES, "named_atoms") if name in present}
+    if isinstance(draws, PlateDraws):
+        header["plate"] = draws.plate
     if "table" in present:
         stored = StoredTable.of(fields["table"])
         header["table"] = stored.header
@@ -66,7 +80,7 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     write_archive(path, KIND, _lowest_version(header, arrays), header, arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Draws:
+def load(path: str | os.PathLike[str]) -> AnyDraws:
     """Reads the draws from a file of any version."""
     _, header, arrays = read_archive(path, KIND, VERSION)
     try:
@@ -75,10 +89,22 @@ def load(path: str | os.PathLike[str]) -> Draws:
         raise ValueError(
             f"{os.fspath(path)!r} is damaged: it lacks {error}. Copy it again, or write it anew."
         ) from None
-    return from_fields(fields)
+    if "plate" not in header:
+        return from_fields(fields)
+    entries = (
+        fields | jax.tree.map(itemgetter(index), _by_entry(fields)) | {"plate_index": index}
+        for index in range(len(fields["group"]))
+    )
+    return PlateDraws(header["plate"], tuple(map(from_fields, entries)))
+
+
+def _by_entry(fields: Fields) -> Fields:
+    return {name: fields[name] for name in _BY_ENTRY}
 
 
 def _read_fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fields:
+    if "named_atoms" in header:
+        arrays = arrays | {"atoms": _nested(header["named_atoms"], arrays)}
     fields: Fields = {name: header[name] for name in _FACTS} | {name: arrays[name] for name in _ARRAYS}
     fields |= {name: header[name] for name in _OPTIONAL_FACTS if name in header}
     fields |= {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
@@ -96,6 +122,8 @@ def _read_fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Field
 
 
 def _lowest_version(header: dict[str, Any], arrays: dict[str, Any]) -> int:
+    if "named_atoms" in header or "plate" in header:
+        return 4
     if "schema" in header or _has_key(header, NEWER_LABEL_KEYS | NEWER_TABLE_KEYS):
         return 3
     return 2 if "bounds" in arrays else 1

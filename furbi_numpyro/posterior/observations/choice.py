@@ -4,16 +4,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
-from furbi_numpyro.posterior.observations.discrete import ObservedAtoms, RandomEffects
-from furbi_numpyro.posterior.observations.function import LOST_LIKELIHOOD, Replay, UserFunction, UserProgram
+from furbi_numpyro.posterior.observations.discrete import NamedEffects, ObservedAtoms, RandomEffects
+from furbi_numpyro.posterior.observations.function import LOST_LIKELIHOOD, UserFunction, UserProgram
 from furbi_numpyro.posterior.observations.model import ObservationModel
 from furbi_numpyro.posterior.observations.normal import normal_model
+from furbi_numpyro.posterior.replay import RowsOfDraw, Samples
 from furbi_numpyro.sites import Form
-
-Samples = dict[str, Shaped[np.ndarray, "chains draws ..."]]
 
 
 def observation_model(
@@ -23,19 +22,25 @@ def observation_model(
     *,
     is_normal: bool,
     scale: Float[np.ndarray, "#chains #draws #rows *columns"] | None,
-    replay: Replay | None,
+    replay: RowsOfDraw | None,
 ) -> ObservationModel:
     """Returns the model of a site, from what a sampler or a file says of its likelihood."""
-    if form != "mixture":
-        return RandomEffects() if form == "latent" else ObservedAtoms()
+    if form == "direct":
+        return ObservedAtoms()
+    if form == "latent":
+        return NamedEffects() if isinstance(measure.atoms, dict) else RandomEffects()
     if is_normal:
         return normal_model(measure.atoms, scale)
     return LOST_LIKELIHOOD if replay is None else user_function(replay, measure, samples)
 
 
-def user_function(replay: Replay, measure: MeasureDraws, samples: Samples) -> UserFunction:
+def user_function(replay: RowsOfDraw, measure: MeasureDraws, samples: Samples) -> UserFunction:
     """Returns the model that runs `replay` at each draw of the sites."""
     heaviest = np.argmax(measure.log_weights[0, 0, 0])
     atom: Any = jax.tree.map(lambda leaf: leaf[0, 0, heaviest, :1], measure.atoms)
-    first_sample = {name: values[0, 0] for name, values in samples.items()}
-    return UserFunction(UserProgram(replay, first_sample, atom), jax.tree.map(join_chains, samples))
+    return UserFunction(UserProgram(replay, first_draw(samples), atom), jax.tree.map(join_chains, samples))
+
+
+def first_draw(samples: Samples) -> dict[str, np.ndarray]:
+    """Returns a draw of the sites at which the model is known to run."""
+    return {name: values[0, 0] for name, values in samples.items()}

@@ -7,6 +7,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from furbi_numpyro.atoms.columns import cdf_of_entries
 from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.posterior.rows import RowChunk
 
@@ -21,15 +22,11 @@ def cdf_by_atom(law: dist.Distribution, points: RowChunk) -> Float[Array, "point
     if isinstance(law, dist.MultivariateNormal):
         return _correlated_cdf(law, ends, ends.shape[-1] - (points.most_missing or 0))
     try:
-        lowest = getattr(law.support, "lower_bound", -jnp.inf)
-        highest = getattr(law.support, "upper_bound", jnp.inf)
-        steps = jnp.floor(ends) if law.support.is_discrete else ends
-        inside = law.cdf(jnp.clip(jnp.nan_to_num(steps), lowest, highest))
+        return jnp.where(jnp.isnan(ends), 1.0, cdf_of_entries(law, jnp.nan_to_num(ends)))
     except NotImplementedError:
         raise ValueError(
             f"`cdf`: NumPyro's {type(law).__name__} has no distribution function. Use the draws of `predict`."
         ) from None
-    return jnp.where(jnp.isnan(ends), 1.0, jnp.where(ends < lowest, 0.0, inside))
 
 
 def _correlated_cdf(

@@ -1,6 +1,6 @@
 """Rows whose likelihood is found by running the user's model again, at each draw of its sites."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +14,13 @@ from numpyro.distributions import constraints
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.columns import Columns
-from furbi_numpyro.atoms.likelihood import Likelihood, LikelihoodFunction, as_likelihood, of_rows, without_events
+from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood, of_rows, without_events
 from furbi_numpyro.numerics.streams import RandomStream
-from furbi_numpyro.posterior.observations.completion import after_their_mean, complete_correlated
+from furbi_numpyro.posterior.observations.completion import after_their_mean, complete_correlated, complete_independent
 from furbi_numpyro.posterior.observations.distribution_functions import cdf_by_atom
 from furbi_numpyro.posterior.observations.model import AtomDraws, AtomOfRows, AtomsOfDraw, Completions, ObservationModel
+from furbi_numpyro.posterior.replay import GIVE_THE_MODEL, RowsOfDraw
 from furbi_numpyro.posterior.rows import RowChunk
-
-# A replay takes one draw of the model's sites to the rows and their likelihood under it. JAX can trace it.
-Replay = Callable[[dict[str, Any]], tuple[Shaped[Array, "rows *columns"], LikelihoodFunction]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +32,7 @@ class UserProgram:
         atom: One atom of that draw that has weight, as the atom of a single row.
     """
 
-    replay: Replay
+    replay: RowsOfDraw
     sample: dict[str, np.ndarray]
     atom: Any
 
@@ -55,6 +53,8 @@ class UserFunction(ObservationModel):
 
     takes_any_rows = False
     has_column_components = False
+    runs_model = True
+    atoms_are_means = False
     # An atom need not be a row's mean.
     mean_name = "mean_atom"
 
@@ -69,8 +69,8 @@ class UserFunction(ObservationModel):
                 return
         raise ValueError(
             f"{what} is undefined here: the likelihood of site {site!r} uses per-row values, such as covariates, "
-            "which a new row or a grid point lacks. Call `numpyro.infer.Predictive(model, post.get_samples())` with "
-            "the new covariates; `log_cpo` scores the fitted rows."
+            "which a new row or a grid point lacks. Give those to `post.at(*args)`, with the model's own arguments, "
+            "and ask what that returns; `log_cpo` scores the fitted rows."
         )
 
     def require_independent_columns(self, what: str) -> None:
@@ -118,7 +118,10 @@ class UserFunction(ObservationModel):
         likelihood = self.likelihood()
         own_atom = of_rows(atoms, labels, jnp.asarray(rows.group))
         if (moments := likelihood.normal_moments(own_atom)) is not None:
-            return complete_correlated(stream, *moments, jnp.arange(len(rows)), rows, len(rng_keys))
+            mean, variance = moments
+            if variance.ndim == mean.ndim:
+                return complete_independent(stream, mean, variance, rows, len(rng_keys))
+            return complete_correlated(stream, mean, variance, jnp.arange(len(rows)), rows, len(rng_keys))
         # Any other row's entries are independent, or missing all together. Not every law knows its mean.
         law = without_events(likelihood(own_atom))
         shape = jnp.shape(rows.obs)  # type: ignore[arg-type]
@@ -137,16 +140,15 @@ class LostFunction(ObservationModel):
     _static = ("needed",)
 
     mean_name = UserFunction.mean_name
+    atoms_are_means = False
 
     def __init__(self, needed: str) -> None:
         self.needed = needed
 
     def require_density(self, site: str, what: str) -> None:
         needed = self.needed.format(site=repr(site))
-        raise ValueError(f"{what} needs {needed}. Only the fit that was saved, or a new one, can answer.")
+        raise ValueError(f"{what} needs {needed}. {GIVE_THE_MODEL}")
 
 
 LOST_LIKELIHOOD = LostFunction("the likelihood of site {site}, a function in the model, which a file does not keep")
-LOST_ROWS = LostFunction(
-    "the rows of site {site}, which the model computes from its latent sites and a file does not keep"
-)
+LOST_MODEL = LostFunction("the model, which computes or uses the rows of site {site}, and which a file does not keep")

@@ -44,6 +44,10 @@ class ObservationModel(Part):
     takes_any_rows: ClassVar[bool] = True
     # Whether `column_components` describes a column, which must otherwise be simulated.
     has_column_components: ClassVar[bool] = True
+    # Whether it runs the user's model again, which a pickle must then hold.
+    runs_model: ClassVar[bool] = False
+    # Whether an atom begins with its rows' mean, so that the means of a cluster's rows describe it.
+    atoms_are_means: ClassVar[bool] = True
     # What a summary calls the mean of the measure's `locations`.
     mean_name: ClassVar[str] = "mean"
 
@@ -76,6 +80,10 @@ class ObservationModel(Part):
     def row_shape(self, atoms: AtomDraws) -> tuple[int, ...]:
         """Returns the shape of one row."""
         return self.locations(atoms).shape[3:]
+
+    def column_names(self, atoms: AtomDraws) -> Sequence[str]:
+        """Names a row's entries, if the atoms' parts do."""
+        return ()
 
     def support(self, column: int) -> constraints.Constraint:
         """Returns the values that a column can take."""

@@ -65,7 +65,8 @@ class NormalMeans(Normal):
         if self.scale.shape[1] > 1:
             raise ValueError(
                 f"{what} is undefined here: the NormalKernel of site {site!r} has a scale for each fitted row, and "
-                "none for a new one. `log_cpo` scores the fitted rows; `atoms` and `log_weights` hold the measure."
+                "none for a new one. Give that to `post.at(*args)`, with the model's own arguments, and ask what that "
+                "returns; `log_cpo` scores the fitted rows."
             )
 
     def of_draws(self, index: Int[np.ndarray, "*kept"]) -> Self:

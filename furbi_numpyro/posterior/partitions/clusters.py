@@ -5,12 +5,16 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from furbi_numpyro import inputs
 from furbi_numpyro.columns.coding import Coding
+from furbi_numpyro.posterior import labels
+from furbi_numpyro.posterior.checks.quantities import subscript
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.measure import join_chains
 from furbi_numpyro.posterior.tables import Printable, format_number
 
 # The printed table splits a cluster by at most this many groups, since each adds a line. The arrays have them all.
@@ -33,6 +37,8 @@ class ClusterTable(Printable):
         columns: The columns' names, if the fit knows them.
         commonest: For each of a table's columns whose levels are unordered or no numbers, the commonest level in each
             cluster, of all its rows and then of each group's; None where there is none. A nominal column has no mean.
+        atom: The posterior mean of the atom of each group's rows, as a dict if its parts have names. It is None where
+            atoms are only their rows' means and variances.
     """
 
     clusters: Int[np.ndarray, " clusters"]
@@ -43,18 +49,30 @@ class ClusterTable(Printable):
     group_labels: tuple[Hashable, ...]
     columns: tuple[Hashable, ...] | None
     commonest: dict[Hashable, Shaped[np.ndarray, "clusters 1+groups"]] = field(default_factory=dict)
+    atom: PyTree[Float[np.ndarray, "clusters groups *atom"]] | None = None
 
     def _columns(self) -> dict[Hashable, Any]:
         """Has a row for each cluster, whose group is None, and then one for each of several groups that is in it."""
         counts = np.column_stack([self.size, self.count])
-        labels = (None, *map(str, self.group_labels))
-        cells = np.nonzero(counts[:, : len(labels) if len(labels) > 2 else 1])
-        columns: dict[Hashable, Any] = {"cluster": self.clusters[cells[0]], "group": [labels[g] for g in cells[1]]}
+        groups = (None, *map(str, self.group_labels))
+        cells = np.nonzero(counts[:, : len(groups) if len(groups) > 2 else 1])
+        columns: dict[Hashable, Any] = {"cluster": self.clusters[cells[0]], "group": [groups[g] for g in cells[1]]}
         columns["rows"] = counts[cells]
         means = self._means()[cells].T
         for name, mean in zip(self.columns or range(len(means)), means, strict=False):
             columns[self._title(name)] = self.commonest[name][cells] if name in self.commonest else mean
-        return columns
+        return columns | {title: values[cells] for title, values in self._atom_entries().items()}
+
+    def _atom_entries(self) -> dict[Hashable, Float[np.ndarray, "clusters 1+groups"]]:
+        """Gives each entry of the atom a title. Its mean over all of a cluster's rows comes first."""
+        entries: dict[Hashable, np.ndarray] = {}
+        parts = self.atom if isinstance(self.atom, dict) else {} if self.atom is None else {"atom": self.atom}
+        for name, part in parts.items():
+            for index in np.ndindex(part.shape[2:]):
+                by_group = part[(..., *index)]
+                overall = (np.nan_to_num(by_group) * self.count).sum(1) / self.size
+                entries[subscript(name, index)] = np.column_stack([overall, by_group])
+        return entries
 
     def _means(self) -> Float[np.ndarray, "clusters 1+groups columns"]:
         """The overall means come first, as if of one more group."""
@@ -73,13 +91,15 @@ class ClusterTable(Printable):
         means = self._means()
         steps = (np.fmax.reduce(means, (0, 1)) - np.fmin.reduce(means, (0, 1))) / 10
         names = self.columns or range(len(steps))
+        atoms = self._atom_entries()
 
         def entries(c: int, g: int) -> list[str]:
             levels = {name: "-" if each[c, g] is None else str(each[c, g]) for name, each in self.commonest.items()}
-            return [levels.get(x, format_number(*cell)) for x, *cell in zip(names, means[c, g], steps, strict=False)]
+            of_rows = [levels.get(x, format_number(*cell)) for x, *cell in zip(names, means[c, g], steps, strict=False)]
+            return of_rows + [format_number(values[c, g]) for values in atoms.values()]
 
         groups = ["all", *(map(str, self.group_labels) if 1 < len(self.group_labels) <= MOST_GROUPS_SHOWN else ())]
-        return [["cluster", "group", "rows", *map(self._title, names)]] + [
+        return [["cluster", "group", "rows", *map(self._title, names), *map(str, atoms)]] + [
             ["" if g else str(self.clusters[c]), group, str(counts[c, g]), *entries(c, g)]
             for c in np.sort(np.argsort(-self.size, kind="stable")[:MOST_CLUSTERS_SHOWN])
             for g, group in enumerate(groups)
@@ -113,6 +133,8 @@ def cluster_table(draws: Draws, partition: Any) -> ClusterTable:
     cell = np.ravel_multi_index((place, rows.group), shape)
     count = _totals(cell, shape)
     table = ClusterTable(clusters, count.sum(1), count, None, None, rows.group_labels, draws.encoding.columns)
+    if not draws.observation.atoms_are_means and labels.are_known(draws):
+        table = replace(table, atom=_mean_atoms(draws, cell, count))
     if not rows.are_fixed:
         return table
 
@@ -130,6 +152,28 @@ def cluster_table(draws: Draws, partition: Any) -> ClusterTable:
         mean = (totals / numbers).reshape(shape + draws.row_shape)
         overall_mean = (totals.sum(1) / numbers.sum(1)).reshape(len(clusters), *draws.row_shape)
     return replace(table, mean=mean, overall_mean=overall_mean, commonest=commonest)
+
+
+def _mean_atoms(draws: Draws, cell: Int[np.ndarray, " rows"], count: Int[np.ndarray, "clusters groups"]) -> Any:
+    """Averages each row's own atom over the draws and over the rows of each cell, which no relabelling changes."""
+    kept = labels.thinned(draws, None)
+    num_atoms = draws.measure.num_atoms
+    by_draw = jax.tree.map(join_chains, draws.measure.atoms)
+    total = jax.tree.map(lambda leaf: np.zeros((count.size, math.prod(leaf.shape[3:]))), by_draw)
+    drawn = (each for block in labels.label_blocks(draws, kept) for each in block)
+    for draw, own_labels in zip(kept, drawn, strict=True):
+        # Each pair of a cell and an atom that has rows is visited once.
+        pairs, sizes = np.unique(cell * num_atoms + own_labels, return_counts=True)
+        cells, atoms = np.divmod(pairs, num_atoms)
+        for sums, leaf in zip(jax.tree.leaves(total), jax.tree.leaves(by_draw), strict=True):
+            values = leaf[draw, atoms, cells % count.shape[1] if leaf.shape[2] > 1 else 0]
+            np.add.at(sums, cells, sizes[:, None] * values.reshape(len(cells), -1))
+
+    def mean(sums: np.ndarray, leaf: np.ndarray) -> Float[np.ndarray, "clusters groups *atom"]:
+        num_values = np.where(count > 0, len(kept) * count, np.nan)
+        return (sums / num_values.reshape(-1, 1)).reshape(count.shape + leaf.shape[3:])
+
+    return jax.tree.map(mean, total, by_draw)
 
 
 def _totals(cell: Int[np.ndarray, " rows"], shape: tuple[int, ...], terms: np.ndarray | None = None) -> np.ndarray:

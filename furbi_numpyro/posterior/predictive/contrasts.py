@@ -1,7 +1,7 @@
 """A group's quantiles, and how two groups differ, each computed draw by draw."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +11,7 @@ from furbi_numpyro.posterior.checks.quantities import Quantity
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import pair_of_codes
 from furbi_numpyro.posterior.predictive.bands import require_probability, summarise
-from furbi_numpyro.posterior.predictive.column_laws import ByLevel, read_column
+from furbi_numpyro.posterior.predictive.column_laws import ByDraw, ByLevel, read_column
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 from furbi_numpyro.posterior.tables import Band
 
@@ -22,7 +22,7 @@ ROUNDING = 1e-6
 def quantile(law: RowLaw, levels: Any, column: Any, prob: float) -> Band:
     """Returns the band of one column's quantiles."""
     require_probability(prob)
-    levels = _read_levels(levels, "levels")
+    levels = read_levels(levels, "levels")
     return _band(levels, read_column(law, column).quantiles(levels), prob)
 
 
@@ -36,7 +36,7 @@ def two_groups(draws: Draws, a: Hashable, b: Hashable) -> tuple[RowLaw, RowLaw]:
 def shift(laws: tuple[RowLaw, RowLaw], levels: Any, column: Any, prob: float) -> Band:
     """Returns the band of the first law's quantiles less those of the second."""
     require_probability(prob)
-    levels = _read_levels(levels, "levels")
+    levels = read_levels(levels, "levels")
     first, second = (read_column(law, column) for law in laws)
     return _band(levels, first.quantiles(levels) - second.quantiles(levels), prob)
 
@@ -46,25 +46,45 @@ def contrast(
 ) -> Summary:
     """Summarises how one column differs between two laws, which the note calls by these `names`."""
     require_probability(prob)
-    levels = _read_levels(levels, "quantiles")
+    levels = read_levels(levels, "quantiles")
     first, second = (read_column(law, column) for law in laws)
-    values = {"mean": first.mean() - second.mean()}
-    if len(levels):
-        gaps = first.quantiles(levels) - second.quantiles(levels)
-        values |= {f"quantile[{level:g}]": gap for level, gap in zip(levels, gaps.T, strict=True)}
-    values["superiority"], equal = first.exceeds(second)
-    a, b = names
-    note = f"{a} less {b}; `superiority` is the chance that a row of {a} exceeds one of {b}"
-    # In a long run two distinct atoms may round to one number in some draw.
-    if equal.mean() > ROUNDING:
-        values["equality"] = equal
-        note += ", and `equality` that they are equal"
-    draws = laws[0].draws
-    quantities = [Quantity(name, each.reshape(draws.measure.shape), ROUNDING) for name, each in values.items()]
-    return summary_of(draws, quantities, prob, [f"{note}."])
+    quantiles = first.quantiles(levels) - second.quantiles(levels) if len(levels) else np.empty((0, 0))
+    differences = Differences(first.mean() - second.mean(), levels, quantiles, *first.exceeds(second))
+    return differences.summary(laws[0].draws, names, prob)
 
 
-def _read_levels(levels: Any, name: str) -> Float[np.ndarray, " levels"]:
+class Differences(NamedTuple):
+    """How one column differs between two laws, under draws that have as many from each chain.
+
+    Attributes:
+        superiority: The chance that a row of the first law exceeds one of the second.
+        equality: The chance that the two are equal.
+    """
+
+    mean: ByDraw
+    levels: Float[np.ndarray, " levels"]
+    quantiles: ByLevel
+    superiority: ByDraw
+    equality: ByDraw
+
+    def summary(self, draws: Draws, names: tuple[Hashable, Hashable], prob: float) -> Summary:
+        """Describes the differences, with a note that calls the two laws by these `names`."""
+        values = {"mean": self.mean}
+        values |= {f"quantile[{level:g}]": gap for level, gap in zip(self.levels, self.quantiles.T, strict=True)}
+        values["superiority"] = self.superiority
+        a, b = names
+        note = f"{a} less {b}; `superiority` is the chance that a row of {a} exceeds one of {b}"
+        # In a long run two distinct atoms may round to one number in some draw.
+        if self.equality.mean() > ROUNDING:
+            values["equality"] = self.equality
+            note += ", and `equality` that they are equal"
+        num_chains, _ = draws.measure.shape
+        quantities = [Quantity(name, each.reshape(num_chains, -1), ROUNDING) for name, each in values.items()]
+        return summary_of(draws, quantities, prob, [f"{note}."])
+
+
+def read_levels(levels: Any, name: str) -> Float[np.ndarray, " levels"]:
+    """Reads the user's argument `name` as the levels of quantiles."""
     values = np.atleast_1d(levels)
     if values.ndim > 1 or values.dtype.kind not in "iuf" or not ((values > 0) & (values < 1)).all():
         raise ValueError(f"`{name}` must be numbers strictly between 0 and 1, such as [0.1, 0.5, 0.9]; got {levels!r}.")

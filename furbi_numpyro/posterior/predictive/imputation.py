@@ -177,7 +177,7 @@ def fill_in(
 
 def _fitted_rows(draws: Draws, group: Any) -> NewRows:
     """Returns the fitted rows, of which the masked ones are wholly missing."""
-    draws.require_fitted_density("`impute`")
+    draws.observation.require_density(draws.site, "`impute`")
     fitted = draws.rows
     if not fitted.are_fixed:
         raise ValueError(f"`impute` needs fixed rows, but those of site {draws.site!r} depend on other latent sites.")

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped, UInt32
+from jaxtyping import Array, Int, Shaped, UInt32
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import of_rows
@@ -33,7 +33,8 @@ def predict(draws: Draws, group: Any, num_draws: int, seed: int, given: Any) -> 
         return draws.encoding.rows_for_user(values if given is None else values.astype(float), draws.rows, ())
     require_new_rows(draws, "`predict`", needs_density=False)
     codes = group_codes(draws, group)
-    values = _simulate(draws, new_rows, Mixtures.of(draws), RowChunk.of(None, codes), num_draws, seed)
+    chosen = random_draws(draws, num_draws, seed)
+    values = simulate(draws, new_rows, Mixtures.of(draws), RowChunk.of(None, codes), chosen, seed)
     return draws.encoding.rows_for_user(values, draws.rows, [draws.rows.group_labels[code] for code in codes.tolist()])
 
 
@@ -41,7 +42,8 @@ def sample(law: RowLaw, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_dr
     """Draws the values of a new row, each time under a draw of the posterior that is chosen at random."""
     draws = law.draws
     if not law.known.columns:
-        return _simulate(draws, new_rows, law.mixtures, RowChunk.of(None, np.zeros(1, int)), num_draws, seed)[:, 0]
+        chosen = random_draws(draws, num_draws, seed)
+        return simulate(draws, new_rows, law.mixtures, RowChunk.of(None, np.zeros(1, int)), chosen, seed)[:, 0]
     row = law.known.row(len(draws.column_labels))
     new = NewRows(row, draws.encoding.encode(row), np.array([law.code]))
     filled = fill_in(draws, new, np.zeros(2), Effort(num_draws, seed), are_fitted=False)
@@ -50,14 +52,31 @@ def sample(law: RowLaw, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_dr
 
 def replicated_rows(draws: Draws, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws rows *columns"]:
     """Draws the fitted rows afresh, with their own groups, covariates and scales, in the user's units."""
+    return _replicated(draws, random_draws(draws, num_draws, seed), seed)
+
+
+def replicate_under_each_draw(draws: Draws) -> Shaped[np.ndarray, "chains draws rows *columns"]:
+    """Does as `replicated_rows` once for each draw of the posterior."""
+    values = _replicated(draws, np.arange(draws.measure.size), 0)
+    return values.reshape(*draws.measure.shape, *values.shape[1:])
+
+
+def random_draws(draws: Draws, num_draws: int, seed: int) -> Int[np.ndarray, " num_draws"]:
+    """Picks draws of the posterior at random."""
+    return np.random.default_rng(require_count("Posterior", "seed", seed, least=0)).integers(
+        draws.measure.size, size=num_draws
+    )
+
+
+def _replicated(draws: Draws, chosen: Int[np.ndarray, " kept"], seed: int) -> Shaped[np.ndarray, "kept rows *columns"]:
     draws.require_fitted_density("A predictive check")
-    if not draws.rows.are_fixed or _has_intervals(draws):
+    if not draws.rows.are_fixed:
         raise ValueError(
-            f"A predictive check needs rows that are known, and those of site {draws.site!r} are intervals or depend "
-            "on latent sites. Call `numpyro.infer.Predictive(model, post.get_samples())`."
+            f"A predictive check needs rows that are known, and those of site {draws.site!r} depend on latent sites. "
+            "Give `obs` the response itself, and what was taken from it to NormalKernel(offset=...)."
         )
     mixtures, rows = with_fitted_rows(draws)
-    return _simulate(draws, _fitted_again, mixtures, replace(rows, obs=None, bounds=None), num_draws, seed)
+    return simulate(draws, rows_together, mixtures, replace(rows, obs=None, bounds=None), chosen, seed)
 
 
 def new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
@@ -70,21 +89,26 @@ def new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) ->
     return jax.vmap(one_row)(chunks.row_keys(noise_key, rows), _random_atoms(mixture, rows, label_key))
 
 
-def _has_intervals(draws: Draws) -> bool:
-    """Tells whether the user knows some of the fitted entries only to lie in intervals."""
-    values = draws.rows.fixed_values
-    return bool((draws.encoding.unknown_entries(values, draws.rows.bounds) & ~np.isnan(values)).any())
+def rows_together(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
+    """Draws rows that each have covariates of their own. Those that have one `index` get one atom."""
+    label_key, noise_key = jax.random.split(jax.random.wrap_key_data(key))
+    atoms = _random_atoms(mixture, rows, jax.random.key_data(label_key))
+    return mixture.observation.sample(jax.random.fold_in(noise_key, rows.index[0]), atoms)
 
 
-def _simulate(
-    draws: Draws, function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk, num_draws: int, seed: int
-) -> Shaped[np.ndarray, "num_draws rows *columns"]:
+def simulate(
+    draws: Draws,
+    function: Callable[..., Array],
+    mixtures: Mixtures,
+    rows: RowChunk,
+    chosen: Int[np.ndarray, " kept"],
+    seed: int,
+) -> Shaped[np.ndarray, "kept rows *columns"]:
+    """Draws the rows by `new_rows` or `rows_together`, once under each of the chosen draws of the posterior."""
     coordinates = draws.rows.fixed_obs.shape[1:] if draws.rows.are_fixed else draws.row_shape
-    shape = (num_draws, len(rows), *coordinates)
+    shape = (len(chosen), len(rows), *coordinates)
     inputs.require_memory(shape, float, "The predictive draws", "Lower `num_draws`, or predict fewer rows at a time.")
-
-    keys = chunks.draw_keys(seed, num_draws)
-    chosen = np.random.default_rng(seed).integers(len(mixtures), size=num_draws)
+    keys = chunks.draw_keys(seed, len(chosen))
     result = None
     for some_draws, some_rows, values in chunks.blocks(function, mixtures, rows, keys, draws=chosen):
         result = np.empty(shape, values.dtype) if result is None else result
@@ -95,9 +119,3 @@ def _simulate(
 
 def _random_atoms(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> AtomOfRows:
     return of_rows(mixture.atoms, labels.from_weights(mixture, rows, key), jnp.asarray(rows.group))
-
-
-def _fitted_again(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
-    label_key, noise_key = jax.random.split(jax.random.wrap_key_data(key))
-    atoms = _random_atoms(mixture, rows, jax.random.key_data(label_key))
-    return mixture.observation.sample(jax.random.fold_in(noise_key, rows.index[0]), atoms)

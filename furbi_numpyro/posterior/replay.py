@@ -1,0 +1,61 @@
+"""What the summaries may ask of the user's model, which the samplers' side keeps and runs again."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Array, Int, Shaped
+
+from furbi_numpyro.atoms.likelihood import LikelihoodFunction
+
+Samples = dict[str, Shaped[np.ndarray, "chains draws ..."]]
+# This takes one draw of the model's sites to some rows and their likelihood under it. JAX can trace it.
+RowsOfDraw = Callable[[dict[str, Any]], tuple[Shaped[Array, "rows *columns"], LikelihoodFunction]]
+
+# This is the way to answers that need the model, from a fit that has lost it.
+GIVE_THE_MODEL = "Give it back with `post.with_model(model, *args)`, where `args` are those that were fitted."
+
+
+class OtherRows(NamedTuple):
+    """The rows that the model has under other arguments.
+
+    Attributes:
+        unit: A number that rows share if they share their atom, as the observations of one random effect do.
+        obs: The rows, with NaN where none were given. If the model computes them, they are those of one draw.
+        are_computed: Whether the model computes the rows from its latent sites.
+    """
+
+    of_draw: RowsOfDraw
+    group: Int[np.ndarray, " rows"]
+    unit: Int[np.ndarray, " rows"]
+    obs: Shaped[np.ndarray, "rows *columns"]
+    are_computed: bool
+
+
+class Replay(Protocol):
+    """The user's model with its fitted arguments, as seen from one FuRBI site.
+
+    Attributes:
+        observed: The names of the model's own observed sites.
+    """
+
+    @property
+    def observed(self) -> tuple[str, ...]: ...
+
+    def __call__(self, draw: dict[str, Any]) -> tuple[Shaped[Array, "rows *columns"], LikelihoodFunction]:
+        """Returns the fitted rows and their likelihood. A random effect's is that of each unit's observations."""
+
+    def fitted_call(self) -> tuple[Callable[..., Any], tuple, dict[str, Any]]:
+        """Returns the model and its arguments."""
+
+    def at(self, args: tuple, kwargs: dict[str, Any], draw: dict[str, Any], observed: str | None) -> OtherRows:
+        """Runs the model on other arguments. For a random effect, the rows are those of the `observed` site."""
+
+    def observations(self, names: Collection[str], draw: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Returns the values of some of the model's own observed sites."""
+
+    def log_likelihoods(self, names: Collection[str], samples: Samples) -> Samples:
+        """Returns those sites' log densities, entry by entry, under each draw."""
+
+    def replicates(self, names: Collection[str], samples: Samples) -> Samples:
+        """Draws those sites afresh under each draw."""
