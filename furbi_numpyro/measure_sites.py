@@ -105,7 +105,7 @@ def _laws(site: Site, truncation: int, known: dict[str, Array]) -> dict[str, Dis
 def _truncation(site: AnySite, truncation: int | None) -> int:
     if truncation is not None:
         return require_count("sample", "truncation", truncation, least=2)
-    if site.prior.weights.num_atoms is not None or not is_constant(site.prior.weights):
+    if site.first.prior.weights.num_atoms is not None or not is_constant(site.prior.weights):
         return TRUNCATION_UNDER_LATENT_WEIGHTS
     # The prior's series is not in the order of the data's clusters, so it gets more room than a Gibbs kernel would.
     return max(default_truncation(law, site.group.shape[-1], 1) for (law,) in weight_laws(site)) + 8

@@ -138,9 +138,11 @@ class FunctionLikelihood(Likelihood):
 
         def law_of_entry(atom: Values) -> dist.Distribution:
             # The function may close over covariates of all the entries, and must then be given all their atoms.
+            shapes = []
             with contextlib.suppress(TypeError, ValueError):
-                if not has_plate((law := self(atom)).shape()):
-                    return law
+                jax.eval_shape(lambda atom: shapes.append(self(atom).shape()), atom)
+            if shapes and not has_plate(shapes[0]):
+                return self(atom)
             return entry.of_law(self(entry.among_all(atom)))
 
         return FunctionLikelihood(law_of_entry)

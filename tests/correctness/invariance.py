@@ -6,6 +6,7 @@ mean has a plain standard error, and no autocorrelation can hide a bias. A move 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -68,12 +69,31 @@ class Joint:
         else:
             furbi.sample("y", prior, likelihood, group=group, obs=_intervals_of(y) if self.in_intervals else y)
 
+    def atoms_of(self, draw):
+        """Lays one draw's atoms out as the package does, but for axes of length one."""
+        return jnp.concatenate([draw.means[..., None]] + ([] if draw.covariances is None else [draw.covariances]), -1)
+
+    def compared(self, atoms):
+        """Returns the package's atoms on the scale of the exact means."""
+        return atoms
+
+    def each(self, function, *by_entry):
+        """Applies a function to each entry of a plate, or to the only one."""
+        return function(*by_entry)
+
+    def entry(self, by_entry):
+        """Picks the entry whose statistics are compared."""
+        return by_entry
+
+    def hyperparameters(self, rng, law):
+        return law.scipy.rvs(PROPOSED_AT_ONCE, random_state=rng)
+
     def draws(self, rng, scattered):
         """Yields batches of `LANES` exact draws without end."""
         group, rows = np.array(self.group), None if self.rows is None else np.array(self.rows)
         while True:
             weights, atoms = (
-                {name: law.scipy.rvs(PROPOSED_AT_ONCE, random_state=rng) for name, law in part.hyperpriors.items()}
+                {name: self.hyperparameters(rng, law) for name, law in part.hyperpriors.items()}
                 for part in (self.weights, self.atoms)
             )
             seating = self.weights.oracle(rng, PROPOSED_AT_ONCE, group, **weights)
@@ -122,15 +142,19 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
 
     def changes(rng_key, draw):
         state = _state_of(joint, chain, rng_key, draw)
-        before = _statistics(joint, state, _atoms_of(draw, state), draw.y) | _of_new_row(joint, draw)
+        own = joint.entry(draw._replace(parameters=None))
+        start = _of_entry(joint, state)
+        before = _statistics(joint, start, joint.compared(_atoms_of(joint, own, start.sites["y"])), own.y)
+        before |= _of_new_row(joint, own)
 
         def step(state, iteration):
             regrouped = in_native_kernels(chain.step, under_vmap=True)
             with mock.patch.object(steps, "updates", return_value=movement.of_step(steps.updates())):
                 state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0)))
-            measure = report.measures["y"]
-            y = jnp.where(jnp.isnan(draw.y), jnp.nan, state.sites["y"].rows) if joint.in_intervals else draw.y
-            after = _statistics(joint, state, measure.atoms, y) | _predicted(joint, state, measure, y)
+            end, measure = _of_entry(joint, state), joint.entry(report.measures["y"])
+            measure = measure._replace(atoms=joint.compared(measure.atoms))
+            y = jnp.where(jnp.isnan(own.y), jnp.nan, end.sites["y"].rows) if joint.in_intervals else own.y
+            after = _statistics(joint, end, measure.atoms, y) | _predicted(joint, end, measure, y)
             others = {"failed": state.failed_at + 1, "moved": movement.found_in(report.moves["y"])}
             return state, {name: after[name] - before[name] for name in after} | others
 
@@ -159,7 +183,18 @@ def _state_of(joint, chain, rng_key, draw):
     }
     free = {name: biject_to(supports[name]).inv(draw.parameters[name]) for name in chain.structure.continuous}
     state = chain.init(rng_key, [draw.y], {}, 0, free)
-    labels, atoms, latent = draw.labels[:-1], _atoms_of(draw, state), state.sites["y"].latent
+    if state.directions is not None:
+        # Long and oblique lines, as a warm-up might leave them, which must not depend on the draw.
+        size = len(state.directions.stretch)
+        state = state._replace(
+            directions=state.directions._replace(lines=0.5 * (np.eye(size) - 0.5 * np.tri(size, k=-1).T))
+        )
+    site = joint.each(partial(_site_of, joint, rng_key), draw._replace(parameters=None), state.sites["y"])
+    return state._replace(values=draw.parameters, sites={"y": site})
+
+
+def _site_of(joint, rng_key, draw, like):
+    labels, atoms, latent = draw.labels[:-1], _atoms_of(joint, draw, like), like.latent
     if joint.completed:
         atoms = atoms.at[:, 1].add(jax.random.normal(jax.random.fold_in(rng_key, 7), atoms.shape[:1]))
     if draw.log_root is not None:
@@ -167,19 +202,15 @@ def _state_of(joint, chain, rng_key, draw):
     elif latent is not None:
         latent = jnp.maximum(draw.log_u, NO_ROWS) if latent.ndim else jax.nn.logsumexp(draw.log_u)
     counts = count_blocks(labels, np.array(joint.group[:-1]), len(atoms), joint.num_groups)
-    if state.directions is not None:
-        # Long and oblique lines, as a warm-up might leave them, which must not depend on the draw.
-        size = len(state.directions.stretch)
-        state = state._replace(
-            directions=state.directions._replace(lines=0.5 * (np.eye(size) - 0.5 * np.tri(size, k=-1).T))
-        )
-    site = SiteState(labels, counts, atoms, latent, draw.y if joint.in_intervals else None)
-    return state._replace(values=draw.parameters, sites={"y": site})
+    return SiteState(labels, counts, atoms, latent, draw.y if joint.in_intervals else None)
 
 
-def _atoms_of(draw, state):
-    parts = [draw.means[..., None]] + ([] if draw.covariances is None else [draw.covariances])
-    return jnp.concatenate(parts, -1).reshape(state.sites["y"].atoms.shape)
+def _atoms_of(joint, draw, like):
+    return joint.atoms_of(draw).reshape(like.atoms.shape)
+
+
+def _of_entry(joint, state):
+    return state._replace(sites=joint.entry(state.sites))
 
 
 def _statistics(joint, state, atoms, y):

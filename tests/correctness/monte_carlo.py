@@ -53,7 +53,7 @@ def assert_partitions(labels, num_clusters, exact, largest_error=0.01):
     assert_probabilities("cluster count", num_clusters[:, None] == counts, exact.num_clusters_pmf, largest_error)
 
 
-def in_batches(post):
+def in_batches(post, num_batches=NUM_BATCHES):
     """One chain's posterior cut into consecutive ones, which gives any of its summaries a Monte Carlo error."""
     draws, num_draws = post._draws, post.num_clusters.shape[1]
     by_draw = {
@@ -61,7 +61,7 @@ def in_batches(post):
         for name, value in to_fields(draws).items()
         if isinstance(value, np.ndarray) and value.shape[:2] == (1, num_draws)
     }
-    for kept in np.split(np.arange(num_draws), NUM_BATCHES):
+    for kept in np.split(np.arange(num_draws), num_batches):
         parts = {name: value[:, kept] for name, value in by_draw.items()}
         samples = {name: value[:, kept] for name, value in draws.sites.samples.items()}
         yield furbi.Posterior(edited(draws, samples=samples, **parts))

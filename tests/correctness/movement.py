@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from furbi_numpyro.numerics.special import select
+
 PREFIX = "moved by "
 # A smaller change may be only the rounding of a value on its way to the unconstrained space and back.
 LEAST_CHANGE = 1e-3
@@ -46,6 +48,7 @@ PARTS = {
     "update_continuous": _values,
     "update_coefficients": _values,
     "update_noncentred": _values,
+    "update_correlation": _values,
     "update_discrete": _values,
 }
 
@@ -60,8 +63,9 @@ def of_step(updates):
 
     def sweep(stream, model, state):
         new = sweep_sites(stream, model, state)
-        labels = state.held["y"].state.labels
-        return _noted(new, "update_atoms", _differ(_atoms(model, new)[labels], _atoms(model, state)[labels]))
+        occupied = state.held["y"].state.counts.sum(-1) > 0
+        before = _atoms(model, state)
+        return _noted(new, "update_atoms", _differ(select(occupied, _atoms(model, new), before), before))
 
     return (*of_sweep(others), sweep)
 

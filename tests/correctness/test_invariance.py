@@ -22,6 +22,17 @@ from furbi_numpyro.infer.gibbs.step import Sampler
 from furbi_numpyro.infer.gibbs.sweep import draw_weights, update_atoms, update_latent
 from tests.correctness.cases import COVARIANCE, LOGITS, HandWritten, Hyperprior, Piece, gamma, uniform
 from tests.correctness.invariance import MOST_ERRORS, Joint, one_step
+from tests.correctness.joints import (
+    COVARIATE,
+    DESIGN,
+    Exponentiated,
+    Isotropic,
+    Plated,
+    Projected,
+    Spilled,
+    WithOffset,
+    with_plate_axis,
+)
 from tests.oracle import joint_draws as exact
 
 BLOCKED, SERIES, MARGINAL = (
@@ -174,6 +185,52 @@ VECTORS = Piece(
     partial(exact.Normal, np.linalg.cholesky(COVARIANCE), -0.7, 0.8),
     {},
 )
+LOG_NORMAL = means(
+    lambda corr: furbi.CopulaBase(dist.LogNormal(), corr),
+    lambda noise: lambda atom: dist.Normal(jnp.log(atom), noise),
+    corr=uniform(-0.95, 0.95),
+)
+
+
+def lines(corr, noise=0.8):
+    def for_furbi(corr, noise):
+        base = furbi.MultivariateNormalBase(0.0, COVARIANCE, 0.0 if corr is None else corr)
+        return furbi.SharedBase(base) if corr is None else base, furbi.LinearKernel(DESIGN, noise)
+
+    def oracle(corr, noise):
+        return exact.Normal(np.linalg.cholesky(COVARIANCE), corr, noise[:, None] if np.ndim(noise) else noise)
+
+    return weights(for_furbi, oracle, corr=corr, noise=noise)
+
+
+def lines_with_variances(corr, df=6.0):
+    def for_furbi(corr, df):
+        base = furbi.RegressionBase(0.0, 2 * np.eye(2), df / 2, 2.25, 0.0 if corr is None else corr)
+        return furbi.SharedBase(base) if corr is None else base, furbi.LinearKernel(DESIGN)
+
+    return weights(for_furbi, partial(Isotropic, np.sqrt(4.5) * np.eye(2), kappa=0.5), corr=corr, df=df)
+
+
+def named(corr, noise=0.8):
+    def for_furbi(corr, noise):
+        # The bound is too far out to matter, and gives the level of that part a Jacobian.
+        base = {"a": furbi.NormalBase(0.0, 1.0, corr), "b": furbi.CopulaBase(dist.TruncatedNormal(low=-6.0), corr)}
+        return base, lambda atom: dist.Normal(atom["a"] * DESIGN[:, 0] + atom["b"] * DESIGN[:, 1], noise)
+
+    def oracle(corr, noise):
+        return exact.Normal(np.eye(2), corr, noise[:, None] if np.ndim(noise) else noise)
+
+    return weights(for_furbi, oracle, corr=corr, noise=noise)
+
+
+def with_offset(piece, num_axes=1):
+    def for_furbi(slope):
+        base, likelihood = piece.furbi()
+        return base, furbi.NormalKernel(likelihood.scale, offset=slope * COVARIATE.reshape(-1, *[1] * (num_axes - 1)))
+
+    return Piece(for_furbi, lambda slope: piece.oracle(), {"slope": Hyperprior(dist.Normal, stats.norm())})
+
+
 TAIL, CENTRE = (2.5, 2.5, -2.5), (0.3, -0.2, 0.1)
 HOLES = np.array([[False, False], [False, True], [True, False]])
 GAPS = np.array([[False, True, False], [False, True, True], [True, False, True]])
@@ -203,8 +260,13 @@ NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
 # The move with the labels is then the only one of a discrete site, and some occupied atoms sit it out.
 WITH_LABELS = {
     "infer.gibbs.step.update_discrete": lambda stream, model, state: state,
-    "infer.gibbs.summed_labels.MOST_SUMMED_ATOMS": 3,
+    "infer.gibbs.heavy_atoms.MOST_SUMMED_ATOMS": 3,
 }
+# The move with the hyper-ties is then the only one of a correlation, and some occupied atoms sit it out.
+MIRRORED = {
+    f"infer.gibbs.step.{name}": lambda stream, model, state: state
+    for name in ("update_continuous", "update_coefficients", "update_noncentred")
+} | {"infer.gibbs.heavy_atoms.MOST_SUMMED_ATOMS": 4, "infer.gibbs.effort.REORDERED_ATOMS": 2}
 # The package takes the accelerator's path wherever JAX's default backend is not the CPU.
 ACCELERATED = {"internals.xla.jax.default_backend": lambda: "gpu"}
 
@@ -237,6 +299,10 @@ def trial(
 def with_labels(name, *joint, **options):
     options |= {"kind": Shifted, "patches": WITH_LABELS, "moves": ["update_with_labels"]}
     return trial(f"count with labels, {name}", DRAWS, *joint, **options)
+
+
+def mirrored(name, *joint, **options):
+    return trial(f"correlation, {name}", DRAWS, *joint, patches=MIRRORED, moves=["update_correlation"], **options)
 
 
 def accelerated(name, *joint, patches=(), **options):
@@ -384,6 +450,84 @@ TRIALS = [
     *trial("seating, an empty row", SEATING, SMALL, spreads(2, None), num_atoms=8, missing=HOLES | HOLES[:, :1]),
     *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, quick=True, steps=2),
     *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
+    *mirrored("normal", DIRICHLET, KEPT_CORR, TAIL),
+    *mirrored("with a Jacobian", ADDITIVE, LOG_NORMAL, kind=Exponentiated),
+    *mirrored("named", HIERARCHICAL, named(uniform(-0.95, 0.95)), kind=Projected),
+    *mirrored(
+        "three groups",
+        DIRICHLET,
+        means(likelihood=as_function, corr=uniform(-0.45, 0.95)),
+        group=(0, 1, 2, 0),
+        num_groups=3,
+    ),
+    *trial("lines", BLOCKED, SMALL, lines(uniform(-0.95, 0.95), gamma(8.0, 10.0)), kind=Projected, num_atoms=16),
+    *trial("lines, singular", MARGINAL, SMALL, lines(-1.0), kind=Projected, num_atoms=16),
+    *trial("lines, in intervals", BLOCKED, SMALL, lines(None), kind=Projected, num_atoms=16, in_intervals=True),
+    *trial(
+        "lines with variances",
+        BLOCKED,
+        SMALL,
+        lines_with_variances(uniform(-0.95, 0.95), uniform(4.0, 12.0)),
+        kind=Projected,
+        num_atoms=16,
+    ),
+    *trial(
+        "lines with shared variances",
+        SERIES,
+        SMALL,
+        lines_with_variances(None, uniform(4.0, 12.0)),
+        kind=Projected,
+        num_atoms=16,
+    ),
+    *trial("split-merge, lines", SPLIT_MERGE, SMALL, lines_with_variances(-0.9), kind=Projected, num_atoms=16),
+    *trial("relink, lines", RELINK, SMALL, lines_with_variances(-0.9), kind=Projected, num_atoms=16),
+    *trial(
+        "lines, not collapsed",
+        BLOCKED,
+        SMALL,
+        lines_with_variances(-0.9),
+        kind=Projected,
+        num_atoms=16,
+        patches={"atoms.linear.kernel.MOST_COLLAPSED_COEFFICIENTS": 0},
+    ),
+    *trial("named", BLOCKED, DIRICHLET, named(-0.7, gamma(8.0, 10.0)), kind=Projected, **COEFFICIENTS),
+    *trial(
+        "offset, intervals", BLOCKED, SMALL, with_offset(CONJUGATE), kind=WithOffset, num_atoms=16, in_intervals=True
+    ),
+    *trial(
+        "offset, intervals, covariances",
+        BLOCKED,
+        SMALL,
+        with_offset(spreads(2, None), 2),
+        kind=WithOffset,
+        num_atoms=16,
+        in_intervals=True,
+        missing=HOLES,
+    ),
+    *trial("coupled effects", BLOCKED, ADDITIVE, KEPT, kind=Spilled),
+    *trial("coupled effects, marginal", MARGINAL, DIRICHLET, KEPT_LEARNED, kind=Spilled, **COEFFICIENTS),
+    *trial(
+        "coupled effects, closed groups",
+        BLOCKED,
+        additive(4.0, 0.5),
+        means(likelihood=as_function, corr=0.7),
+        kind=Spilled,
+        num_groups=5,
+        num_atoms=48,
+    ),
+    *trial("plate", BLOCKED, LEARNED, LEARNED_MEANS, kind=Plated),
+    *trial("plate, marginal", MARGINAL, SMALL, spreads(1, -0.9), kind=Plated, num_atoms=16),
+    *trial(
+        "plate, a function",
+        SERIES,
+        DIRICHLET,
+        means(likelihood=with_plate_axis, corr=uniform(-0.95, 0.95)),
+        kind=Plated,
+        **COEFFICIENTS,
+    ),
+    *trial("plate of effects", BLOCKED, DIRICHLET, KEPT_LEARNED, kind=Plated, as_effect=True, **COEFFICIENTS),
+    *accelerated("lines", BLOCKED, SMALL, lines_with_variances(-0.9), kind=Projected, num_atoms=16),
+    *accelerated("coupled effects", BLOCKED, DIRICHLET, KEPT, kind=Spilled),
     *accelerated("relink", RELINK, ADDITIVE, CONJUGATE, TAIL, patches={"infer.gibbs.effort.FEWEST_RELINKS": 8}),
     *accelerated("relink, hierarchical", RELINK, HIERARCHICAL, CONJUGATE, TAIL),
     *accelerated("relink, finite", RELINK, FINITE, CONJUGATE, TAIL, num_atoms=None),

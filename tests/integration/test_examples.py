@@ -46,7 +46,7 @@ PUBLIC = {
 }
 METHODS = {
     f"{owner.__name__}.{name}": method
-    for owner in (furbi.NFuRBI, furbi.Posterior)
+    for owner in (furbi.NFuRBI, furbi.Posterior, furbi.Predictions)
     for name, method in inspect.getmembers(owner, inspect.isroutine)
     if not name.startswith("_")
 }

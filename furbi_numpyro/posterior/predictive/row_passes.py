@@ -25,6 +25,8 @@ Column = Int[Array, ""]
 
 # This is the place of the largest finite float32 in the order of them all, counted from zero.
 LAST_FLOAT = 0x7F7FFFFF
+# This is the place of the least positive one that has all its digits.
+FIRST_NORMAL_FLOAT = 0x00800000
 
 
 def log_densities(
@@ -126,5 +128,7 @@ def _least_reaching(cdf: Callable[[Array], Array], levels: Float[Array, "*shape"
 
     last = jnp.full(levels.shape, LAST_FLOAT, jnp.int32)
     _, high = lax.fori_loop(0, 32, halve, (-last, last))
-    # Where the function is NaN throughout, so is the quantile. The sum turns a minus zero into zero.
-    return jnp.where(jnp.isnan(cdf(number(high))), jnp.nan, number(high) + 0.0)
+    # A processor may take the numbers nearest to zero for zero, and a step there is then found just below it.
+    quantile = jnp.where(jnp.abs(high) <= FIRST_NORMAL_FLOAT, 0.0, number(high))
+    # Where the function is NaN throughout, so is the quantile.
+    return jnp.where(jnp.isnan(cdf(quantile)), jnp.nan, quantile)

@@ -73,7 +73,15 @@ class RowsAt:
                 "of a response. Give `obs` the response itself, and what was taken from it to NormalKernel(offset=). "
                 "`log_density` scores rows as they are."
             )
-        return self._with_law(_Uncensored(self.other.of_draw))
+        draws = self._with_law(_Uncensored(self.other.of_draw))
+        try:
+            draws.observation.support(0)
+        except ValueError as error:
+            raise ValueError(
+                f"`at`: the likelihood is not defined for these rows ({error}). Look for a covariate that is NaN, or "
+                "for the rows of another observed site that were left out."
+            ) from None
+        return draws
 
     def column(self, column: Any, what: str) -> int:
         """Reads the user's `column`, which may be left out if a row is one number."""
