@@ -240,8 +240,8 @@ def require_fits_rows(where: str, name: str, parameter: Array | None, shape: tup
     given = () if parameter is None else parameter.shape
     if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
         raise ValueError(
-            f"{where}: `{name}` has shape {given}, which does not fit rows of shape {shape}. For one by group, pass "
-            f"{name}[group]."
+            f"{where}: `{name}` has shape {given}, which does not fit rows of shape {shape}. It needs an entry for "
+            f"each row of `group`; if it has one for each group, pass {name}[group]."
         )
 
 

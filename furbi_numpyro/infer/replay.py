@@ -1,5 +1,6 @@
 """Runs the user's model again at draws of its sites, for the answers that need more than the measure."""
 
+import inspect
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from furbi_numpyro.atoms.likelihood import FunctionLikelihood, Likelihood, Obs
 from furbi_numpyro.atoms.named import packed
 from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, site_log_prob
 from furbi_numpyro.infer.model.effects import EffectLikelihood
-from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.infer.model.info import LATENT_IN_NUMPY, ModelInfo
 from furbi_numpyro.internals.dependence import unit_dependence
 from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.numerics.special import Terms
@@ -79,6 +80,18 @@ class ModelReplay:
         return self.call.model, *self.call.arguments(self.data)
 
     def at(self, args: tuple, kwargs: dict[str, Any], draw: Values, observed: str | None) -> OtherRows:
+        try:
+            inspect.signature(self.call.model).bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(
+                f"`at` takes the model's own arguments, with None for the rows themselves: {error}."
+            ) from None
+        try:
+            return self._at(args, kwargs, draw, observed)
+        except jax.errors.TracerArrayConversionError as error:
+            raise ValueError(LATENT_IN_NUMPY) from error
+
+    def _at(self, args: tuple, kwargs: dict[str, Any], draw: Values, observed: str | None) -> OtherRows:
         call, data = ModelCall.split(self.call.model, args, kwargs, arrays_as_data=False)
         call = replace(call.frozen(), params=self.call.params, row_shapes=self.call.row_shapes)
         other = replace(self, call=call, data=data)

@@ -24,7 +24,7 @@ def band(band: Band, *, x: Any = None, labels: Sequence[Hashable] | None = None,
         ax: Where to draw. Curves that are added to it take the next colours.
 
     Returns:
-        The axes that were drawn on.
+        The axes that were drawn on. A band does not know what it is of, so give them their labels.
 
     Example:
         ```python

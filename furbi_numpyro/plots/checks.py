@@ -91,7 +91,7 @@ def predictive_check(
 
     Each replicate has the fitted rows' groups, covariates and missing entries. Where the model fits, about `prob` of
     the bars end within their intervals, or more, since the same rows made the fit. A row that is known only to lie in
-    an interval is spread over the bars as the fit imputes it, in a lighter grey, and so tests the fit less.
+    an interval is spread over the bars as the fit imputes it, with hatching, and so tests the fit less.
 
     Args:
         post: A fit of a mixture, or of a random effect. For that, the observations that use it are drawn for new units.
@@ -130,7 +130,7 @@ def predictive_check(
     ax.bar(middles, exact, width, color=GREY, alpha=0.5, label="observed")
     if not is_exact.all():
         imputed = _counts(completed[:, ~is_exact], edges).mean(0)
-        ax.bar(middles, imputed, width, exact, color=GREY, alpha=0.2, label="within intervals, imputed")
+        ax.bar(middles, imputed, width, exact, color=GREY, alpha=0.25, hatch="//", label="within intervals, imputed")
     ax.vlines(middles, *np.quantile(counts, levels, 0), color=COLORS[0], label=f"{100 * prob:g}% of replicates")
     ax.plot(middles, counts.mean(0), "o", color=COLORS[0], markersize=4, label="their mean")
     name_levels(ax.xaxis, rows.draws, index)

@@ -36,8 +36,8 @@ class PlateDraws:
 
     def single(self) -> Draws:
         raise ValueError(
-            f"Site {self.overall.site!r} has a measure for each of the {len(self.entries)} entries of the plate "
-            f"{self.plate!r}, and this question is about one. Choose it with `post.select(index=...)`."
+            f"Site {self.overall.site!r} has a measure for each entry of the plate {self.plate!r}, "
+            "and this question is about one. Choose it with `post.select(index=...)`."
         )
 
     def gather(self, function: Callable[[Draws], T], axis: int = 2) -> T:

@@ -23,6 +23,11 @@ from furbi_numpyro.plates import AnySite
 
 # The model is also run this far from its prior means, in the unconstrained space: half a typical prior's deviation.
 PROBE_OFFSET = 0.5
+# This explains the error that JAX raises when NumPy is given a traced value.
+LATENT_IN_NUMPY = (
+    "The model hands a latent value to NumPy or pandas, which JAX cannot follow. Use jax.numpy, and pass covariates as "
+    "arrays, as by `.to_numpy()`; only `obs` and `group` may be series or frames."
+)
 
 
 @dataclass(frozen=True)
@@ -108,10 +113,7 @@ def inspect_model(
                 return ModelInfo(call, data, execution, probes, coupled, fingerprint(call, data))
         return ModelInfo(concrete, given, execution, probes, coupled, fingerprint(concrete, given), wide)
     except jax.errors.TracerArrayConversionError as error:
-        raise ValueError(
-            "The model hands a latent value to NumPy or pandas, which JAX cannot follow. Use jax.numpy, and pass "
-            "covariates as arrays, as by `.to_numpy()`; only `obs` and `group` may be series or frames."
-        ) from error
+        raise ValueError(LATENT_IN_NUMPY) from error
 
 
 def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution], frozenset[str]]:

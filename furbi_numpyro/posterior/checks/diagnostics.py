@@ -64,10 +64,12 @@ def summary(whole: AnyDraws, prob: float) -> Summary:
 def shown_quantities(whole: AnyDraws, notes: list[str]) -> list[Quantity]:
     """Lists the rows of a summary, and adds to `notes` what a reader should know of them."""
     if not isinstance(whole, PlateDraws):
+        if whole.sites.plate_index is not None:
+            notes.append("The model's sites, the log likelihood and the moves are those of the whole plate.")
         return list(all_quantities(whole, notes))
     notes.append(
-        f"The clusters and their entropy are means over the {len(whole.entries)} entries of the plate "
-        f"{whole.plate!r}. For one entry's own, call `select(index=...).summary()`."
+        f"The clusters and their entropy are means over the entries of the plate {whole.plate!r}. "
+        "For one entry's own, call `select(index=...).summary()`."
     )
     return list(of_the_chain(whole.overall, notes))
 

@@ -156,6 +156,8 @@ def test_questions_with_no_answer_say_how_to_ask():
         post.density([0.0], 0)
     with pytest.raises(ValueError, match="in place of None"):
         post.at(None, NEW_X, NEW_GROUP).log_density()
+    with pytest.raises(TypeError, match="None for the rows themselves"):
+        post.at(NEW_X, NEW_GROUP)
     with pytest.raises(ValueError, match="group"):
         post.at(None, NEW_X, np.array([0, 2]))
     with pytest.raises(ValueError, match="a covariate that is NaN"):

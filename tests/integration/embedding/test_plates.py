@@ -110,7 +110,7 @@ def test_the_whole_plate_is_summarised_scored_and_saved(tmp_path):
         assert_array_equal(again.select(index=1).density([0.3], 0).upper, month.density([0.3], 0).upper)
     assert_array_equal(again.with_model(months, Y, GROUP).log_weights, post.log_weights)
 
-    with pytest.raises(ValueError, match=r"2 entries of the plate 'months'.*select\(index"):
+    with pytest.raises(ValueError, match=r"each entry of the plate 'months'.*select\(index"):
         post.density([0.0], 0)
     with pytest.raises(ValueError, match="from 0 to 1"):
         post.select(index=2)
