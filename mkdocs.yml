@@ -13,6 +13,8 @@ nav:
   - scikit-learn: scikit-learn.md
   - Choosing a prior: priors.md
   - Embedding: embedding.md
+  - Covariates and new rows: covariates.md
+  - Plates of measures: plates.md
   - Choosing a sampler: samplers.md
   - Input and limits: limits.md
   - Speed and scale: speed.md

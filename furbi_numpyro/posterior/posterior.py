@@ -174,8 +174,8 @@ class Posterior:
 
         The moves are "split", "merge", "relink" for hyper-ties, "latent" for the weights' latent variables, "atoms"
         where those are not drawn exactly, "interval_labels" for the rows that change clusters together with their
-        values in intervals, "coefficients" for their joint move, and "site_rho" for a parameter "rho". It is
-        empty unless a Gibbs kernel made the draws.
+        values in intervals, "coefficients" for their joint move, "correlation" for a change of its sign, and
+        "site_rho" for a parameter "rho". It is empty unless a Gibbs kernel made the draws.
         """
         return self._fit.overall.run.acceptance_rates
 
