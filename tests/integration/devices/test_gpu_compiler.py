@@ -5,12 +5,15 @@ draws and over the sweeps of a draw.
 """
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import furbi_numpyro as furbi
 from benchmarks import workloads
 from tests.integration.devices.gpu_programs import compile_fit, compiler_folder, demands
+from tests.integration.embedding import regressions
 
 pytestmark = pytest.mark.skipif(
     compiler_folder() is None, reason="XLA's GPU compiler is not installed; `make test-gpu-compiler` installs it"
@@ -52,6 +55,28 @@ def mixed_table():
     furbi.fit_table(frame.assign(colour=np.array(["red", "green", "blue"])[(y[:, 3:] > [-1, 1]).sum(1)]), **OPTIONS)
 
 
+def regression(model, rows=ROWS, censored=False):
+    y, group = workloads.three_clusters(rows)
+    obs = furbi.Intervals(y, np.where(y > 2, np.inf, y)) if censored else y
+    return lambda: furbi.fit(model, obs, np.linspace(-1, 1, rows), group, **OPTIONS)
+
+
+def plate():
+    y, group = workloads.three_clusters(ROWS)
+
+    def model(y, group):
+        base = furbi.NormalInverseGammaBase(0.0, 1.0, 2.0, 0.5, numpyro.sample("rho", dist.Uniform(-1, 1)))
+        with numpyro.plate("months", len(y), dim=-2):
+            furbi.sample("y", regressions.dirichlet(base), furbi.NormalKernel(), group=group, obs=y)
+
+    furbi.fit(model, y.reshape(100, -1), group.reshape(100, -1), **OPTIONS)
+
+
+def centred_effects(y, x, group):
+    effect = furbi.sample("effect", regressions.dirichlet(furbi.NormalBase(0.0, 2.0, 0.5)), group=group[:20])
+    numpyro.sample("y", dist.Normal((effect - effect.mean())[np.arange(len(y)) % 20] + x), obs=y)
+
+
 # Each case has the fit, its kernel, and the most launches, waits and megabytes of scratch memory of a draw.
 CASES = {
     "densities": (own(workloads.densities, workloads.three_clusters), "BlockedGibbs", 420, 4, 10),
@@ -67,6 +92,11 @@ CASES = {
     "fit_incomplete, diagonal": (incomplete("diagonal"), "BlockedGibbs", 770, 6, 200),
     "fit_incomplete, 50 columns": (incomplete("full", 10_000, 50), "BlockedGibbs", 970, 3, 500),
     "fit_table": (mixed_table, "BlockedGibbs", 590, 3, 90),
+    "plate": (plate, "BlockedGibbs", 1, 1, 1),
+    "lines": (regression(regressions.own_noise), "BlockedGibbs", 1, 1, 1),
+    "named atoms": (regression(regressions.named, 10_000), "BlockedGibbs", 1, 1, 1),
+    "offset": (regression(regressions.common_slope, censored=True), "BlockedGibbs", 1, 1, 1),
+    "centred effects": (regression(centred_effects), "BlockedGibbs", 1, 1, 1),
     "sharded": (own(workloads.densities, workloads.three_clusters, num_chains=1), "BlockedGibbs", 460, 4, 15),
 }
 MOST_LAUNCHES_TO_START = 200

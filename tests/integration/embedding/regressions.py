@@ -48,6 +48,11 @@ def own_noise(y, x, group):
     furbi.sample("y", dirichlet(base), furbi.LinearKernel(design_of(x)), group=group, obs=y)
 
 
+def common_slope(y, x, group):
+    likelihood = furbi.NormalKernel(NOISE, offset=numpyro.sample("slope", dist.Normal()) * x)
+    furbi.sample("y", dirichlet(furbi.NormalBase(0.0, 1.0, -0.7)), likelihood, group=group, obs=y)
+
+
 def _parts(rows, group, rho):
     """The residuals from the base's centre, and their covariance through the coefficients."""
     design = np.column_stack([np.ones(len(rows)), rows[:, 1]])

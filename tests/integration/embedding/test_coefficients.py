@@ -38,6 +38,19 @@ def test_the_coefficients_mix_and_the_slopes_are_those_of_least_squares(monkeypa
 
 
 @pytest.mark.slow
+def test_an_intercept_mixes_beside_more_normal_effects_than_the_move_can_take():
+    def crossed(y):
+        level = numpyro.sample("level", dist.Normal(0.0, 5.0))
+        by_rater = numpyro.sample("by_rater", dist.Normal(0.0, 0.1).expand([100]).to_event(1))
+        prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, 1.0, 0.5))
+        mean = level + by_rater[np.arange(600) // 6] + furbi.sample("effect", prior, group=GROUP)[UNIT]
+        numpyro.sample("y", dist.Normal(mean, 0.3), obs=y)
+
+    post = furbi.fit(crossed, Y - X @ [0.0, 0.5, -0.3], progress_bar=False)
+    assert post.acceptance_rates["coefficients"] > 0 and post.summary()["level"]["n_eff"] > 400
+
+
+@pytest.mark.slow
 def test_overlapping_clusters_of_residuals_get_more_splits_than_those_of_fixed_rows():
     def mixture(y):
         prior = furbi.NFuRBI(

@@ -75,7 +75,8 @@ def test_logistic_regression_with_opposite_atoms_and_an_inner_kernel_that_diverg
 
     rules = {"slope": exact.grid(stats.norm(), 40), "spread": exact.grid(stats.uniform(0.5, 2), 6)}
     truth = exact.posterior(oracle, np.c_[successes, X], GROUP, **rules)
-    post = furbi.fit(model, successes, X, GROUP, sampler=lambda model: kernel(model, inner_kernel=NUTS), **SHORT_RUN)
+    with pytest.warns(UserWarning, match="diverged in"):
+        post = furbi.fit(model, successes, X, GROUP, sampler=lambda x: kernel(x, inner_kernel=NUTS), **SHORT_RUN)
     assert_co_clustering(post.labels[0], truth.co_clustering)
     for name in rules:
         assert_moments(post.samples[name][0], truth.mean[name], truth.sd[name])

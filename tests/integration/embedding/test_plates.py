@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -116,6 +117,23 @@ def test_the_whole_plate_is_summarised_scored_and_saved(tmp_path):
         post.select(index=2)
     with pytest.raises(ValueError, match="whole plate"):
         month.get_samples()
+
+
+def named_months(y, group):
+    rho = numpyro.sample("rho", dist.Uniform(-1, 1))
+    base = {"level": furbi.NormalBase(0.0, 1.5, rho), "noise": furbi.CopulaBase(dist.LogNormal(), rho)}
+    with numpyro.plate("months", 2, dim=-2):
+        furbi.sample("y", dirichlet(base), lambda atom: dist.Normal(atom["level"], atom["noise"]), group=group, obs=y)
+
+
+def test_the_stored_version_4_file_opens_whole():
+    """Users keep their files: never rewrite this one. It has ten draws of `named_months(Y, GROUP)`."""
+    post = furbi.load(Path(__file__).parents[2] / "data" / "posterior_v4.npz").with_model(named_months, Y, GROUP)
+    assert post.atoms["noise"].shape[:3] == (1, 10, 2) and post.atoms["noise"].min() > 0
+    assert_array_equal(post.num_clusters[0, :, 0], [len(set(labels)) for labels in post.labels[0, :, 0]])
+    level, noise = (post.atoms[name][0, :, 1, :, 0] for name in ("level", "noise"))
+    expected = (np.exp(post.log_weights[0, :, 1, 0]) * stats.norm.pdf(0.3, level, noise)).sum(1).mean()
+    assert_allclose(post.select(index=1).at(None, GROUP).density([0.3]).mean[0], expected, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")

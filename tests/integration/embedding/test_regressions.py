@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -21,6 +20,7 @@ from tests.integration.embedding.regressions import (
     NOISE,
     X,
     Y,
+    common_slope,
     design_of,
     dirichlet,
     fitted,
@@ -106,14 +106,9 @@ def test_a_shared_part_is_the_same_in_all_groups_and_a_random_effect_is_a_dict()
 LOWER, UPPER = np.array([-1.1, 0.9, -0.6, 0.5, -np.inf]), np.array([-1.1, np.inf, 0.4, 0.5, -0.5])
 
 
-def censored(y, x, group):
-    likelihood = furbi.NormalKernel(NOISE, offset=numpyro.sample("slope", dist.Normal()) * x)
-    furbi.sample("y", dirichlet(furbi.NormalBase(0.0, 1.0, -0.7)), likelihood, group=group, obs=y)
-
-
 @functools.cache
 def censored_fit(kernel):
-    return furbi.fit(censored, furbi.Intervals(LOWER, UPPER), X, GROUP, sampler=kernel, **SHORT_RUN)
+    return furbi.fit(common_slope, furbi.Intervals(LOWER, UPPER), X, GROUP, sampler=kernel, **SHORT_RUN)
 
 
 @pytest.mark.parametrize("kernel", [*under_each_kernel(furbi.BlockedGibbs), pytest.param(NUTS, marks=pytest.mark.slow)])
@@ -166,4 +161,4 @@ def test_parts_that_do_not_suit_each_other_are_refused(base, likelihood, message
 
 def test_a_missing_covariate_is_refused():
     with pytest.raises(ValueError, match="`offset` must be finite"):
-        furbi.fit(censored, Y, np.where(GROUP, X, np.nan), GROUP)
+        furbi.fit(common_slope, Y, np.where(GROUP, X, np.nan), GROUP)
