@@ -182,7 +182,7 @@ def make_site(name: str, prior: NFuRBI, likelihood: Likelihood | None, group: Ar
     site = Site(name, prior, base, None if likelihood is None else base.adapted(likelihood), group, obs)
     prior._scalar_weights()
     if likelihood is not None:
-        likelihood.check_shapes(f"Site {name!r}", group.shape + site.base.value_shape, site.base.has_covariance, obs)
+        likelihood.check_shapes(f"Site {name!r}", len(group), site.base, obs)
     elif obs is not None and prior.base.has_names:
         raise ValueError(f"Site {name!r}: rows cannot be the atoms of a dict of bases. Give the site a likelihood.")
     elif obs is not None and obs.shape[1:] != site.base.shape[1:]:

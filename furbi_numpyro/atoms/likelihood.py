@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
+from furbi_numpyro.atoms.censoring import without_censoring
 from furbi_numpyro.numerics.entries import Entry
 from furbi_numpyro.numerics.gaussian import masked_log_density
 from furbi_numpyro.numerics.parameters import Part
@@ -92,6 +93,10 @@ class Likelihood(Part):
         """Returns the likelihood that takes atoms as the user sees them, where the samplers pack those."""
         return self
 
+    def of_points(self) -> "Likelihood":
+        """Returns the likelihood that scores the rows which it is given, where this one holds intervals of its own."""
+        return self
+
     def uncensored(self) -> "Likelihood":
         """Returns the likelihood of the values themselves, where this one scores what is known of them."""
         return self
@@ -114,8 +119,8 @@ class Likelihood(Part):
         jax.eval_shape(lambda: shapes.append(self(jnp.ones((num_rows, *atom_shape))).shape()))
         return len(shapes[0]) == 1
 
-    def check_shapes(self, where: str, shape: tuple[int, ...], has_covariance: bool, obs: Obs | None) -> None:
-        """Raises unless it suits a base whose values have `shape` over all the rows."""
+    def check_shapes(self, where: str, num_rows: int, base: Any, obs: Obs | None) -> None:
+        """Raises unless it suits so many rows, and this law of the atoms."""
 
 
 class FunctionLikelihood(Likelihood):
@@ -255,14 +260,6 @@ def without_events(law: dist.Distribution) -> dist.Distribution:
     while isinstance(law, dist.Independent):
         law = law.base_dist
     return law
-
-
-def without_censoring(law: Any) -> dist.Distribution:
-    """Returns the law of the values that one of NumPyro's censored distributions hides, and any other as it is."""
-    censored = dist.LeftCensoredDistribution, dist.RightCensoredDistribution, dist.IntervalCensoredDistribution
-    if isinstance(law, dist.ExpandedDistribution) and isinstance(law.base_dist, censored):
-        return law.base_dist.base_dist.expand(law.batch_shape)
-    return law.base_dist.expand(law.batch_shape) if isinstance(law, censored) else law
 
 
 def _feasible(law: Any, obs: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
+from furbi_numpyro.atoms.censoring import unmasked_entries, without_mask
 from furbi_numpyro.atoms.likelihood import FunctionLikelihood, Likelihood, Obs
 from furbi_numpyro.atoms.named import packed
 from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, site_log_prob
@@ -218,12 +219,12 @@ class _ObservationsOfEffect:
 
             def terms(values: Array) -> Terms:
                 trace = replay.execute(draw, lambda _: values).trace
-                return {each: _any_log_prob(_unmasked(trace[each]["fn"])) for each in names}
+                return {each: _any_log_prob(without_mask(trace[each]["fn"])) for each in names}
 
             return (
                 site.group,
                 unit_dependence(terms, any_atom(site)),
-                {each: execution.trace[each]["value"] for each in names},
+                {each: _as_recorded(execution.trace[each]) for each in names},
             )
 
         group, spans, values = jax.device_get(jax.jit(survey)(draw))
@@ -246,7 +247,7 @@ class _ObservationsOfEffect:
     def __call__(self, draw: Values) -> tuple[Array, Likelihood]:
         def law(atom: Any) -> dist.Distribution:
             by_unit = jnp.take(packed(atom, 1), self.first_row, 0, mode="clip")
-            return _unmasked(self.replay.execute(draw, lambda _: by_unit).trace[self.name]["fn"])
+            return without_mask(self.replay.execute(draw, lambda _: by_unit).trace[self.name]["fn"])
 
         return jnp.asarray(self.replay.execute(draw, any_atom).trace[self.name]["value"]), FunctionLikelihood(law)
 
@@ -262,7 +263,7 @@ def over_draws(function: Callable[[Values, Int[Array, ""]], Any], samples: Sampl
 
 def _fitting(name: str, value: Array, shape: tuple[int, ...]) -> Array:
     """Returns a site's draw, unless other arguments give it another shape. Within `scan` the draw has an axis more."""
-    if jnp.ndim(value) == len(shape) and any(new not in (1, old) for new, old in zip(shape, value.shape, strict=True)):
+    if jnp.ndim(value) == len(shape) and value.shape != shape:
         raise ValueError(
             f"These arguments give the latent site {name!r} the shape {shape}, but its draws have {value.shape}. Keep "
             "its size as it was fitted, and let the new rows index it."
@@ -270,8 +271,10 @@ def _fitting(name: str, value: Array, shape: tuple[int, ...]) -> Array:
     return value
 
 
-def _unmasked(law: Any) -> dist.Distribution:
-    return _unmasked(law.base_dist).expand(law.batch_shape) if isinstance(law, dist.MaskedDistribution) else law
+def _as_recorded(site: dict[str, Any]) -> Array:
+    """Returns an observed site's value, with NaN in place of whatever stands in its masked entries."""
+    counts = unmasked_entries(site["fn"])
+    return site["value"] if counts.ndim == 0 else jnp.where(counts, site["value"], jnp.nan)
 
 
 def _any_log_prob(law: dist.Distribution) -> Array:

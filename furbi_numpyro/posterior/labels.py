@@ -73,7 +73,7 @@ def labels_of(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Int[np.ndarray, "
 
     labels = np.empty(shape, dtype)
     mixtures, rows = with_fitted_rows(draws)
-    keys = chunks.draw_keys(LABEL_SEED, len(mixtures))[kept]
+    keys = chunks.draw_keys(LABEL_SEED + (draws.sites.plate_index or 0), len(mixtures))[kept]
     for some_draws, some_rows, values in chunks.blocks(_given_rows, mixtures, rows, keys, draws=kept):
         labels[some_draws, some_rows] = values
     if (masked := np.flatnonzero(~draws.rows.unmasked)).size:

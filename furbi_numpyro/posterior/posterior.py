@@ -95,7 +95,7 @@ class Posterior:
 
     @cpu_first
     def with_model(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
-        """Returns this fit with its model, which files and most pickles lack, and the arguments that were fitted.
+        """Returns this fit with its `model`, which files and most pickles lack, and the fitted `args` and `kwargs`.
 
         `at`, `select(site=...)`, and all that needs a likelihood with covariates then answer as before. The rows and
         the sites' names are checked; that the model is otherwise the same is up to you.
@@ -191,7 +191,7 @@ class Posterior:
 
     @cpu_first
     def at(self, /, *args: Any, site: str | None = None, **kwargs: Any) -> Predictions:
-        """Returns the laws of new rows that have covariates, from the model's own arguments for those rows.
+        """Returns the laws of new rows that have covariates, from the model's own `args` and `kwargs` for them.
 
         Give None for the rows themselves, unless you want their `log_density`. For a random effect the rows are those
         of the observed site that uses it, and every unit is a new one; `site` names that site if there are several.

@@ -21,8 +21,8 @@ from furbi_numpyro.posterior.tables import Band
 class Predictions:
     """The laws of some new rows, each at its own covariates. `Posterior.at` makes one.
 
-    A `Band` from it has the rows on its first axis, and `prob` is the probability inside it. Where a row has several
-    entries, `column` is the position of one. Censored rows are described by their own values, as if none were censored.
+    A `Band` from it has the rows on its first axis. Where a row has several entries, `column` is the position of one.
+    Censored rows are described by their own values, as if none were censored.
 
     An answer uses all the draws of the posterior, or down to 400 evenly spaced ones where the rows and points are many.
     If the likelihood has no closed form for it, each draw is described by 4,096 simulated values of each row, which
@@ -45,22 +45,22 @@ class Predictions:
 
     @cpu_first
     def density(self, grid: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
-        """Returns each row's density at the points of `grid`, or for counts its probabilities."""
+        """Returns a band, holding `prob`, of each row's density in a `column` on a `grid`, or its probabilities."""
         return self._on_grid(self._rows.log_densities, "`density`", grid, prob, column, are_logs=True)
 
     @cpu_first
     def cdf(self, grid: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
-        """Returns each row's distribution function at the points of `grid`."""
+        """Returns a band, holding `prob`, of each row's distribution function in a `column` on a `grid`."""
         return self._on_grid(self._rows.cdfs, "`cdf`", grid, prob, column)
 
     def survival(self, grid: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
-        """Returns each row's chance of exceeding the points of `grid`."""
+        """Returns a band, holding `prob`, of each row's chance that a `column` exceeds the points of `grid`."""
         below = self.cdf(grid, prob, column=column)
         return Band(below.grid, 1 - below.mean, 1 - below.upper, 1 - below.lower)
 
     @cpu_first
     def quantile(self, levels: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
-        """Returns each row's quantiles at some `levels`, such as `[0.1, 0.5, 0.9]`."""
+        """Returns a band, holding `prob`, of each row's quantiles of a `column` at `levels`, such as `[0.1, 0.9]`."""
         bands.require_probability(prob)
         levels = read_levels(levels, "levels")
         rows = self._rows
@@ -69,7 +69,7 @@ class Predictions:
 
     @cpu_first
     def mean(self, prob: float = 0.95, *, column: int | None = None) -> Band:
-        """Returns each row's mean, as a `Band` whose points are the rows."""
+        """Returns a band, holding `prob`, of the mean of a `column`, with a point for each row."""
         bands.require_probability(prob)
         rows = self._rows
         means = rows.means(rows.column(column, "`mean`"), rows.affordable(1))
@@ -77,7 +77,7 @@ class Predictions:
 
     @cpu_first
     def predict(self, num_draws: int = 1000, *, seed: int = 0) -> Shaped[np.ndarray, "num_draws rows *columns"]:
-        """Returns draws of the rows. Those of one draw share a measure, and those of one unit its random effect."""
+        """Returns `num_draws` draws of the rows, by a `seed`. In a draw they share a measure, and a unit its effect."""
         return self._rows.predict(require_count("predict", "num_draws", num_draws), seed)
 
     @cpu_first

@@ -81,8 +81,8 @@ def test_a_public_name_has_its_sections(name):
         text += "\n" + inspect.cleandoc(public.__init__.__doc__ or "")
     else:
         assert "\nReturns:\n" in text
-    # A posterior comes from a fit, and nobody calls its constructor.
-    if public is not furbi.Posterior and (names := parameters(public)):
+    # A posterior and its predictions come from a fit, and nobody calls their constructors.
+    if public not in (furbi.Posterior, furbi.Predictions) and (names := parameters(public)):
         assert re.search(r"^(Args|Attributes):$", text, re.MULTILINE)
         assert not unmentioned(names, text)
 

@@ -8,6 +8,7 @@ from furbi_numpyro.atoms.base import AtomLaw, Base
 from furbi_numpyro.atoms.checks import broadcast, require_corr, require_covariance
 from furbi_numpyro.atoms.likelihood import Atoms
 from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase, NormalAtoms
+from furbi_numpyro.atoms.normal.wishart import draw_log_precision
 from furbi_numpyro.numerics.lines import some_axes
 from furbi_numpyro.numerics.parameters import require_finite, require_positive
 from furbi_numpyro.numerics.special import gammaln
@@ -89,7 +90,7 @@ class RegressionAtoms(AtomLaw):
         return self._log_prob_of_log_gamma(jnp.log(self.rate / variance)) - jnp.log(variance)
 
     def draw_free(self, stream: RandomStream, batch: tuple[int, ...]) -> Array:
-        log_gamma = stream.log_gamma(jnp.broadcast_to(self.concentration, batch + self.shape[:1]))
+        log_gamma = draw_log_precision(stream, jnp.broadcast_to(self.concentration, batch + self.shape[:1]))
         return jnp.concatenate([self.unit.draw_free(stream, batch), log_gamma[..., None]], -1)
 
     def free_log_prob(self, free: Array) -> Array:

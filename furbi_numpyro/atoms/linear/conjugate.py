@@ -19,6 +19,7 @@ from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_groups
 from furbi_numpyro.atoms.linear.base import RegressionAtoms
 from furbi_numpyro.atoms.linear.statistics import Coefficients, Products, products_by_atom, times
 from furbi_numpyro.atoms.normal.known_variance import NormalAtoms
+from furbi_numpyro.atoms.normal.wishart import draw_log_precision
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.passes import standardize
 from furbi_numpyro.numerics.special import Terms, gammaln
@@ -205,7 +206,7 @@ class OwnNoise(_Regressions):
 
     def _draw_variance(self, stream: RandomStream, sums: Products) -> ByBlock:
         concentration, rate = self._posterior(sums, self._apart(sums))
-        return rate * lax.exp(-stream.log_gamma(concentration))
+        return rate * lax.exp(-draw_log_precision(stream, concentration))
 
 
 def _factor_of_precision(information: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

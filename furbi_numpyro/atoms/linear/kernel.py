@@ -78,15 +78,16 @@ class LinearKernel(Likelihood):
     def gives_scalars(self, num_rows: int, atom_shape: tuple[int, ...], value_shape: tuple[int, ...]) -> bool:
         return True
 
-    def check_shapes(self, where: str, shape: tuple[int, ...], has_covariance: bool, obs: Obs | None) -> None:
-        num_rows = shape[0]
+    def check_shapes(self, where: str, num_rows: int, base: Any, obs: Obs | None) -> None:
         if self.design.shape[:-1] != (num_rows,):
             raise ValueError(f"{where}: `design` has shape {self.design.shape}, but `group` has {num_rows} rows.")
         if obs is not None and np.ndim(obs) != 1:
             raise ValueError(f"{where}: a LinearKernel has one response for each row, but `obs` has shape {obs.shape}.")
         require_fits_rows(where, "scale", self.scale, (num_rows,))
         size = self.design.shape[1]
-        if has_covariance or shape[1:] != (size + (self.scale is None),):
+        takes_variance = self.scale is None
+        suits = isinstance(base, RegressionAtoms) == takes_variance and not base.has_covariance
+        if not suits or base.value_shape != (size + takes_variance,):
             raise ValueError(
                 f"{where}: the base does not suit a `design` of {size} columns. With a `scale`, it must give as many "
                 "coefficients, as MultivariateNormalBase does. With none, use a RegressionBase of as many."

@@ -164,6 +164,9 @@ class WithinIntervals(Likelihood):
     def normal_moments(self, values: Values) -> tuple[Float[Array, "rows *columns"], Float[Array, "rows ..."]] | None:
         return self.normal.normal_moments(values)
 
+    def of_points(self) -> Likelihood:
+        return self.normal
+
     def uncensored(self) -> Likelihood:
         return self.normal
 

@@ -100,13 +100,14 @@ class NormalKernel(Likelihood):
     def gives_scalars(self, num_rows: int, atom_shape: tuple[int, ...], value_shape: tuple[int, ...]) -> bool:
         return not value_shape
 
-    def check_shapes(self, where: str, shape: tuple[int, ...], has_covariance: bool, obs: Obs | None) -> None:
-        if self.scale is None and not has_covariance:
+    def check_shapes(self, where: str, num_rows: int, base: Any, obs: Obs | None) -> None:
+        shape = (num_rows, *base.value_shape)
+        if self.scale is None and not base.has_covariance:
             raise ValueError(
                 f"{where}: NormalKernel() takes its variance from the atom, but this base has none. Give it a `scale`, "
                 "or use NormalInverseGammaBase or NormalInverseWishartBase."
             )
-        if self.scale is not None and has_covariance:
+        if self.scale is not None and base.has_covariance:
             raise ValueError(f"{where}: the base's atoms carry their own variance, so NormalKernel takes no `scale`.")
         if obs is not None and obs.shape != shape:
             raise ValueError(

@@ -21,9 +21,14 @@ def bartlett_shapes(df: Float[Array, "*batch"], width: int) -> Float[Array, "*ba
     return 0.5 * (df[..., None] - np.arange(width - 1, -1, -1, dtype=np.float32))
 
 
-def draw_bartlett(stream: RandomStream, df: Float[Array, "*batch"], width: int) -> Bartlett:
+def draw_log_precision(stream: RandomStream, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """Draws the logs of gamma variates whose reciprocals are to be variances."""
     # A vague prior's variance can overflow; one held at this bound is already far too wide to explain any row.
-    log_gammas = jnp.maximum(stream.log_gamma(bartlett_shapes(df, width)), -0.55 * math.log(jnp.finfo(df.dtype).max))
+    return jnp.maximum(stream.log_gamma(shape), -0.55 * math.log(jnp.finfo(shape.dtype).max))
+
+
+def draw_bartlett(stream: RandomStream, df: Float[Array, "*batch"], width: int) -> Bartlett:
+    log_gammas = draw_log_precision(stream, bartlett_shapes(df, width))
     return jnp.concatenate([log_gammas, stream.normal((*df.shape, width * (width - 1) // 2))], -1)
 
 

@@ -73,7 +73,7 @@ def _move(stream: RandomStream, model: StepModel, state: StepState, name: str, p
     joint = model.joint
     before = model.execute(state)
     site = before.sites[name].first
-    if site.base.shape[0] == 1:
+    if not 1 < site.base.shape[0] <= effort.MOST_GROUPS_WITH_CORRELATION_MOVE:
         return state
     heavy, drawn = draw_heavy_atoms(stream, site, state.held[name].state, model.representation)
     takes_part = jnp.isfinite(heavy.log_rows)

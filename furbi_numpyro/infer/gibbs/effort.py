@@ -75,6 +75,8 @@ LINES_PER_SWEEP = 12
 REORDERED_ATOMS = 3
 # It holds each row's likelihood under every one of those maps, which does not suit more rows than this.
 MOST_ROWS_WITH_CORRELATION_MOVE = 20_000
+# Among more groups than this a common correlation can hardly be negative, and one group's values would not turn it.
+MOST_GROUPS_WITH_CORRELATION_MOVE = 8
 
 
 class Problem(NamedTuple):

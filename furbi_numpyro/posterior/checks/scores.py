@@ -16,6 +16,8 @@ from furbi_numpyro.posterior.rows import FittedRows, require_defined
 from furbi_numpyro.posterior.tables import Printable, Table, format_number
 
 _SCORE_NAMES = ("alcpo", "mlcpo", "lpml", "waic")
+# The weights of a draw sum to one within this.
+ROUNDING = 1e-5
 
 
 class Pointwise(NamedTuple):
@@ -122,8 +124,12 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
         total[rows] += centred.sum(0)
         squares[rows] += np.einsum("dr,dr->r", centred, centred)
     variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)
+    log_mean = log_sum - np.log(num_draws)
     scored = scored_rows(draws.rows)
-    log_cpo, log_mean = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_sum - np.log(num_draws)], 0.0)
+    if draws.observation.form == "latent":
+        # A unit with no observations has a density of one under every draw.
+        scored = scored & (np.maximum(np.abs(log_mean), np.sqrt(np.abs(variance))) > ROUNDING)
+    log_cpo, log_mean, variance = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_mean, variance], 0.0)
     return Pointwise(log_cpo, log_mean, variance, scored)
 
 

@@ -1,6 +1,7 @@
 """The fit as ArviZ's `InferenceData` (0.x) or as an xarray `DataTree` (1.x)."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,8 @@ def _of_rows(draws: AnyDraws, group_names: np.ndarray, *, are_scored: bool) -> d
     if are_scored:
         groups["log_likelihood"] = {site: ((*DRAW, "row"), joined(_log_likelihood, 2))}
     if are_scored and overall.rows.are_fixed:
-        groups["posterior_predictive"] = {site: (DRAW + axes, joined(simulation.replicate_under_each_draw, 2))}
+        with _if_it_can_be_drawn():
+            groups["posterior_predictive"] = {site: (DRAW + axes, joined(simulation.replicate_under_each_draw, 2))}
     return groups
 
 
@@ -101,11 +103,16 @@ def _of_own_sites(draws: Draws, names: list[str]) -> dict[str, Variables]:
         keyed = {name.replace("/", "."): values for name, values in arrays.items()}
         return {key: (leading + _axes(key, values.ndim - len(leading)), values) for key, values in keyed.items()}
 
-    return {
-        "observed_data": variables(observations, ()),
-        "log_likelihood": variables(replay.log_likelihoods(names, samples), DRAW),
-        "posterior_predictive": variables(replay.replicates(names, samples), DRAW),
-    }
+    groups = {"observed_data": variables(observations, ())}
+    groups["log_likelihood"] = variables(replay.log_likelihoods(names, samples), DRAW)
+    with _if_it_can_be_drawn():
+        groups["posterior_predictive"] = variables(replay.replicates(names, samples), DRAW)
+    return groups
+
+
+def _if_it_can_be_drawn() -> AbstractContextManager[None]:
+    """A distribution of the user's may have only `log_prob`, and its site then has no replicates."""
+    return suppress(NotImplementedError)
 
 
 def _by_entry(draws: AnyDraws, function: Callable[[Draws], Variables]) -> Variables:

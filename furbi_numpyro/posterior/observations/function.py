@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from numpyro.distributions import constraints
 
 from furbi_numpyro import inputs
+from furbi_numpyro.atoms.censoring import censored_side
 from furbi_numpyro.atoms.columns import Columns
 from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood, of_rows, without_events
 from furbi_numpyro.numerics.streams import RandomStream
@@ -80,6 +81,9 @@ class UserFunction(ObservationModel):
     def row_shape(self, atoms: AtomDraws) -> tuple[int, ...]:
         return self.program.single_row_law().shape()[1:]
 
+    def censored_sides(self) -> Int[np.ndarray, "..."]:
+        return np.asarray(censored_side(self.program.single_row_law()))
+
     def support(self, column: int) -> constraints.Constraint:
         law = without_events(self.program.single_row_law())
         return (law.laws[column] if isinstance(law, Columns) else law).support
@@ -107,7 +111,10 @@ class UserFunction(ObservationModel):
     def log_probs(self, atoms: AtomsOfDraw, rows: RowChunk) -> Float[Array, "atoms rows"]:
         computed, likelihood = self.program.replay(self.samples)
         values = jnp.asarray(computed if rows.obs is None else rows.obs)
-        return as_likelihood(likelihood).log_probs(atoms, values, jnp.asarray(rows.group), rows.most_missing)
+        law = as_likelihood(likelihood)
+        if rows.obs is not None and rows.bounds is None:
+            law = law.of_points()
+        return law.log_probs(atoms, values, jnp.asarray(rows.group), rows.most_missing)
 
     def cdf(self, atoms: AtomOfRows, points: RowChunk) -> Float[Array, "points atoms *columns"]:
         return cdf_by_atom(self.likelihood()(atoms), points)

@@ -85,6 +85,10 @@ class ObservationModel(Part):
         """Names a row's entries, if the atoms' parts do."""
         return ()
 
+    def censored_sides(self) -> Int[np.ndarray, "..."]:
+        """Returns 1 for the entries that the likelihood takes as lower bounds, -1 for upper bounds, and otherwise 0."""
+        return np.array(0)
+
     def support(self, column: int) -> constraints.Constraint:
         """Returns the values that a column can take."""
         return constraints.real

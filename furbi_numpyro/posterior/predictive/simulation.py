@@ -57,7 +57,8 @@ def replicated_rows(draws: Draws, num_draws: int, seed: int) -> Shaped[np.ndarra
 
 def replicate_under_each_draw(draws: Draws) -> Shaped[np.ndarray, "chains draws rows *columns"]:
     """Does as `replicated_rows` once for each draw of the posterior."""
-    values = _replicated(draws, np.arange(draws.measure.size), 0)
+    # The entries of a plate must not share their random numbers.
+    values = _replicated(draws, np.arange(draws.measure.size), draws.sites.plate_index or 0)
     return values.reshape(*draws.measure.shape, *values.shape[1:])
 
 

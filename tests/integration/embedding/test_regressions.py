@@ -66,6 +66,15 @@ def test_the_evidence_keeps_its_digits_far_from_the_base():
     assert found[0] == pytest.approx(-0.5 * (squares + np.linalg.slogdet(400 * precision)[1]), abs=1.0)
 
 
+@pytest.mark.slow
+def test_a_vague_prior_of_the_variances_gives_finite_atoms():
+    prior = dirichlet(furbi.RegressionBase(0.0, np.eye(2), 0.01, 0.01))
+    post = furbi.fit(
+        lambda: furbi.sample("y", prior, furbi.LinearKernel(design_of(X)), group=GROUP, obs=Y), **SHORT_RUN
+    )
+    assert np.isfinite(post.atoms).all()
+
+
 def test_named_atoms_keep_their_names_in_answers_and_in_files(tmp_path):
     post = fitted(named, furbi.BlockedGibbs)
     assert list(post.atoms) == ["level", "slope"] and "mean_atom_slope[1]" in post.summary()
@@ -147,6 +156,8 @@ def test_censored_rows_with_an_offset_are_imputed_checked_and_scored():
         (furbi.NormalBase(0.0, 1.0), furbi.LinearKernel(design_of(X), 1.0), "does not suit a `design` of 2 columns"),
         (furbi.MultivariateNormalBase(0.0, np.eye(2)), furbi.LinearKernel(design_of(X)), "use a RegressionBase"),
         (furbi.MultivariateNormalBase(0.0, np.eye(2)), furbi.LinearKernel(design_of(X[:4]), 1.0), "`group` has 5 rows"),
+        (furbi.MultivariateNormalBase(0.0, np.eye(3)), furbi.LinearKernel(design_of(X)), "use a RegressionBase"),
+        (furbi.RegressionBase(0.0, np.eye(1), 2.0, 1.0), furbi.LinearKernel(design_of(X), 1.0), "does not suit"),
         (furbi.NormalBase(0.0, 1.0), furbi.NormalKernel(1.0, offset=X[:2]), r"`offset` has shape \(2,\)"),
         ({"a": furbi.NormalBase(0.0, 1.0)}, furbi.NormalKernel(1.0), "a function of the named parts"),
         ({"a": furbi.NormalBase(0.0, 1.0)}, None, "cannot be the atoms of a dict"),
