@@ -108,7 +108,7 @@ def fit_incomplete(
 
     Example:
         ```python
-        post = furbi.fit_incomplete(furbi.datasets.missing_entries(1).table, num_warmup=300, num_samples=300)
+        post = furbi.fit_incomplete(furbi.datasets.missing_entries(1).table, missing="at random")
         cluster, completed = post.partition(), post.impute().mean
         ```
     """

@@ -94,8 +94,9 @@ def fit_table(
         ```python
         import pandas as pd
 
-        frame = pd.DataFrame({"price": np.exp(y / 10), "sold": y > -10, "shop": group})
-        post = furbi.fit_table(frame, group="shop", num_warmup=300, num_samples=300)
+        birds = pd.DataFrame(furbi.datasets.load_penguins()._asdict())
+        birds = birds.loc[birds.sex != "", ["sex", "species", "bill_length_mm", "body_mass_g"]]
+        post = furbi.fit_table(birds, group="sex")
         ```
     """
     require_known("fit_table", options)

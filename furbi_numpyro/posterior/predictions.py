@@ -17,6 +17,9 @@ from furbi_numpyro.posterior.predictive.contrasts import Differences, read_level
 from furbi_numpyro.posterior.predictive.rows_at import TERMS_OF_A_QUANTILE, ByPoint, RowsAt
 from furbi_numpyro.posterior.tables import Band
 
+# A contrast uses at most this many draws of the posterior.
+MOST_CONTRASTED_DRAWS = 1000
+
 
 class Predictions:
     """The laws of some new rows, each at its own covariates. `Posterior.at` makes one.
@@ -124,7 +127,8 @@ def contrast(
         column: The position of one entry, where a row has several.
 
     Returns:
-        The rows of `Posterior.contrast`. "superiority" and "equality" come from 4,096 simulated rows for each draw.
+        The rows of `Posterior.contrast`. "superiority" and "equality" come from 4,096 simulated rows for each draw,
+        and at most 1,000 evenly spaced draws are used.
 
     Example:
         ```python
@@ -139,7 +143,8 @@ def contrast(
         raise ValueError(f"`contrast` pairs the draws of one run, but these have {shapes[0]} and {shapes[1]}.")
     bands.require_probability(prob)
     levels = read_levels(quantiles, "quantiles")
-    kept = min((rows.affordable(len(levels), TERMS_OF_A_QUANTILE) for rows in both), key=len)
+    # Besides the quantiles, each draw simulates and sorts some thousands of values.
+    kept = min((rows.affordable(len(levels), TERMS_OF_A_QUANTILE, MOST_CONTRASTED_DRAWS) for rows in both), key=len)
     means = []
     by_level = []
     simulated = []

@@ -245,6 +245,7 @@ CASES = {
         (MARGINAL, SERIES),
         VECTORS,
         AT_VECTORS,
+        slow=True,
     ),
     "pitman_yor_of_learned_discount_with_coupled_wishart": Case(
         piece(
@@ -256,6 +257,7 @@ CASES = {
         (BLOCKED, MARGINAL),
         VECTORS,
         AT_VECTORS,
+        slow=True,
     ),
     "hand_written_intensity_with_coupled_wishart_and_nan": Case(
         piece(
@@ -277,6 +279,7 @@ CASES = {
         {},
         # The reciprocal CPO of the least noisy row has a heavy tail.
         num_samples=120_000,
+        slow=True,
     ),
     "finite_with_learned_weights": Case(
         piece(
@@ -299,6 +302,7 @@ CASES = {
         starting_with(MARGINAL),
         LEVELS,
         {0: [0, 2], 1: [1, 0]},
+        slow=True,
     ),
     "levels_by_group": Case(
         additive_gamma(1.5, 0.2),
@@ -309,6 +313,7 @@ CASES = {
         starting_with(BLOCKED),
         np.array([0, 0, 1, 2, 2]),
         {0: 0, 1: 1},
+        slow=True,
     ),
     # With more than four groups and this much mass of their own, most groups are closed in any one sweep.
     "six_groups_of_one_row": Case(
@@ -319,5 +324,6 @@ CASES = {
         {1: 0.3},
         group=np.arange(6),
         num_groups=6,
+        slow=True,
     ),
 }

@@ -99,7 +99,10 @@ def alternate(kernel, joint):
     return jax.tree.map(lambda x: np.asarray(x)[NUM_WARMUP:], run(start, normals))
 
 
-@pytest.mark.parametrize(("name", "kernel"), spread({name: joint.case.kernels for name, joint in JOINTS.items()}))
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    spread({name: joint.case.kernels for name, joint in JOINTS.items()}, ["additive_gamma", "generalized_gamma"]),
+)
 def test_sweeps_and_fresh_rows_keep_the_prior(name, kernel):
     joint = JOINTS[name]
     weights, atoms = joint.case.weights, joint.case.atoms

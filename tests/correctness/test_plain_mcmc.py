@@ -47,7 +47,7 @@ def check_two_chains(kernel, chain_method):
     ("method", "kernel"),
     spread(
         {"sequential": starting_with(BLOCKED), "vectorized": starting_with(MARGINAL), "vmap": starting_with(SERIES)},
-        wholly_slow=["vmap"],
+        wholly_slow=["sequential", "vmap"],
     ),
 )
 def test_chains_are_exact_and_independent(method, kernel):
@@ -70,7 +70,7 @@ def test_chains_on_two_devices(kernel):
 
 @pytest.mark.parametrize(
     ("dtype", "kernel"),
-    spread({"float64": starting_with(SERIES)}) + [pytest.param("float32", k, marks=pytest.mark.slow) for k in KERNELS],
+    spread({"float64": KERNELS, "float32": KERNELS}, wholly_slow=["float64", "float32"]),
 )
 def test_a_thinned_run_resumes_with_a_new_key(dtype, kernel):
     with jax.enable_x64(dtype == "float64"):

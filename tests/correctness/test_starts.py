@@ -44,9 +44,8 @@ def summaries_from(init_clusters, kernel, seed):
     return monte_carlo.batch_means(np.column_stack([post.samples["z"][0], *linked]))
 
 
-@pytest.mark.parametrize(
-    "kernel", [BLOCKED, *(pytest.param(other, marks=pytest.mark.slow) for other in (MARGINAL, SERIES))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [BLOCKED, MARGINAL, SERIES])
 def test_one_cluster_and_many_agree(kernel):
     one, many = summaries_from(1, kernel, seed=1), summaries_from(20, kernel, seed=2)
     # A link that almost never breaks has no spread to measure, so it is allowed a few draws.
@@ -64,6 +63,7 @@ def test_chains_start_from_unlike_numbers_of_clusters(stride):
     assert set((counts.sum(2) > 0).sum(1).tolist()) == set(range(3, 13))
 
 
+@pytest.mark.slow
 def test_one_cluster_is_split_in_ten_columns_with_holes():
     """No row can open a cluster of its own here, and the two classes overlap in every single column."""
     rng, second = np.random.default_rng(0), np.arange(200) % 2 == 1

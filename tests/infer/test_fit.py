@@ -129,6 +129,7 @@ def test_the_entropy_and_the_log_likelihood_are_those_of_each_draw():
     np.testing.assert_allclose(post._draws.run.traces["log_likelihood"], stats.norm(means).logpdf(Y).sum(-1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_only_the_data_set_that_needs_more_atoms_gets_them_and_keeps_its_warm_up(monkeypatch):
     starts, advance = [], Driver._advance
     monkeypatch.setattr(Driver, "_advance", lambda self, *more: (starts.append(self.progress[0]), advance(self, *more)))

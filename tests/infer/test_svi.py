@@ -35,6 +35,7 @@ def assert_close(draws, mean, sd):
     assert draws.std() == pytest.approx(sd, rel=0.25)
 
 
+@pytest.mark.slow
 def test_it_links_opposite_clusters_and_leaves_rho_its_spread():
     rng, means = np.random.default_rng(0), np.array([[-6.0, 2.0], [5.0, -7.0]])
     group, cluster = np.tile([0, 1], 300), np.repeat([0, 1], [450, 150])

@@ -13,6 +13,7 @@ def test_sizes_are_few_and_never_much_larger():
     assert ((rows <= sizes) & (sizes < 1.25 * rows)).all() and len(set(sizes[15:16_384])) == 41
 
 
+@pytest.mark.slow
 def test_even_three_times_the_rows_leave_the_posterior_as_it_is(monkeypatch):
     rows, group = np.float32([[-1.4], [-1.2], [0.9], [1.3], [-0.8], [1.1]]), np.int32([0, 0, 0, 0, 1, 1])
     others, summaries = (np.zeros((2, 1), np.float32), np.eye(1, dtype=np.float32)), []

@@ -163,7 +163,7 @@ def test_intervals_that_depend_on_a_site_are_scored_in_each_draw():
         trace = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(lower)
         return {name: site["value"][None, None] for name, site in trace.items() if site.get("is_observed") is False}
 
-    post = Posterior(from_samples(info, info.site("y"), "NUTS", from_prior()))
+    post = Posterior(from_samples(info, "y", "NUTS", from_prior()))
     ends = (lower - post.samples["shift"].item())[:, None, None] + [0.0, 0.5]
     by_atom = np.diff(stats.norm.cdf(ends - post.atoms[0, 0].T[np.arange(3) % 2, :, None]))[..., 0]
     assert_allclose(post.log_cpo(), np.log(by_atom @ np.exp(post.log_weights[0, 0, 0])), rtol=1e-3)

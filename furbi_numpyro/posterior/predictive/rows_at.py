@@ -90,12 +90,12 @@ class RowsAt:
             raise ValueError(f"{what} is of one column. Give `column`, a position from 0 to {size - 1}.")
         return 0 if column is None else column_index(range(size), column, "column")
 
-    def affordable(self, num_points: int, terms_of_a_point: int = 1) -> Kept:
+    def affordable(self, num_points: int, terms_of_a_point: int = 1, most: float = math.inf) -> Kept:
         """Picks all the draws, or evenly spaced ones from each chain where all would take too long."""
         num_chains, num_draws = self.fitted.measure.shape
         num_values = len(self) * max(num_points, 1)
         num_terms = num_values * terms_of_a_point * self.fitted.measure.num_atoms
-        most = min(TERM_BUDGET // num_terms, VALUE_BUDGET // num_values)
+        most = min(most, TERM_BUDGET // num_terms, VALUE_BUDGET // num_values)
         in_a_chain = evenly_spaced(num_draws, math.ceil(max(most, FEWEST_DRAWS) / num_chains))
         return (num_draws * np.arange(num_chains)[:, None] + in_a_chain).ravel()
 

@@ -16,14 +16,8 @@ from benchmarks.gpu import workers
 EXTRAS = "arviz", "matplotlib", "pandas", "polars", "pooch", "pytest", "sklearn"
 
 
-@pytest.mark.parametrize(
-    ("only", "rows"),
-    [
-        ("learned", 1),
-        ("4 fits", 1),
-        pytest.param("", 5, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("only", "rows"), [("learned", 1), ("4 fits", 1), ("", 5)])
 def test_it_prints_a_table_of_right_posteriors_and_times(tmp_path, only, rows):
     for name in EXTRAS:
         (tmp_path / f"{name}.py").write_text("raise ImportError")

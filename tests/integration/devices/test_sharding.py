@@ -38,6 +38,7 @@ def assert_agree(estimates, reference):
         assert abs(mean - reference[name][0]) < 4 * np.hypot(error, reference[name][1]), name
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_posterior_and_no_more_traffic_for_more_rows(tmp_path, one_device):
     (result,) = run_processes(tmp_path, [])
     assert result["devices"] == 4

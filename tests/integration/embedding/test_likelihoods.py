@@ -23,6 +23,7 @@ GROUP = np.array([0, 0, 0, 1, 1])
 X = np.array([-1.0, 0.5, 1.2, -0.4, 0.9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", under_each_kernel(furbi.MarginalGibbs))
 def test_censored_survival_times_with_a_gamma_base_and_discrete_sites(kernel):
     time, censored = np.array([0.2, 2.5, 3.0, 0.4, 1.5]), np.array([False, False, True, False, True])

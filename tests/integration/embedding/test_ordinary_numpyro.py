@@ -64,6 +64,7 @@ def test_a_seeded_param_has_the_value_that_numpyro_gives_it():
     assert held == {"shift": handlers.seed(shift, 5)()}
 
 
+@pytest.mark.slow
 def test_discrete_sites_of_any_shape_and_bound_get_their_exact_posterior():
     def model(y, most):
         flags = numpyro.sample("flags", dist.Bernoulli(0.3).expand([2]).to_event(1))

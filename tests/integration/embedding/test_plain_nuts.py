@@ -35,7 +35,8 @@ def through_mcmc():
     return furbi.Posterior.from_mcmc(mcmc, Y, GROUP)
 
 
-@pytest.mark.parametrize("run", [through_fit, pytest.param(through_mcmc, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [through_fit, through_mcmc])
 def test_nuts_matches_enumeration(run):
     def oracle(rho, theta):
         return exact.pitman_yor(theta, 0.0), exact.normal(0.0, 2.0, rho)

@@ -28,6 +28,7 @@ def dirichlet(scale, corr):
     return furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.NormalBase(0.0, scale, corr))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", under_each_kernel(furbi.MarginalGibbs))
 def test_student_t_pupils_in_schools_with_an_inner_kernel_instance(kernel):
     # The pupils are in no order, and the last school has none.
