@@ -181,11 +181,19 @@ def _integrate_gaps(precision: Float[Array, "width width atoms"], pull: Array, f
 
     def eliminate(step: Array, law: _GapLaw) -> _GapLaw:
         gap = entry_at(gaps, step)
-        earlier = entry_at(law.columns, gap, 1)
-        column = entry_at(precision, gap) - short_sum(law.columns * earlier[:, None])
+
+        def subtract(earlier: Array, rest: tuple[Array, Array]) -> tuple[Array, Array]:
+            column, pull = rest
+            eliminated = entry_at(law.columns, earlier)
+            multiplier = entry_at(eliminated, gap)
+            return column - eliminated * multiplier, pull - entry_at(law.shifts, earlier) * multiplier
+
+        # Most rows have far fewer gaps than there is room for, so this visits only the columns that have been filled.
+        whole = entry_at(precision, gap), entry_at(pull, gap)
+        column, own_pull = lax.fori_loop(jnp.uint32(0), jnp.uint32(step), subtract, whole)
         pivot = entry_at(column, gap)
         unit = materialize(1 / jnp.sqrt(pivot))
-        shift = (entry_at(pull, gap) - short_sum(law.shifts * earlier)) * unit
+        shift = own_pull * unit
         return _GapLaw(
             lax.dynamic_update_index_in_dim(law.columns, column * unit, step, 0),
             lax.dynamic_update_index_in_dim(law.shifts, shift, step, 0),
