@@ -92,11 +92,11 @@ CASES = {
     "fit_incomplete, diagonal": (incomplete("diagonal"), "BlockedGibbs", 770, 6, 200),
     "fit_incomplete, 50 columns": (incomplete("full", 10_000, 50), "BlockedGibbs", 970, 3, 500),
     "fit_table": (mixed_table, "BlockedGibbs", 590, 3, 90),
-    "plate": (plate, "BlockedGibbs", 1, 1, 1),
-    "lines": (regression(regressions.own_noise), "BlockedGibbs", 1, 1, 1),
-    "named atoms": (regression(regressions.named, 10_000), "BlockedGibbs", 1, 1, 1),
-    "offset": (regression(regressions.common_slope, censored=True), "BlockedGibbs", 1, 1, 1),
-    "centred effects": (regression(centred_effects), "BlockedGibbs", 1, 1, 1),
+    "plate": (plate, "BlockedGibbs", 550, 4, 20),
+    "lines": (regression(regressions.own_noise), "BlockedGibbs", 530, 3, 45),
+    "named atoms": (regression(regressions.named, 10_000), "BlockedGibbs", 920, 5, 55),
+    "offset": (regression(regressions.common_slope, censored=True), "BlockedGibbs", 290, 4, 45),
+    "centred effects": (regression(centred_effects), "BlockedGibbs", 510, 4, 10),
     "sharded": (own(workloads.densities, workloads.three_clusters, num_chains=1), "BlockedGibbs", 460, 4, 15),
 }
 MOST_LAUNCHES_TO_START = 200
