@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Int
 
+from furbi_numpyro.internals.numpyro_stack import unwrap
+
 _CENSORED = dist.LeftCensoredDistribution, dist.RightCensoredDistribution, dist.IntervalCensoredDistribution
 # These change a law's shape, or which of its terms count, and leave the law of each entry as it is.
 _WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
@@ -25,11 +27,11 @@ def without_mask(law: dist.Distribution) -> dist.Distribution:
 
 def unmasked_entries(law: dist.Distribution) -> Bool[Array, "..."]:
     """Marks the entries that count. The result broadcasts against the law's values."""
-    counts = jnp.array(True)
     for layer in _layers(law):
         if isinstance(layer, dist.MaskedDistribution):
-            counts &= jnp.asarray(layer._mask).reshape(jnp.shape(layer._mask) + (1,) * layer.event_dim)
-    return counts
+            mask = jnp.asarray(unwrap(layer)[1])
+            return mask.reshape(mask.shape + (1,) * layer.event_dim)
+    return jnp.array(True)
 
 
 def censored_side(law: dist.Distribution) -> Int[Array, "..."]:

@@ -1,6 +1,7 @@
 """Padding the rows must change no posterior, and must not show."""
 
 import numpy as np
+import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.models import mixtures, padding
