@@ -6,7 +6,9 @@ All that they know of the data arrives in arrays, so new data of the same shapes
 import contextlib
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import xlog1py
@@ -137,11 +139,23 @@ def _weights(num_groups: int, num_used: ArrayLike, theta_rate: float = THETA_RAT
 def _clusters(loc: ArrayLike, overall: Correlation, corr: ArrayLike) -> NormalInverseWishartBase:
     """Covariances scatter around `spread**2 * shape`, the less the more `extra_df` there is."""
     columns = len(overall)
-    shape = WITHIN_CORRELATION * overall + (1 - WITHIN_CORRELATION) * jnp.eye(columns)
     kappa = numpyro.sample("kappa", dist.LogNormal(math.log(0.25), 1.0))
     spread = numpyro.sample("spread", dist.LogNormal(math.log(0.5), 0.7))
-    df = columns + 1 + numpyro.sample("extra_df", dist.LogNormal(math.log(columns + 2), 0.7))
-    return NormalInverseWishartBase(loc, kappa, df, df * (spread**2 + LEAST_SCALE**2) * shape, corr)
+    extra_df = numpyro.sample("extra_df", dist.LogNormal(math.log(columns + 2), 0.7))
+    df, scale = _law_of_covariances(overall, spread, extra_df)
+    return NormalInverseWishartBase(loc, kappa, df, scale, corr)
+
+
+# A model is first run on its concrete arguments, where each operation outside `jit` would be compiled on its own.
+@jax.jit
+def _law_of_covariances(
+    overall: Correlation, spread: Float[Array, ""], extra_df: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, "columns columns"]]:
+    """Returns the degrees of freedom and the scale."""
+    columns = len(overall)
+    shape = WITHIN_CORRELATION * overall + (1 - WITHIN_CORRELATION) * np.eye(columns, dtype=overall.dtype)
+    df = columns + 1 + extra_df
+    return df, df * (spread**2 + LEAST_SCALE**2) * shape
 
 
 def _group_correlation(num_groups: int) -> ArrayLike:

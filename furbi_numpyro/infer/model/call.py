@@ -187,11 +187,19 @@ def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any]
     if law.support.is_discrete:
         return jnp.asarray(law.sample(jax.random.key(0), shape[: len(shape) - len(law.shape())]))
     transform = biject_to(law.support)
+    dtype = jnp.result_type(float)
     try:
-        free = transform.inv(jnp.broadcast_to(law.mean, shape) * 1.0)
+        mean = law.mean
+        free = transform.inv(jnp.asarray(_library_for(mean).broadcast_to(mean, shape).astype(dtype)))
     except NotImplementedError:
-        free = jnp.zeros(transform.inverse_shape(shape))
-    return transform(jnp.where(jnp.isfinite(free), free, 0.0) + offset(free.shape))
+        free = np.zeros(transform.inverse_shape(shape), dtype)
+    usable = _library_for(free).nan_to_num(free, nan=0.0, posinf=0.0, neginf=0.0)
+    return transform(jnp.asarray((usable + offset(usable.shape)).astype(dtype)))
+
+
+def _library_for(values: Any) -> Any:
+    """Picks NumPy for concrete values, on which JAX would compile each operation."""
+    return jnp if is_traced(values) else np
 
 
 def random_params(call: ModelCall, data: list[Any]) -> dict[str, Any]:
