@@ -11,7 +11,7 @@ MODULES = {
     "waits": ("first", "answers", "sharded"),
     "speed": ("mixing", "weights", "tables", "scale", "memory", "many"),
     "convergence": ("convergence",),
-    "peers": ("clusters", "imputation", "densities"),
+    "peers": ("clusters", "imputation", "whole_wait", "densities"),
     "large_table": ("large",),
     "many_groups": ("many_groups",),
     "coverage": ("small_groups", "few_rows", "holes"),

@@ -1,10 +1,13 @@
 """`fit_table` beside peers from PyPI, on real tables. Each function yields the header and the rows of one table.
 
-All methods see the same entries removed, completely at random. Our fits are of one chain of 1,000 sweeps, so that this
-takes minutes. The priors of `fit_table` were chosen on the tables of `clusters` and `densities`, and on simulated ones.
+All methods see the same entries removed, completely at random. But for `whole_wait`, our fits are of one chain of 1,000
+sweeps, so that this takes minutes.
+
+The priors of `fit_table` were chosen on the tables of `clusters` and `densities`, and on simulated ones.
 """
 
 import warnings
+from functools import partial
 
 import miceforest
 import numpy as np
@@ -19,6 +22,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import furbi_numpyro as furbi
+from benchmarks.meters import timed
 
 SHORT = {"num_warmup": 500, "num_samples": 500, "num_chains": 1, "progress_bar": False}
 REMOVED, NUM_IMPUTATIONS = 0.15, 10
@@ -110,6 +114,32 @@ def imputation():
         theirs = [forests.complete_data(index) for index in range(NUM_IMPUTATIONS)]
         errors = [ranked_probability_score(truth, holes, each) for each in (ours, theirs)]
         yield f"{name}, {len(truth)} by {truth.shape[1]}", *(f"{x:.3f}" for x in errors), f"{np.divide(*errors):.2f}"
+
+
+def whole_wait():
+    """From a frame to twenty completed tables at the defaults, with our programs compiled already."""
+    yield "Table", "`fit_table`", "Sweeps", "Converged", "miceforest"
+    for name, source in MIXED.items():
+        truth = load(*source)
+        holes = with_holes(truth).astype(dict.fromkeys(truth.select_dtypes(exclude="number"), "category"))
+        with warnings.catch_warnings(action="ignore"):
+            _, (ours, post) = (timed(partial(_imputed, holes, seed)) for seed in (1, 0))
+            theirs, _ = timed(partial(_imputed_by_forests, holes))
+        sweeps = f"{post._draws.run.num_sweeps:,}"
+        verdict = "no" if post.summary().warnings else "yes"
+        yield f"{name}, {len(truth)} by {truth.shape[1]}", f"{ours:.1f} s", sweeps, verdict, f"{theirs:.1f} s"
+
+
+def _imputed(holes, seed):
+    post = furbi.fit_table(holes, seed=seed, progress_bar=False)
+    post.impute().frames()
+    return post
+
+
+def _imputed_by_forests(holes):
+    forests = miceforest.ImputationKernel(holes, num_datasets=20, random_state=0)
+    forests.mice(4)
+    return [forests.complete_data(index) for index in range(20)]
 
 
 def peer_densities(known, new):

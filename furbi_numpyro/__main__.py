@@ -35,8 +35,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         sex = birds.sex[known]
         unknown = (~known).sum()
         print(f"Body mass in grams of {len(sex)} Palmer penguins. {unknown} more, of unknown sex, are left out.")
-    print("Fitting furbi.fit_groups(mass, sex) now; the first run also compiles.\n", flush=True)
-    post = fit_groups(mass, sex)
+    print('Fitting furbi.fit_groups(mass, sex, num_samples="auto") now; the first run also compiles.\n', flush=True)
+    post = fit_groups(mass, sex, num_samples="auto")
     print(post.summary(), _reading(post), sep="\n\n", end="\n\n")
     if can_plot:
         from matplotlib.figure import Figure  # Without pyplot, no display is needed.

@@ -2,11 +2,12 @@
 
 import numbers
 from collections.abc import Hashable, Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from furbi_numpyro.infer.length import AFFORDABLE_AUTO, PREDICTIVE, Goal
 from furbi_numpyro.inputs.frames import is_frame
 from furbi_numpyro.models import fit_table
 
@@ -24,6 +25,8 @@ class _TableEstimator(BaseEstimator):
     # An estimator that was pickled before it had these options finds them here.
     missing: Literal["at random", "informative"] = "at random"
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None
+    # A fit waits for this, unless `num_samples` says otherwise.
+    _goal: ClassVar[Goal] = PREDICTIVE
 
     def __init__(
         self,
@@ -33,7 +36,7 @@ class _TableEstimator(BaseEstimator):
         missing: Literal["at random", "informative"] = "at random",
         bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
         num_warmup: int | None = None,
-        num_samples: int | Literal["auto"] | None = None,
+        num_samples: int | Literal["auto", "predictive"] | None = None,
         num_chains: int = 2,
         random_state: Any = 0,
     ) -> None:
@@ -45,7 +48,8 @@ class _TableEstimator(BaseEstimator):
             missing: Whether the holes depend only on what was observed, or each pattern of them has its own clusters.
             bounds: The lowest and the highest possible value of any columns.
             num_warmup: The sweeps to discard; None leaves it to `fit_table`.
-            num_samples: The sweeps after those, likewise. A few hundred make a search over many folds affordable.
+            num_samples: The sweeps after those. With None the imputer waits until its answers have converged, and the
+                mixture until its partition has.
             num_chains: Independent chains.
             random_state: A seed, a `RandomState`, or None for NumPy's global one.
         """
@@ -63,7 +67,8 @@ class _TableEstimator(BaseEstimator):
         table = self._read(X, reset=True)
         seed = self.random_state
         self.seed_ = int(seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31 - 1))
-        lengths = {name: x for name in ("num_warmup", "num_samples") if (x := getattr(self, name)) is not None}
+        num_samples = self._goal if self.num_samples is None else self.num_samples
+        lengths = {"num_warmup": self.num_warmup, "num_samples": num_samples}
         options = {"num_chains": self.num_chains, "seed": self.seed_, "progress_bar": False}
         self.posterior_ = fit_table(
             table, self.group, self.kinds, missing=self.missing, bounds=self.bounds, **lengths, **options
@@ -127,6 +132,8 @@ class FuRBIMixture(ClusterMixin, _TableEstimator):
         labels = FuRBIMixture(num_warmup=100, num_samples=100).fit_predict(table)
         ```
     """
+
+    _goal = AFFORDABLE_AUTO
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Samples the posterior, and finds its best partition. `y` is ignored."""

@@ -11,8 +11,9 @@ from tqdm import tqdm
 import furbi_numpyro as furbi
 from benchmarks import workloads
 from benchmarks.meters import timed
-from furbi_numpyro.infer.driver import Driver, Job, Schedule
+from furbi_numpyro.infer.driver import Driver, Job
 from furbi_numpyro.infer.fit import CPU_LANES
+from furbi_numpyro.infer.length import Schedule
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.internals.xla import on_cpu
 

@@ -4,6 +4,7 @@ A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run
 the signature of its "density", and its "iteration", "truncation" and "thinning"; once resumed, also the version
 that it was "begun_in". Its arrays are the leaves of each `ChainState` under "state/", and those of the `Record` under
 "draws/", named by their paths. Version 3 has the layout of version 2, and marks runs of the present ready models.
+Its setting "until_converged" may also be "predictive".
 """
 
 import os
@@ -38,6 +39,7 @@ class Checkpoint:
         settings: Those of the saved run; none if there is no file yet.
         truncation: That of the saved run, which `fit` may have raised; None if there is no file yet.
         thinning: Likewise, since a run that is to converge raises it.
+        iteration: The sweeps that the saved run had made.
     """
 
     @with_handler_lock
@@ -45,6 +47,7 @@ class Checkpoint:
         self.path = path
         self.truncation = None
         self.thinning = None
+        self.iteration = 0
         self._due = 0.0
         self.settings: dict[str, Any] = {}
         self._identity: dict[str, Any] = {
@@ -67,7 +70,8 @@ class Checkpoint:
             self.settings, self.truncation, self.thinning = (
                 header[key] for key in ("settings", "truncation", "thinning")
             )
-            self._saved = header["iteration"], arrays
+            self.iteration = header["iteration"]
+            self._saved = self.iteration, arrays
         elif not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
             raise ValueError(f"`checkpoint`: the folder {folder} does not exist.")
 

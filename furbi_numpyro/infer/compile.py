@@ -59,8 +59,8 @@ class Programs(NamedTuple):
     """A compiled chain.
 
     Attributes:
-        advance: From a state, the data and `(iteration, num_warmup, count, thinning)`, the state after `count` draws
-            and a buffer that starts with their records.
+        advance: From a state, the data and `(iteration, num_warmup, scan_period, count, thinning)`, the state after
+            `count` draws and a buffer that starts with their records.
         buffer: The shapes of that buffer.
     """
 
@@ -128,11 +128,11 @@ def _compile(
         return chain.init(jax.random.wrap_key_data(key, impl="threefry2x32"), data, places, num_warmup)
 
     def advance(state: ChainState, data: Data, schedule: Array) -> tuple[ChainState, Record]:
-        iteration, num_warmup, count, thinning = schedule
-        blank = jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, Clock(iteration, num_warmup))[1])
+        iteration, num_warmup, scan_period, count, thinning = schedule
+        blank = jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, Clock(iteration, num_warmup, scan_period))[1])
 
         def sweep(iteration: Array, carry: tuple[ChainState, Report]) -> tuple[ChainState, Report]:
-            state, report = step(carry[0], data, Clock(iteration, num_warmup))
+            state, report = step(carry[0], data, Clock(iteration, num_warmup, scan_period))
             return state, report._replace(moves=jax.tree.map(jnp.add, report.moves, carry[1].moves))
 
         def draw(index: Array, carry: tuple[ChainState, Record]) -> tuple[ChainState, Record]:
@@ -169,7 +169,7 @@ def _compile(
     with ThreadPoolExecutor(1) as pool:
         # XLA compiles the first program while Python traces the second.
         first = pool.submit(started.lower().compile, tuning if threaded else for_one_run(tuning))
-        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(4, np.int32)).compile(tuning)
+        second = jax.jit(functions[1], **options).lower(state, data, np.zeros(5, np.int32)).compile(tuning)
         return first.result(), second
 
 

@@ -1,11 +1,12 @@
 """Runs the chains of `fit` and `fit_many`, in chunks between which a run can report, be saved, or be interrupted."""
 
+import copy
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,22 @@ from jaxtyping import Array, Bool, UInt32
 from tqdm import tqdm
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.coupling import MOST_DENSE_GROUPS
-from furbi_numpyro.infer import results
+from furbi_numpyro.infer import records, results
 from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.compile import Layout, place, programs_for
 from furbi_numpyro.infer.gibbs.initialization import ranked_places
 from furbi_numpyro.infer.gibbs.state import ChainState, Record
 from furbi_numpyro.infer.kernels import GibbsKernel
+from furbi_numpyro.infer.length import Goal, Schedule, goal_of, to_setting, work_of_sweep
 from furbi_numpyro.infer.model.info import ModelInfo
-from furbi_numpyro.infer.model.structure import SiteStructure, Structure
+from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.infer.placement import num_cores
-from furbi_numpyro.internals.devices import describe, present_device
-from furbi_numpyro.plates import AnySite, count_rows_of
-from furbi_numpyro.posterior.checks.diagnostics import worst_convergence
-from furbi_numpyro.posterior.checks.faults import LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE
+from furbi_numpyro.internals.devices import describe, present_device, running_on
+from furbi_numpyro.plates import count_rows_of
+from furbi_numpyro.posterior.checks import verdicts
+from furbi_numpyro.posterior.checks.convergence import FEWEST_DRAWS
 from furbi_numpyro.posterior.plates import AnyDraws
+from furbi_numpyro.posterior.posterior import Posterior
 from furbi_numpyro.weights.truncation import TARGET_ERROR
 
 # Chunks of this length cost nothing measurable, and keep the progress bar and Ctrl-C responsive.
@@ -41,31 +43,18 @@ MOST_LABELS = 250_000_000
 TRIAL_DRAWS = 200
 # A truncation that proves too small doubles while it is below this.
 LARGEST_TRUNCATION = 512
-# A run that is to converge stops at twice the size that is warned of, since it may stop on a lucky estimate.
-WANTED_EFFECTIVE_SIZE = 2 * SMALLEST_EFFECTIVE_SIZE
-# Such a run's sweeps times their work stay within this, which is a few minutes. It counts work and not time, so that a
-# seed still fixes the draws.
-WORK_BUDGET = 250_000_000
-# The work of a sweep is the number of entries in the rows, plus this many for the rest of a small sweep.
-SWEEP_OVERHEAD = 2000
-# Each further entry of a plate of measures adds this many.
-ENTRY_OVERHEAD = 500
-# Under a full covariance an entry's work grows with the columns beyond so many.
-CHEAP_COLUMNS = 8
+# The progress bar of a run that is to converge shows the longest that it can take.
+OPEN_ENDED = "{desc}: {n_fmt} of at most {total_fmt} sweeps [{elapsed}, at most {remaining} more{postfix}]"
+# An interruption carries this note.
+DRAWS_SO_FAR = (
+    "The draws so far are this exception's `posterior`. In an interactive session, `sys.last_value.posterior` has "
+    "them, and its `extend` goes on."
+)
 
 
-class Schedule(NamedTuple):
-    """The length of a run: `num_warmup` sweeps, and then `num_draws` draws of `thinning` sweeps each."""
-
-    num_warmup: int
-    num_draws: int
-    thinning: int
-
-    def sweeps_for(self, num_draws: int) -> int:
-        return self.num_warmup + num_draws * self.thinning
-
-    def draws_by(self, iteration: int) -> int:
-        return max(iteration - self.num_warmup, 0) // self.thinning
+def as_they_are(draws: AnyDraws) -> AnyDraws:
+    """Leaves the draws of a user's own model, which are in the user's terms already."""
+    return draws
 
 
 @dataclass(frozen=True)
@@ -76,7 +65,8 @@ class Job:
         site: The FuRBI site to report.
         lanes: How many chains advance together under `vmap`; None for one at a time.
         threads: Whether chains, or batches of them, may run on threads of their own.
-        until_converged: Whether to double the run, and its thinning, until its diagnostics are met or the budget spent.
+        goal: What to wait for, by doubling the `schedule`; None for a run of just that length.
+        for_user: Puts the draws of a built-in model in the user's terms, in which they are judged.
     """
 
     kernel: GibbsKernel
@@ -87,7 +77,8 @@ class Job:
     lanes: int | None
     threads: bool = True
     devices: Sequence[jax.Device] | None = None
-    until_converged: bool = False
+    goal: Goal | None = None
+    for_user: Callable[[AnyDraws], AnyDraws] = as_they_are
 
     def settings(self) -> dict[str, Any]:
         """Lists what decides the draws, beside the model, the data and the seed."""
@@ -104,7 +95,7 @@ class Job:
             "thinning": self.schedule.thinning,
             "num_chains": self.keys.shape[1],
             "vectorized": self.lanes is not None,
-            "until_converged": self.until_converged,
+            "until_converged": to_setting(self.goal),
             "dtype": str(jnp.result_type(float)),
         }
 
@@ -114,17 +105,23 @@ class Job:
         checkpoint: Checkpoint | None = None,
         truncation: dict[str, int] | None = None,
         warm: list[ChainState] | None = None,
+        driver: "Driver | None" = None,
     ) -> list[AnyDraws]:
-        """Returns the draws of each data set.
+        """Returns the draws of each data set, from new chains or from those that a `driver` holds.
 
         Where a default truncation proves too small, the draws are biased and are dropped, but that data set's chains
         carry on with twice the atoms. `warm` has their states then, one for each.
         """
         wanted = truncation or (checkpoint and checkpoint.truncation) or None
-        total = self.schedule.sweeps_for(self.schedule.num_draws)
-        with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
-            driver = Driver(self, self.kernel.sampler.structure(self.datasets, wanted), checkpoint, warm)
-            truncation_too_small = driver.finish(bar)
+        with tqdm(total=self.schedule.num_sweeps, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
+            driver = driver or Driver(self, self.kernel.sampler.structure(self.datasets, wanted), checkpoint, warm)
+            try:
+                truncation_too_small = driver.finish(bar)
+            except KeyboardInterrupt as interruption:
+                if len(self.datasets) == 1 and driver.num_made:
+                    interruption.posterior = Posterior(driver.draws(0))  # type: ignore[attr-defined]
+                    interruption.add_note(DRAWS_SO_FAR)
+                raise
         draws = {
             index: results.warn_of_truncation(driver.draws(index))
             for index in np.flatnonzero(~truncation_too_small).tolist()
@@ -149,6 +146,7 @@ class Driver:
     Attributes:
         progress: The number of sweeps made, and after them the state of each chain or batch of chains.
         record: NumPy arrays of chains by all the draws, filled as far as the run has come.
+        schedule: The present stage of the run, which a goal doubles.
     """
 
     def __init__(
@@ -159,11 +157,15 @@ class Driver:
         self.checkpoint = checkpoint
         keys = job.keys.reshape(-1, 2)
         self.truncation = {name: site.num_atoms for name, site in structure.sites.items()}
-        self.work = SWEEP_OVERHEAD + sum(
-            _work(x, structure.sites[x.name]) for x in job.datasets[0].centre.sites.values()
-        )
+        self.structure = structure
+        self.device = present_device()
+        # The budget is not charged for the sweeps of the run that this one extends.
+        self._num_uncharged = 0
+        self._judged: AnyDraws | None = None
+        if checkpoint is not None and job.goal is not None and warm is None:
+            self.schedule = job.goal.stage_at(job.schedule, checkpoint.iteration, checkpoint.thinning or 1)
         site = job.datasets[0].centre.sites[job.site]
-        num_draws = job.schedule.num_draws
+        num_draws = self.schedule.num_draws
         num_rows = count_rows_of(site)
         devices = None if job.devices is None else tuple(job.devices)
         num_atoms = math.prod(site.plate_shape) * self.truncation[job.site]
@@ -201,16 +203,23 @@ class Driver:
             self.progress = job.schedule.num_warmup // 2, grown
         elif checkpoint is not None:
             self.progress = checkpoint.resume(self.progress[1], self.record)
-            self.schedule = self.schedule._replace(thinning=checkpoint.thinning or self.schedule.thinning)
+
+    @property
+    def num_made(self) -> int:
+        """The draws that each chain has made so far."""
+        return self.schedule.draws_by(self.progress[0])
 
     def finish(self, bar: tqdm) -> Bool[np.ndarray, " datasets"]:
         """Runs to the end and marks the data sets that need a larger truncation; it stops early if they all do."""
         # A small sweep keeps only one core busy. But collectives must be issued in one order on every host.
         workers = min(len(self.data), num_cores()) if self.job.threads and self.job.devices is None else 1
         trial = min(TRIAL_DRAWS, self.schedule.num_draws)
-        num_draws = self.schedule.num_draws
+        longest = self._longest()
         # The bar's estimate of the time left should not count the compilation.
-        bar.reset()
+        bar.reset(longest)
+        bar.n = bar.last_print_n = bar.initial = self.progress[0]
+        if self.job.goal is not None:
+            bar.bar_format = OPEN_ENDED
         try:
             with ThreadPoolExecutor(workers) as pool:
                 if (
@@ -218,18 +227,44 @@ class Driver:
                     and (truncation_too_small := self._run(pool, bar, trial)).all()
                 ):
                     return truncation_too_small
-                while not (truncation_too_small := self._run(pool, bar, num_draws)).any() and self._should_go_on(bar):
-                    self._thin()
-                return truncation_too_small
+                while True:
+                    truncation_too_small = self._run(pool, bar, self.schedule.num_draws)
+                    if truncation_too_small.any() or self.progress[0] >= longest or self._has_converged(bar):
+                        bar.total = self.progress[0]
+                        return truncation_too_small
+                    self._double()
         finally:
             self._save(force=True)
 
     def draws(self, index: int) -> AnyDraws:
-        """Assembles the draws of one data set."""
+        """Assembles the draws that one data set has so far."""
+        if (judged := self._judged) is not None:
+            # Those draws refer to this driver, and a cycle would keep a large record from being freed.
+            self._judged = None
+            return judged
         job = self.job
-        chains = self.job.keys.shape[1]
-        record = jax.tree.map(lambda x: x[index * chains : (index + 1) * chains], self.record)
-        return results.assemble(job.datasets[index], job.site, job.kernel.sampler.name, record, self.schedule.thinning)
+        chains = job.keys.shape[1]
+        record = jax.tree.map(lambda x: x[index * chains : (index + 1) * chains, : self.num_made], self.record)
+        draws = results.assemble(job.datasets[index], job.site, job.kernel.sampler.name, record, self.schedule.thinning)
+        facts: dict[str, Any] = {"device": describe(self.device), "waited_for": job.goal and job.goal.name}
+        if len(job.datasets) == 1:
+            facts["extend"] = self.extend
+        return job.for_user(draws.map(lambda entry: replace(entry, run=replace(entry.run, **facts))))
+
+    def extend(self, num_samples: Any, progress_bar: bool) -> AnyDraws:
+        """Runs the chains further in a copy of this driver, whose own draws stay as they are."""
+        schedule = self.schedule._replace(num_draws=self.num_made)
+        if (goal := goal_of(num_samples)) is None:
+            further = Schedule.read(0, num_samples, schedule.thinning)
+            schedule = schedule._replace(num_draws=schedule.num_draws + further.num_draws)
+        longer = copy.copy(self)
+        longer.job = replace(self.job, schedule=schedule, goal=goal)
+        longer.checkpoint = None
+        longer._num_uncharged = self.progress[0]
+        longer.record = records.with_room(self.record, self.num_made, schedule.num_draws)
+        longer.schedule = schedule
+        with running_on(self.device):
+            return results.judged(longer.job.run(progress_bar, driver=longer)[0])
 
     def state(self, chain: int) -> ChainState:
         """Returns the present state of one chain, counted through the data sets."""
@@ -241,7 +276,6 @@ class Driver:
     def _run(self, pool: ThreadPoolExecutor, bar: tqdm, num_draws: int) -> Bool[np.ndarray, " datasets"]:
         """Advances to so many draws, and marks the data sets whose draws call for a larger truncation."""
         job = self.job
-        bar.total = self.schedule.sweeps_for(self.schedule.num_draws)
         while self.progress[0] < self.schedule.sweeps_for(num_draws):
             self._advance(pool, self.schedule.sweeps_for(num_draws))
             phase = "warm-up" if self.progress[0] < self.schedule.num_warmup else "sampling"
@@ -254,23 +288,32 @@ class Driver:
         error = errors.reshape(len(job.datasets), job.keys.shape[1] * num_draws, -1).mean(1).max(1)
         return (error > 2 * TARGET_ERROR) & (not fixed and self.truncation[job.site] < LARGEST_TRUNCATION)
 
-    def _should_go_on(self, bar: tqdm) -> bool:
-        """Tells whether a run that is to converge has not yet, and can afford to double its length."""
-        sweeps = self.schedule.num_draws * self.schedule.thinning
-        if not self.job.until_converged or 2 * sweeps * self.work > WORK_BUDGET:
-            return False
-        r_hat, bulk, tail = worst_convergence(self.draws(0).overall)
-        bar.set_postfix_str(f"{bulk:.0f} of {WANTED_EFFECTIVE_SIZE} effective draws, R-hat {r_hat:.2f}")
-        return r_hat > LARGEST_R_HAT or bulk < WANTED_EFFECTIVE_SIZE or tail < SMALLEST_EFFECTIVE_SIZE
+    def _longest(self) -> int:
+        """Counts the sweeps of the whole run, if it should never converge."""
+        if (goal := self.job.goal) is None:
+            return self.schedule.num_sweeps
+        work = work_of_sweep(self.job.datasets[0], self.structure, goal.scan_period)
+        return goal.longest(self.schedule, work, self._num_uncharged)
 
-    def _thin(self) -> None:
-        """Keeps every second draw, as twice the thinning would have, which frees the later half of the record."""
-        half = self.schedule.num_draws // 2
-        for counts in self.record.moves.values():
-            counts[:, 1::2] += counts[:, ::2]
-        for whole in jax.tree.leaves(self.record):
-            whole[:, :half] = whole[:, 1::2]
-        self.schedule = self.schedule._replace(thinning=2 * self.schedule.thinning)
+    def _has_converged(self, bar: tqdm) -> bool:
+        """Tells whether the run has reached its goal. It keeps the draws that it judged, which know their verdict."""
+        assert self.job.goal is not None
+        wanted = self.job.goal.effective_size
+        self._judged = self.draws(0)
+        found = verdicts.worst(verdicts.awaited(self._judged.overall))
+        bar.set_postfix_str(f"{found.n_eff:.0f} of {wanted} effective draws, R-hat {found.r_hat:.2f}")
+        return self.num_made >= FEWEST_DRAWS and verdicts.has_converged(found, wanted)
+
+    def _double(self) -> None:
+        """Makes room for as many sweeps again: by a longer record, or by keeping every second draw."""
+        assert self.job.goal is not None
+        self._judged = None
+        doubled = self.job.goal.doubled(self.schedule)
+        if doubled.thinning == self.schedule.thinning:
+            self.record = records.with_room(self.record, self.num_made, doubled.num_draws)
+        else:
+            records.keep_every_second(self.record)
+        self.schedule = doubled
 
     def _advance(self, pool: ThreadPoolExecutor, until: int) -> None:
         """Makes one chunk of sweeps, and sets the length of the next from the time that it took."""
@@ -285,7 +328,8 @@ class Driver:
             stride = schedule.thinning
             capacity = self.programs.buffer.diverging.shape[-1]
             count = kept = min(max(self.chunk // stride, 1), capacity, (until - iteration) // stride)
-        numbers = np.array([iteration, schedule.num_warmup, count, stride], np.int32)
+        scan_period = 1 if self.job.goal is None else self.job.goal.scan_period
+        numbers = np.array([iteration, schedule.num_warmup, scan_period, count, stride], np.int32)
         first = schedule.draws_by(iteration)
 
         def advance(batch: int) -> Any:
@@ -305,18 +349,8 @@ class Driver:
     def _save(self, *, force: bool) -> None:
         iteration, states = self.progress
         if self.checkpoint is not None and iteration and (force or self.checkpoint.is_due):
-            record: Record = jax.tree.map(lambda x: x[:, : self.schedule.draws_by(iteration)], self.record)
+            record: Record = jax.tree.map(lambda x: x[:, : self.num_made], self.record)
             self.checkpoint.save(iteration, states, record, self.truncation, self.schedule.thinning)
-
-
-def _work(site: AnySite, structure: SiteStructure) -> float:
-    num_measures = math.prod(site.plate_shape)
-    entries = count_rows_of(site) if site.obs is None else np.size(site.obs)
-    entries += (num_measures - 1) * ENTRY_OVERHEAD
-    # The atoms of a few groups are part of the overhead.
-    if site.prior.num_groups > MOST_DENSE_GROUPS:
-        entries += num_measures * structure.num_atoms * math.prod(site.first.base.shape)
-    return entries * max(structure.covariance_width / CHEAP_COLUMNS, 1)
 
 
 def _stacked(trees: list[Any]) -> Any:

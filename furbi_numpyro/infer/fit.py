@@ -16,16 +16,15 @@ from numpyro.infer.mcmc import MCMCKernel
 from furbi_numpyro import inputs
 from furbi_numpyro.infer import reruns, results  # noqa: F401  (importing `reruns` registers its source of draws)
 from furbi_numpyro.infer.checkpoints import Checkpoint
-from furbi_numpyro.infer.driver import Job, Schedule
+from furbi_numpyro.infer.driver import Job, as_they_are
 from furbi_numpyro.infer.kernels import KERNELS, GibbsKernel, MarginalGibbs, default_kernel
+from furbi_numpyro.infer.length import Goal, Schedule, from_setting, goal_of
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.infer.placement import device_for
 from furbi_numpyro.internals.devices import cpu_first, describe, present_device, running_on
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior.checks.diagnostics import mixing_warning
-from furbi_numpyro.posterior.checks.faults import divergence_warning
 from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.posterior import Posterior
 
@@ -34,8 +33,6 @@ MakeKernel = Callable[[Model], MCMCKernel]
 
 # On a CPU, `fit_many` advances this many chains together; more would leave the cache.
 CPU_LANES = 16
-# Under num_samples="auto" as many draws are kept as by default.
-AUTO_DRAWS = 2000
 # In choosing a device, a step of NUTS or its like counts as so many sweeps.
 GRADIENTS_PER_STEP = 50
 _BELONGS = {"rng_key": "Give an integer `seed`."} | {
@@ -48,8 +45,8 @@ class FitOptions(NamedTuple):
     """The options of `fit`, which explains them."""
 
     sampler: MakeKernel | None
-    num_warmup: int
-    num_samples: int | Literal["auto"]
+    num_warmup: int | None
+    num_samples: int | Literal["auto", "predictive"] | Goal
     num_chains: int
     thinning: int
     seed: int
@@ -65,8 +62,8 @@ def fit(
     model: Model,
     *args: Any,
     sampler: MakeKernel | None = None,
-    num_warmup: int = 1000,
-    num_samples: int | Literal["auto"] = 2000,
+    num_warmup: int | None = None,
+    num_samples: int | Literal["auto", "predictive"] = 2000,
     num_chains: int = 2,
     thinning: int = 1,
     seed: int = 0,
@@ -90,9 +87,11 @@ def fit(
         *args: Its arguments.
         sampler: From a model to a kernel, such as `MarginalGibbs` or `partial(BlockedGibbs, truncation=64)`. None
             picks a Gibbs kernel that takes the model's weights.
-        num_warmup: The sweeps to discard.
+        num_warmup: The sweeps to discard: by default 1,000, and from 150 to 500 under "predictive".
         num_samples: The sweeps after those, of which every `thinning`th is kept. "auto" keeps 2,000 draws, and doubles
-            the sweeps and the thinning until the chains have converged or a budget of some minutes' work is spent.
+            the sweeps and the thinning until the model's sites and the partition have converged, or a budget of some
+            minutes' work is spent. "predictive" starts shorter, and waits not for the partition but for the groups'
+            means, spreads and quartiles, the columns' correlations and the imputed values.
         num_chains: Independent chains.
         thinning: See `num_samples`.
         seed: The same seed gives the same draws on the same machine.
@@ -110,6 +109,7 @@ def fit(
     Raises:
         ValueError: For bad input, before the sampler is compiled.
         FloatingPointError: If a chain reaches a state that is not finite.
+        KeyboardInterrupt: On Ctrl-C. If a Gibbs kernel has made some draws, the exception has them as `posterior`.
 
     Warns:
         UserWarning: If the chains have not converged or have diverged, or their truncation was too small.
@@ -132,16 +132,21 @@ def fit(
         chain_method=chain_method,
         devices=devices,
     )
-    return Posterior(judged(sample_draws(model, args, kwargs, options)))
+    return Posterior(results.judged(sample_draws(model, args, kwargs, options)))
 
 
-def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: FitOptions) -> AnyDraws:
-    """Does the work of `fit`, and returns the draws without judging them."""
-    until_converged = isinstance(options.num_samples, str) and options.num_samples == "auto"
-    length: Any = options.num_samples
-    if until_converged:
-        length = AUTO_DRAWS * require_count("fit", "thinning", options.thinning)
-    schedule = _schedule(options.num_warmup, length, options.thinning)
+def sample_draws(
+    model: Model,
+    args: tuple,
+    kwargs: dict[str, Any],
+    options: FitOptions,
+    for_user: Callable[[AnyDraws], AnyDraws] = as_they_are,
+) -> AnyDraws:
+    """Does the work of `fit`, and returns the draws, as `for_user` puts them, without warning of their mixing."""
+    if (goal := goal_of(options.num_samples)) is None:
+        schedule = Schedule.read(options.num_warmup, options.num_samples, options.thinning)
+    else:
+        schedule = goal.usual_start(options.num_warmup, options.thinning)
     num_chains = require_count("fit", "num_chains", options.num_chains)
     chain_method = options.chain_method
     if chain_method not in (None, "threads", "sequential", "vectorized"):
@@ -155,9 +160,10 @@ def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: Fit
 
     # What the caller leaves open stays as it was when the saved run began, even if an earlier release chose it.
     begun = saved.settings if saved else {}
-    if begun and until_converged:
-        schedule = _schedule(options.num_warmup, begun["num_samples"], begun["thinning"])
-        until_converged = begun["until_converged"]
+    if begun and goal is not None:
+        num_warmup = begun["num_warmup"] if options.num_warmup is None else options.num_warmup
+        schedule = Schedule.read(num_warmup, begun["num_samples"], begun["thinning"])
+        goal = from_setting(begun["until_converged"])
     resumed = {each.__name__: each for each in KERNELS}.get(begun.get("sampler", ""))
     if kernel is None and resumed is not None:
         kernel = resumed(model)
@@ -165,13 +171,16 @@ def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: Fit
     devices = options.devices
     kernel, device = _kernel_and_device(kernel, info, num_chains, schedule, devices)
     if not isinstance(kernel, GibbsKernel):
-        if saved is not None or devices is not None or until_converged:
-            raise ValueError('fit: `checkpoint`, `devices` and num_samples="auto" need one of the Gibbs kernels.')
+        if saved is not None or devices is not None or goal is not None:
+            raise ValueError(
+                'fit: `checkpoint`, `devices`, num_samples="auto" and "predictive" need one of the Gibbs kernels.'
+            )
         if info.call.params and options.sampler is not None:
             # Left to itself, each chain would draw other values for the params.
             kernel = options.sampler(numpyro.handlers.substitute(model, info.call.params))
         with running_on(device):
-            return _stamped(_by_mcmc(kernel, args, kwargs, options._replace(num_chains=num_chains)))
+            checked = options._replace(num_warmup=schedule.num_warmup, num_chains=num_chains)
+            return for_user(_stamped(_by_mcmc(kernel, args, kwargs, checked)))
     if devices is not None and (saved is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
@@ -181,10 +190,12 @@ def sample_draws(model: Model, args: tuple, kwargs: dict[str, Any], options: Fit
         vectorized = chain_method == "vectorized" or (chain_method is None and begun.get("vectorized", not on_cpu()))
         lanes = num_chains if vectorized and num_chains > 1 and devices is None else None
         threads = chain_method != "sequential"
-        job = Job(kernel, [info], site.name, schedule, keys[None], lanes, threads, devices, until_converged)
+        if goal is not None and not begun:
+            schedule = goal.start(options.num_warmup, options.thinning, info, kernel.sampler.structure([info]))
+        job = Job(kernel, [info], site.name, schedule, keys[None], lanes, threads, devices, goal, for_user)
         if saved:
             saved.begin(job.settings() | {"seed": int(options.seed)})
-        return _stamped(job.run(options.progress_bar, saved)[0])
+        return job.run(options.progress_bar, saved)[0]
 
 
 @cpu_first
@@ -223,7 +234,7 @@ def fit_many(
         as_given, mirrored = furbi.fit_many(model, [(y, group), (-y, group)], num_samples=500)
         ```
     """
-    schedule = _schedule(num_warmup, num_samples, thinning)
+    schedule = Schedule.read(num_warmup, num_samples, thinning)
     num_chains = require_count("fit_many", "num_chains", num_chains)
     if not len(datasets) or not all(isinstance(args, tuple) for args in datasets):
         raise ValueError("fit_many: `datasets` must be a list with one tuple of the model's arguments for each fit.")
@@ -250,7 +261,7 @@ def fit_many(
         for batch in filter(None, [together, *([index] for index in apart)]):
             lanes = min(len(batch) * num_chains, CPU_LANES) if on_cpu() else len(batch) * num_chains
             job = Job(kernel, [info[index] for index in batch], info[0].site(site).name, schedule, keys[batch], lanes)
-            draws |= dict(zip(batch, map(_stamped, job.run(progress_bar)), strict=True))
+            draws |= dict(zip(batch, job.run(progress_bar), strict=True))
     return [Posterior(draws[index]) for index in range(len(info))]
 
 
@@ -296,19 +307,6 @@ def _kernel_and_device(
 def _stamped(draws: AnyDraws) -> AnyDraws:
     """Notes that the draws were made on the present device."""
     return draws.map(lambda entry: replace(entry, run=replace(entry.run, device=describe(present_device()))))
-
-
-def judged(draws: results.D) -> results.D:
-    """Warns if a finished run has not converged or has diverged, and hands its draws on."""
-    for warning in filter(None, [mixing_warning(draws.overall), divergence_warning(draws.overall)]):
-        inputs.warn(warning)
-    return draws
-
-
-def _schedule(num_warmup: int, num_samples: int, thinning: int) -> Schedule:
-    thinning = require_count("fit", "thinning", thinning)
-    num_draws = require_count("fit", "num_samples", num_samples, least=thinning) // thinning
-    return Schedule(require_count("fit", "num_warmup", num_warmup, least=0), num_draws, thinning)
 
 
 def _chain_keys(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:

@@ -21,6 +21,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -31,11 +32,14 @@ import scipy
 from jax.stages import Compiled
 
 from furbi_numpyro.internals import unstable
+from furbi_numpyro.internals.devices import present_device
 
 # Room for a few hundred models. Those that were used longest ago are dropped.
 MOST_BYTES = 2**28
 # A draft that has not been written to for so many seconds was left by a process that died.
 LONGEST_WRITE = 3600
+# A process holds on to so many programs of the answers.
+MOST_LOADED = 256
 # Every file of the cache starts with these bytes.
 _SIGNATURE = b"furbi_numpyro compiled programs\n"
 # A file is named by a digest, to which a draft adds a random suffix.
@@ -53,6 +57,8 @@ except OSError:
     _SOURCE = []
 
 _wanted: ContextVar[bool] = ContextVar("keeping_programs", default=False)
+# The programs of `call_compiled` by their descriptions, with the latest used last.
+_loaded: dict[str, Compiled] = {}
 
 
 @contextlib.contextmanager
@@ -88,6 +94,32 @@ def load_or_compile(
         with contextlib.suppress(Exception):
             _store(file, programs)
     return programs
+
+
+def call_compiled(jitted: Any, settings: Any, static: tuple, *args: Any) -> Any:
+    """Returns `jitted(*static, *args)`. Within `keeping_programs`, its program is kept on disk.
+
+    The `static` arguments are the package's own functions, or numbers. `settings` has any options of the compiler.
+    """
+    if not _wanted.get():
+        return jitted(*static, *args)
+    leaves, structure = jax.tree.flatten(args)
+    names = [(x.__module__, x.__qualname__) if callable(x) else x for x in (jitted, *static)]
+    shapes = [(np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
+    device = present_device()
+    description = repr((names, settings, structure, shapes, dict(jax.config.values), device))
+
+    def compile_it() -> list[Compiled]:
+        # Plain leaves spare the stored program the package's classes.
+        flat = jax.jit(lambda *leaves: jitted.__wrapped__(*static, *jax.tree.unflatten(structure, leaves)))
+        return [flat.lower(*leaves).compile(settings)]
+
+    if (program := _loaded.pop(description, None)) is None:
+        (program,) = load_or_compile(description, device, compile_it)
+    _loaded[description] = program
+    for stale in list(_loaded)[:-MOST_LOADED]:
+        _loaded.pop(stale, None)
+    return program(*leaves)
 
 
 def _private_folder() -> Path:

@@ -1,10 +1,13 @@
 """`fit_groups` and `fit_incomplete`."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from furbi_numpyro import inputs
+from furbi_numpyro.infer.length import AFFORDABLE_AUTO, PREDICTIVE
+from furbi_numpyro.inputs.frames import copy_of, is_frame
 from furbi_numpyro.inputs.group_checks import check_groups
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.models import mixtures, scales
@@ -15,6 +18,7 @@ from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
 from furbi_numpyro.models.releases import Release
 from furbi_numpyro.models.standard import Standardised, read_table
+from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 
 
@@ -46,7 +50,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
             null or masked are integrated out.
         group: Each row's label, of any kind. A continuous column is refused.
         **options: Those of `fit`, such as `num_samples` and `seed`. Unless `num_samples` or `thinning` is given,
-            it samples until it converges, as under num_samples="auto"; `summary()` says for how long.
+            it samples until its answers have converged, as under num_samples="predictive". To report clusters, give
+            num_samples="auto", or call the result's `extend`.
 
     Returns:
         A posterior that answers in the units, column names and labels of the data. Its groups are in sorted order.
@@ -74,10 +79,9 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     estimates = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - estimates[codes])
     arguments = as_data(rows), codes, prior_of_centres("fit_groups", estimates, release), as_data(overall)
-    atom_entries = estimates.size * (rows.shape[1] + 1) if release == Release.PRESENT else 0
-    options = with_length(options, atom_entries=atom_entries)
-    draws = fit_padded(mixtures.grouped, *arguments, as_given=release == Release.FIRST, **options)
-    return standard.posterior(draws, codes, labels, y)
+    for_user = partial(standard.for_user, codes, labels, _kept_frame(y))
+    options = with_length(options, PREDICTIVE) | {"as_given": release == Release.FIRST}
+    return fit_padded(mixtures.grouped, *arguments, for_user=for_user, **options)
 
 
 @cpu_first
@@ -97,7 +101,8 @@ def fit_incomplete(
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
         missing: "informative" is the paper's model, described above. "at random" gives all rows one mixture, with `z`
             at zero. Choose that to impute, unless entries may be missing because of their own values.
-        **options: Those of `fit`. By default it samples until it converges, as `fit_groups` does.
+        **options: Those of `fit`. By default it samples until the partition has converged, as under
+            num_samples="auto", but a large table starts with fewer draws.
 
     Returns:
         A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a
@@ -124,9 +129,17 @@ def fit_incomplete(
     warn_of_misfits("fit_incomplete", values, columns)
     rows = standard.for_model(first_release=first_release)
     arguments = as_data(rows), codes, as_data(num_groups), room_for(num_groups)
-    options = with_length(options) | {"as_given": first_release}
-    if covariance == "full":
-        draws = fit_padded(mixtures.full, *arguments, as_data(scales.correlation(rows)), **options)
-    else:
-        draws = fit_padded(mixtures.diagonal, *arguments, **options)
-    return standard.posterior(patterns.with_own_share(draws), patterns.codes, patterns.labels, table)
+    frame = _kept_frame(table)
+
+    def for_user(draws: Draws) -> Draws:
+        return standard.for_user(patterns.codes, patterns.labels, frame, patterns.with_own_share(draws))
+
+    options = with_length(options, AFFORDABLE_AUTO) | {"as_given": first_release}
+    if covariance == "diagonal":
+        return fit_padded(mixtures.diagonal, *arguments, for_user=for_user, **options)
+    return fit_padded(mixtures.full, *arguments, as_data(scales.correlation(rows)), for_user=for_user, **options)
+
+
+def _kept_frame(given: Any) -> Any:
+    """Copies a frame, which the user may edit later, and returns None for anything else."""
+    return copy_of(given) if is_frame(given) else None

@@ -12,9 +12,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from furbi_numpyro.infer.fit import sample_draws
+from furbi_numpyro.infer.results import judged
 from furbi_numpyro.internals.disk_cache import keeping_programs
 from furbi_numpyro.models.options import with_defaults
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.plates import AnyDraws
+from furbi_numpyro.posterior.posterior import Posterior
 from furbi_numpyro.posterior.wording import fitting_ready_model
 
 # Fewer rows than this are not padded, since the added ones would be too large a share.
@@ -36,24 +39,29 @@ def fit_padded(
     rows: Float[np.ndarray, "rows columns"],
     group: Int[np.ndarray, " rows"],
     *others: Any,
+    for_user: Callable[[Draws], Draws],
     as_given: bool = False,
     **options: Any,
-) -> Draws:
+) -> Posterior:
     """Fits a model whose last argument, if it is given, masks rows. The compiled programs are kept on disk.
 
-    A run that the first release began must go on `as_given`, with no added rows and no mask.
+    `for_user` puts the draws in the user's terms. A run that the first release began must go on `as_given`, with no
+    added rows and no mask.
     """
     num_rows = len(rows)
     size = padded_size(num_rows)
     if options.get("site") not in (None, "y"):
         raise ValueError("`site` chooses among the sites of a model of your own. Leave it out here.")
-    with keeping_programs(), fitting_ready_model():
-        if as_given:
-            return sample_draws(model, (rows, group, *others), {}, with_defaults(options)).single()
+    args = (rows, group, *others)
+    if not as_given:
         # Each group gets its share of the added rows, since a small one would mix slowly under many.
         source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
-        observed = np.arange(size) < num_rows
-        sampled = sample_draws(model, (rows[source], group[source], *others, observed), {}, with_defaults(options))
-    draws = sampled.single()
-    labels = None if draws.measure.labels is None else draws.measure.labels[..., :num_rows]
-    return replace(draws, measure=replace(draws.measure, labels=labels), rows=draws.rows.first(num_rows))
+        args = (rows[source], group[source], *others, np.arange(size) < num_rows)
+
+    def without_added_rows(sampled: AnyDraws) -> Draws:
+        draws = sampled.single()
+        labels = None if draws.measure.labels is None else draws.measure.labels[..., :num_rows]
+        return for_user(replace(draws, measure=replace(draws.measure, labels=labels), rows=draws.rows.first(num_rows)))
+
+    with keeping_programs(), fitting_ready_model():
+        return Posterior(judged(sample_draws(model, args, {}, with_defaults(options), without_added_rows)))

@@ -9,15 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.inputs.frames import copy_of, is_frame
 from furbi_numpyro.inputs.messages import describe_position
 from furbi_numpyro.models import scales
-from furbi_numpyro.models.results import posterior_of
+from furbi_numpyro.models.results import in_users_terms
 from furbi_numpyro.models.scales import DataMatrix
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.observations.normal import NormalMeans, NormalVariances, normal_model
-from furbi_numpyro.posterior.posterior import Posterior
 from furbi_numpyro.posterior.rows import FittedRows
 
 
@@ -65,10 +63,10 @@ class Standardised:
         """Returns the modelled columns, with their repeated values spread apart."""
         return scales.spread_ties(self.table[:, self.modelled], heaps=not first_release)
 
-    def posterior(
-        self, draws: Draws, codes: Int[np.ndarray, " rows"], labels: tuple[Hashable, ...], given: Any
-    ) -> Posterior:
-        """Returns the posterior of the table that was `given`, whose rows have these groups."""
+    def for_user(
+        self, codes: Int[np.ndarray, " rows"], labels: tuple[Hashable, ...], table: Any, draws: Draws
+    ) -> Draws:
+        """Returns the draws in the terms of the user's `table`, if that is a frame, whose rows have these groups."""
         if not self.modelled.all():
             draws = self._with_constants(draws)
         encoding = self.encoding
@@ -77,9 +75,8 @@ class Standardised:
             draws = _of_scalar_rows(draws)
             encoding = Affine(encoding.shift[0, ...], encoding.scale[0, ...], encoding.columns)
             obs = obs[:, 0]
-        table = copy_of(given) if is_frame(given) else None
         # A file keeps only `obs`, so the values are decoded from it, and a loaded fit has the very same ones.
-        return posterior_of(draws, encoding, FittedRows(codes, labels, encoding.decode(obs), obs, table=table))
+        return in_users_terms(draws, encoding, FittedRows(codes, labels, encoding.decode(obs), obs, table=table))
 
     def _with_constants(self, draws: Draws) -> Draws:
         """In every cluster a constant column is standard normal, in its own tiny unit, and independent of the rest."""

@@ -12,7 +12,7 @@ from furbi_numpyro import inputs
 from furbi_numpyro.columns.coding import Box
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.columns.suspects import warn_of_suspects
-from furbi_numpyro.infer.gibbs.centres import LearnedCentres
+from furbi_numpyro.infer.length import PREDICTIVE
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
 from furbi_numpyro.inputs.group_checks import check_groups
 from furbi_numpyro.inputs.messages import show_labels
@@ -25,7 +25,7 @@ from furbi_numpyro.models.options import as_data, require_known, room_for, with_
 from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
 from furbi_numpyro.models.releases import Release, warn_of_earlier_model
-from furbi_numpyro.models.results import posterior_of
+from furbi_numpyro.models.results import in_users_terms
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.table import TableEncoding
 from furbi_numpyro.posterior.posterior import Posterior
@@ -76,8 +76,8 @@ def fit_table(
             and clusters of its own, and imputations may be far less certain.
         bounds: The lowest and the highest possible value of any columns, as in `{"mark": (0, 100)}`, with None for no
             limit. Without one, an extreme value is taken for the limit if the values are heaped at it.
-        **options: Those of `fit`. By default it samples until it converges, as `fit_groups` does. A very large
-            table, such as 2,500 rows by 20 columns, gets a shorter run of fixed length, down to 400 sweeps.
+        **options: Those of `fit`. By default it samples until its answers have converged, as under
+            num_samples="predictive". To report clusters, give num_samples="auto", or call the result's `extend`.
 
     Returns:
         A posterior that answers in the table's own terms. Its `samples` are those of `theta`, `z`, `rho` and `corr`
@@ -119,20 +119,23 @@ def fit_table(
     # Answers use each value's own box. Only the sampler sees them coarsened, with rounded values as intervals.
     boxes, log_jacobian = schema.encode(values)
     coarsened = schema.coarsened(values, boxes)
-    if group is not None:
-        draws = _sample(schema, coarsened, codes, len(labels), release, options, may_separate=True)
-    else:
-        patterns = Patterns.of(values, schema.names).at_most(MOST_PATTERNS)
+    patterns = None if group is not None else Patterns.of(values, schema.names).at_most(MOST_PATTERNS)
+    groups_of_model = codes, len(labels)
+    if patterns is not None:
         codes, labels = patterns
         if release < Release.PRESENT and missing == "at random" and len(labels) > 1:
             warn_of_earlier_model("fit_table", 'missing="informative"')
             missing = "informative"
-        draws = _sample(schema, coarsened, *patterns.for_model(missing), release, options, may_separate=False)
-        draws = patterns.with_own_share(draws)
-
+        groups_of_model = patterns.for_model(missing)
     encoded = ModelRows.within(boxes, log_jacobian)
     rows = FittedRows(codes, labels, values, encoded.obs, encoded.bounds, table=copy_of(table))
-    return posterior_of(draws, TableEncoding(schema), rows)
+
+    def for_user(draws: Draws) -> Draws:
+        draws = draws if patterns is None else patterns.with_own_share(draws)
+        return in_users_terms(draws, TableEncoding(schema), rows)
+
+    options = with_length(options, PREDICTIVE) | {"for_user": for_user}
+    return _sample(schema, coarsened, *groups_of_model, release, options, may_separate=patterns is None)
 
 
 def _sample(
@@ -144,7 +147,7 @@ def _sample(
     options: dict[str, Any],
     *,
     may_separate: bool,
-) -> Draws:
+) -> Posterior:
     """Samples the mixture of the latent rows. Groups that `may_separate` get values of their own if they can."""
     width = coarsened.shape[1]
     sampled = ModelRows.within(coarsened, np.zeros(len(coarsened)))
@@ -158,8 +161,6 @@ def _sample(
         centres = None
         room = room_for(num_groups)
     expected = ClusterPrior.of(schema, coarsened, estimates[codes], release)
-    atom_entries = estimates.size * (width + 1) if isinstance(centres, LearnedCentres) else 0
-    options = with_length(options, atom_entries=atom_entries, row_work=len(coarsened) * width**2)
     return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)
 
 

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
 from furbi_numpyro.internals.devices import running_on, spare_accelerator
+from furbi_numpyro.internals.disk_cache import call_compiled
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options, on_cpu
 from furbi_numpyro.numerics.parameters import require_count
@@ -74,7 +76,7 @@ def blocks(
         working_size = WORKING_SIZE if on_cpu() else ACCELERATOR_WORKING_SIZE
         # The simulation of boxes on a CPU runs faster under XLA's own options.
         options = {} if rows.bounds is not None and on_cpu() else compiler_options(threaded=False)
-    evaluate = _compiled(tuple(options.items()))
+    evaluate = partial(call_compiled, _compiled(tuple(options.items())), options)
     batch = _even_size(block, working_size // (draw_size + chunk * row_work))
     block = batch * math.ceil(block / batch)
 
@@ -87,7 +89,7 @@ def blocks(
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
             with running_on(device):
-                values = np.asarray(evaluate(function, batch, some, some_rows, [x[place] for x in per_draw]))
+                values = np.asarray(evaluate((function, batch), some, some_rows, [x[place] for x in per_draw]))
             yield draw_slice, row_slice, values[: _length(draw_slice), : _length(row_slice)]
 
 

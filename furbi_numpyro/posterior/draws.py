@@ -66,6 +66,9 @@ class Run:
         traces: From a Gibbs kernel, the "entropy" of the clusters' shares of the rows, and the "log_likelihood" of all
             the model's observations given the rows' atoms, in the model's own units.
         device: The kind of device on which `fit` sampled; None if that is not known.
+        waited_for: The run's `num_samples`, if that was "auto" or "predictive".
+        extend: Takes a `num_samples` and a `progress_bar` to the draws of the same chains, run further. Only the
+            process that ran them has it.
     """
 
     method: str
@@ -75,6 +78,8 @@ class Run:
     moves: dict[str, Int[np.ndarray, "chains draws 2"]] = field(default_factory=dict)
     traces: dict[str, Float[np.ndarray, "chains draws"]] = field(default_factory=dict)
     device: str | None = None
+    waited_for: str | None = None
+    extend: Callable[[Any, bool], Any] | None = None
 
     @property
     def is_markov_chain(self) -> bool:
@@ -116,10 +121,11 @@ class Draws:
     encoding: Encoding = field(default_factory=Identity)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leaves the model out unless the rows' density needs it, since a model need not pickle."""
+        """Leaves out the compiled chains, and the model unless the rows' density needs it: it need not pickle."""
         has_computed_rows = self.observation.has_density and not self.rows.are_fixed
         sites = self.sites if self.observation.runs_model or has_computed_rows else replace(self.sites, replay=None)
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {"sites": sites}
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state | {"sites": sites, "run": replace(self.run, extend=None)}
 
     # The draws of a plate of measures have these five too. Those of any other site are their own only entry.
 
@@ -144,6 +150,11 @@ class Draws:
     def map(self, function: Callable[["Draws"], "Draws"]) -> "Draws":
         """Replaces each entry."""
         return function(self)
+
+    @cached_property
+    def diagnosed(self) -> dict[str, Any]:
+        """The diagnostics that have been computed of these draws, which `checks/verdicts.py` keeps here."""
+        return {}
 
     @cached_property
     def fitted_observation(self) -> ObservationModel:

@@ -1,5 +1,6 @@
 """Draws of one random measure, and of the partition that it gives the fitted rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -77,3 +78,10 @@ def evenly_spaced(total: int, most: int | None) -> Int[np.ndarray, " kept"]:
     """Picks the indices of at most `most` evenly spaced draws out of `total`."""
     kept = total if most is None else min(total, require_count("Posterior", "max_draws", most))
     return (2 * np.arange(kept) + 1) * total // (2 * kept)
+
+
+def in_each_chain(shape: tuple[int, int], about: float) -> Int[np.ndarray, " kept"]:
+    """Picks about so many evenly spaced draws, as many from each chain, counted through the chains."""
+    num_chains, num_draws = shape
+    in_a_chain = evenly_spaced(num_draws, math.ceil(about / num_chains))
+    return (num_draws * np.arange(num_chains)[:, None] + in_a_chain).ravel()

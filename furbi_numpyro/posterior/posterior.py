@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, Self
+from contextlib import nullcontext
+from functools import wraps
+from typing import Any, Literal, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,8 +12,9 @@ from jaxtyping import Float, Int, PyTree, Shaped
 from numpyro.infer import MCMC
 
 from furbi_numpyro.internals.devices import cpu_first
+from furbi_numpyro.internals.disk_cache import keeping_programs
 from furbi_numpyro.posterior import labels, partitions, sources
-from furbi_numpyro.posterior.checks import diagnostics, scores
+from furbi_numpyro.posterior.checks import diagnostics, scores, verdicts
 from furbi_numpyro.posterior.checks.scores import Pointwise, Scores
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.io import arviz_export, numpyro_export, pickles, storage
@@ -24,6 +27,20 @@ from furbi_numpyro.posterior.predictive.row_law import RowLaw
 from furbi_numpyro.posterior.predictive.rows_at import RowsAt
 from furbi_numpyro.posterior.tables import Band, Table
 
+T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _answer(method: Method) -> Method:
+    """Runs a method on the CPU unless it gains from another device. After a built-in model its programs are kept."""
+
+    @wraps(method)
+    def with_kept_programs(self: "Posterior", /, *args: Any, **kwargs: Any) -> Any:
+        with keeping_programs() if self._fit.overall.encoding.is_of_ready_model else nullcontext():
+            return method(self, *args, **kwargs)
+
+    return cast(Method, cpu_first(with_kept_programs))
+
 
 class Posterior:
     """Draws of one FuRBI site's random measure and partition, and of the model's other latent sites.
@@ -34,6 +51,9 @@ class Posterior:
     A `group` is a label from `group_labels`, and may be left out where there is only one. After `fit_incomplete` the
     groups are the patterns of missing entries, and it may be left out too: a row then takes its own pattern if the fit
     has seen it, and everything else takes the mixture of all groups, weighted by their shares of the rows.
+
+    Every band, score and summary of the partition checks the draws that it rests on, and warns if those have not
+    converged. `extend` then runs the chains further.
 
     Under a plate of measures, the arrays of the measure have the plate's axis after that of the draws. The summary, the
     scores and the exports are of the whole plate, and any other question is for one entry: see `select`.
@@ -85,7 +105,7 @@ class Posterior:
 
     # Other parts of the same run.
 
-    @cpu_first
+    @_answer
     def select(self, *, site: str | None = None, index: int | None = None) -> "Posterior":
         """Returns the posterior of another FuRBI `site` of the run, or of the entry `index` of a plate of measures.
 
@@ -93,7 +113,7 @@ class Posterior:
         """
         return Posterior(sources.select(self._fit, site, index))
 
-    @cpu_first
+    @_answer
     def with_model(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
         """Returns this fit with its `model`, which files and most pickles lack, and the fitted `args` and `kwargs`.
 
@@ -101,6 +121,20 @@ class Posterior:
         the sites' names are checked; that the model is otherwise the same is up to you.
         """
         return Posterior(sources.with_model(self._fit, model, args, kwargs))
+
+    @_answer
+    def extend(
+        self, num_samples: int | Literal["auto", "predictive"] = "auto", *, progress_bar: bool = True
+    ) -> "Posterior":
+        """Returns the fit after its chains have run further, from where they ended. This one stays as it is.
+
+        `num_samples` is a number of further sweeps, or as for `fit` what to wait for, with a fresh budget. The draws so
+        far are kept, though they may be thinned. `progress_bar` says whether to show one.
+
+        Only the process that ran a Gibbs kernel holds its chains. In a later one, repeat the call with its
+        `checkpoint`, which returns at once, and extend that.
+        """
+        return Posterior(sources.extended(self._fit, num_samples, progress_bar))
 
     # The draws. The arrays are read-only views, since every summary is computed from them.
 
@@ -118,7 +152,7 @@ class Posterior:
         return jax.tree.map(lambda value: _read_only(np.asarray(value)), self._fit.overall.sites.params)
 
     @property
-    @cpu_first
+    @_answer
     def labels(self) -> Int[np.ndarray, "chains draws rows"]:
         """Each row's atom; hyper-tied rows share a label. A label means nothing from one draw to the next.
 
@@ -189,7 +223,7 @@ class Posterior:
 
     # Densities and new rows.
 
-    @cpu_first
+    @_answer
     def at(self, /, *args: Any, site: str | None = None, **kwargs: Any) -> Predictions:
         """Returns the laws of new rows that have covariates, from the model's own `args` and `kwargs` for them.
 
@@ -199,7 +233,7 @@ class Posterior:
         """
         return Predictions(RowsAt.read(self._draws, args, kwargs, site))
 
-    @cpu_first
+    @_answer
     def density(
         self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None
     ) -> Band:
@@ -220,7 +254,7 @@ class Posterior:
         law = RowLaw.read(self._draws, "`density`", group, given, needs_density=True)
         return densities.density(law, grid, columns, prob)
 
-    @cpu_first
+    @_answer
     def cdf(self, grid: Any, group: Any = None, prob: float = 0.95, *, columns: Any = None, given: Any = None) -> Band:
         """Returns a group's distribution function, with `grid`, `group`, `prob` and `given` as for `density`.
 
@@ -228,7 +262,7 @@ class Posterior:
         """
         return densities.cdf(RowLaw.read(self._draws, "`cdf`", group, given), grid, columns, prob)
 
-    @cpu_first
+    @_answer
     def quantile(self, levels: Any, group: Any = None, prob: float = 0.95, *, column: Hashable = None) -> Band:
         """Returns the quantiles of a `group`'s rows or random effects at some `levels`, such as `[0.1, 0.5, 0.9]`.
 
@@ -237,7 +271,7 @@ class Posterior:
         """
         return contrasts.quantile(RowLaw.read(self._draws, "`quantile`", group), levels, column, prob)
 
-    @cpu_first
+    @_answer
     def contrast(
         self,
         a: Hashable,
@@ -260,7 +294,7 @@ class Posterior:
         """
         return contrasts.contrast(contrasts.two_groups(self._draws, a, b), (a, b), quantiles, column, prob)
 
-    @cpu_first
+    @_answer
     def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0, given: Any = None) -> Any:
         """Returns `num_draws` draws of a new row of `group`; without a likelihood, of a new value of the measure.
 
@@ -272,7 +306,7 @@ class Posterior:
         """
         return simulation.predict(self._draws, group, num_draws, seed, given)
 
-    @cpu_first
+    @_answer
     def log_density(self, y: Any, group: Any = None) -> Float[np.ndarray, " rows"]:
         """Returns the log posterior predictive density of new rows, each on its own.
 
@@ -286,7 +320,7 @@ class Posterior:
         """
         return classification.log_density(self._draws, NewRows.read(self._draws, y, group, "`log_density`"))
 
-    @cpu_first
+    @_answer
     def classify(
         self, y: Any, group: Any = None, *, partition: Any = None, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows clusters+1"]:
@@ -298,10 +332,10 @@ class Posterior:
         `partition()`.
         """
         new = NewRows.read(self._draws, y, group, "`classify`")
-        _, place = clusters.read_partition(self._draws, self.partition() if partition is None else partition)
-        return classification.classify(self._draws, new, place, max_draws)
+        _, place = clusters.read_partition(self._draws, self._best_partition() if partition is None else partition)
+        return self._vouched("`classify`", classification.classify(self._draws, new, place, max_draws))
 
-    @cpu_first
+    @_answer
     def impute(
         self,
         y: Any = None,
@@ -326,19 +360,19 @@ class Posterior:
 
     # The partition.
 
-    @cpu_first
+    @_answer
     def co_clustering(self, *, max_draws: int | None = None) -> Float[np.ndarray, "rows rows"]:
         """Returns the probability that two rows share an atom, from all draws or `max_draws` evenly spaced ones."""
-        return ties.co_clustering(self._draws, max_draws)
+        return self._vouched("`co_clustering`", ties.co_clustering(self._draws, max_draws))
 
-    @cpu_first
+    @_answer
     def hyper_ties(
         self, a: Hashable, b: Hashable, *, max_draws: int | None = None
     ) -> Float[np.ndarray, "rows_a rows_b"]:
         """Returns the block of `co_clustering(max_draws=...)` for the rows of groups `a` and `b`, in fitted order."""
-        return ties.hyper_ties(self._draws, a, b, max_draws)
+        return self._vouched("`hyper_ties`", ties.hyper_ties(self._draws, a, b, max_draws))
 
-    @cpu_first
+    @_answer
     def partition(
         self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None, min_size: int | None = None
     ) -> Int[np.ndarray, " rows"]:
@@ -350,27 +384,26 @@ class Posterior:
             min_size: The rows of a smaller cluster then join the nearest of the others. After `fit_table` it is a third
                 of the root of the number of rows; otherwise 1, which shows each stray row as a cluster of its own.
         """
-        min_size = strays.least_size(self._draws, min_size)
-        if (loss, max_draws) not in self._partitions:
-            self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
-        return strays.without_strays(self._draws, np.array(self._partitions[loss, max_draws]), min_size)
+        return self._vouched("`partition`", self._best_partition(loss, max_draws, min_size))
 
-    @cpu_first
+    @_answer
     def credible_ball(
         self, loss: Literal["vi", "binder"] = "vi", *, prob: float = 0.95, max_draws: int | None = None
     ) -> partitions.CredibleBall:
         """Returns the smallest ball around `partition(loss, max_draws=...)` that holds `prob` of the posterior."""
-        center = self.partition(loss, max_draws=max_draws)
-        return partitions.credible_ball(self._thinned_labels(max_draws), center, loss, prob)
+        center = self._best_partition(loss, max_draws)
+        ball = partitions.credible_ball(self._thinned_labels(max_draws), center, loss, prob)
+        return self._vouched("`credible_ball`", ball)
 
-    @cpu_first
+    @_answer
     def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
         """Returns each cluster's size, count, mean and atom by group, for labels `partition` or `partition()`."""
-        return clusters.cluster_table(self._draws, self.partition() if partition is None else partition)
+        table = clusters.cluster_table(self._draws, self._best_partition() if partition is None else partition)
+        return self._vouched("`cluster_table`", table)
 
     # Scores, diagnostics and files.
 
-    @cpu_first
+    @_answer
     def log_cpo(self) -> Float[np.ndarray, " rows"]:
         """Returns each row's log density given the others: the harmonic mean of its mixture density over the draws.
 
@@ -381,12 +414,12 @@ class Posterior:
         """
         return self._reduced("`log_cpo`").log_cpo.copy()
 
-    @cpu_first
+    @_answer
     def scores(self) -> Scores:
         """Returns ALCPO, MLCPO, LPML and WAIC with standard errors, without rows that are masked or wholly missing."""
         return scores.scores(self._reduced("`scores`"))
 
-    @cpu_first
+    @_answer
     def summary(self, prob: float = 0.95) -> diagnostics.Summary:
         """Returns estimates, R-hat and effective sample sizes, with `.warnings` on mixing, truncation and divergences.
 
@@ -395,7 +428,7 @@ class Posterior:
         """
         return diagnostics.summary(self._fit, prob)
 
-    @cpu_first
+    @_answer
     def to_arviz(self, *, log_likelihood: bool | str | Sequence[str] = True) -> Any:
         """Returns an `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x; it needs the extra `arviz`.
 
@@ -421,6 +454,19 @@ class Posterior:
 
     def _for_each_group(self, values: np.ndarray, axis: int) -> np.ndarray:
         return np.broadcast_to(values, (*values.shape[:axis], len(self.group_labels), *values.shape[axis + 1 :]))
+
+    def _best_partition(
+        self, loss: Literal["vi", "binder"] = "vi", max_draws: int | None = None, min_size: int | None = None
+    ) -> Int[np.ndarray, " rows"]:
+        min_size = strays.least_size(self._draws, min_size)
+        if (loss, max_draws) not in self._partitions:
+            self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
+        return strays.without_strays(self._draws, np.array(self._partitions[loss, max_draws]), min_size)
+
+    def _vouched(self, what: str, answer: T) -> T:
+        """Hands on an answer that rests on the partition, with a warning if that has not converged."""
+        verdicts.vouch_for_partition(self._draws, what)
+        return answer
 
     def _thinned_labels(self, max_draws: int | None) -> Int[np.ndarray, "kept rows"]:
         return labels.labels_of(self._draws, labels.thinned(self._draws, max_draws))

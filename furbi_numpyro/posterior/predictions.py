@@ -15,6 +15,7 @@ from furbi_numpyro.posterior.predictive import bands
 from furbi_numpyro.posterior.predictive.column_laws import PointsColumn
 from furbi_numpyro.posterior.predictive.contrasts import Differences, read_levels
 from furbi_numpyro.posterior.predictive.rows_at import TERMS_OF_A_QUANTILE, ByPoint, RowsAt
+from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.tables import Band
 
 # A contrast uses at most this many draws of the posterior.
@@ -68,7 +69,8 @@ class Predictions:
         levels = read_levels(levels, "levels")
         rows = self._rows
         kept = rows.affordable(len(levels), TERMS_OF_A_QUANTILE)
-        return Band(levels, *_summarised(rows.quantiles(levels, rows.column(column, "`quantile`"), kept), prob))
+        values = rows.quantiles(levels, rows.column(column, "`quantile`"), kept)
+        return Band(levels, *self._summarised("`quantile`", values, prob))
 
     @cpu_first
     def mean(self, prob: float = 0.95, *, column: int | None = None) -> Band:
@@ -76,7 +78,7 @@ class Predictions:
         bands.require_probability(prob)
         rows = self._rows
         means = rows.means(rows.column(column, "`mean`"), rows.affordable(1))
-        return Band(np.arange(len(rows)), *_summarised(means, prob)[..., 0])
+        return Band(np.arange(len(rows)), *self._summarised("`mean`", means, prob)[..., 0])
 
     @cpu_first
     def predict(self, num_draws: int = 1000, *, seed: int = 0) -> Shaped[np.ndarray, "num_draws rows *columns"]:
@@ -103,7 +105,15 @@ class Predictions:
         if np.isnan(points).any():
             raise ValueError(f"`grid` has NaN at row {np.argmax(np.isnan(points))}.")
         values = function(points, self._rows.column(column, what), self._rows.affordable(len(points)))
-        return Band(points, *_summarised(values, prob, are_logs=are_logs))
+        return Band(points, *self._summarised(what, values, prob, are_logs=are_logs))
+
+    def _summarised(
+        self, what: str, values: ByPoint, prob: float, *, are_logs: bool = False
+    ) -> Float[np.ndarray, "3 rows points"]:
+        by_point = values.reshape(len(values), -1)
+        whole = [(slice(None), by_point)]
+        band = watched_band(self._rows.fitted, what, whole, by_point.shape[1], prob, are_logs=are_logs)
+        return band.reshape(3, *values.shape[1:])
 
 
 @cpu_first
@@ -158,9 +168,3 @@ def contrast(
         means[0] - means[1], levels, by_level[0] - by_level[1], *simulated[0].exceeds(simulated[1])
     )
     return differences.summary(a._rows.fitted, ("a", "b"), prob)
-
-
-def _summarised(values: ByPoint, prob: float, *, are_logs: bool = False) -> Float[np.ndarray, "3 rows points"]:
-    by_point = values.reshape(len(values), -1)
-    band = bands.summarise([(slice(None), by_point)], by_point.shape[1], prob, are_logs=are_logs)
-    return band.reshape(3, *values.shape[1:])

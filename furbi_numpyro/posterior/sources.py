@@ -50,6 +50,17 @@ def select(draws: AnyDraws, site: str | None, index: int | None) -> AnyDraws:
     return draws.entry(index)
 
 
+def extended(draws: AnyDraws, num_samples: Any, progress_bar: bool) -> AnyDraws:
+    """Returns the draws of the same chains, run further."""
+    require_whole(draws, "`extend`")
+    if (extend := draws.overall.run.extend) is None:
+        raise ValueError(
+            "`extend` needs the chains themselves, which only the result of `fit` or a built-in model holds, under a "
+            "Gibbs kernel. A file or a pickle does not. To go on in a later process, fit with a `checkpoint`."
+        )
+    return extend(num_samples, progress_bar)
+
+
 def require_own_model(draws: AnyDraws, what: str) -> None:
     """Refuses `what`, the user's call, after a ready model."""
     if draws.overall.encoding.is_of_ready_model:

@@ -48,6 +48,7 @@ class Joint:
         as_effect: Writes the site as a random effect, with the likelihood as a site of the model's own.
         completed: Adds the noise that the sampler carries in the second group's value under a singular correlation.
         in_intervals: Shows the sampler only the first column's sign and the second's whole part.
+        scan_period: The steps for each that scans the rows.
     """
 
     weights: Piece
@@ -60,6 +61,7 @@ class Joint:
     as_effect: bool = False
     completed: bool = False
     in_intervals: bool = False
+    scan_period: int = 1
 
     def model(self, y):
         base, likelihood = self.atoms.sample()
@@ -150,7 +152,7 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
         def step(state, iteration):
             regrouped = in_native_kernels(chain.step, under_vmap=True)
             with mock.patch.object(steps, "updates", return_value=movement.of_step(steps.updates())):
-                state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0)))
+                state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0), joint.scan_period))
             end, measure = _of_entry(joint, state), joint.entry(report.measures["y"])
             measure = measure._replace(atoms=joint.compared(measure.atoms))
             y = jnp.where(jnp.isnan(own.y), jnp.nan, end.sites["y"].rows) if joint.in_intervals else own.y

@@ -378,6 +378,17 @@ TRIALS = [
         in_intervals=True,
     ),
     *trial("blocked, intervals", BLOCKED, SMALL, spreads(2, -0.8), num_atoms=16, in_intervals=True, steps=2),
+    *trial(
+        "rare scans",
+        MARGINAL,
+        SMALL,
+        spreads(2, None),
+        num_atoms=8,
+        missing=HOLES,
+        in_intervals=True,
+        steps=2,
+        scan_period=4,
+    ),
     *trial("blocked, intervals, not conjugate", BLOCKED, DIRICHLET, COPULA, in_intervals=True, steps=2),
     *trial(
         "marginal, intervals", MARGINAL, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, in_intervals=True, steps=2

@@ -1,5 +1,6 @@
 """`fit` and `fit_many`: their options, their cache of compiled programs, and checkpoints."""
 
+import pickle
 import shutil
 import warnings
 from pathlib import Path
@@ -13,11 +14,13 @@ import pytest
 from scipy import special, stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.infer import length
 from furbi_numpyro.infer.checkpoints import begun_in
 from furbi_numpyro.infer.driver import Driver
 from furbi_numpyro.infer.gibbs.step import Chain
 from furbi_numpyro.infer.kernels import default_kernel
 from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.posterior.checks import verdicts
 
 pytestmark = pytest.mark.xdist_group("fit")
 
@@ -105,7 +108,7 @@ def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
 def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monkeypatch, tmp_path, interrupt_after):
     with pytest.warns(UserWarning, match="fit of 'y' has not converged.*`num_samples`, now 40"):
         fit()
-    monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", 150)
+    monkeypatch.setattr("furbi_numpyro.infer.length.AUTO", length.AUTO._replace(num_draws=150))
     post = fit(num_samples="auto")
     thinning, summary = post._draws.run.thinning, post.summary()
     assert thinning > 1 and min(summary[name]["n_eff"] for name in ("rho", "num_clusters", "entropy")) >= 200
@@ -117,8 +120,62 @@ def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monke
     with pytest.raises(KeyboardInterrupt):
         fit(num_samples="auto", checkpoint=tmp_path / "run.npz")
     assert_same_draws(fit(num_samples="auto", checkpoint=tmp_path / "run.npz"), post)
-    monkeypatch.setattr("furbi_numpyro.infer.driver.WORK_BUDGET", 199 * 2008)
+    monkeypatch.setattr("furbi_numpyro.infer.length.AUTO", length.AUTO._replace(budget=299 * 2008))
     assert fit(num_samples="auto")._draws.run.thinning == 1
+
+
+def test_a_predictive_run_starts_short_keeps_more_draws_as_it_doubles_and_resumes(
+    monkeypatch, tmp_path, interrupt_after
+):
+    monkeypatch.setattr(length, "FEWEST_FIRST_DRAWS", 10)
+    monkeypatch.setattr(length, "PREDICTIVE", length.PREDICTIVE._replace(num_draws=40, first_budget=0))
+    post = fit(num_samples="predictive", num_warmup=None)
+    run, answers = post._draws.run, verdicts.of_the_answers(post._draws)
+    assert post.num_clusters.shape == (2, 40) and run.thinning > 1 and run.waited_for == "predictive"
+    assert {"rho", "mean[0]", "spread[1]", "quantile[1,0.25]"} <= answers.keys() and "entropy" not in answers
+
+    monkeypatch.setattr(length, "PREDICTIVE", length.PREDICTIVE._replace(num_draws=1000))
+    post = fit(num_samples="predictive", num_warmup=None)
+    assert verdicts.has_converged(verdicts.worst(verdicts.of_the_answers(post._draws)))
+    interrupt_after(length.SHORTEST_WARMUP + 25)
+    with pytest.raises(KeyboardInterrupt):
+        fit(num_samples="predictive", num_warmup=None, checkpoint=tmp_path / "run.npz")
+    assert_same_draws(fit(num_samples="predictive", num_warmup=None, checkpoint=tmp_path / "run.npz"), post)
+
+
+def test_a_finished_fit_goes_on_from_where_it_ended(tmp_path):
+    short = fit()
+    labels = short.labels.copy()
+    assert_same_draws(short.extend(30, progress_bar=False), fit(num_samples=70))
+    converged = short.extend(progress_bar=False)
+    assert not converged.summary().warnings and converged._draws.run.waited_for == "auto"
+    np.testing.assert_array_equal(converged.labels[:, :40], labels)
+    np.testing.assert_array_equal(short._draws.measure.labels, labels)
+    assert converged.extend(progress_bar=False).labels.shape == converged.labels.shape
+
+    short.save(tmp_path / "fit")
+    for lost in furbi.load(tmp_path / "fit"), pickle.loads(pickle.dumps(short)):
+        with pytest.raises(ValueError, match="fit with a `checkpoint`"):
+            lost.extend()
+    with pytest.raises(ValueError, match='"auto" or "predictive"; got \'more\''):
+        short.extend("more")
+
+
+def test_an_interruption_carries_the_draws_so_far_and_they_can_go_on(interrupt_after):
+    interrupt_after(35)
+    with pytest.raises(KeyboardInterrupt, match=r"sys\.last_value\.posterior") as interruption:
+        fit(num_samples="auto")
+    so_far = interruption.value.posterior
+    num_draws = so_far.labels.shape[1]
+    assert 0 < num_draws < 40
+    assert_same_draws(so_far, fit(num_samples=num_draws))
+    assert_same_draws(so_far.extend(40 - num_draws, progress_bar=False), fit())
+
+
+def test_the_progress_bar_gives_the_longest_that_a_run_can_be(capsys):
+    fit(num_samples="auto", progress_bar=True)
+    # Five doublings of 2,000 draws stay within the budget, at a work of 2,008 for each sweep.
+    assert f"of at most {20 + 32 * 2000} sweeps" in capsys.readouterr().err
 
 
 def test_the_entropy_and_the_log_likelihood_are_those_of_each_draw():

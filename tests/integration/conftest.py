@@ -2,7 +2,7 @@ from collections import deque
 
 import pytest
 
-from furbi_numpyro.infer.fit import _schedule
+from furbi_numpyro.infer.length import Goal, Schedule
 
 SHORT = 300
 # The examples have more models than `fit` keeps programs for, and many share them with the manual.
@@ -12,11 +12,7 @@ PROGRAMS = deque()
 @pytest.fixture
 def short_runs(monkeypatch):
     """Shortens an example's warm-up, and a run that would go on until it converges, which has tests of its own."""
-
-    def with_short_warmup(num_warmup, *others):
-        return _schedule(min(num_warmup, SHORT), *others)
-
     monkeypatch.setattr("furbi_numpyro.infer.compile._compiled", PROGRAMS)
-    monkeypatch.setattr("furbi_numpyro.infer.fit._schedule", with_short_warmup)
-    monkeypatch.setattr("furbi_numpyro.infer.fit.AUTO_DRAWS", SHORT)
-    monkeypatch.setattr("furbi_numpyro.infer.driver.WORK_BUDGET", 0)
+    monkeypatch.setattr("furbi_numpyro.infer.length.USUAL_WARMUP", SHORT)
+    monkeypatch.setattr(Goal, "start", lambda *_: Schedule(SHORT, SHORT, 1))
+    monkeypatch.setattr("furbi_numpyro.infer.driver.work_of_sweep", lambda *_: float("inf"))

@@ -56,6 +56,22 @@ def test_a_program_is_kept_only_where_that_is_wanted_and_no_setting_changes(fold
     assert jax.config.values == before and len(list(folder.iterdir())) == 2
 
 
+def test_the_program_of_an_answer_is_kept_for_its_own_shapes_and_functions(folder, monkeypatch):
+    traced = []
+
+    @partial(jax.jit, static_argnums=0)
+    def apply(function, arrays):
+        traced.append(function)
+        return function(arrays["x"])
+
+    with disk_cache.keeping_programs():
+        for function, size in [(np.sum, 2), (np.sum, 2), (np.max, 2), (np.sum, 3)]:
+            monkeypatch.setattr(disk_cache, "_loaded", {})
+            values = np.arange(1.0, size + 1)
+            assert disk_cache.call_compiled(apply, {}, (function,), {"x": values}) == function(values)
+    assert traced == [np.sum, np.max, np.sum]
+
+
 @pytest.mark.parametrize(
     "change",
     [

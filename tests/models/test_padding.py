@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
+from furbi_numpyro.infer.driver import as_they_are
 from furbi_numpyro.models import mixtures, padding
 from tests.correctness import monte_carlo
 
@@ -21,7 +22,7 @@ def test_even_three_times_the_rows_leave_the_posterior_as_it_is(monkeypatch):
     for size in (6, 18):
         monkeypatch.setattr(padding, "padded_size", lambda _, size=size: size)
         options = {"num_samples": 20_000, "num_chains": 1, "seed": size, "progress_bar": False}
-        draws = padding.fit_padded(mixtures.grouped, rows, group, *others, **options)
+        draws = padding.fit_padded(mixtures.grouped, rows, group, *others, for_user=as_they_are, **options)._draws
         labels = draws.measure.labels[0]
         assert labels.shape[1] == len(draws.rows.group) == 6
         assert draws.measure.num_clusters[0].tolist() == [len(set(each)) for each in labels.tolist()]
@@ -36,4 +37,5 @@ def test_a_run_that_was_begun_without_padding_goes_on_without(tmp_path):
     arguments = mixtures.grouped, rows, group, np.zeros((1, 1), np.float32), np.eye(1, dtype=np.float32)
     options = {"num_warmup": 5, "num_samples": 10, "progress_bar": False, "checkpoint": tmp_path / "run.npz"}
     begun = furbi.fit(*arguments, **options)
-    np.testing.assert_array_equal(padding.fit_padded(*arguments, as_given=True, **options).measure.labels, begun.labels)
+    resumed = padding.fit_padded(*arguments, for_user=as_they_are, as_given=True, **options)
+    np.testing.assert_array_equal(resumed.labels, begun.labels)

@@ -14,7 +14,6 @@ from sklearn.metrics import adjusted_rand_score
 import furbi_numpyro as furbi
 from furbi_numpyro.inputs.patterns import RARE_PATTERNS
 from furbi_numpyro.models import misfits, table
-from furbi_numpyro.models.options import with_length
 from furbi_numpyro.models.patterns import Patterns
 from tests.ready_cases import SHORT
 
@@ -147,18 +146,6 @@ def test_the_stored_version_2_file_opens_whole():
     post = furbi.load(VERSION_2)
     assert post.kinds == fitted().kinds
     pd.testing.assert_frame_equal(post.impute().frame().mask(shops(0)[0].isna()), shops(0)[0], check_dtype=False)
-
-
-def test_only_a_very_large_table_gets_a_shorter_run_and_only_by_default():
-    assert with_length({}, row_work=1000 * 20**2) == {"num_samples": "auto"}
-    assert with_length({"seed": 1}, row_work=50_000 * 20**2) == {"num_warmup": 200, "num_samples": 200, "seed": 1}
-    assert with_length({"num_samples": 900}, row_work=50_000 * 20**2) == {"num_samples": 900}
-
-
-def test_very_many_groups_get_a_run_that_ends_and_fits_in_memory():
-    assert with_length({}, atom_entries=200 * 12) == {"num_samples": "auto"}
-    assert with_length({}, atom_entries=400 * 12) == {"num_samples": 2000, "thinning": 2}
-    assert with_length({}, atom_entries=5000 * 12) == {"num_warmup": 200, "num_samples": 200, "thinning": 2}
 
 
 def test_rare_patterns_form_one_group():

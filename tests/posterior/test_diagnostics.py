@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from furbi_numpyro.posterior.checks.diagnostics import mixing_warning
 from furbi_numpyro.posterior.checks.faults import truncation_warning
+from furbi_numpyro.posterior.checks.verdicts import mixing_warning
 from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.posterior import Posterior, load
 from furbi_numpyro.posterior.wording import fitting_ready_model

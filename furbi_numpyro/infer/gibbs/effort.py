@@ -119,6 +119,7 @@ class Effort(NamedTuple):
         launch_period: The period of the batches that start from a launch.
         relinks: The attempts to change a hyper-tie.
         interval_period: The period of the move of the labels within intervals.
+        may_skip_seating: Whether that move relabels the rows in every sweep, so that their seating can wait.
     """
 
     passes: int
@@ -127,6 +128,7 @@ class Effort(NamedTuple):
     launch_period: int
     relinks: int
     interval_period: int
+    may_skip_seating: bool
 
 
 def effort_for(problem: Problem) -> Effort:
@@ -139,6 +141,7 @@ def effort_for(problem: Problem) -> Effort:
         launch_period=LAUNCH_PERIOD_WITH_INTERVALS if problem.has_wide_intervals else LAUNCH_PERIOD,
         relinks=_relinks(problem),
         interval_period=1 + min(problem.num_rows // ROWS_PER_WAIT, LONGEST_WAIT),
+        may_skip_seating=problem.has_wide_intervals and problem.num_rows < ROWS_PER_WAIT,
     )
 
 

@@ -117,6 +117,9 @@ def seat_rows_collapsed(stream: RandomStream, model: SiteModel, state: SweepStat
 
     filled = pair.with_obs(state.filled).rows.obs if model.atoms.fills else None
     start = _Seating.start(state, urn, filled)
+    if model.effort.may_skip_seating:
+        is_skipped = ~model.clock.is_time_to_scan()
+        start = start._replace(num_seated=is_skipped * jnp.int32(len(labels)), crowded=is_skipped & counts.any(1).all())
     seating, statistics, _ = lax.while_loop(has_rows_left, resume, (start, clusters.statistics, seed))
     partition = state.partition._replace(clusters=clusters._replace(statistics=statistics))
     return seating.applied(state._replace(partition=partition))

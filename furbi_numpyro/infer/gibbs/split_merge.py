@@ -67,19 +67,19 @@ def split_merge(stream: RandomStream, model: SiteModel, state: SweepState) -> Sw
         return state
     rate = model.effort.split_rate
     number = max(int(rate), 1)
+    period = max(round(1 / rate), 1)
     start = _Progress(state.partition, None, jnp.zeros((2, 2), jnp.int32), stream.seeds())
-    attempts = partial(_single_attempts, model, number)
     if model.effort.scans_rows:
         pair = model.atoms.tallied
         assert pair is not None
-        attempts = partial(_sequential_attempts, pair, model, number)
         if model.atoms.fills:
             start = start._replace(filled=pair.with_obs(state.filled).rows.obs)
-    if rate >= 1:
-        end = attempts(start)
+        end = _sequential_attempts(pair, model, number * model.clock.is_time_to_scan(period), start)
+    elif period == 1:
+        end = _single_attempts(model, number, start)
     else:
-        is_due = model.clock.iteration % round(1 / rate) == 0
-        end = lax.cond(is_due, attempts, lambda unchanged: unchanged, start)
+        is_due = model.clock.iteration % period == 0
+        end = lax.cond(is_due, partial(_single_attempts, model, number), lambda unchanged: unchanged, start)
     moves = state.moves | {"split": end.counted[0], "merge": end.counted[1]}
     return state._replace(partition=end.partition, filled=end.filled, moves=moves)
 
@@ -108,7 +108,9 @@ def _single_attempts(model: SiteModel, number: int, start: _Progress) -> _Progre
     return lax.fori_loop(0, number, attempt, start)
 
 
-def _sequential_attempts(conjugate: Conjugate, model: SiteModel, num_batches: int, start: _Progress) -> _Progress:
+def _sequential_attempts(
+    conjugate: Conjugate, model: SiteModel, num_batches: Int[Array, ""], start: _Progress
+) -> _Progress:
     """Splits the cluster of two random rows, or merges their two clusters, with the proposals of `sequential.py`.
 
     A batch is proposed from one state. Its attempts are then decided in turn, as if each were proposed only now, which
@@ -121,7 +123,7 @@ def _sequential_attempts(conjugate: Conjugate, model: SiteModel, num_batches: in
     first_stream = RandomStream(start.seed, block=2)
     order = random_order(first_stream, num_rows)
     start = start._replace(seed=first_stream.seeds())
-    launches = model.clock.iteration % model.effort.launch_period == 0
+    launches = model.clock.is_time_to_scan(model.effort.launch_period)
     launch_scans = effort.LAUNCH_SCANS * launches if conjugate.needs_launch else None
 
     def batch(progress: _Progress) -> _Progress:

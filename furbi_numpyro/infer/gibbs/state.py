@@ -100,10 +100,20 @@ class Record(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """Where a chain is in its run."""
+    """Where a chain is in its run.
+
+    Attributes:
+        scan_period: The scans of the rows that serve only the partition are made so many times more rarely than usual.
+    """
 
     iteration: Int[Array, ""]
     num_warmup: Int[Array, ""]
+    scan_period: Int[Array, ""] | int = 1
+
+    def is_time_to_scan(self, usual_period: int = 1) -> Bool[Array, ""]:
+        """Tells whether this sweep makes a scan that usually comes once in so many sweeps."""
+        # The start needs all its scans to find the clusters.
+        return self.iteration % (usual_period * jnp.where(self.greedy_phase, 1, self.scan_period)) == 0
 
     @property
     def warming_up(self) -> Bool[Array, ""]:

@@ -1,15 +1,13 @@
-"""The table of estimates and convergence diagnostics, and the verdict on a whole run."""
+"""The table of estimates and convergence diagnostics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
 from furbi_numpyro.inputs.messages import show_labels
-from furbi_numpyro.posterior.checks.convergence import FEWEST_DRAWS, Convergence, diagnose
-from furbi_numpyro.posterior.checks.faults import Entries, all_warnings, mixing_warnings, unmoved_warning
+from furbi_numpyro.posterior.checks import verdicts
+from furbi_numpyro.posterior.checks.convergence import Convergence
+from furbi_numpyro.posterior.checks.faults import Entries, all_warnings
 from furbi_numpyro.posterior.checks.quantities import Quantity, all_quantities, of_the_chain
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
@@ -58,7 +56,9 @@ def summary(whole: AnyDraws, prob: float) -> Summary:
             if coding.is_ordered and not coding.entries_are_values:
                 levels = show_labels(coding.entries(coding.level_values))
                 notes.append(f"The mean of {coding.name} counts its levels from 0: {levels}.")
-    return summary_of(draws, shown, prob, notes)
+    if draws.encoding.is_of_ready_model or draws.run.waited_for == "predictive":
+        notes += _both_verdicts(draws)
+    return summary_of(draws, shown, prob, notes, is_of_run=True)
 
 
 def shown_quantities(whole: AnyDraws, notes: list[str]) -> list[Quantity]:
@@ -74,8 +74,13 @@ def shown_quantities(whole: AnyDraws, notes: list[str]) -> list[Quantity]:
     return list(of_the_chain(whole.overall, notes))
 
 
-def summary_of(draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequence[str]) -> Summary:
-    """Describes some quantities of a fit, and warns of what is wrong with them or with the run."""
+def summary_of(
+    draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequence[str], *, is_of_run: bool = False
+) -> Summary:
+    """Describes some quantities of a fit, and warns of what is wrong with them or with the run.
+
+    The summary that `is_of_run` repeats the fit's own warning, if there was one.
+    """
     tails = bands.tails(prob)
     run = draws.run
     num_chains, num_draws = draws.measure.shape
@@ -83,42 +88,23 @@ def summary_of(draws: Draws, shown: Sequence[Quantity], prob: float, notes: Sequ
     account = f"{run.method}, {num_chains} x {num_draws:,} draws{kept}; `lower` to `upper` holds {100 * prob:g}%."
     if run.device is not None:
         account += f" It ran on the {run.device}."
-    rows: Entries = {each.name: _describe(each, tails, with_diagnostics=run.is_markov_chain) for each in shown}
-    return Summary(rows, list(all_warnings(draws, rows)), [account, *notes])
+    rows: Entries = {each.name: verdicts.describe(each, tails, with_diagnostics=run.is_markov_chain) for each in shown}
+    judged = rows
+    if is_of_run:
+        awaited = verdicts.awaited(draws)
+        if run.waited_for == "predictive" or not verdicts.has_converged(verdicts.worst(awaited)):
+            judged = awaited
+    return Summary(rows, list(all_warnings(draws, rows, judged)), [account, *notes])
 
 
-def mixing_warning(draws: Draws) -> str | None:
-    """Says what is wrong with the mixing of the model's own sites and of the partition, if anything is."""
-    unmixed = next(mixing_warnings(draws, _diagnosed(draws)), None)
-    unmoved = unmoved_warning(draws)
-    if unmixed is None:
-        return unmoved and f"The fit of {draws.subject} has not converged, or cannot be shown to have. {unmoved}"
-    return " ".join(filter(None, [f"The fit of {draws.subject} has not converged.", unmixed, unmoved]))
-
-
-def worst_convergence(draws: Draws) -> Convergence:
-    """Returns the worst of each diagnostic, over the model's own sites and the partition."""
-    rows = [row for row in _diagnosed(draws).values() if row["r_hat"] is not None]
-    sizes = (min((row[name] for row in rows), default=math.inf) for name in ("n_eff", "n_eff_tail"))
-    return Convergence(max((row["r_hat"] for row in rows), default=1.0), *sizes)
-
-
-def _diagnosed(draws: Draws) -> Entries:
-    whole_range = np.array([0.0, 1.0])
-    return {each.name: _describe(each, whole_range, with_diagnostics=True) for each in of_the_chain(draws, [])}
-
-
-def _describe(quantity: Quantity, tails: Float[np.ndarray, "2"], *, with_diagnostics: bool) -> dict[str, Any]:
-    """Returns one row of a summary, with None for what is not defined."""
-    values = np.asarray(quantity.values, float)
-    row: dict[str, Any] = dict.fromkeys(["mean", "sd", "lower", "upper"])
-    if with_diagnostics:
-        row |= dict.fromkeys(Convergence._fields)
-    if not np.isfinite(values).all():
-        return row
-    row["mean"] = float(values.mean())
-    row["lower"], row["upper"] = np.quantile(values, tails).tolist()
-    if np.ptp(values) <= quantity.rounding * np.abs(values - quantity.origin).max():
-        return row | {"sd": 0.0}
-    row["sd"] = float(values.std(ddof=1))
-    return row | diagnose(values)._asdict() if with_diagnostics and values.shape[1] >= FEWEST_DRAWS else row
+def _both_verdicts(draws: Draws) -> Iterator[str]:
+    """Says whether the answers have converged, and whether the partition has."""
+    subjects = {
+        "The means, spreads, quartiles, correlations and imputations": verdicts.of_the_answers(draws),
+        "The partition and the model's sites": verdicts.of_the_chain(draws),
+    }
+    for subject, rows in subjects.items():
+        found = verdicts.worst(rows)
+        if math.isfinite(size := min(found.n_eff, found.n_eff_tail)):
+            verdict = "have converged" if verdicts.has_converged(found) else "have not converged"
+            yield f"{subject} {verdict}: R-hat up to {found.r_hat:.2f}, and {size:.0f} effective draws or more."

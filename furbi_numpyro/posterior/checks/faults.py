@@ -20,20 +20,28 @@ SMALLEST_EFFECTIVE_SIZE = 100
 TRUNCATION_TOLERANCE = 0.005
 
 
-def all_warnings(draws: Draws, rows: Entries) -> Iterator[str]:
-    """Lists what is wrong with some quantities, or with the run that they come from."""
+def all_warnings(draws: Draws, rows: Entries, judged: Entries) -> Iterator[str]:
+    """Lists what is wrong with some quantities, with the mixing of the `judged` ones, or with the run."""
     if broken := [name for name, row in rows.items() if row["mean"] is None]:
         yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
     if draws.run.is_markov_chain and draws.measure.shape[1] < FEWEST_DRAWS:
         yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
-    yield from mixing_warnings(draws, rows)
+    yield from mixing_warnings(draws, judged)
     yield from filter(None, [unmoved_warning(draws), truncation_warning(draws), divergence_warning(draws)])
 
 
-def mixing_warnings(draws: Draws, rows: Entries) -> Iterator[str]:
-    """Names the quantities whose chains disagree, and then those that have few effective draws."""
+def mixing_warnings(draws: Draws, rows: Entries, length: str | None = None) -> Iterator[str]:
+    """Names the quantities whose chains disagree, and then those that have few effective draws.
+
+    `length` is the argument of a run that waits for these quantities, if there is one.
+    """
     # A ready model chooses the number of sweeps, so the user may not know it.
     longer = f"`num_samples`, now {draws.run.num_sweeps:,}"
+    if draws.run.extend is not None:
+        further = length or f"num_samples={3 * draws.run.num_sweeps}"
+        longer += f", or go on from where the chains are with `post = post.extend({further})`"
+    elif length is not None and draws.run.waited_for == "predictive":
+        longer += f", or fit with {length}"
     # The truncated mass is a property of the algorithm, and so skewed that its diagnostics mislead.
     judged = {name: row for name, row in rows.items() if row.get("r_hat") and not str(name).endswith("truncated_mass")}
     if apart := {name: row["r_hat"] for name, row in judged.items() if row["r_hat"] > LARGEST_R_HAT}:

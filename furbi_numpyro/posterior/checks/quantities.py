@@ -36,22 +36,32 @@ class Quantity(NamedTuple):
 
 
 def all_quantities(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
-    """Lists the rows of a summary, and adds to `notes` what it leaves out."""
-    names = set()
-    for quantity in itertools.chain(of_the_chain(draws, notes), _of_the_measure(draws, notes)):
-        # A site of the model may have the name of one of the measure's functionals.
-        yield quantity._replace(name=f"{draws.site}.{quantity.name}") if quantity.name in names else quantity
-        names.add(quantity.name)
+    """Lists the rows of a summary, and adds to `notes` what it leaves out.
+
+    Those that the user asked about come first: the sites of a model of their own, and after a built-in one the means.
+    """
+    chain = list(of_the_chain(draws, notes))
+    means, others = _of_the_measure(draws, notes)
+    return itertools.chain(means + chain if draws.encoding.is_of_ready_model else chain + means, others)
 
 
 def of_the_chain(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
-    """Lists what the sampler recorded. The number of clusters follows the small ones, and the entropy the large."""
+    """Lists what the sampler recorded."""
+    return itertools.chain(of_the_sites(draws, notes), of_the_partition(draws))
+
+
+def of_the_sites(draws: Draws, notes: list[str] | None = None) -> Iterator[Quantity]:
+    """Lists the first entries of each of the model's own sites."""
     for name, values in draws.sites.samples.items():
-        for index in _first_entries(name, values, notes):
+        for index in _first_entries(name, values, [] if notes is None else notes):
             yield Quantity(subscript(name, index), _entry(values, index), _rounding(values))
-    yield Quantity("num_clusters", draws.measure.num_clusters, 0.0)
-    for name, trace in draws.run.traces.items():
-        yield Quantity(name, trace, _rounding(trace))
+
+
+def of_the_partition(draws: Draws) -> Iterator[Quantity]:
+    """Lists the partition's traces. The number of clusters follows the small ones, and the entropy the large."""
+    traces = {"num_clusters": draws.measure.num_clusters} | draws.run.traces
+    for name, trace in traces.items():
+        yield Quantity(_unless_taken(draws, name), trace, 0.0 if name == "num_clusters" else _rounding(trace))
 
 
 def subscript(name: str, index: tuple[Hashable, ...]) -> str:
@@ -59,30 +69,40 @@ def subscript(name: str, index: tuple[Hashable, ...]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
 
 
-def _of_the_measure(draws: Draws, notes: list[str]) -> Iterator[Quantity]:
-    labels = draws.rows.group_labels
-    largest = np.argsort(-draws.rows.group_sizes, kind="stable").tolist()
-    shown = largest[: MOST_PATTERNS if draws.groups_are_patterns else MOST_GROUPS]
-    if len(shown) < len(labels):
-        notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
-    if draws.groups_are_patterns:
-        yield from _means(draws, POOLED, (), notes)
-    else:
-        for place, code in enumerate(sorted(shown)):
-            # What is left out of one group's mean is left out of all, and is said once.
-            yield from _means(draws, code, (labels[code],) if len(labels) > 1 else (), [] if place else notes)
-    yield from _ties(draws, sorted(shown[:MOST_PAIRED_GROUPS]))
-    yield Quantity("truncated_mass", draws.measure.truncated_mass, _rounding(draws.measure.log_weights))
-
-
-def _means(draws: Draws, code: int, label: tuple[Hashable, ...], notes: list[str]) -> Iterator[Quantity]:
+def means_of_group(draws: Draws, code: int, label: tuple[Hashable, ...], notes: list[str]) -> Iterator[Quantity]:
+    """Lists a group's mean of each column that has an order."""
     rounding = _rounding(draws.measure.log_weights)
     for name, means in group_means(draws, code).items():
         for index in _first_entries(name, means, notes):
             coding = draws.encoding.coding(index[0] if index else 0)
             column = (coding.name, *index[1:]) if index else ()
             if coding.is_ordered:
-                yield Quantity(subscript(name, label + column), _entry(means, index), rounding, coding.origin)
+                shown_as = subscript(_unless_taken(draws, name), label + column)
+                yield Quantity(shown_as, _entry(means, index), rounding, coding.origin)
+
+
+def _unless_taken(draws: Draws, name: str) -> str:
+    """A site of the model may have the name of one of the measure's functionals, which then gets a prefix."""
+    return f"{draws.site}.{name}" if name in draws.sites.samples else name
+
+
+def _of_the_measure(draws: Draws, notes: list[str]) -> tuple[list[Quantity], list[Quantity]]:
+    """Lists the groups' means, and then the measure's other functionals."""
+    labels = draws.rows.group_labels
+    largest = np.argsort(-draws.rows.group_sizes, kind="stable").tolist()
+    shown = largest[: MOST_PATTERNS if draws.groups_are_patterns else MOST_GROUPS]
+    if len(shown) < len(labels):
+        notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
+    means: list[Quantity] = []
+    if draws.groups_are_patterns:
+        means += means_of_group(draws, POOLED, (), notes)
+    else:
+        for place, code in enumerate(sorted(shown)):
+            # What is left out of one group's mean is left out of all, and is said once.
+            means += means_of_group(draws, code, (labels[code],) if len(labels) > 1 else (), [] if place else notes)
+    truncated_mass = Quantity("truncated_mass", draws.measure.truncated_mass, _rounding(draws.measure.log_weights))
+    others = [*_ties(draws, sorted(shown[:MOST_PAIRED_GROUPS])), truncated_mass]
+    return means, [each._replace(name=_unless_taken(draws, each.name)) for each in others]
 
 
 def _ties(draws: Draws, codes: list[int]) -> Iterator[Quantity]:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.checks import leave_one_out
+from furbi_numpyro.posterior.checks.verdicts import vouch_for
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import affordable, log_mixture_density, log_sum_exp, with_fitted_rows
 from furbi_numpyro.posterior.plates import AnyDraws
@@ -21,12 +22,17 @@ ROUNDING = 1e-5
 
 
 class Pointwise(NamedTuple):
-    """Reductions over the draws of each row's mixture density; all are zero for a row that is not scored."""
+    """Reductions over the draws of each row's mixture density; all are zero for a row that is not scored.
+
+    `by_draw` instead sums each draw's log densities over the rows, for the diagnostics. The pickles of earlier
+    releases lack it.
+    """
 
     log_cpo: Float[np.ndarray, " rows"]
     log_mean: Float[np.ndarray, " rows"]
     variance_of_log: Float[np.ndarray, " rows"]
     scored: Bool[np.ndarray, " rows"]
+    by_draw: Float[np.ndarray, " draws"] | None = None
 
     def waic(self) -> Float[np.ndarray, " rows"]:
         return -2 * (self.log_mean - self.variance_of_log)
@@ -105,7 +111,10 @@ def log_density_blocks(
 
 def pointwise(draws: AnyDraws, what: str) -> Pointwise:
     """Reduces each row's density over the draws. A plate's entries are on a first axis."""
-    return draws.gather(lambda entry: _of_entry(entry, what), axis=0)
+    reduced = draws.gather(lambda entry: _of_entry(entry, what), axis=0)
+    assert reduced.by_draw is not None
+    vouch_for(draws.overall, what, {"the rows' log density": np.atleast_2d(reduced.by_draw).sum(0)})
+    return reduced
 
 
 def _of_entry(draws: Draws, what: str) -> Pointwise:
@@ -114,6 +123,7 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
     num_draws = draws.measure.size
     log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
     center, total, squares = np.zeros((3, num_rows))
+    by_draw = np.zeros(num_draws)
     for some_draws, rows, kinds in log_density_blocks(draws, what, left_out=draws.measure.labels is not None):
         values = np.ascontiguousarray(kinds[..., 0])
         log_sum[rows] = np.logaddexp(log_sum[rows], log_sum_exp(values))
@@ -121,6 +131,7 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
         if some_draws.start == 0:
             center[rows] = values[0]
         centred = values - center[rows]
+        by_draw[some_draws] += centred.sum(1)
         total[rows] += centred.sum(0)
         squares[rows] += np.einsum("dr,dr->r", centred, centred)
     variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)
@@ -130,7 +141,7 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
         # A unit with no observations has a density of one under every draw.
         scored = scored & (np.maximum(np.abs(log_mean), np.sqrt(np.abs(variance))) > ROUNDING)
     log_cpo, log_mean, variance = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_mean, variance], 0.0)
-    return Pointwise(log_cpo, log_mean, variance, scored)
+    return Pointwise(log_cpo, log_mean, variance, scored, by_draw)
 
 
 def scores(rows: Pointwise) -> Scores:

@@ -48,6 +48,7 @@ def from_fields(fields: Fields) -> Draws:
         fields.get("moves") or {},
         {name: fields[name] for name in _TRACES if fields.get(name) is not None},
         fields.get("device"),
+        fields.get("waited_for"),
     )
     encoding = _encoding(fields)
     return Draws(fields["site"], measure, observation, _rows(fields, encoding), sites, run, encoding)

@@ -16,7 +16,8 @@ versions have decimals and intervals as text.
 
 Version 4 adds "named_atoms", which nests the names of the atoms' parts in place of the array "atoms", and the name of a
 "plate" of measures. All the arrays of `to_fields` but those of `_SHARED` then have that plate's entries on a first
-axis. One entry that is saved alone has its "plate_index", in any version.
+axis. One entry that is saved alone has its "plate_index", in any version, and a run that went on until it
+converged says what it "waited_for".
 
 A fit is written in the lowest version that holds it: 4 with named atoms or a plate, 3 if it has a schema or anything
 else that version 3 adds, 2 if it has "bounds", and otherwise 1. Every later release must read all four.
@@ -43,7 +44,7 @@ KIND = "posterior"
 VERSION = 4
 
 _FACTS = ("site", "form", "method", "normal_likelihood")
-_OPTIONAL_FACTS = ("thinning", "other_measures", "device", "plate_index")
+_OPTIONAL_FACTS = ("thinning", "other_measures", "device", "plate_index", "waited_for")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
 _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale", "entropy", "log_likelihood", "bounds", "values")
 _TREES = ("params", "moves", "other_draws")

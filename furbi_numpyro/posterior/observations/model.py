@@ -115,6 +115,16 @@ class ObservationModel(Part):
         """Returns one coordinate's mean and variance under each atom of one group. Points have None for a variance."""
         return atoms.reshape(*atoms.shape[:2], -1)[..., coordinate], None
 
+    def covariance_within(
+        self,
+        atoms: AtomDraws,
+        coordinates: Sequence[int],
+        weights: ByComponent,
+        slopes: Float[np.ndarray, "draws components chosen"],
+    ) -> Float[np.ndarray, "draws chosen chosen"] | float:
+        """Averages over one group's atoms the covariances of different coordinates, each multiplied by its slope."""
+        return 0.0
+
     # These work on one draw, within a compiled pass.
 
     def likelihood(self) -> Likelihood:

@@ -130,6 +130,20 @@ class NormalCovariances(Normal):
         own = atoms[:, :, 0, coordinate]
         return own[..., 0], own[..., 1 + coordinate]
 
+    def covariance_within(
+        self,
+        atoms: AtomDraws,
+        coordinates: Sequence[int],
+        weights: ByComponent,
+        slopes: Float[np.ndarray, "draws components chosen"],
+    ) -> Float[np.ndarray, "draws chosen chosen"]:
+        columns = 1 + np.asarray(coordinates)
+        by_row = [
+            np.einsum("dk,dkj,dkj->dj", weights * slopes[..., row], slopes, atoms[:, :, 0, coordinate][..., columns])
+            for row, coordinate in enumerate(coordinates)
+        ]
+        return np.stack(by_row, 1)
+
     def complete(
         self, stream: RandomStream, rng_keys: Array, atoms: AtomsOfDraw, labels: Int[Array, " rows"], rows: RowChunk
     ) -> Completions:

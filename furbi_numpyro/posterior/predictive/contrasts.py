@@ -10,9 +10,10 @@ from furbi_numpyro.posterior.checks.diagnostics import Summary, summary_of
 from furbi_numpyro.posterior.checks.quantities import Quantity
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import pair_of_codes
-from furbi_numpyro.posterior.predictive.bands import require_probability, summarise
+from furbi_numpyro.posterior.predictive.bands import require_probability
 from furbi_numpyro.posterior.predictive.column_laws import ByDraw, ByLevel, read_column
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
+from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.tables import Band
 
 # Differences of a probability below this are the rounding of float32.
@@ -23,7 +24,7 @@ def quantile(law: RowLaw, levels: Any, column: Any, prob: float) -> Band:
     """Returns the band of one column's quantiles."""
     require_probability(prob)
     levels = read_levels(levels, "levels")
-    return _band(levels, read_column(law, column).quantiles(levels), prob)
+    return _band(law, levels, read_column(law, column).quantiles(levels), prob)
 
 
 def two_groups(draws: Draws, a: Hashable, b: Hashable) -> tuple[RowLaw, RowLaw]:
@@ -38,7 +39,7 @@ def shift(laws: tuple[RowLaw, RowLaw], levels: Any, column: Any, prob: float) ->
     require_probability(prob)
     levels = read_levels(levels, "levels")
     first, second = (read_column(law, column) for law in laws)
-    return _band(levels, first.quantiles(levels) - second.quantiles(levels), prob)
+    return _band(laws[0], levels, first.quantiles(levels) - second.quantiles(levels), prob)
 
 
 def contrast(
@@ -93,5 +94,5 @@ def read_levels(levels: Any, name: str) -> Float[np.ndarray, " levels"]:
     return values.astype(float)
 
 
-def _band(levels: Float[np.ndarray, " levels"], values: ByLevel, prob: float) -> Band:
-    return Band(levels, *summarise([(slice(None), values)], len(levels), prob))
+def _band(law: RowLaw, levels: Float[np.ndarray, " levels"], values: ByLevel, prob: float) -> Band:
+    return Band(levels, *watched_band(law.draws, law.what, [(slice(None), values)], len(levels), prob))

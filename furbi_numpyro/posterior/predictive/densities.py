@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.mixtures import Mixtures, log_joint, log_mixture_density
-from furbi_numpyro.posterior.predictive.bands import Chunks, summarise
+from furbi_numpyro.posterior.predictive.bands import Chunks
 from furbi_numpyro.posterior.predictive.grids import Grid
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, evaluate
+from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.rows import RowChunk
 from furbi_numpyro.posterior.tables import Band
 
@@ -21,7 +22,8 @@ def density(law: RowLaw, grid: Any, columns: Any, prob: float) -> Band:
     """Returns the band of the density, in the user's units."""
     encoding = law.draws.encoding
     points, chosen = Grid.read(law, grid, columns)
-    band = summarise(law.log_densities(points, chosen), len(points), prob, law.log_draw_weights, are_logs=True)
+    values = law.log_densities(points, chosen)
+    band = watched_band(law.draws, law.what, values, len(points), prob, law.log_draw_weights, are_logs=True)
     jacobian = np.exp(encoding.encode(points, chosen).log_jacobian)
     return Band(encoding.grid_for_user(points, chosen), *(band * jacobian))
 
@@ -33,7 +35,7 @@ def cdf(law: RowLaw, grid: Any, columns: Any, prob: float) -> Band:
     ends = encoding.upper_ends(points, chosen)
     in_boxes = bool(law.known.columns) and law.draws.observation.takes_intervals
     values = _log_probabilities_of_boxes(law, ends, chosen) if in_boxes else _probabilities_below(law, ends, chosen)
-    band = summarise(values, len(points), prob, law.log_draw_weights, are_logs=in_boxes)
+    band = watched_band(law.draws, law.what, values, len(points), prob, law.log_draw_weights, are_logs=in_boxes)
     return Band(encoding.grid_for_user(points, chosen), *np.clip(band, 0, 1))
 
 

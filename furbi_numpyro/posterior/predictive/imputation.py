@@ -17,7 +17,7 @@ from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import chunks, labels
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.encoding import Encoding
-from furbi_numpyro.posterior.measure import evenly_spaced
+from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain
 from furbi_numpyro.posterior.mixtures import Mixtures, affordable
 from furbi_numpyro.posterior.predictive import bands
 from furbi_numpyro.posterior.predictive.gaps import Filled, GapSampler
@@ -36,6 +36,12 @@ SIMULATED_ROW_DRAWS = 10**5
 FEWEST_DRAWS = 200
 # The first tables that are filled are summaries: the means, the two ends of the intervals, and the best values.
 NUM_SUMMARIES = 4
+# The diagnostics of the imputations use this many draws of the posterior.
+WATCHED_DRAWS = 500
+# They use at most this many of the rows that lack something.
+WATCHED_ROWS = 64
+# They average this many values of each entry under each draw.
+WATCHED_VALUES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +179,24 @@ def fill_in(
                 by_entry[:, row, column] = _summaries(draws.encoding, filled, column, tails, effort.num_imputations)
     mean, lower, upper, best = tables[:NUM_SUMMARIES]
     return Completed(missing, mean, lower, upper, best, tables[NUM_SUMMARIES:])
+
+
+def imputed_means(draws: Draws) -> dict[int, Float[np.ndarray, "chains kept"]]:
+    """Returns, for each ordered column with holes, the mean of its imputed values in some rows, under some draws."""
+    rows = _fitted_rows(draws, None)
+    ordered = [draws.encoding.coding(place).is_ordered for place in range(len(draws.column_labels))]
+    gaps = np.isnan(rows.values).reshape(len(rows.values), -1) & ordered
+    if not (lacking := np.flatnonzero(gaps.any(1))).size:
+        return {}
+    kept = in_each_chain(draws.measure.shape, WATCHED_DRAWS)
+    places, mixtures, chunk = _with_labels(draws, rows, lacking[evenly_spaced(len(lacking), WATCHED_ROWS)], kept, 1)
+    keys = chunks.draw_keys(0, len(kept) * WATCHED_VALUES).reshape(len(kept), WATCHED_VALUES, -1)
+    sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys)
+    parts = list(sampler.fill(replace(chunk, index=places.astype(np.int32))))
+    column = np.concatenate([column for _, column, _ in parts])
+    means = np.concatenate([filled[..., 0] for _, _, filled in parts], 1)
+    num_chains, _ = draws.measure.shape
+    return {place: means[:, column == place].mean(1).reshape(num_chains, -1) for place in np.unique(column).tolist()}
 
 
 def _fitted_rows(draws: Draws, group: Any) -> NewRows:

@@ -1,5 +1,6 @@
 """Compiled functionals of one mixture of normals in each draw, in one dimension."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,16 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from furbi_numpyro.internals.disk_cache import call_compiled
+
 # A quantile's bracket is halved this many times, which uses up the digits of a float32.
 HALVINGS = 32
 # The first bracket reaches this many deviations beyond every component.
 REACH = 8.0
-# Cuts are padded to a multiple of this, so that columns share their programs.
+# A call takes this many cuts, so that all columns share one program.
 CUTS_AT_ONCE = 16
+# It takes this many draws, so that runs of any length do.
+DRAWS_AT_ONCE = 256
 
 
 class NormalMixtures(NamedTuple):
@@ -27,14 +32,28 @@ class NormalMixtures(NamedTuple):
 def cell_shares(cuts: Float[np.ndarray, " cuts"], mixtures: NormalMixtures) -> Float[np.ndarray, "draws cuts+1"]:
     """Returns the probability of each stretch between the cuts."""
     padded = np.pad(cuts, (0, -len(cuts) % CUTS_AT_ONCE), constant_values=np.inf)
-    above = np.asarray(_shares_above(padded, mixtures), float)[:, : len(cuts)]
+    by_cuts = [_in_blocks(_shares_above, some, mixtures) for some in padded.reshape(-1, CUTS_AT_ONCE)]
+    above = np.concatenate([np.empty((len(mixtures.means), 0)), *by_cuts], 1)[:, : len(cuts)]
     return -np.diff(above, prepend=1.0, append=0.0)
 
 
-@jax.jit
-def quantiles(levels: Float[Array, " levels"], mixtures: NormalMixtures) -> Float[Array, "draws levels"]:
+def quantiles(levels: Float[np.ndarray, " levels"], mixtures: NormalMixtures) -> Float[np.ndarray, "draws levels"]:
     """Finds the quantiles by bisection."""
+    return _in_blocks(_quantiles, levels, mixtures)
 
+
+def _in_blocks(
+    function: Callable[..., Array], points: np.ndarray, mixtures: NormalMixtures
+) -> Float[np.ndarray, "draws ..."]:
+    num_draws = len(mixtures.means)
+    blocks = np.arange(num_draws + -num_draws % DRAWS_AT_ONCE).reshape(-1, DRAWS_AT_ONCE) % num_draws
+    pieces = (NormalMixtures(*(values[block] for values in mixtures)) for block in blocks)
+    results = [call_compiled(function, {}, (), points, piece) for piece in pieces]
+    return np.concatenate(results, dtype=float)[:num_draws]
+
+
+@jax.jit
+def _quantiles(levels: Float[Array, " levels"], mixtures: NormalMixtures) -> Float[Array, "draws levels"]:
     def of_draw(draw: NormalMixtures) -> Array:
         weights = jnp.exp(draw.log_weights)
         deviations = jnp.sqrt(draw.variances)

@@ -14,7 +14,7 @@ from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.columns import column_index
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.measure import evenly_spaced
+from furbi_numpyro.posterior.measure import in_each_chain
 from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density, log_sum_exp
 from furbi_numpyro.posterior.observations.choice import first_draw, user_function
 from furbi_numpyro.posterior.predictive import row_passes, simulation
@@ -92,12 +92,10 @@ class RowsAt:
 
     def affordable(self, num_points: int, terms_of_a_point: int = 1, most: float = math.inf) -> Kept:
         """Picks all the draws, or evenly spaced ones from each chain where all would take too long."""
-        num_chains, num_draws = self.fitted.measure.shape
         num_values = len(self) * max(num_points, 1)
         num_terms = num_values * terms_of_a_point * self.fitted.measure.num_atoms
         most = min(most, TERM_BUDGET // num_terms, VALUE_BUDGET // num_values)
-        in_a_chain = evenly_spaced(num_draws, math.ceil(max(most, FEWEST_DRAWS) / num_chains))
-        return (num_draws * np.arange(num_chains)[:, None] + in_a_chain).ravel()
+        return in_each_chain(self.fitted.measure.shape, max(most, FEWEST_DRAWS))
 
     def log_density(self) -> Float[np.ndarray, " rows"]:
         """Returns the log predictive density of each row that was given, from all the draws."""
