@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -62,6 +62,32 @@ class MeasureDraws:
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Applies a function of the leading axes, such as a thinning, to every array."""
         return jax.tree.map(function, self)
+
+    def with_few_empty_atoms(self, fewest: int) -> Self:
+        """Drops empty atoms, down to `fewest` in the fullest draw, and shares the weight of all among those that stay.
+
+        Given the labels, the empty atoms are independent draws from the base, whatever their weights. So a row's
+        density keeps its mean, and its leave-one-out estimate stays valid.
+        """
+        if self.labels is None:
+            return self
+        is_empty = np.ones((*self.shape, self.num_atoms), bool)
+        np.put_along_axis(is_empty, self.labels, False, 2)
+        size = int((~is_empty).sum(2).max()) + fewest
+        if size >= self.num_atoms:
+            return self
+        order = np.argsort(is_empty, 2, kind="stable")
+        kept = order[:, :, :size]
+        is_shared = np.take_along_axis(is_empty, kept, 2)[:, :, None]
+        of_empty = np.logaddexp.reduce(np.where(is_empty[:, :, None], self.log_weights, -np.inf), 3, keepdims=True)
+        share = of_empty - np.log(is_shared.sum(3, keepdims=True), dtype=of_empty.dtype)
+        chain, draw, _ = np.indices(kept.shape, sparse=True)
+        return replace(
+            self,
+            log_weights=np.where(is_shared, share, np.take_along_axis(self.log_weights, kept[:, :, None], 3)),
+            atoms=jax.tree.map(lambda leaf: leaf[chain, draw, kept], self.atoms),
+            labels=np.take_along_axis(np.argsort(order, 2).astype(self.labels.dtype), self.labels, 2),
+        )
 
     def tie_probability(self, a: int, b: int) -> Float[np.ndarray, "chains draws"]:
         """Returns each draw's chance that a new row of group `a` and one of group `b` fall on the same atom."""

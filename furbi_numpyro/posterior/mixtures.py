@@ -22,6 +22,8 @@ from furbi_numpyro.posterior.rows import RowChunk
 SIMULATION_BUDGET = 5 * 10**10
 # Such a simulation uses at least this many draws, whatever it costs.
 FEWEST_SIMULATED_DRAWS = 200
+# It keeps at least this many empty atoms in each draw, which stand for them all.
+FEWEST_EMPTY_ATOMS = 3
 # The weights of all the groups are pooled about this many at a time, in float64.
 WEIGHTS_AT_ONCE = 2**22
 
@@ -119,7 +121,7 @@ def with_fitted_rows(draws: Draws) -> tuple[Mixtures, RowChunk]:
 
 
 def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None) -> Draws:
-    """Thins the measure's draws, where the probabilities of these intervals are simulated under every atom of each."""
+    """Thins the draws and their empty atoms, where these intervals' probabilities are simulated under every atom."""
     if bounds is None or not draws.observation.simulates_intervals:
         return draws
     num_rows, width = bounds.shape[:2]
@@ -127,7 +129,8 @@ def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None
     work_of_draw = num_rows * draws.measure.num_atoms * width * (width + 20) ** 2
     most = max(SIMULATION_BUDGET // work_of_draw, FEWEST_SIMULATED_DRAWS)
     kept = evenly_spaced(num_draws, math.ceil(most / num_chains))
-    return replace(draws, measure=draws.measure.map(lambda values: values[:, kept]))
+    thinned = draws.measure.map(lambda values: values[:, kept])
+    return replace(draws, measure=thinned.with_few_empty_atoms(FEWEST_EMPTY_ATOMS))
 
 
 def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:

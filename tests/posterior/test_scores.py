@@ -167,3 +167,16 @@ def test_intervals_that_depend_on_a_site_are_scored_in_each_draw():
     ends = (lower - post.samples["shift"].item())[:, None, None] + [0.0, 0.5]
     by_atom = np.diff(stats.norm.cdf(ends - post.atoms[0, 0].T[np.arange(3) % 2, :, None]))[..., 0]
     assert_allclose(post.log_cpo(), np.log(by_atom @ np.exp(post.log_weights[0, 0, 0])), rtol=1e-3)
+
+
+def test_a_few_empty_atoms_take_the_weight_of_all_and_the_rows_keep_theirs():
+    rng = np.random.default_rng(0)
+    log_weights = np.log(rng.dirichlet(np.ones(12), (2, 5, 2)))
+    whole = build(
+        log_weights, rng.normal(size=(2, 5, 12, 2)), np.zeros(4), labels=rng.integers(12, size=(2, 5, 4))
+    ).measure
+    few = whole.with_few_empty_atoms(2)
+    assert few.num_atoms == 6
+    assert_allclose(np.exp(few.log_weights).sum(-1), 1, rtol=1e-5)
+    for part in (lambda measure: measure.atoms[..., 1]), (lambda measure: measure.log_weights[:, :, 1]):
+        assert_allclose(*(np.take_along_axis(part(each), each.labels, 2) for each in (few, whole)))
