@@ -4,7 +4,7 @@ A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run
 the signature of its "density", and its "iteration", "truncation" and "thinning"; once resumed, also the version
 that it was "begun_in". Its arrays are the leaves of each `ChainState` under "state/", and those of the `Record` under
 "draws/", named by their paths. Version 3 has the layout of version 2, and marks runs of the present ready models.
-Its setting "until_converged" may also be "predictive".
+Its setting "until_converged" may also be "predictive", and its header has the "num_draws" that the run is heading for.
 """
 
 import os
@@ -18,6 +18,7 @@ import numpy as np
 
 from furbi_numpyro.archive import read_archive, write_archive
 from furbi_numpyro.infer.gibbs.state import ChainState, Record
+from furbi_numpyro.infer.length import Schedule
 from furbi_numpyro.infer.model import identity
 from furbi_numpyro.infer.model.call import any_atom
 from furbi_numpyro.infer.model.info import ModelInfo
@@ -38,16 +39,14 @@ class Checkpoint:
     Attributes:
         settings: Those of the saved run; none if there is no file yet.
         truncation: That of the saved run, which `fit` may have raised; None if there is no file yet.
-        thinning: Likewise, since a run that is to converge raises it.
-        iteration: The sweeps that the saved run had made.
+        stage: The "thinning" and any "num_draws" that it had reached, since a run that is to converge raises those.
     """
 
     @with_handler_lock
     def __init__(self, path: str | os.PathLike[str], info: ModelInfo) -> None:
         self.path = path
         self.truncation = None
-        self.thinning = None
-        self.iteration = 0
+        self.stage: dict[str, int] = {}
         self._due = 0.0
         self.settings: dict[str, Any] = {}
         self._identity: dict[str, Any] = {
@@ -67,11 +66,10 @@ class Checkpoint:
                 raise self._refusal("another model or other priors")
             self._identity["begun_in"] = header.get("begun_in", version)
             header, arrays = _from_version_1(header, arrays) if version == 1 else (header, arrays)
-            self.settings, self.truncation, self.thinning = (
-                header[key] for key in ("settings", "truncation", "thinning")
-            )
-            self.iteration = header["iteration"]
-            self._saved = self.iteration, arrays
+            self.settings = header["settings"]
+            self.truncation = header["truncation"]
+            self.stage = {key: header[key] for key in ("thinning", "num_draws") if key in header}
+            self._saved = header["iteration"], arrays
         elif not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
             raise ValueError(f"`checkpoint`: the folder {folder} does not exist.")
 
@@ -116,7 +114,7 @@ class Checkpoint:
         return iteration, jax.tree.map_with_path(restore, fresh)
 
     def save(
-        self, iteration: int, states: list[ChainState], record: Record, truncation: dict[str, int], thinning: int
+        self, iteration: int, states: list[ChainState], record: Record, truncation: dict[str, int], stage: Schedule
     ) -> None:
         """Replaces the file, atomically."""
         began = time.monotonic()
@@ -124,14 +122,9 @@ class Checkpoint:
         arrays = {
             _name(key, at): key_as_data(x) for key, tree in trees.items() for at, x in jax.tree.leaves_with_path(tree)
         }
-        write_archive(
-            self.path,
-            KIND,
-            VERSION,
-            self._identity
-            | {"settings": self.settings, "iteration": iteration, "truncation": truncation, "thinning": thinning},
-            arrays,
-        )
+        header = self._identity | {"settings": self.settings, "iteration": iteration, "truncation": truncation}
+        header |= {"thinning": stage.thinning, "num_draws": stage.num_draws}
+        write_archive(self.path, KIND, VERSION, header, arrays)
         self._due = began + (time.monotonic() - began) / WRITING_SHARE
 
     def _refusal(self, cause: str) -> ValueError:

@@ -162,8 +162,8 @@ class Driver:
         # The budget is not charged for the sweeps of the run that this one extends.
         self._num_uncharged = 0
         self._judged: AnyDraws | None = None
-        if checkpoint is not None and job.goal is not None and warm is None:
-            self.schedule = job.goal.stage_at(job.schedule, checkpoint.iteration, checkpoint.thinning or 1)
+        if checkpoint is not None and warm is None:
+            self.schedule = job.schedule._replace(**checkpoint.stage)
         site = job.datasets[0].centre.sites[job.site]
         num_draws = self.schedule.num_draws
         num_rows = count_rows_of(site)
@@ -229,10 +229,11 @@ class Driver:
                     return truncation_too_small
                 while True:
                     truncation_too_small = self._run(pool, bar, self.schedule.num_draws)
-                    if truncation_too_small.any() or self.progress[0] >= longest or self._has_converged(bar):
+                    if truncation_too_small.any() or self._has_reached_goal(bar) or self.progress[0] >= longest:
                         bar.total = self.progress[0]
                         return truncation_too_small
-                    self._double()
+                    # Ctrl-C reaches only this thread, and so cannot leave the record half thinned.
+                    pool.submit(self._double).result()
         finally:
             self._save(force=True)
 
@@ -264,7 +265,7 @@ class Driver:
         longer.record = records.with_room(self.record, self.num_made, schedule.num_draws)
         longer.schedule = schedule
         with running_on(self.device):
-            return results.judged(longer.job.run(progress_bar, driver=longer)[0])
+            return longer.job.run(progress_bar, driver=longer)[0]
 
     def state(self, chain: int) -> ChainState:
         """Returns the present state of one chain, counted through the data sets."""
@@ -295,9 +296,10 @@ class Driver:
         work = work_of_sweep(self.job.datasets[0], self.structure, goal.scan_period)
         return goal.longest(self.schedule, work, self._num_uncharged)
 
-    def _has_converged(self, bar: tqdm) -> bool:
-        """Tells whether the run has reached its goal. It keeps the draws that it judged, which know their verdict."""
-        assert self.job.goal is not None
+    def _has_reached_goal(self, bar: tqdm) -> bool:
+        """Tells whether a stage may be the last. It keeps the draws that it judged, which know their verdict."""
+        if self.job.goal is None:
+            return True
         wanted = self.job.goal.effective_size
         self._judged = self.draws(0)
         found = verdicts.worst(verdicts.awaited(self._judged.overall))
@@ -350,7 +352,7 @@ class Driver:
         iteration, states = self.progress
         if self.checkpoint is not None and iteration and (force or self.checkpoint.is_due):
             record: Record = jax.tree.map(lambda x: x[:, : self.num_made], self.record)
-            self.checkpoint.save(iteration, states, record, self.truncation, self.schedule.thinning)
+            self.checkpoint.save(iteration, states, record, self.truncation, self.schedule)
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -25,6 +25,8 @@ from furbi_numpyro.internals.devices import cpu_first, describe, present_device,
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior import sources
+from furbi_numpyro.posterior.checks.verdicts import judged
 from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.posterior import Posterior
 
@@ -132,7 +134,7 @@ def fit(
         chain_method=chain_method,
         devices=devices,
     )
-    return Posterior(results.judged(sample_draws(model, args, kwargs, options)))
+    return Posterior(judged(sample_draws(model, args, kwargs, options)))
 
 
 def sample_draws(
@@ -195,7 +197,11 @@ def sample_draws(
         job = Job(kernel, [info], site.name, schedule, keys[None], lanes, threads, devices, goal, for_user)
         if saved:
             saved.begin(job.settings() | {"seed": int(options.seed)})
-        return job.run(options.progress_bar, saved)[0]
+        draws = job.run(options.progress_bar, saved)[0]
+    if isinstance(options.num_samples, str) and options.num_samples != draws.overall.run.waited_for:
+        # The saved run was to end otherwise, and the user now asks for more.
+        return sources.extended(draws, options.num_samples, options.progress_bar)
+    return draws
 
 
 @cpu_first

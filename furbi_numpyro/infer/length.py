@@ -110,17 +110,9 @@ class Goal(NamedTuple):
 
     def doubled(self, schedule: Schedule) -> Schedule:
         """Returns the next stage, which has twice the sweeps after the warm-up."""
-        keeps_few = 2 * schedule.num_draws <= self.num_draws and schedule.thinning == 1
-        if keeps_few or schedule.num_draws % 2:
+        if 2 * schedule.num_draws <= self.num_draws or schedule.num_draws % 2:
             return schedule._replace(num_draws=2 * schedule.num_draws)
         return schedule._replace(thinning=2 * schedule.thinning)
-
-    def stage_at(self, first: Schedule, iteration: int, thinning: int) -> Schedule:
-        """Returns the stage of a saved run, which had made so many sweeps and reached this thinning."""
-        schedule = first
-        while schedule.thinning < thinning or schedule.num_sweeps < iteration:
-            schedule = self.doubled(schedule)
-        return schedule
 
     def longest(self, schedule: Schedule, work: float, num_made: int) -> int:
         """Counts the sweeps of the last stage within the budget. The `num_made` of an earlier call are not charged."""

@@ -26,7 +26,8 @@ def from_rerun(rerun: Rerun, args: tuple, kwargs: dict[str, Any], name: str | No
     is_own = name == overall.site
     record = _own_record(rerun.draws) if is_own else _other_record(info, rerun.draws, name)
     draws = results.assemble(info, name, overall.run.method, record, overall.run.thinning)
-    draws = draws.map(lambda entry: replace(entry, run=replace(entry.run, device=overall.run.device)))
+    facts: dict[str, Any] = {"device": overall.run.device, "waited_for": overall.run.waited_for}
+    draws = draws.map(lambda entry: replace(entry, run=replace(entry.run, **facts)))
     return draws if is_own else draws.map(results.with_cluster_counts)
 
 

@@ -20,8 +20,7 @@ from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.infer.replay import ModelReplay, over_draws
 from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
 from furbi_numpyro.plates import AnySite, PlatedSite
-from furbi_numpyro.posterior.checks.faults import divergence_warning, truncation_warning
-from furbi_numpyro.posterior.checks.verdicts import mixing_warning
+from furbi_numpyro.posterior.checks.faults import truncation_warning
 from furbi_numpyro.posterior.draws import Draws, ModelSites, Run
 from furbi_numpyro.posterior.labels import count_clusters
 from furbi_numpyro.posterior.measure import MeasureDraws
@@ -61,13 +60,6 @@ def warn_of_truncation(draws: D) -> D:
     """Warns if the truncation was too small, and hands the draws on."""
     if (message := truncation_warning(draws.overall)) is not None:
         inputs.warn(message)
-    return draws
-
-
-def judged(draws: D) -> D:
-    """Warns if a finished run has not converged or has diverged, and hands its draws on."""
-    for warning in filter(None, [mixing_warning(draws.overall), divergence_warning(draws.overall)]):
-        inputs.warn(warning)
     return draws
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from furbi_numpyro.infer.fit import sample_draws
-from furbi_numpyro.infer.results import judged
 from furbi_numpyro.internals.disk_cache import keeping_programs
 from furbi_numpyro.models.options import with_defaults
+from furbi_numpyro.posterior.checks.verdicts import judged
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.posterior import Posterior

@@ -81,7 +81,7 @@ class MeasureDraws:
         is_shared = np.take_along_axis(is_empty, kept, 2)[:, :, None]
         of_empty = np.logaddexp.reduce(np.where(is_empty[:, :, None], self.log_weights, -np.inf), 3, keepdims=True)
         share = of_empty - np.log(is_shared.sum(3, keepdims=True), dtype=of_empty.dtype)
-        chain, draw, _ = np.indices(kept.shape, sparse=True)
+        chain, draw = np.indices(self.shape)[..., None]
         return replace(
             self,
             log_weights=np.where(is_shared, share, np.take_along_axis(self.log_weights, kept[:, :, None], 3)),

@@ -129,12 +129,12 @@ class Posterior:
         """Returns the fit after its chains have run further, from where they ended. This one stays as it is.
 
         `num_samples` is a number of further sweeps, or as for `fit` what to wait for, with a fresh budget. The draws so
-        far are kept, though they may be thinned. `progress_bar` says whether to show one.
+        far are kept, though they may be thinned, unless a default truncation has to grow. `progress_bar` shows one.
 
         Only the process that ran a Gibbs kernel holds its chains. In a later one, repeat the call with its
-        `checkpoint`, which returns at once, and extend that.
+        `checkpoint`, and with num_samples="auto".
         """
-        return Posterior(sources.extended(self._fit, num_samples, progress_bar))
+        return Posterior(verdicts.judged(sources.extended(self._fit, num_samples, progress_bar)))
 
     # The draws. The arrays are read-only views, since every summary is computed from them.
 
@@ -474,6 +474,8 @@ class Posterior:
     def _reduced(self, what: str) -> Pointwise:
         if self._pointwise is None:
             self._pointwise = scores.pointwise(self._fit, what)
+        if (by_draw := self._pointwise.by_draw) is not None:
+            verdicts.vouch_for(self._fit.overall, what, {"the rows' log density": np.atleast_2d(by_draw).sum(0)})
         return self._pointwise
 
 

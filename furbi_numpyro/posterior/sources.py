@@ -56,7 +56,8 @@ def extended(draws: AnyDraws, num_samples: Any, progress_bar: bool) -> AnyDraws:
     if (extend := draws.overall.run.extend) is None:
         raise ValueError(
             "`extend` needs the chains themselves, which only the result of `fit` or a built-in model holds, under a "
-            "Gibbs kernel. A file or a pickle does not. To go on in a later process, fit with a `checkpoint`."
+            "Gibbs kernel. A file, a pickle and the results of `with_model` and `select` do not. To go on "
+            " in a later process, fit with a `checkpoint`."
         )
     return extend(num_samples, progress_bar)
 

@@ -299,7 +299,10 @@ def test_a_checkpoint_of_another_run_is_refused_and_left(tmp_path, options, caus
 def test_a_resumed_run_keeps_the_kernel_and_the_length_that_the_call_leaves_open(tmp_path):
     path = tmp_path / "run.npz"
     begun = fit(sampler=furbi.FergusonKlassGibbs, thinning=2, checkpoint=path)
-    assert_same_draws(fit(num_samples="auto", checkpoint=path), begun)
+    assert_same_draws(fit(num_samples=length.AFFORDABLE_AUTO, checkpoint=path), begun)
+    asked_for_more = fit(num_samples="auto", checkpoint=path)
+    assert_same_draws(asked_for_more, begun.extend(progress_bar=False))
+    assert asked_for_more.labels.shape[1] > 20 and not asked_for_more.summary().warnings
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,7 @@ def test_a_pickle_of_version_0_2_opens_whole():
         assert_allclose(post.atoms, answers["atoms"])
         assert repr(post.cluster_table()) == repr(answers["clusters"])
         estimates = ["mean", "sd", "lower", "upper"]
-        now, then = (each.to_frame().set_index("name").sort_index() for each in (post.summary(), answers["summary"]))
+        now, then = (each.to_frame().sort_index() for each in (post.summary(), answers["summary"]))
         assert_allclose(now[estimates], then[estimates], rtol=1e-5)
     post, answers = stored[VERSION_1.name]
     assert_allclose(post.impute().frame(), answers["imputation"].frame(), rtol=1e-4)

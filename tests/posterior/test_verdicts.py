@@ -3,12 +3,16 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from furbi_numpyro.columns.schema import Schema
+from furbi_numpyro.inputs.frames import columns_of
 from furbi_numpyro.posterior.checks import answers, verdicts
 from furbi_numpyro.posterior.posterior import Posterior, load
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
+from furbi_numpyro.posterior.rows import ModelRows
 from tests.posterior.builders import KINDS, build, edited, fixed, random_draws, with_units
 
 SHAPE = (2, 400)
@@ -65,6 +69,18 @@ def test_a_band_is_not_blamed_for_points_that_it_does_not_have():
     assert not warnings_of(lambda post: post.density(np.linspace(-7, -2, 50), 0), two_atoms(3 * APART))
 
 
+def test_scores_warn_at_every_call():
+    assert len(warnings_of(lambda post: (post.log_cpo(), post.scores()), two_atoms(3 * APART))) == 2
+
+
+def test_a_band_says_if_few_draws_explain_what_is_given():
+    atoms = np.broadcast_to(NOISE[:, :, None, None], (*SHAPE, 1, 1, 2))
+    draws = build(np.zeros((*SHAPE, 1, 1)), atoms, np.zeros((1, 2)), noise_scale=np.ones((1, 1, 1, 2)))
+    (warning,) = warnings_of(lambda post: post.density([0.0], given={1: 6.0}), draws)
+    assert "of the 800 draws carry the answer" in warning
+    assert not warnings_of(lambda post: post.density([0.0], given={1: 0.0}), draws)
+
+
 def test_a_summary_gives_both_verdicts_and_warns_as_the_fit_did(tmp_path):
     draws = with_units(two_atoms(NOISE[..., 0], entropy=APART, samples={"theta": APART}, waited_for="predictive"))
     Posterior(draws).save(tmp_path / "fit")
@@ -82,6 +98,17 @@ def test_every_kind_of_normal_atom_has_answers_to_watch(kind):
     assert all(np.isfinite(each.values).all() and each.values.shape == draws.measure.shape for each in watched)
     by_column = {"correlations", "imputed"} if draws.row_shape else set()
     assert {each.name.partition("[")[0] for each in watched} == {"mean", "spread", "quantile"} | by_column
+
+
+def test_a_table_of_categories_alone_has_a_share_to_watch():
+    columns = columns_of(pd.DataFrame({"colour": ["red"] * 5 + ["green", "blue", "blue"]}), "table")
+    schema = Schema.of(columns, None, np.zeros(8, int), (), None)
+    values = schema.read(columns, "table")
+    obs, bounds, _ = ModelRows.within(*schema.encode(values))
+    draws = fixed([[1.0]], np.zeros((1, 1, 2)), obs, num_draws=4, bounds=bounds, schema=schema, values=values)
+    ((name, share, *_),) = answers.of_the_groups(draws)
+    assert name == "share[colour]"
+    assert_allclose(share, 5 / 8, rtol=1e-5)
 
 
 def test_the_covariance_of_ranks_is_that_of_simulated_rows():

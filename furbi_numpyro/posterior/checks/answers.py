@@ -16,6 +16,7 @@ from furbi_numpyro.posterior.groups import POOLED
 from furbi_numpyro.posterior.measure import evenly_spaced
 from furbi_numpyro.posterior.predictive.column_laws import column_law
 from furbi_numpyro.posterior.predictive.imputation import imputed_means
+from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures, cell_shares
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 
 # At most so many groups are watched, from the largest to the smallest.
@@ -29,12 +30,13 @@ ROUNDING = 1e-6
 
 
 def of_the_groups(draws: Draws) -> Iterator[Quantity]:
-    """Lists the groups' means, spreads and quartiles, and how strongly each column is correlated with the others."""
+    """Lists the groups' means, spreads, quartiles and shares, and each column's correlations with the others."""
     for code, label in _watched_groups(draws):
         yield from means_of_group(draws, code, label, [])
         if _has_closed_forms(draws):
             law = RowLaw(draws, code, "The diagnostics")
             yield from _quartiles(law, label)
+            yield from _shares(law, label)
             yield from _correlations(law, label)
 
 
@@ -75,6 +77,19 @@ def _quartiles(law: RowLaw, label: tuple[Hashable, ...]) -> Iterator[Quantity]:
             yield Quantity(subscript("spread", index), values[-1] - values[0], ROUNDING)
             for level, quartile in zip(QUARTILES, values, strict=True):
                 yield Quantity(subscript("quantile", (*index, f"{level:g}")), quartile, ROUNDING, coding.origin)
+
+
+def _shares(law: RowLaw, label: tuple[Hashable, ...]) -> Iterator[Quantity]:
+    """Lists, for each nominal column, the share of the levels on one side of their first division."""
+    draws = law.draws
+    for place in range(len(draws.column_labels)):
+        coding = draws.encoding.coding(place)
+        if coding.width and not coding.is_ordered:
+            coordinate = draws.encoding.coordinates(place)[0]
+            components = draws.observation.column_components(law.mixtures.atoms, coordinate)
+            mixtures = NormalMixtures(law.mixtures.log_weights[:, 0], *components)
+            share = cell_shares(_landmarks(draws, coordinate)[:1], mixtures)[:, 0]
+            yield Quantity(subscript("share", (*label, coding.name)), share.reshape(draws.measure.shape), ROUNDING)
 
 
 def _correlations(law: RowLaw, label: tuple[Hashable, ...]) -> Iterator[Quantity]:

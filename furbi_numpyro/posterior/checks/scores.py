@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.checks import leave_one_out
-from furbi_numpyro.posterior.checks.verdicts import vouch_for
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import affordable, log_mixture_density, log_sum_exp, with_fitted_rows
 from furbi_numpyro.posterior.plates import AnyDraws
@@ -111,10 +110,7 @@ def log_density_blocks(
 
 def pointwise(draws: AnyDraws, what: str) -> Pointwise:
     """Reduces each row's density over the draws. A plate's entries are on a first axis."""
-    reduced = draws.gather(lambda entry: _of_entry(entry, what), axis=0)
-    assert reduced.by_draw is not None
-    vouch_for(draws.overall, what, {"the rows' log density": np.atleast_2d(reduced.by_draw).sum(0)})
-    return reduced
+    return draws.gather(lambda entry: _of_entry(entry, what), axis=0)
 
 
 def _of_entry(draws: Draws, what: str) -> Pointwise:

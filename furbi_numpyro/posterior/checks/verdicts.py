@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from furbi_numpyro import inputs
 from furbi_numpyro.posterior.checks import answers, quantities
@@ -14,11 +15,13 @@ from furbi_numpyro.posterior.checks.faults import (
     LARGEST_R_HAT,
     SMALLEST_EFFECTIVE_SIZE,
     Entries,
+    divergence_warning,
     mixing_warnings,
     unmoved_warning,
 )
 from furbi_numpyro.posterior.checks.quantities import Quantity
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.plates import AnyDraws
 
 
 def of_the_chain(draws: Draws) -> Entries:
@@ -60,6 +63,13 @@ def mixing_warning(draws: Draws) -> str | None:
     return " ".join(filter(None, [f"The fit of {draws.subject} has not converged.", unmixed, unmoved]))
 
 
+def judged(draws: AnyDraws) -> AnyDraws:
+    """Warns if a finished run has not converged or has diverged, and hands its draws on."""
+    for warning in filter(None, [mixing_warning(draws.overall), divergence_warning(draws.overall)]):
+        inputs.warn(warning)
+    return draws
+
+
 def vouch_for_partition(draws: Draws, what: str) -> None:
     """Warns if the partition, on which the user's call `what` rests, has not converged."""
     _warn_unless_converged(draws, what, _remembered(quantities.of_the_partition, draws), 'num_samples="auto"')
@@ -70,6 +80,16 @@ def vouch_for(draws: Draws, what: str, by_draw: dict[str, Float[np.ndarray, " ke
     num_chains, _ = draws.measure.shape
     watched = (Quantity(name, values.reshape(num_chains, -1), answers.ROUNDING) for name, values in by_draw.items())
     _warn_unless_converged(draws, what, _diagnosed(draws, watched), None)
+
+
+def vouch_for_weights(draws: Draws, what: str, log_weights: Float[np.ndarray, " draws"]) -> None:
+    """Warns if so few of the draws explain the `given` entries that the user's call `what` rests on too few."""
+    size = 1 / (special.softmax(log_weights) ** 2).sum()
+    if size < SMALLEST_EFFECTIVE_SIZE <= len(log_weights):
+        inputs.warn(
+            f"The fit of {draws.subject} has not converged far enough for {what}. The `given` entries are so unusual "
+            f"that about {size:.0f} of the {len(log_weights):,} draws carry the answer. Raise `num_samples`."
+        )
 
 
 def describe(quantity: Quantity, tails: Float[np.ndarray, "2"], *, with_diagnostics: bool) -> dict[str, Any]:

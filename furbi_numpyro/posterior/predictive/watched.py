@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro.posterior.checks.verdicts import vouch_for
+from furbi_numpyro.posterior.checks.verdicts import vouch_for, vouch_for_weights
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.measure import evenly_spaced
 from furbi_numpyro.posterior.predictive.bands import Chunks, summarise
@@ -41,4 +41,6 @@ def watched_band(
     is_wide = upper - lower >= LEAST_WIDTH * np.max(upper - lower)
     wide = {f"point {place}": each for place, each in by_point.items() if is_wide[place]}
     vouch_for(draws, what, {name: np.exp(each) for name, each in wide.items()} if are_logs else wide)
+    if log_draw_weights is not None:
+        vouch_for_weights(draws, what, log_draw_weights)
     return band
