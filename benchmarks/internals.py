@@ -46,7 +46,6 @@ MATERIALIZING = {
     "the scans of the rows": ("student", "scans", "seating", "variance"),
     "the labels": ("labels", "sweep", "passes"),
     "the slice steps": ("slices", "effects", "log_joint", "atom_updates", "sites"),
-    "the statistics": ("proposals", "statistics", "wishart"),
 }
 
 PIECES = {

@@ -8,7 +8,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import quadrature
 from furbi_numpyro.numerics.parameters import require_positive
 from furbi_numpyro.numerics.slices import WIDE, slice_step
@@ -186,11 +185,11 @@ class Compound(WeightLaw):
         axes = max(logit.ndim + 1, counts.ndim, log_u.ndim)
         # With the groups first, the nodes or the atoms are on the axis that a CPU vectorises.
         counts, log_u = (jnp.moveaxis(jnp.expand_dims(x, range(axes - x.ndim)), -1, 0) for x in (counts, log_u))
-        log_ux = log_u + materialize(jax.nn.log_sigmoid(logit))
+        log_ux = log_u + jax.nn.log_sigmoid(logit)
         # The two softplus terms share their logarithm.
         bend = jnp.log1p(jnp.exp(-jnp.abs(log_ux)))
         groups = counts * (jnp.minimum(log_ux, 0.0) - bend) - self.shape * (jnp.maximum(log_ux, 0.0) + bend)
-        return self._directing.log_intensity(logit) + short_sum(materialize(groups))
+        return self._directing.log_intensity(logit) + short_sum(groups)
 
     def _draw_marks(self, stream: RandomStream, counts: Counts, log_u: LogU) -> Float[Array, " atoms"]:
         def draw(counts: Counts, uniforms: Float[Array, "atoms 2"]) -> Float[Array, " atoms"]:

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.base import Conjugate
 from furbi_numpyro.atoms.likelihood import Atoms, of_groups
-from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.passes import sum_rows
 from furbi_numpyro.numerics.special import look_up
 
@@ -98,7 +97,7 @@ def moments_by_atom(
         seen = ~jnp.isnan(rows).any(-1, keepdims=True)
         residual = jnp.where(seen, rows, 0.0) - look_up(flat_centre, bins)
         padded = jnp.where(seen, jnp.pad(residual, [(0, 0), (0, 0), (1, 0)], constant_values=1.0), 0.0)
-        terms = outer(materialize(padded))
+        terms = outer(padded)
         return terms if weight is None else terms * jnp.where(seen[..., 0], weight, 0.0)[..., None, None]
 
     bins = labels if num_groups == 1 else labels * num_groups + group

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.special import gammaln
 from furbi_numpyro.numerics.streams import RandomStream
@@ -38,7 +37,7 @@ def scale_tril_from(scale_factor: ScaleTril, variates: Bartlett) -> ScaleTril:
     position = np.diag(np.arange(width))
     position[np.tril_indices(width, -1)] = np.arange(width, variates.shape[-1])
     entries = jnp.concatenate([math.sqrt(2) * jnp.exp(0.5 * variates[..., :width]), variates[..., width:]], -1)
-    bartlett = entries[..., None] if width == 1 else jnp.tril(materialize(entries)[..., position])
+    bartlett = entries[..., None] if width == 1 else jnp.tril(entries[..., position])
     return linalg.solve_upper(bartlett, scale_factor.mT).mT
 
 

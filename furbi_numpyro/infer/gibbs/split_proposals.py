@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 from furbi_numpyro.atoms.base import Clusters, Conjugate, Statistics
 from furbi_numpyro.atoms.likelihood import Atoms, Rows
 from furbi_numpyro.infer.gibbs.state import Partition, count_blocks
-from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.control_flow import short_branch
 from furbi_numpyro.numerics.passes import heaviest_row, read_row, take_by_group, thin_rows
 from furbi_numpyro.numerics.special import gammaln, log_gamma_ratio, select
@@ -100,7 +99,7 @@ def divide_conjugate(stream: RandomStream, model: Conjugate, partition: Partitio
     logits = jnp.where(by_group, jnp.where(model.rows.group == pair.group, 30.0, -30.0), logits)
     logits = jnp.where(launched | by_group, logits, logit(share))
     # Either part may be the one that leaves, so a division has the mean of its two densities.
-    logits = materialize(logits * jnp.where(flip < 0.5, 1.0, -1.0))
+    logits = logits * jnp.where(flip < 0.5, 1.0, -1.0)
     side = _draw_side(stream, pair, present, logits)
     log_division = jnp.where(launched | by_group, _log_division_by(logits, side, present), _log_random_division(side))
 
