@@ -1,7 +1,7 @@
 """The effect handler through which a Gibbs kernel takes over a model's FuRBI sites."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -191,6 +191,14 @@ def plate_of_measures(name: str) -> Plate | None:
     if plate.subsample_size != plate.size:
         raise ValueError(f"Site {name!r}: the plate {plate.name!r} subsamples its measures. Give it its full size.")
     return Plate(plate.name, plate.size)
+
+
+def over_rows(site: AnySite) -> AbstractContextManager[Any]:
+    """Declares a plate over a plated site's rows, unless the model has. NumPyro warns of a site that has only some."""
+    has_one = any(isinstance(handler, numpyro.plate) and handler.dim == -1 for handler in active_handlers())
+    if has_one or not site.plate_shape:
+        return nullcontext()
+    return numpyro.plate(f"{site.name}_rows", site.group.shape[-1], dim=-1)
 
 
 def hand_over(

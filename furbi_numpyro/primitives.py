@@ -83,7 +83,8 @@ def sample(
         site = request.site(name, obs)
         with handlers.outside_rows():
             law = measure_sites.sample_measure(site, truncation)
-        rows = numpyro.sample(name, law, obs=None if obs is None else jnp.asarray(site.obs))  # type: ignore[assignment]
+        with handlers.over_rows(site):
+            rows = numpyro.sample(name, law, obs=None if obs is None else jnp.asarray(site.obs))  # type: ignore[assignment]
     if likelihood is not None or not prior.base.has_names:
         return rows
     parts = request.site(name, None).first.base.named(rows)
