@@ -185,6 +185,7 @@ CASES = {
         INCOMPLETE,
         AT_VECTORS | {3: [0.0, 0.4]},
         num_groups=4,
+        slow=True,
     ),
     "learned_sigma_with_multivariate_normal_and_nan": Case(
         piece(
@@ -199,6 +200,7 @@ CASES = {
         (SERIES, MARGINAL),
         INCOMPLETE,
         AT_VECTORS,
+        slow=True,
     ),
     "additive_inverse_gaussian_with_an_empty_group": Case(
         piece(

@@ -23,8 +23,8 @@ INTENSITIES = {
     "gamma": (lambda theta, _: furbi.GammaProcess(theta), lambda theta, _: exact.gamma(theta)),
     "generalized": (furbi.GeneralizedGammaProcess, exact.generalized_gamma),
 }
-QUICK = [("gamma", BLOCKED), ("generalized", MARGINAL)]
-SLOW = [("gamma", MARGINAL), ("gamma", SERIES), ("generalized", SERIES)]
+QUICK = [("gamma", BLOCKED)]
+SLOW = [("gamma", MARGINAL), ("gamma", SERIES), ("generalized", MARGINAL), ("generalized", SERIES)]
 
 
 def edges_by_compilation():

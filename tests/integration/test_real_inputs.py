@@ -83,6 +83,7 @@ def test_units_change_only_the_units_of_the_answers(shift, scale):
     np.testing.assert_allclose(post.log_density(shift + scale * y[:9], 0), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_column_may_have_its_own_units():
     table, shift, scale = incomplete_table()[0], np.array([0, 0, UNIX_TIME]), np.array([1e-8, 1e8, 1])
     post = furbi.fit_incomplete(shift + scale * table, **SHORT)

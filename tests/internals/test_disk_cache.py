@@ -204,6 +204,7 @@ with keeping_programs():
     assert [in_a_new_process(code, tmp_path).split() for _ in range(2)] == [["compiling", "10.0"], ["10.0"]]
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_later_process_traces_no_sweep_and_gives_the_same_draws(tmp_path):
     fit = """

@@ -73,6 +73,7 @@ def test_full_covariances_impute_from_the_other_columns():
     assert ((filled.lower < complete) & (complete < filled.upper))[missing].mean() > 0.95 - 3 * np.sqrt(0.0475 / 40)
 
 
+@pytest.mark.slow
 # After so short a warm-up, a step of the inner NUTS may diverge at the outlier.
 @pytest.mark.filterwarnings("ignore:The update of the model's parameters diverged in 1 of")
 def test_the_diagonal_model_learns_each_columns_noise_despite_an_outlier_and_a_constant_column():

@@ -54,6 +54,7 @@ def test_an_unusual_row_that_only_one_draw_explains_keeps_its_uncertainty():
     assert_allclose([-filled.lower[:, 1], filled.upper[:, 1]], 1.96, atol=4 * 2.67 / np.sqrt(2000))
 
 
+@pytest.mark.slow
 def test_what_is_given_is_in_the_users_units_and_in_any_container():
     draws = with_units(random_draws("covariance"))
     post, (shift, scale) = Posterior(draws), (draws.encoding.shift, draws.encoding.scale)

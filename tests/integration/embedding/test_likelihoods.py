@@ -56,6 +56,7 @@ def test_censored_survival_times_with_a_gamma_base_and_discrete_sites(kernel):
     assert_moments(draws["below"], 0.5, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", under_each_kernel(furbi.FergusonKlassGibbs))
 def test_logistic_regression_with_opposite_atoms_and_an_inner_kernel_that_diverges(kernel):
     successes = np.array([1, 7, 8, 2, 1])

@@ -103,6 +103,7 @@ def test_handlers_may_read_the_name_and_the_law_of_every_message():
         fit(hiding("y"), NOISE, X)
 
 
+@pytest.mark.slow
 def test_fits_from_several_threads_give_the_serial_draws():
     def slopes(seed):
         return fit(regression, 2 * X + NOISE, X, seed=seed).samples["slope"]

@@ -61,6 +61,7 @@ def test_student_t_pupils_in_schools_with_an_inner_kernel_instance(kernel):
     np.testing.assert_allclose(log_likelihood(model, draws, y, x, school, sector)["y"], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", under_each_kernel(furbi.FergusonKlassGibbs))
 def test_a_mixture_whose_rows_depend_on_a_latent_site(kernel):
     y, proxy = np.array([2.5, -1.0, -2.0, 1.5]), np.array([1.0, 0.8, -0.9, 0.3])
