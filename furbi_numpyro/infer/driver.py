@@ -47,7 +47,7 @@ LARGEST_TRUNCATION = 512
 OPEN_ENDED = "{desc}: {n_fmt} of at most {total_fmt} sweeps [{elapsed}, at most {remaining} more{postfix}]"
 # An interruption carries this note.
 DRAWS_SO_FAR = (
-    "The draws so far are this exception's `posterior`. In an interactive session, `sys.last_value.posterior` has "
+    "The draws so far are this exception's `posterior`. In a notebook or at a prompt, `sys.last_value.posterior` has "
     "them, and its `extend` goes on."
 )
 
