@@ -15,14 +15,14 @@ _WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
 
 def without_censoring(law: dist.Distribution) -> dist.Distribution:
     """Returns the law of the values that a censored distribution hides, and any other as it is."""
-    inner = _layers(law)[-1]
+    inner, _ = unwrap(law)
     return _shaped_like(law, inner.base_dist) if isinstance(inner, _CENSORED) else law
 
 
 def without_mask(law: dist.Distribution) -> dist.Distribution:
     """Returns the law under which every entry counts."""
-    layers = _layers(law)
-    return _shaped_like(law, layers[-1]) if any(isinstance(each, dist.MaskedDistribution) for each in layers) else law
+    inner, mask = unwrap(law)
+    return law if mask is None else _shaped_like(law, inner)
 
 
 def unmasked_entries(law: dist.Distribution) -> Bool[Array, "..."]:
@@ -36,7 +36,7 @@ def unmasked_entries(law: dist.Distribution) -> Bool[Array, "..."]:
 
 def censored_side(law: dist.Distribution) -> Int[Array, "..."]:
     """Returns 1 for an entry whose true value lies above the recorded one, -1 for one below, and otherwise 0."""
-    inner = _layers(law)[-1]
+    inner, _ = unwrap(law)
     if isinstance(inner, dist.IntervalCensoredDistribution):
         raise ValueError("A predictive check takes rows between two bounds only as `furbi.Intervals`.")
     if not isinstance(inner, _CENSORED):

@@ -250,7 +250,7 @@ class Driver:
         facts: dict[str, Any] = {"device": describe(self.device), "waited_for": job.goal and job.goal.name}
         if len(job.datasets) == 1:
             facts["extend"] = self.extend
-        return job.for_user(draws.map(lambda entry: replace(entry, run=replace(entry.run, **facts))))
+        return job.for_user(results.with_run_facts(draws, **facts))
 
     def extend(self, num_samples: Any, progress_bar: bool) -> AnyDraws:
         """Runs the chains further in a copy of this driver, whose own draws stay as they are."""

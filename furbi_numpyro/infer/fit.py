@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from inspect import signature
 from typing import Any, Literal, NamedTuple
 
@@ -182,7 +181,8 @@ def sample_draws(
             kernel = options.sampler(numpyro.handlers.substitute(model, info.call.params))
         with running_on(device):
             checked = options._replace(num_warmup=schedule.num_warmup, num_chains=num_chains)
-            return for_user(_stamped(_by_mcmc(kernel, args, kwargs, checked)))
+            draws = _by_mcmc(kernel, args, kwargs, checked)
+            return for_user(results.with_run_facts(draws, device=describe(present_device())))
     if devices is not None and (saved is not None or isinstance(kernel, MarginalGibbs)):
         raise ValueError("fit: `devices` takes no `checkpoint`, and no MarginalGibbs, which visits the rows in turn.")
 
@@ -308,11 +308,6 @@ def _kernel_and_device(
         with running_on(device):
             kernel = default_kernel(info, False)(info.call.model)
     return kernel, device
-
-
-def _stamped(draws: AnyDraws) -> AnyDraws:
-    """Notes that the draws were made on the present device."""
-    return draws.map(lambda entry: replace(entry, run=replace(entry.run, device=describe(present_device()))))
 
 
 def _chain_keys(seed: int, count: int) -> UInt32[np.ndarray, "count 2"]:

@@ -1,6 +1,5 @@
 """Joins draws that have been made to their model again, for the site that they are of or for another."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +25,7 @@ def from_rerun(rerun: Rerun, args: tuple, kwargs: dict[str, Any], name: str | No
     is_own = name == overall.site
     record = _own_record(rerun.draws) if is_own else _other_record(info, rerun.draws, name)
     draws = results.assemble(info, name, overall.run.method, record, overall.run.thinning)
-    facts: dict[str, Any] = {"device": overall.run.device, "waited_for": overall.run.waited_for}
-    draws = draws.map(lambda entry: replace(entry, run=replace(entry.run, **facts)))
+    draws = results.with_run_facts(draws, device=overall.run.device, waited_for=overall.run.waited_for)
     return draws if is_own else draws.map(results.with_cluster_counts)
 
 

@@ -63,6 +63,11 @@ def warn_of_truncation(draws: D) -> D:
     return draws
 
 
+def with_run_facts(draws: AnyDraws, **facts: Any) -> AnyDraws:
+    """Sets some fields of the draws' `Run`, in every entry of any plate."""
+    return draws.map(lambda entry: replace(entry, run=replace(entry.run, **facts)))
+
+
 def inspect_again(
     model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], params: Values | None = None
 ) -> ModelInfo:

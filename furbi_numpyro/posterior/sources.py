@@ -57,7 +57,7 @@ def extended(draws: AnyDraws, num_samples: Any, progress_bar: bool) -> AnyDraws:
         raise ValueError(
             "`extend` needs the chains themselves, which only the result of `fit` or a built-in model holds, under a "
             "Gibbs kernel. A file, a pickle and the results of `with_model` and `select` do not. To go on "
-            " in a later process, fit with a `checkpoint`."
+            "in a later process, fit with a `checkpoint`."
         )
     return extend(num_samples, progress_bar)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from furbi_numpyro.posterior.checks.quantities import Quantity, means_of_group, subscript
+from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity, means_of_group, subscript
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import POOLED
 from furbi_numpyro.posterior.measure import evenly_spaced
@@ -25,15 +25,14 @@ MOST_GROUPS = 8
 QUARTILES = np.array([0.25, 0.5, 0.75])
 # A value's rank is taken to be the share of so many evenly spaced quantiles of its column that lie below it.
 NUM_LANDMARKS = 5
-# Differences of a relative size below this are the rounding of float32.
-ROUNDING = 1e-6
 
 
 def of_the_groups(draws: Draws) -> Iterator[Quantity]:
     """Lists the groups' means, spreads, quartiles and shares, and each column's correlations with the others."""
+    has_closed_forms = _has_closed_forms(draws)
     for code, label in _watched_groups(draws):
         yield from means_of_group(draws, code, label, [])
-        if _has_closed_forms(draws):
+        if has_closed_forms:
             law = RowLaw(draws, code, "The diagnostics")
             yield from _quartiles(law, label)
             yield from _shares(law, label)

@@ -19,6 +19,8 @@ MOST_GROUPS = 6
 MOST_PATTERNS = 2
 # It shows the hyper-ties among at most this many groups, whose pairs already take ten lines.
 MOST_PAIRED_GROUPS = 4
+# In an answer that was computed in float32, differences of a relative size below this are only rounding.
+ROUNDING = 1e-6
 
 
 class Quantity(NamedTuple):

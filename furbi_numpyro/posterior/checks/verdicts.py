@@ -19,7 +19,7 @@ from furbi_numpyro.posterior.checks.faults import (
     mixing_warnings,
     unmoved_warning,
 )
-from furbi_numpyro.posterior.checks.quantities import Quantity
+from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.plates import AnyDraws
 
@@ -78,7 +78,7 @@ def vouch_for_partition(draws: Draws, what: str) -> None:
 def vouch_for(draws: Draws, what: str, by_draw: dict[str, Float[np.ndarray, " kept"]]) -> None:
     """Warns if some values of the user's call `what` have not converged. Each chain gives as many of them."""
     num_chains, _ = draws.measure.shape
-    watched = (Quantity(name, values.reshape(num_chains, -1), answers.ROUNDING) for name, values in by_draw.items())
+    watched = (Quantity(name, values.reshape(num_chains, -1), ROUNDING) for name, values in by_draw.items())
     _warn_unless_converged(draws, what, _diagnosed(draws, watched), None)
 
 

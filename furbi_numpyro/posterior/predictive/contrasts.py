@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro.posterior.checks.diagnostics import Summary, summary_of
-from furbi_numpyro.posterior.checks.quantities import Quantity
+from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import pair_of_codes
 from furbi_numpyro.posterior.predictive.bands import require_probability
@@ -15,9 +15,6 @@ from furbi_numpyro.posterior.predictive.column_laws import ByDraw, ByLevel, read
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.tables import Band
-
-# Differences of a probability below this are the rounding of float32.
-ROUNDING = 1e-6
 
 
 def quantile(law: RowLaw, levels: Any, column: Any, prob: float) -> Band:
