@@ -8,6 +8,9 @@ from scipy import special
 MOST_CLASSES = 4
 # Classes that lie apart are found in fewer rounds of EM than this, and only those matter here.
 EM_ROUNDS = 20
+# Fewer values than this, far out, are the end of a long tail and no class. A straight map would leave them so many
+# deviations away that the other columns of their rows would be imputed far beyond anything seen.
+SMALLEST_CLASS = 3
 
 
 def best_mixture_score(values: Float[np.ndarray, " values"]) -> float:
@@ -24,7 +27,10 @@ def best_mixture_score(values: Float[np.ndarray, " values"]) -> float:
 
 
 def _fitted(values: Float[np.ndarray, " values"], means: Float[np.ndarray, " classes"]) -> float:
-    """Runs EM from the partition by the nearest of these means, and returns the log likelihood."""
+    """Runs EM from the partition by the nearest of these means, and returns the log likelihood.
+
+    That is minus infinity if some class ends with too few values.
+    """
     shares = 1.0 * (np.abs(values - means[:, None]).argmin(0) == np.arange(len(means))[:, None])
     for _ in range(EM_ROUNDS):
         sizes = shares.sum(1, keepdims=True) + 1e-9
@@ -33,4 +39,4 @@ def _fitted(values: Float[np.ndarray, " values"], means: Float[np.ndarray, " cla
         joint = np.log(sizes / len(values)) - 0.5 * (squares / variance + np.log(variance))
         log_density = special.logsumexp(joint, 0)
         shares = np.exp(joint - log_density)
-    return float(log_density.sum())
+    return float(log_density.sum()) if sizes.min().round() >= SMALLEST_CLASS else -np.inf

@@ -99,6 +99,11 @@ def test_classes_that_lie_apart_keep_a_straight_map_and_a_skewed_column_does_not
     assert bend(skewed) == bend(skewed, refined=False) > 0.005
 
 
+def test_the_end_of_a_long_tail_does_not_pass_for_a_class():
+    prices = np.r_[1400 + 400 * NORMAL[:300].clip(-3), 8000, 11_000]
+    assert schema_of(prices).codings[0].map(prices).max() < 0.7 * stats.zscore(prices).max()
+
+
 def test_a_few_positive_values_keep_the_logarithm_unless_they_reject_it():
     def is_logarithm(values):
         return np.corrcoef(np.log(values), schema_of(values).codings[0].map(values))[0, 1] > 0.999
