@@ -32,6 +32,11 @@ class Coding:
         return 1
 
     @property
+    def coordinate_keys(self) -> tuple[Hashable, ...]:
+        """A key for each of those coordinates. Columns that have a key in common share that coordinate."""
+        return tuple((self.name, place) for place in range(self.width))
+
+    @property
     def is_discrete(self) -> bool:
         """Whether every value has a probability, and none a density."""
         return False

@@ -1,6 +1,5 @@
 """A column of levels as a division of some latent coordinates into boxes."""
 
-import math
 import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -12,15 +11,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from furbi_numpyro.columns import trees
 from furbi_numpyro.columns.coding import Box, Coding
 from furbi_numpyro.columns.maps import Vector
 from furbi_numpyro.inputs.frames import Column
 from furbi_numpyro.inputs.group_labels import find_labels
 from furbi_numpyro.inputs.groups import discover_groups
 from furbi_numpyro.inputs.messages import show_labels
-
-# A nominal column may take so many coordinates even where fewer would tell its levels apart.
-SPARE_COORDINATES = 3
 
 
 @dataclass(frozen=True)
@@ -66,23 +63,7 @@ class Levels(Coding):
         if self.is_ordered and len(counts) > 1:
             cuts = special.ndtri(np.r_[0, counts.cumsum()] / counts.sum())
             return np.column_stack([cuts[:-1], cuts[1:]])[:, None]
-        depth = max(math.ceil(math.log2(len(counts))), min(len(counts) - 1, SPARE_COORDINATES))
-        boxes = np.tile([-np.inf, np.inf], (len(counts), depth, 1))
-
-        def divide(members: np.ndarray, coordinate: int) -> None:
-            """Halves the rows as evenly as leaves either side no more levels than its depth can hold."""
-            if len(members) > 1:
-                room = 2 ** (depth - coordinate - 1)
-                shares = counts[members].cumsum() / counts[members].sum()
-                size = int(np.clip(np.abs(shares[:-1] - 0.5).argmin() + 1, len(members) - room, room))
-                threshold = special.ndtri(shares[size - 1])
-                boxes[members[:size], coordinate, 1] = threshold
-                boxes[members[size:], coordinate, 0] = threshold
-                divide(members[:size], coordinate + 1)
-                divide(members[size:], coordinate + 1)
-
-        divide(np.argsort(-counts, kind="stable"), 0)
-        return boxes[:, np.isfinite(boxes).any((0, 2))]
+        return trees.without_idle_coordinates(trees.leaves(counts, trees.depth_for(len(counts))))
 
     @property
     def width(self) -> int:

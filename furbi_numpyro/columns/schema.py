@@ -3,10 +3,11 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro.columns.choice import coding_of
 from furbi_numpyro.columns.coding import Box, Coding
@@ -14,12 +15,16 @@ from furbi_numpyro.columns.kinds import KINDS
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.limits import NO_LIMITS, Limits, read_limits
 from furbi_numpyro.columns.maps import Map, Vector
+from furbi_numpyro.columns.nesting import NestedLevels, disagreements, with_nesting
 from furbi_numpyro.columns.numeric import Numeric
 from furbi_numpyro.inputs.frames import Column
 from furbi_numpyro.inputs.label_json import decode_label, encode_label
-from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.inputs.messages import show_labels, warn
 
 Values = Float[np.ndarray, "rows columns"]
+
+# These fields of a coding have fields of their own, and all the others are stored as labels are.
+PARTS = ("map", "outer")
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,8 @@ class Schema:
     ) -> Self:
         """Codes a table's columns, with the `kinds` and `bounds` that the user gives and otherwise inferred ones.
 
-        Unless they are `refined`, the codings are those of version 0.2, as `Numeric.of` describes.
+        Unless they are `refined`, the codings are those of version 0.2, as `Numeric.of` describes, and none is
+        nested in another.
         """
         names = tuple(column.name for column in columns)
         kinds = {} if kinds is None else kinds
@@ -63,7 +69,9 @@ class Schema:
                 raise ValueError(f"Column {name!r} is the group, so it takes no kind.")
         modelled = [each for each in columns if each.name not in group_name and kinds.get(each.name) != "ignore"]
         limits = _limits_by_name(bounds, [each.name for each in modelled])
-        codings = (coding_of(x, kinds.get(x.name), group, limits[x.name], refined=refined) for x in modelled)
+        codings = [coding_of(x, kinds.get(x.name), group, limits[x.name], refined=refined) for x in modelled]
+        if refined:
+            codings = with_nesting(codings, modelled)
         schema = cls(tuple(codings), names, group_name)
         if not any(coding.width for coding in schema.codings):
             raise ValueError("The table has nothing to model: every column is constant, ignored or the group.")
@@ -81,8 +89,18 @@ class Schema:
     @cached_property
     def coordinates(self) -> list[Int[np.ndarray, " width"]]:
         """Each column's coordinates of the latent row."""
-        ends = np.cumsum([coding.width for coding in self.codings])
-        return np.split(np.arange(ends[-1]), ends[:-1])
+        return [np.array([self._places[key] for key in coding.coordinate_keys], int) for coding in self.codings]
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates of the latent row."""
+        return len(self._places)
+
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        """Numbers the coordinates in the order in which the columns first use them."""
+        keys = dict.fromkeys(key for coding in self.codings for key in coding.coordinate_keys)
+        return {key: place for place, key in enumerate(keys)}
 
     def margin(self, chosen: Sequence[int] | None) -> Self:
         """Keeps the chosen columns, or all of them for None."""
@@ -96,16 +114,29 @@ class Schema:
                 f"`{name}` lacks the column {absent[0]!r}. It needs {show_labels(self.names)}, and has "
                 f"{show_labels(list(by_name))}."
             )
-        return np.column_stack([coding.read(by_name[coding.name], any_number=any_number) for coding in self.codings])
+        values = np.column_stack([coding.read(by_name[coding.name], any_number=any_number) for coding in self.codings])
+        if not any_number:
+            self._warn_of_disagreements(values, by_name)
+        return values
+
+    def disagreeing(self, values: Values) -> Bool[np.ndarray, " rows"]:
+        """Marks the rows that have entries which cannot go together, such as a town and another town's region."""
+        return np.any([np.zeros(len(values), bool), *self._disagreements(values).values()], 0)
 
     def encode(self, values: Values) -> tuple[Box, Vector]:
-        """Returns each row's latent box, and what its log density gains on the data's own scale."""
-        width = sum(coding.width for coding in self.codings)
-        bounds = np.tile([-np.inf, np.inf], (len(values), width, 1))
-        gain = np.zeros(len(values))
-        for coding, column, coordinates in zip(self.codings, values.T, self.coordinates, strict=True):
-            seen = np.flatnonzero(~np.isnan(column))
-            bounds[seen[:, None], coordinates], gains = coding.encode(column[seen])
+        """Returns each row's latent box, and what its log density gains on the data's own scale.
+
+        A row whose entries disagree has density zero, and the box of its innermost column.
+        """
+        bounds = np.tile([-np.inf, np.inf], (len(values), self.width, 1))
+        gain = np.where(self.disagreeing(values), -np.inf, 0.0)
+        for place in sorted(range(len(self.codings)), key=lambda place: self.codings[place].width):
+            seen = np.flatnonzero(~np.isnan(values[:, place]))
+            entries = seen[:, None], self.coordinates[place]
+            boxes, gains = self.codings[place].encode(values[seen, place])
+            # A coordinate that this column leaves free may be one that another column has bounded.
+            is_free = (boxes == [-np.inf, np.inf]).all(-1, keepdims=True)
+            bounds[entries] = np.where(is_free, bounds[entries], boxes)
             gain[seen] += gains
         return bounds, gain
 
@@ -124,19 +155,41 @@ class Schema:
 
     def to_json(self) -> dict[str, Any]:
         def plain(fields: dict[str, Any]) -> dict[str, Any]:
-            return {key: x if key == "map" else encode_label(x, exact=True) for key, x in fields.items()}
+            stored = {key: x if key in PARTS else encode_label(x, exact=True) for key, x in fields.items()}
+            return stored | {"outer": plain(fields["outer"])} if "outer" in fields else stored
 
         names = plain({"table_names": self.table_names, "group_name": self.group_name})
         return names | {"codings": [plain(asdict(coding)) for coding in self.codings]}  # type: ignore[call-overload]
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        def coding(fields: dict[str, Any]) -> Coding:
-            fields = {key: Map(**x) if key == "map" else decode_label(x) for key, x in fields.items()}
-            return (Numeric if "map" in fields else Levels)(**fields)
+        def coding(fields: dict[str, Any]) -> Any:
+            labels = {key: decode_label(x) for key, x in fields.items() if key not in PARTS}
+            if "map" in fields:
+                return Numeric(**labels, map=Map(**fields["map"]))
+            return NestedLevels(**labels, outer=coding(fields["outer"])) if "outer" in fields else Levels(**labels)
 
         names = (decode_label(stored[key]) for key in ("table_names", "group_name"))
         return cls(tuple(map(coding, stored["codings"])), *names)
+
+    def _disagreements(self, values: Values) -> dict[tuple[Hashable, Hashable], Bool[np.ndarray, " rows"]]:
+        """Marks, for each two columns that share a coordinate, the rows in which they disagree."""
+        return {
+            (first.name, second.name): disagreements(first, values[:, one], second, values[:, other])
+            for (one, first), (other, second) in combinations(enumerate(self.codings), 2)
+            if not set(first.coordinate_keys).isdisjoint(second.coordinate_keys)
+        }
+
+    def _warn_of_disagreements(self, values: Values, columns: Mapping[Hashable, Column]) -> None:
+        for names, disagree in self._disagreements(values).items():
+            if disagree.any():
+                row = int(disagree.argmax())
+                first, second = (f"{columns[name].entry(row)!r} in {name!r}" for name in names)
+                warn(
+                    f"Row {row} has {first} and {second}. In the fitted rows these columns are nested, as towns are in "
+                    "regions, and those levels cannot go together. Such a row has density zero, and is otherwise read "
+                    "by its finer column. Correct an entry, or mark it as missing."
+                )
 
 
 def _limits_by_name(bounds: Any, names: list[Hashable]) -> dict[Hashable, Limits]:

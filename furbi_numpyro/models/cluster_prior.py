@@ -47,7 +47,9 @@ class ClusterPrior(NamedTuple):
     @classmethod
     def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], release: Release) -> Self:
         """Scales the prior to the rows' latent boxes, less the centres of their groups."""
-        numeric = np.repeat([not x.has_levels for x in schema.codings], [x.width for x in schema.codings])
+        numeric = np.zeros(schema.width, bool)
+        for coding, coordinates in zip(schema.codings, schema.coordinates, strict=True):
+            numeric[coordinates] = not coding.has_levels
         points = points_within(bounds)
         lower = special.ndtr(bounds[..., 0])
         shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)

@@ -77,6 +77,10 @@ class Encoding:
         """Returns the coordinates below which the chosen columns are at most these values."""
         return self.encode(values, chosen).obs
 
+    def disagreeing(self, values: Values, chosen: Chosen = None) -> Bool[np.ndarray, " rows"]:
+        """Marks the rows whose entries in the chosen columns cannot go together."""
+        return np.zeros(len(values), bool)
+
     def unknown_entries(
         self, values: Values, bounds: Float[np.ndarray, "rows *coordinates 2"] | None
     ) -> Bool[np.ndarray, "rows *columns"]:
@@ -111,8 +115,8 @@ class Encoding:
     # These are the same for every encoding.
 
     def margin_coordinates(self, chosen: Sequence[int]) -> list[int]:
-        """Returns the coordinates of some columns, and refuses columns that have none."""
-        found = [coordinate for place in chosen for coordinate in self.coordinates(place)]
+        """Returns the coordinates of some columns, each once, and refuses columns that have none."""
+        found = list(dict.fromkeys(coordinate for place in chosen for coordinate in self.coordinates(place)))
         if not found:
             raise ValueError(f"Column {self.coding(chosen[0]).name!r} is constant, so it has no distribution to show.")
         return found

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.columns.schema import Schema
@@ -69,6 +69,9 @@ class TableEncoding(Encoding):
         pairs = zip(self.schema.margin(chosen).codings, values.reshape(len(values), -1).T, strict=True)
         ends = np.column_stack([coding.at_most(column) for coding, column in pairs])
         return np.clip(ends, -FARTHEST_COORDINATE, FARTHEST_COORDINATE)
+
+    def disagreeing(self, values: Values, chosen: Chosen = None) -> Bool[np.ndarray, " rows"]:
+        return self.schema.margin(chosen).disagreeing(values)
 
     def decode(self, latent: Float[np.ndarray, "*batch coordinates"]) -> Float[np.ndarray, "*batch columns"]:
         return self.schema.decode(latent)

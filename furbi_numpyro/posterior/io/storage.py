@@ -9,7 +9,8 @@ present, nest the names of their arrays. A "table" is the header of a `StoredTab
 
 Version 2 adds "bounds", "values" and a "schema", without which its rows would be misread.
 
-Version 3 adds to each numeric coding of the "schema" its "bounds", a pair of floats that may be infinite. It adds the
+Version 3 adds to each numeric coding of the "schema" its "bounds", a pair of floats that may be infinite, and to
+that of a nested column the "outer" coding and its "outer_places". It adds the
 labels `{"decimal": text}` and `{"interval": [text, [left, right], closed]}`, the entry `{"missing": "NA" or "NaT"}` in
 a column of objects, and an "arrow" stream for a table or a column whose types Parquet or a name would not keep. Earlier
 versions have decimals and intervals as text.

@@ -43,11 +43,19 @@ def _log_probabilities_of_boxes(law: RowLaw, ends: np.ndarray, chosen: list[int]
     """Scores the box that has the known entries and all below each point, which suits correlated columns too."""
     known = law.draws.encoding.encode(law.known.values[None], law.known.columns)
     known_sides = np.stack([known.obs, known.obs], -1) if known.bounds is None else known.bounds
-    below = np.stack(np.broadcast_arrays(-np.inf, ends.reshape(len(ends), -1)), -1)
-    boxes = np.concatenate([below, np.repeat(known_sides, len(ends), 0)], 1)
-    coordinates = law.coordinates([*(chosen or ()), *law.known.columns])
+    margin_coordinates = law.draws.encoding.margin_coordinates
+    coordinates = margin_coordinates([*(chosen or ()), *law.known.columns])
+    of_known = np.tile([-np.inf, np.inf], (len(ends), len(coordinates), 1))
+    of_known[:, [coordinates.index(each) for each in margin_coordinates(law.known.columns)]] = known_sides
+    # A known town bounds the coordinate of its region too, and may leave nothing of it below a point.
+    ends = ends.reshape(len(ends), -1)
+    lower, upper = np.moveaxis(of_known[:, : ends.shape[1]], -1, 0)
+    ruled_out = ((ends <= lower) & np.isfinite(lower)).any(1)
+    boxes = of_known.copy()
+    boxes[~ruled_out, : ends.shape[1], 1] = np.minimum(upper, ends)[~ruled_out]
     mixtures, points = law.mixtures.on_margin(np.zeros(boxes.shape[:2]), coordinates)
-    return law.conditioned(evaluate(log_mixture_density, mixtures, RowChunk.of_one_group(points, boxes), law.what))
+    with_known = evaluate(log_mixture_density, mixtures, RowChunk.of_one_group(points, boxes), law.what)
+    return law.conditioned(with_known, ruled_out)
 
 
 def _probabilities_below(law: RowLaw, ends: np.ndarray, chosen: list[int] | None) -> Chunks:

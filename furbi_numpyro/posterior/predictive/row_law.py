@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.draws import Draws
@@ -54,7 +54,8 @@ class RowLaw:
         if not self.known.columns:
             return None
         ((_, values),) = self._log_densities(self.known.values[None], self.known.columns, "`given`")
-        if not np.isfinite(values).any():
+        disagree = self.draws.encoding.disagreeing(self.known.values[None], self.known.columns).any()
+        if disagree or not np.isfinite(values).any():
             raise ValueError("`given` has density zero under every draw, so nothing can be conditioned on it.")
         return values[:, 0].astype(float)
 
@@ -63,14 +64,19 @@ class RowLaw:
         if not self.known.columns:
             return self._log_densities(points, chosen, self.what)
         joined = np.column_stack([points, np.tile(self.known.values, (len(points), 1))])
-        return self.conditioned(self._log_densities(joined, [*(chosen or ()), *self.known.columns], self.what))
+        columns = [*(chosen or ()), *self.known.columns]
+        ruled_out = self.draws.encoding.disagreeing(joined, columns)
+        return self.conditioned(self._log_densities(joined, columns, self.what), ruled_out)
 
-    def conditioned(self, log_joint: Chunks) -> Chunks:
-        """Divides each draw's joint density with the known entries by its density of those alone."""
+    def conditioned(self, log_joint: Chunks, ruled_out: Bool[np.ndarray, " points"]) -> Chunks:
+        """Divides each draw's joint density with the known entries by its density of those alone.
+
+        The points that those entries have `ruled_out` get none.
+        """
         assert self.log_draw_weights is not None
         # A draw that rules the known entries out has no weight, and its values stay at minus infinity.
         divisor = np.where(self.log_draw_weights > -np.inf, self.log_draw_weights, 0.0)[:, None]
-        return ((where, values - divisor) for where, values in log_joint)
+        return ((where, np.where(ruled_out[where], -np.inf, values - divisor)) for where, values in log_joint)
 
     def coordinates(self, chosen: Chosen) -> Sequence[int] | None:
         """Returns the model's coordinates behind the chosen columns, or None for all."""
