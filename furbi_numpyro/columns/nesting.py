@@ -18,9 +18,13 @@ from furbi_numpyro.columns.coding import Box, Coding
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.maps import Vector
 from furbi_numpyro.inputs.frames import Column
+from furbi_numpyro.inputs.messages import show_labels, warn
+from furbi_numpyro.inputs.silencing import how_to_silence
 
 # Columns are taken to be nested only if unrelated ones would agree in every row with a smaller chance than this.
 LARGEST_CHANCE = 1e-6
+# If at most this share of the rows keep two columns from being nested, those rows are pointed out as likely slips.
+SUSPECT_SHARE = 0.01
 # This stands for the level of a missing entry, and for the outer level of a level that was never seen beside one.
 UNKNOWN = -1
 
@@ -95,16 +99,31 @@ def _nested(inner: Levels, inner_places: Places, outer: Levels, outer_places: Pl
     has_both = (inner_places != UNKNOWN) & (outer_places != UNKNOWN)
     together = np.zeros((len(inner.levels), len(outer.levels)), int)
     np.add.at(together, (inner_places[has_both], outer_places[has_both]), 1)
+    sizes = together.max(1)
+    places = np.where(sizes > 0, together.argmax(1), UNKNOWN)
+    (exceptions,) = np.nonzero(has_both & (outer_places != places[inner_places]))
     # An outer level that holds no inner one would leave a part of the latent space without a level.
-    if ((together > 0).sum(1) > 1).any() or not together.any(0).all():
+    fills_outer = np.isin(np.arange(len(outer.levels)), places).all()
+    if len(exceptions) > SUSPECT_SHARE * has_both.sum() or not fills_outer:
         return None
-    sizes = together.sum(1)
     log_shares = np.log(together.sum(0) / together.sum())
     log_chance = special.logsumexp(sizes[sizes > 0, None] * log_shares, 1).sum()
-    if log_chance > np.log(LARGEST_CHANCE):
+    # Any of the rows could have been each exception.
+    if log_chance + len(exceptions) * np.log(has_both.sum()) > np.log(LARGEST_CHANCE):
         return None
-    places = np.where(sizes > 0, together.argmax(1), UNKNOWN)
+    if exceptions.size:
+        _warn_of_exceptions(inner, outer, exceptions)
+        return None
     return NestedLevels(inner.name, inner.kind, inner.levels, inner.counts, outer, tuple(places.tolist()))
+
+
+def _warn_of_exceptions(inner: Levels, outer: Levels, rows: Int[np.ndarray, " exceptions"]) -> None:
+    opening = f"Column {inner.name!r} fixes {outer.name!r}"
+    warn(
+        f"{opening}, as a town does its region, in all the rows but {show_labels(rows.tolist())}. So the two are "
+        "modelled apart, and their imputed entries will often disagree. If those rows have slips, correct them or mark "
+        f"an entry as missing. If they are right, call {how_to_silence(opening)}."
+    )
 
 
 def _disagree(first: Levels, first_places: Places, second: Levels, second_places: Places) -> Bool[np.ndarray, " rows"]:

@@ -65,7 +65,9 @@ def test_columns_are_not_nested_on_weak_or_contrary_evidence():
     pair = whole[["town", "region"]]
     assert outer_names(pair) == {"town": "region"}
     assert outer_names(pair.iloc[:16]) == {}
-    assert outer_names(pair.assign(region=np.where(np.arange(N) == 0, "r0", pair.region))) == {}
+    assert outer_names(pair.assign(region=np.where(np.arange(N) < 40, "r0", pair.region))) == {}
+    with pytest.warns(UserWarning, match=r"'town' fixes 'region'.* rows but \[?0\b"):
+        assert outer_names(pair.assign(region=np.where(np.arange(N) == 0, "r0", pair.region))) == {}
     assert outer_names(pair.assign(town=pair.town.mask(pair.region == "r1"))) == {}
 
 
