@@ -10,11 +10,11 @@ from furbi_numpyro.internals.xla import num_shards, on_cpu
 
 # Passes. A pass draws the atoms, the weights and the labels of a conditional sampler.
 
-# With at most this many observed entries, the rest of a sweep costs far more than a pass does.
+# Atoms that are not conjugate stay as they are for this many passes, which reuse their likelihoods and so cost little.
+PASSES_WITH_SAME_ATOMS = 8
+# With at most this many observed entries, the rest of a sweep costs far more than a pass with conjugate atoms does.
 FEW_ROWS = 500
-# Such a sweep makes this many passes, if its atoms stay as they are between them.
-PASSES_OF_FEW_ROWS = 8
-# It makes this many, if each pass draws conjugate atoms too.
+# Such a sweep makes this many passes.
 CONJUGATE_PASSES_OF_FEW_ROWS = 2
 # The sizes of overlapping clusters drift the slower the more rows there are. This many passes for each unit of the root
 # of the rows balance that against the cost of the rest of a sweep.
@@ -150,7 +150,7 @@ def _passes(problem: Problem) -> int:
     if problem.fills or not problem.relabels or problem.is_coupled:
         return 1
     if not problem.is_conjugate:
-        return PASSES_OF_FEW_ROWS if problem.num_rows <= FEW_ROWS else 1
+        return PASSES_WITH_SAME_ATOMS if problem.num_rows <= MOST_REPEATED_ROWS else 1
     if _has_overlapping_residuals(problem):
         return min(RESIDUAL_EFFORT * _passes_for_overlap(problem), MOST_RESIDUAL_PASSES)
     return max(_passes_for_overlap(problem), CONJUGATE_PASSES_OF_FEW_ROWS if problem.num_entries <= FEW_ROWS else 1)
