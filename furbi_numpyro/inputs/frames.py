@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -131,6 +131,32 @@ def table_like(table: Any, columns: Mapping[int, list[Any]]) -> Any:
         fields = [table.field(position).with_type(each.type) for position, each in zip(columns, series, strict=True)]
         return library.table(series, schema=library.schema(fields, table.schema.metadata))
     return library.DataFrame(series)
+
+
+def stacked(tables: Sequence[Any], table_column: str, row_column: str) -> Any:
+    """Puts like tables one below another, after two columns that number the tables from 0 and their rows from 1."""
+    num_rows = len(tables[0])
+    numbers = {
+        table_column: np.arange(len(tables)).repeat(num_rows),
+        row_column: np.tile(1 + np.arange(num_rows), len(tables)),
+    }
+    if not is_frame(tables[0]):
+        return np.column_stack([*numbers.values(), np.concatenate(tables)])
+    frame = nw.from_native(tables[0], eager_only=True)
+    if taken := [name for name in numbers if name in frame.columns]:
+        raise ValueError(f"The table already has a column {taken[0]!r}, which the stacked one needs. Rename it.")
+    library = nw.get_native_namespace(frame)
+    if frame.implementation.is_pyarrow():
+        whole = library.concat_tables(tables, promote_options="permissive")
+        return whole.add_column(0, table_column, [numbers[table_column]]).add_column(
+            1, row_column, [numbers[row_column]]
+        )
+    if not frame.implementation.is_pandas_like():
+        return library.DataFrame(numbers).hstack(library.concat(tables, how="vertical_relaxed"))
+    whole = library.concat(tables, ignore_index=True)
+    for position, (name, entries) in enumerate(numbers.items()):
+        whole.insert(position, name, entries)
+    return whole
 
 
 def _for_array(table: Shaped[np.ndarray, "rows *columns"], position: int, entries: list[Any]) -> list[Any]:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.devices import cpu_first
+from furbi_numpyro.plots.bins import bins_for, usual_range
 from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
 from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, new_axes, printable
 from furbi_numpyro.posterior.checks.diagnostics import shown_quantities, summary_of
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
 _OF_THE_PARTITION = ("num_clusters", "entropy", "log_likelihood")
 # This many parameters fill a page, together with the three traces of the partition.
 _MOST_PARAMETERS = 5
-# More bins than this would have too few rows each to show a misfit.
-_MOST_BINS = 30
 
 
 @cpu_first
@@ -152,11 +151,5 @@ def _edges(
     """Levels and whole numbers lie in the middles of their bins."""
     if len(levels):
         return np.r_[levels[0] - 0.5, (levels[:-1] + levels[1:]) / 2, levels[-1] + 0.5]
-    ends = np.r_[observed, np.quantile(replicates.astype(float), [0.01, 0.99], method="nearest")]
-    low = ends.min()
-    high = ends.max()
-    number = int(np.clip(1.5 * np.sqrt(len(observed)), 5, _MOST_BINS))
-    if not (replicates % 1).any():
-        width = 1 + (high - low) // (_MOST_BINS if high - low < _MOST_BINS else number)
-        return np.arange(low, high + width + 1, width) - 0.5
-    return np.linspace(low, high if high > low else low + 1, number + 1)
+    ends = np.r_[usual_range(observed), usual_range(np.quantile(replicates.astype(float), np.linspace(0.01, 0.99, 99)))]
+    return bins_for(observed, (ends.min(), ends.max()), are_whole=not (replicates % 1).any())

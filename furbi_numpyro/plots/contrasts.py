@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,9 @@ from furbi_numpyro.posterior.predictive import contrasts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A line of the title has at most this many characters.
+TITLE_WIDTH = 65
+
 
 @cpu_first
 def shift(
@@ -26,6 +30,7 @@ def shift(
     column: Hashable = None,
     prob: float = 0.95,
     levels: Any = None,
+    given: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plots each quantile of one group less that of another, with its credible band. A flat line is a mere shift.
@@ -37,6 +42,7 @@ def shift(
         column: The name or position of a table's column.
         prob: The probability inside the pointwise band.
         levels: Those of the quantiles; by default from 0.05 to 0.95.
+        given: Values of other columns to adjust for, as in `Posterior.contrast`.
         ax: Where to draw.
 
     Returns:
@@ -49,7 +55,7 @@ def shift(
     """
     draws = post._draws
     levels = np.linspace(0.05, 0.95, 31) if levels is None else levels
-    band = contrasts.shift(contrasts.two_groups(draws, a, b), levels, column, prob)
+    band = contrasts.shift(draws, (a, b), levels, prob, column, given)
     index = chosen_column(draws, column)
     order = np.argsort(band.grid)
 
@@ -58,5 +64,10 @@ def shift(
     ax.fill_between(band.grid[order], band.lower[order], band.upper[order], color=COLORS[0], alpha=0.3, linewidth=0)
     ax.plot(band.grid[order], band.mean[order], color=COLORS[0], linewidth=2)
     ax.set(xlabel="level of the quantile", xlim=(0, 1), ylabel=f"difference in {column_title(draws, index)}")
-    ax.set_title(f"{printable(a)} less {printable(b)}, with a {100 * prob:g}% credible band")
+    title = f"{printable(a)} less {printable(b)}, with a {100 * prob:g}% credible band"
+    if band.given:
+        title += "\n" + textwrap.shorten("adjusted for " + ", ".join(map(printable, band.given)), TITLE_WIDTH)
+    elif len(draws.column_labels) > 1:
+        title += "\nnot adjusted for the other columns"
+    ax.set_title(title)
     return ax

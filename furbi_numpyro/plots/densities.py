@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.inputs.group_labels import as_labels
 from furbi_numpyro.internals.devices import cpu_first
+from furbi_numpyro.plots.bins import bins_for, usual_range
 from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
 from furbi_numpyro.posterior.draws import Draws
@@ -24,7 +25,6 @@ from furbi_numpyro.posterior.predictive.simulation import sample
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BINS = 60  # Narrower bars would be hard to tell apart.
 _GRID_POINTS = 300  # More would give a smoother curve, but each is evaluated under every draw.
 
 
@@ -45,7 +45,7 @@ def density(
         group: One label or a list of up to seven. By default all groups; after `fit_incomplete`, their mixture.
         column: The name or position of a table's column; the first by default.
         prob: The probability inside the pointwise band.
-        grid: The points; by default they cover the data and most of the predictive distribution.
+        grid: The points; by default they cover all but the farthest rows, and most of the predictive distribution.
         ax: Where to draw.
 
     Returns:
@@ -70,7 +70,8 @@ def density(
         grid = coding.entries(coding.level_values)
     elif grid is None:
         predicted = [sample(RowLaw(draws, code, "`plots.density`"), 500, 0).reshape(500, -1) for code in codes]
-        grid = _grid(np.concatenate([*data, *(np.quantile(new[:, index], [0.02, 0.98]) for new in predicted)]), support)
+        ends = [usual_range(rows) for rows in data if len(rows)]
+        grid = _grid(np.ravel([*ends, *(np.quantile(new[:, index], [0.02, 0.98]) for new in predicted)]), support)
     bands = [post.density(grid, label, prob, columns=[draws.column_labels[index]]) for label in groups]
 
     ax = axes_or_new(ax)
@@ -81,7 +82,7 @@ def density(
         if len(rows):
             # A heap at an end of the range has a probability, and no part in the density.
             spread = rows[~np.isin(rows, coding.heaps)]
-            counts, edges = np.histogram(spread, _bins(rows, discrete, float(np.ptp(x))))
+            counts, edges = np.histogram(spread, bins_for(rows, usual_range(rows), are_whole=discrete))
             heights = counts / np.diff(edges) / len(rows)
             if len(groups) == 1:
                 ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, linewidth=0)
@@ -98,7 +99,7 @@ def density(
         ax.locator_params(axis="x", integer=True)
     name_levels(ax.xaxis, draws, index)
     ax.set(
-        xlabel=column_title(draws, index) + _heaps(coding, values),
+        xlabel=column_title(draws, index) + _heaps(coding, values) + _far_out(data),
         ylabel="probability" if discrete else "density",
         ylim=(0, None),
     )
@@ -118,6 +119,11 @@ def _support(draws: Draws, index: int) -> constraints.Constraint:
 
 def _heaps(coding: Coding, values: Float[np.ndarray, " rows"]) -> str:
     return "".join(f"; {np.mean(values[~np.isnan(values)] == x):.0%} at {x:g} not shown" for x in coding.heaps)
+
+
+def _far_out(data: list[Float[np.ndarray, " rows"]]) -> str:
+    count = sum((rows != rows.clip(*usual_range(rows))).sum() for rows in data if len(rows))
+    return f"; {count:,} far out not shown" if count else ""
 
 
 def _chosen_groups(draws: Draws, group: Any) -> list[int]:
@@ -144,13 +150,3 @@ def _grid(values: Float[np.ndarray, " values"], support: Any) -> Float[np.ndarra
         return np.unique(np.linspace(np.ceil(low), np.floor(high), _GRID_POINTS).round())
     # Midpoints, since a density may be infinite at the edge of its support.
     return low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
-
-
-def _bins(values: Float[np.ndarray, " rows"], discrete: bool, axis_length: float) -> Float[np.ndarray, " edges"]:
-    if discrete:
-        width = 1 + np.ptp(values) // _MOST_BINS
-        return np.arange(values.min(), values.max() + width + 1, width) - 0.5
-    # A single value has no range of its own, and a fixed width would suit only some units.
-    margin = 0.0 if np.ptp(values) else (axis_length or 1.0) / 10
-    number = min(int(1.5 * np.sqrt(len(values))), _MOST_BINS) if np.ptp(values) else 1
-    return np.linspace(values.min() - margin, values.max() + margin, number + 1)

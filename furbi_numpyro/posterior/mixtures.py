@@ -125,9 +125,13 @@ def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None
     if bounds is None or not draws.observation.simulates_intervals:
         return draws
     num_rows, width = bounds.shape[:2]
-    num_chains, num_draws = draws.measure.shape
     work_of_draw = num_rows * draws.measure.num_atoms * width * (width + 20) ** 2
-    most = max(SIMULATION_BUDGET // work_of_draw, FEWEST_SIMULATED_DRAWS)
+    return thinned_to(draws, max(SIMULATION_BUDGET // work_of_draw, FEWEST_SIMULATED_DRAWS))
+
+
+def thinned_to(draws: Draws, most: int) -> Draws:
+    """Keeps about so many evenly spaced draws, and in each a few empty atoms that stand for them all."""
+    num_chains, num_draws = draws.measure.shape
     kept = evenly_spaced(num_draws, math.ceil(most / num_chains))
     thinned = draws.measure.map(lambda values: values[:, kept])
     return replace(draws, measure=thinned.with_few_empty_atoms(FEWEST_EMPTY_ATOMS))

@@ -13,15 +13,17 @@ from numpyro.infer import MCMC
 
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.internals.disk_cache import keeping_programs
+from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import labels, partitions, sources
 from furbi_numpyro.posterior.checks import diagnostics, scores, verdicts
 from furbi_numpyro.posterior.checks.scores import Pointwise, Scores
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.io import arviz_export, numpyro_export, pickles, storage
-from furbi_numpyro.posterior.partitions import clusters, strays, ties
+from furbi_numpyro.posterior.partitions import clusters, lumping, strays, ties
 from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
 from furbi_numpyro.posterior.predictions import Predictions
-from furbi_numpyro.posterior.predictive import classification, contrasts, densities, imputation, simulation
+from furbi_numpyro.posterior.predictive import classification, contrasts, densities, imputation, rankings, simulation
+from furbi_numpyro.posterior.predictive.imputed import Imputation
 from furbi_numpyro.posterior.predictive.new_rows import NewRows
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
 from furbi_numpyro.posterior.predictive.rows_at import RowsAt
@@ -263,13 +265,16 @@ class Posterior:
         return densities.cdf(RowLaw.read(self._draws, "`cdf`", group, given), grid, columns, prob)
 
     @_answer
-    def quantile(self, levels: Any, group: Any = None, prob: float = 0.95, *, column: Hashable = None) -> Band:
+    def quantile(
+        self, levels: Any, group: Any = None, prob: float = 0.95, *, column: Hashable = None, given: Any = None
+    ) -> Band:
         """Returns the quantiles of a `group`'s rows or random effects at some `levels`, such as `[0.1, 0.5, 0.9]`.
 
         The `Band` has each quantile's posterior mean, and an interval that holds `prob`. A table needs a `column`, by
-        name or position. Ordered levels that are no numbers count from 0.
+        name or position. Ordered levels that are no numbers count from 0. With `given`, as for `contrast`, they are
+        the quantiles that the group would have with those values of other columns.
         """
-        return contrasts.quantile(RowLaw.read(self._draws, "`quantile`", group), levels, column, prob)
+        return contrasts.quantile(self._draws, levels, group, prob, column, given)
 
     @_answer
     def contrast(
@@ -280,6 +285,7 @@ class Posterior:
         prob: float = 0.95,
         *,
         column: Hashable = None,
+        given: Any = None,
     ) -> diagnostics.Summary:
         """Returns how the rows or random effects of group `a` differ from those of `b`, in rows like a summary's.
 
@@ -291,8 +297,20 @@ class Posterior:
             quantiles: The levels to compare.
             prob: The probability inside the intervals.
             column: Of a table, by name or position.
+            given: Values of other columns, to adjust for: one row as a dict such as `{"age": 40}`, or a frame of rows
+                over which both groups' laws are averaged. A column of groups in it is passed over. Without it the
+                contrast is unadjusted, and includes whatever else differs between the groups.
         """
-        return contrasts.contrast(contrasts.two_groups(self._draws, a, b), (a, b), quantiles, column, prob)
+        return contrasts.contrast(self._draws, (a, b), quantiles, prob, column, given)
+
+    @_answer
+    def group_table(self, prob: float = 0.95, *, column: Hashable = None) -> Table:
+        """Returns every group's mean of a `column`, or of its random effects, in the order of `group_labels`.
+
+        A row has the group's "size", its "mean" with an "sd" and an interval from "lower" to "upper" that holds `prob`,
+        and its "rank". The highest mean has rank 1, and "rank_lower" to "rank_upper" is an interval of the true rank.
+        """
+        return rankings.group_table(self._draws, column, prob)
 
     @_answer
     def predict(self, group: Any = None, num_draws: int = 1000, *, seed: int = 0, given: Any = None) -> Any:
@@ -345,7 +363,7 @@ class Posterior:
         num_imputations: int = 20,
         seed: int = 0,
         max_draws: int | None = None,
-    ) -> imputation.Imputation:
+    ) -> Imputation:
         """Returns an `Imputation` of the fitted rows' missing entries, masked rows among them, or of new rows' ones.
 
         Args:
@@ -374,7 +392,12 @@ class Posterior:
 
     @_answer
     def partition(
-        self, loss: Literal["vi", "binder"] = "vi", *, max_draws: int | None = None, min_size: int | None = None
+        self,
+        loss: Literal["vi", "binder"] = "vi",
+        *,
+        max_draws: int | None = None,
+        min_size: int | None = None,
+        max_clusters: int | None = None,
     ) -> Int[np.ndarray, " rows"]:
         """Returns one label per row: the partition of least expected loss that a greedy search finds.
 
@@ -383,8 +406,15 @@ class Posterior:
             max_draws: The most draws to use, evenly spaced: by default 1,000, and fewer beyond 20,000 rows.
             min_size: The rows of a smaller cluster then join the nearest of the others. After `fit_table` it is a third
                 of the root of the number of rows; otherwise 1, which shows each stray row as a cluster of its own.
+            max_clusters: The most clusters that the answer may have. It is the best with so few, and may have fewer.
+
+        Warns:
+            UserWarning: If the answer is all but one cluster, though most of the draws have several large ones.
         """
-        return self._vouched("`partition`", self._best_partition(loss, max_draws, min_size))
+        best = self._best_partition(loss, max_draws, min_size, max_clusters)
+        if loss == "vi" and max_clusters != 1:
+            lumping.warn_if_lumped(self._draws, best)
+        return self._vouched("`partition`", best)
 
     @_answer
     def credible_ball(
@@ -397,8 +427,15 @@ class Posterior:
 
     @_answer
     def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
-        """Returns each cluster's size, count, mean and atom by group, for labels `partition` or `partition()`."""
-        table = clusters.cluster_table(self._draws, self._best_partition() if partition is None else partition)
+        """Describes the clusters of the labels `partition`, or of `partition()`.
+
+        The result has each cluster's size, count, mean and atom by group, and its `profiles` of medians and shares.
+        After `fit_table` and `fit_incomplete` it prints as the latter.
+        """
+        if partition is None:
+            partition = self._best_partition()
+            lumping.warn_if_lumped(self._draws, partition)
+        table = clusters.cluster_table(self._draws, partition)
         return self._vouched("`cluster_table`", table)
 
     # Scores, diagnostics and files.
@@ -456,12 +493,20 @@ class Posterior:
         return np.broadcast_to(values, (*values.shape[:axis], len(self.group_labels), *values.shape[axis + 1 :]))
 
     def _best_partition(
-        self, loss: Literal["vi", "binder"] = "vi", max_draws: int | None = None, min_size: int | None = None
+        self,
+        loss: Literal["vi", "binder"] = "vi",
+        max_draws: int | None = None,
+        min_size: int | None = None,
+        max_clusters: int | None = None,
     ) -> Int[np.ndarray, " rows"]:
         min_size = strays.least_size(self._draws, min_size)
         if (loss, max_draws) not in self._partitions:
             self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
-        return strays.without_strays(self._draws, np.array(self._partitions[loss, max_draws]), min_size)
+        best = np.array(self._partitions[loss, max_draws])
+        if max_clusters is not None:
+            max_clusters = require_count("partition", "max_clusters", max_clusters)
+            best = partitions.best_with_at_most(self._thinned_labels(max_draws), loss, best, max_clusters)
+        return strays.without_strays(self._draws, best, min_size)
 
     def _vouched(self, what: str, answer: T) -> T:
         """Hands on an answer that rests on the partition, with a warning if that has not converged."""

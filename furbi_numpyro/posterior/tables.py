@@ -44,12 +44,14 @@ class Band(Tabular):
         mean: The posterior mean at each point. Of a density or a distribution function it is a new row's.
         lower: The lower end of the pointwise, equal-tailed credible interval.
         upper: Its upper end.
+        given: Of quantiles, the columns that they are adjusted for, which may be none.
     """
 
     grid: Shaped[np.ndarray, "points *columns"]
     mean: Float[np.ndarray, "*rows points"]
     lower: Float[np.ndarray, "*rows points"]
     upper: Float[np.ndarray, "*rows points"]
+    given: tuple[Hashable, ...] = ()
 
     def _columns(self) -> dict[Hashable, Any]:
         names = ["grid"] if self.grid.ndim == 1 else [f"grid_{at}" for at in range(self.grid.shape[1])]

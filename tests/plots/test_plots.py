@@ -146,7 +146,7 @@ def test_clusters_of_one_column_have_a_strip_for_each_group(returns, ax):
 def test_many_clusters_lose_no_row(ax, columns):
     draws = fixed([[1.0]], [[[0.0, 0.0]]], np.arange(40.0).reshape(20, 2), num_draws=2)
     plots.clusters(Posterior(draws), columns, partition=np.arange(20), ax=ax)
-    assert sum(map(len, scatters(ax))) == 20 and legend(ax)[-1] == "6 more (6)"
+    assert sum(map(len, scatters(ax))) == 20 and legend(ax)[-1] == "13 more (13)"
 
 
 @pytest.mark.parametrize("rho", [np.linspace(-0.9, -0.1, 101), np.full(5, -0.5)])

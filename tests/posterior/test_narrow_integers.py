@@ -63,6 +63,8 @@ def test_redrawn_labels_reach_the_last_atom(num_atoms):
     assert post.impute().mean[0] == num_atoms - 1
 
 
+# The labels are drawn at random, so the best guess is one cluster.
+@pytest.mark.filterwarnings("ignore:`partition` puts nearly all the rows in one cluster")
 @pytest.mark.parametrize(("size", "dtype"), FULL_TYPES)
 def test_narrow_codes_and_partitions_give_the_same_answers(size, dtype):
     draws, codes = crowded(4, size, size), np.arange(size)

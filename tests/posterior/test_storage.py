@@ -161,7 +161,7 @@ def test_a_pickle_of_version_0_2_opens_whole():
         assert repr(post) == repr(load(VERSION_1.with_name(name)))
         assert_allclose(post.scores().lpml, answers["scores"].lpml)
         assert_allclose(post.atoms, answers["atoms"])
-        assert repr(post.cluster_table()) == repr(answers["clusters"])
+        assert post.cluster_table().to_frame().equals(answers["clusters"].to_frame())
         estimates = ["mean", "sd", "lower", "upper"]
         now, then = (each.to_frame().sort_index() for each in (post.summary(), answers["summary"]))
         assert_allclose(now[estimates], then[estimates], rtol=1e-5)

@@ -94,7 +94,8 @@ def _of_the_measure(draws: Draws, notes: list[str]) -> tuple[list[Quantity], lis
     largest = np.argsort(-draws.rows.group_sizes, kind="stable").tolist()
     shown = largest[: MOST_PATTERNS if draws.groups_are_patterns else MOST_GROUPS]
     if len(shown) < len(labels):
-        notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.")
+        pointer = "" if draws.groups_are_patterns else " `group_table()` has all their means."
+        notes.append(f"Only the {len(shown)} largest of {len(labels):,} groups are shown.{pointer}")
     means: list[Quantity] = []
     if draws.groups_are_patterns:
         means += means_of_group(draws, POOLED, (), notes)

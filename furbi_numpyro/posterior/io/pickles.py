@@ -11,11 +11,13 @@ from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.io.fields import from_fields
 from furbi_numpyro.posterior.partitions import clusters
 from furbi_numpyro.posterior.plates import AnyDraws
-from furbi_numpyro.posterior.predictive import imputation
+from furbi_numpyro.posterior.predictive import imputed
 
-# Each of these modules has a record that users are handed, and stood directly in `posterior` in those versions.
-for _module in (clusters, diagnostics, imputation, scores):
-    sys.modules[f"furbi_numpyro.posterior.{_module.__name__.rpartition('.')[2]}"] = _module
+# Each of these modules has a record that users are handed, and had this name in `posterior` in those versions.
+for _name, _module in dict(clusters=clusters, diagnostics=diagnostics, imputation=imputed, scores=scores).items():
+    sys.modules[f"furbi_numpyro.posterior.{_name}"] = _module
+# The layout of a table was private to its module.
+vars(imputed)["_Layout"] = imputed.Layout
 # The affine encoding has the attributes of the class `Units` of those versions.
 vars(draws)["Units"] = Affine
 

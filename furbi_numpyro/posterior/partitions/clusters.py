@@ -15,6 +15,7 @@ from furbi_numpyro.posterior import labels
 from furbi_numpyro.posterior.checks.quantities import subscript
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.measure import join_chains
+from furbi_numpyro.posterior.partitions.profiles import Profiles, profiles
 from furbi_numpyro.posterior.tables import Printable, format_number
 
 # The printed table splits a cluster by at most this many groups, since each adds a line. The arrays have them all.
@@ -39,6 +40,8 @@ class ClusterTable(Printable):
             cluster, of all its rows and then of each group's; None where there is none. A nominal column has no mean.
         atom: The posterior mean of the atom of each group's rows, as a dict if its parts have names. It is None where
             atoms are only their rows' means and variances.
+        profiles: Each cluster's medians and shares of levels beside the whole table's, and the columns that set it
+            apart; None where the site has no fixed rows.
     """
 
     clusters: Int[np.ndarray, " clusters"]
@@ -50,6 +53,9 @@ class ClusterTable(Printable):
     columns: tuple[Hashable, ...] | None
     commonest: dict[Hashable, Shaped[np.ndarray, "clusters 1+groups"]] = field(default_factory=dict)
     atom: PyTree[Float[np.ndarray, "clusters groups *atom"]] | None = None
+    profiles: Profiles | None = None
+    # A table of the user's prints as its profiles, since its groups may be patterns and its columns of any kind.
+    _prints_profiles: bool = False
 
     def _columns(self) -> dict[Hashable, Any]:
         """Has a row for each cluster, whose group is None, and then one for each of several groups that is in it."""
@@ -87,6 +93,8 @@ class ClusterTable(Printable):
         return f"{'commonest' if name in self.commonest else 'mean'} {name}"
 
     def _cells(self) -> list[list[str]]:
+        if self.profiles is not None and self._prints_profiles:
+            return self.profiles._cells()
         counts = np.column_stack([self.size, self.count])
         means = self._means()
         steps = (np.fmax.reduce(means, (0, 1)) - np.fmin.reduce(means, (0, 1))) / 10
@@ -107,6 +115,8 @@ class ClusterTable(Printable):
         ]
 
     def _notes(self) -> list[str]:
+        if self.profiles is not None and self._prints_profiles:
+            return self.profiles._notes()
         notes = []
         if len(self.size) > MOST_CLUSTERS_SHOWN:
             notes.append(
@@ -151,7 +161,14 @@ def cluster_table(draws: Draws, partition: Any) -> ClusterTable:
     with np.errstate(invalid="ignore"):
         mean = (totals / numbers).reshape(shape + draws.row_shape)
         overall_mean = (totals.sum(1) / numbers.sum(1)).reshape(len(clusters), *draws.row_shape)
-    return replace(table, mean=mean, overall_mean=overall_mean, commonest=commonest)
+    return replace(
+        table,
+        mean=mean,
+        overall_mean=overall_mean,
+        commonest=commonest,
+        profiles=profiles(draws, clusters, place),
+        _prints_profiles=bool(draws.encoding.kinds) or draws.groups_are_patterns,
+    )
 
 
 def _mean_atoms(draws: Draws, cell: Int[np.ndarray, " rows"], count: Int[np.ndarray, "clusters groups"]) -> Any:

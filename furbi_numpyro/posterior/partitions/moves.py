@@ -86,8 +86,8 @@ class Options(NamedTuple):
     change: Float[np.ndarray, " size"]
 
 
-def options(state: Clustering, rows: RowIndex) -> Options:
-    """Finds the best move of each of these rows."""
+def options(state: Clustering, rows: RowIndex, *, may_open: bool = True) -> Options:
+    """Finds the best move of each of these rows, which unless it `may_open` a cluster is to a present one."""
     objective = state.objective
     own = state.partition[rows]
     num_hosts = min(len(state.sizes), len(state.clusters) + _MAX_LONE_HOSTS)
@@ -110,6 +110,8 @@ def options(state: Clustering, rows: RowIndex) -> Options:
         better = costs.min(axis=1) < joining[loose]
         neighbor[loose[better]] = hosts[costs[better].argmin(axis=1)]
         joining[loose[better]] = costs[better].min(axis=1)
+    if not may_open:
+        return Options(neighbor, neighbor, joining - staying)
     # Going alone costs nothing, but it is no move for a row that is alone already.
     alone = np.where(own < len(state.clusters), 0.0, np.inf)
     target = np.where(joining < 0, neighbor, len(state.sizes) + rows)
@@ -121,7 +123,7 @@ def reallocate(state: Clustering) -> tuple[Clustering, Options]:
     all_rows = np.arange(state.objective.num_rows)
     while True:
         everyone = options(state, all_rows)
-        moved = _move_batch(state, all_rows, everyone)
+        moved = move_batch(state, all_rows, everyone)
         if moved is None:
             return state, everyone
         before = state
@@ -129,7 +131,7 @@ def reallocate(state: Clustering) -> tuple[Clustering, Options]:
         if len(all_rows) >= _MIN_ROWS_TO_FOCUS:
             # Most rows are far from moving, so the next rounds look only at those that were close.
             close = np.argsort(everyone.change, kind="stable")[: 2 * np.sum(everyone.change < 0) + len(all_rows) // 16]
-            while (moved := _move_batch(state, close, options(state, close))) is not None:
+            while (moved := move_batch(state, close, options(state, close))) is not None:
                 last = state
                 state = moved
                 if not state.clearly_beats(last):
@@ -138,7 +140,7 @@ def reallocate(state: Clustering) -> tuple[Clustering, Options]:
             return state, options(state, all_rows)
 
 
-def _move_batch(state: Clustering, rows: RowIndex, choice: Options) -> Clustering | None:
+def move_batch(state: Clustering, rows: RowIndex, choice: Options) -> Clustering | None:
     """Makes the moves that gain, all at once. If together they do not, tries the better half, and so on."""
     batch = np.flatnonzero(choice.change < -state.objective.tolerance)
     batch = batch[np.argsort(choice.change[batch], kind="stable")]

@@ -1,6 +1,6 @@
 """The law of one column of a new row, under each draw: its mean, its quantiles, and how often it exceeds another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,8 @@ from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.columns import column_index
+from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.mixtures import Mixtures
 from furbi_numpyro.posterior.predictive import normal_mixtures, simulation
 from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
@@ -85,33 +87,40 @@ class PointsColumn:
         return np.take_along_axis(self.points, order, 1), np.pad(below / below[:, -1:], [(0, 0), (1, 0)])
 
 
-def read_column(law: RowLaw, column: Any) -> Any:
+def read_column(law: RowLaw, column: Any) -> NormalColumn | PointsColumn:
     """Returns the law of the user's `column`, which must have an order, without the rounding of its data."""
-    names = law.draws.column_labels
+    place = ordered_column(law.draws, column, law.what)
+    return column_law(law, place, law.draws.encoding.coding(place).unrounded())
+
+
+def ordered_column(draws: Draws, column: Any, what: str) -> int:
+    """Returns the place of the `column` that the user's call `what` names, and refuses one that has no order."""
+    names = draws.column_labels
     if column is None and len(names) > 1:
-        raise ValueError(f"{law.what} is of one column. Give `column`, one of {show_labels(names)}.")
+        raise ValueError(f"{what} is of one column. Give `column`, one of {show_labels(names)}.")
     place = 0 if column is None else column_index(names, column, "column")
-    coding = law.draws.encoding.coding(place)
-    if not coding.is_ordered:
-        raise ValueError(f"{law.what} needs an order, and the column {names[place]!r} is nominal. Use `density`.")
-    return column_law(law, place, coding.unrounded())
+    if not draws.encoding.coding(place).is_ordered:
+        raise ValueError(f"{what} needs an order, and the column {names[place]!r} is nominal. Use `density`.")
+    return place
 
 
-def column_law(law: RowLaw, place: int, coding: Coding) -> NormalColumn | PointsColumn:
-    """Returns the law of the column at this place, under this coding of its coordinate."""
-    mixtures = law.mixtures
+def column_law(
+    law: RowLaw, place: int, coding: Coding, log_weights: Float[np.ndarray, "draws 1 atoms"] | None = None
+) -> NormalColumn | PointsColumn:
+    """Returns the law of the column at this place, under this coding of its coordinate and any other weights."""
+    mixtures = law.mixtures if log_weights is None else replace(law.mixtures, log_weights=log_weights)
     (coordinate,) = law.draws.encoding.margin_coordinates([place])
     if not mixtures.observation.has_column_components:
-        points = _simulated(law, coordinate)
+        points = _simulated(mixtures, law.code, coordinate)
         return PointsColumn(np.broadcast_to(-np.log(SIMULATED_ROWS), points.shape), points, coding)
-    log_weights = mixtures.log_weights[:, 0]
+    of_group = mixtures.log_weights[:, 0]
     means, variances = mixtures.observation.column_components(mixtures.atoms, coordinate)
     # An atom that the group cannot use may hold anything.
-    usable = log_weights > -np.inf
+    usable = of_group > -np.inf
     means = np.where(usable, means, 0)
     if variances is None:
-        return PointsColumn(log_weights, means, coding)
-    return NormalColumn(NormalMixtures(log_weights, means, np.where(usable, variances, 1)), coding)
+        return PointsColumn(of_group, means, coding)
+    return NormalColumn(NormalMixtures(of_group, means, np.where(usable, variances, 1)), coding)
 
 
 def _linear_mean(coding: Coding, log_weights: np.ndarray, means: np.ndarray) -> ByDraw:
@@ -127,11 +136,11 @@ def _stretches(coding: Coding) -> tuple[Float[np.ndarray, " cuts"], np.ndarray, 
     return cuts[kept], least[np.r_[True, kept]], greatest[np.r_[kept, True]]
 
 
-def _simulated(law: RowLaw, coordinate: int) -> Float[np.ndarray, "draws rows"]:
-    values = np.empty((len(law.mixtures), SIMULATED_ROWS), np.float32)
+def _simulated(mixtures: Mixtures, code: int, coordinate: int) -> Float[np.ndarray, "draws rows"]:
+    values = np.empty((len(mixtures), SIMULATED_ROWS), np.float32)
     rows = RowChunk.of(None, np.zeros(SIMULATED_ROWS))
     # Each group has a seed of its own, so that two groups' rows are independent.
-    keys = chunks.draw_keys(law.code + 1, len(law.mixtures))
-    for some_draws, some_rows, block in chunks.blocks(simulation.new_rows, law.mixtures, rows, keys):
+    keys = chunks.draw_keys(code + 1, len(mixtures))
+    for some_draws, some_rows, block in chunks.blocks(simulation.new_rows, mixtures, rows, keys):
         values[some_draws, some_rows] = block.reshape(*block.shape[:2], -1)[..., coordinate]
     return values

@@ -1,54 +1,107 @@
 """A group's quantiles, and how two groups differ, each computed draw by draw."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
+from furbi_numpyro import inputs
 from furbi_numpyro.posterior.checks.diagnostics import Summary, summary_of
 from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.groups import pair_of_codes
+from furbi_numpyro.posterior.groups import group_code, pair_of_codes
+from furbi_numpyro.posterior.predictive import adjustment
 from furbi_numpyro.posterior.predictive.bands import require_probability
-from furbi_numpyro.posterior.predictive.column_laws import ByDraw, ByLevel, read_column
+from furbi_numpyro.posterior.predictive.column_laws import ByDraw, ByLevel, ordered_column, read_column
+from furbi_numpyro.posterior.predictive.known import Covariates, read_covariates
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.tables import Band
 
 
-def quantile(law: RowLaw, levels: Any, column: Any, prob: float) -> Band:
-    """Returns the band of one column's quantiles."""
+class Question(NamedTuple):
+    """A question about one column of some groups, with or without an adjustment for other columns.
+
+    Attributes:
+        laws: The column's law in each group. An adjustment over many rows has it under only some of the draws.
+        given: The names of the columns that are adjusted for.
+        note: A sentence that says whether the answer is adjusted, if the rows have other columns.
+    """
+
+    draws: Draws
+    what: str
+    laws: list[Any]
+    given: tuple[Hashable, ...] = ()
+    note: str | None = None
+
+    @classmethod
+    def read(cls, draws: Draws, what: str, codes: Sequence[int], column: Any, covariates: Covariates | None) -> Self:
+        """Finds the law of the user's `column` in the groups that have these codes."""
+        require_new_rows(draws, what, needs_density=covariates is not None)
+        if covariates is None or not covariates.columns:
+            laws = [read_column(RowLaw(draws, code, what), column) for code in codes]
+            note = "It is not adjusted for the other columns; `given=` does that."
+            return cls(draws, what, laws, note=note if len(draws.column_labels) > 1 else None)
+        place = ordered_column(draws, column, what)
+        kept = adjustment.draws_for(draws, place, covariates)
+        laws = [adjustment.adjusted_column(RowLaw(kept, code, what), place, covariates) for code in codes]
+        given = tuple(draws.column_labels[each] for each in covariates.columns)
+        num_rows = len(covariates.values)
+        rows = "at the given row" if num_rows == 1 else f"and averaged over the {num_rows:,} given rows"
+        return cls(draws, what, laws, given, f"It is adjusted for {', '.join(map(str, given))}, {rows}.")
+
+    @classmethod
+    def of_two(cls, draws: Draws, a: Hashable, b: Hashable, column: Any, given: Any) -> Self:
+        """Does as `read` for the two groups that the user compares."""
+        codes = pair_of_codes(draws, a, b, "`contrast`")
+        covariates = None if given is None else read_covariates(draws, given)
+        if covariates is not None and draws.encoding.is_of_ready_model and draws.measure.groups_share_atoms:
+            inputs.warn(
+                "The groups of this fit share their clusters' values and differ only in their weights, so an adjusted "
+                "contrast understates their differences. Give `fit_table` the `group`, and few enough columns that it "
+                "does not warn of this."
+            )
+        return cls.read(draws, "`contrast`", codes, column, covariates)
+
+    def band(self, levels: Float[np.ndarray, " levels"], values: ByLevel, prob: float) -> Band:
+        """Summarises each draw's values at the levels of some quantiles."""
+        mean, lower, upper = watched_band(self.draws, self.what, [(slice(None), values)], len(levels), prob)
+        return Band(levels, mean, lower, upper, self.given)
+
+
+def quantile(draws: Draws, levels: Any, group: Any, prob: float, column: Any, given: Any) -> Band:
+    """Returns the band of one column's quantiles. A single given row may name its own group."""
     require_probability(prob)
     levels = read_levels(levels, "levels")
-    return _band(law, levels, read_column(law, column).quantiles(levels), prob)
+    covariates = None if given is None else read_covariates(draws, given)
+    if group is None and covariates is not None and covariates.groups is not None and len(covariates.groups) == 1:
+        (group,) = covariates.groups
+    question = Question.read(draws, "`quantile`", [group_code(draws, group)], column, covariates)
+    (law,) = question.laws
+    return question.band(levels, law.quantiles(levels), prob)
 
 
-def two_groups(draws: Draws, a: Hashable, b: Hashable) -> tuple[RowLaw, RowLaw]:
-    """Returns the laws of a new row of each of the two groups that the user compares."""
-    first, second = pair_of_codes(draws, a, b, "`contrast`")
-    require_new_rows(draws, "`contrast`", needs_density=False)
-    return RowLaw(draws, first, "`contrast`"), RowLaw(draws, second, "`contrast`")
-
-
-def shift(laws: tuple[RowLaw, RowLaw], levels: Any, column: Any, prob: float) -> Band:
-    """Returns the band of the first law's quantiles less those of the second."""
+def shift(draws: Draws, groups: tuple[Hashable, Hashable], levels: Any, prob: float, column: Any, given: Any) -> Band:
+    """Returns the band of the first group's quantiles less those of the second."""
     require_probability(prob)
     levels = read_levels(levels, "levels")
-    first, second = (read_column(law, column) for law in laws)
-    return _band(laws[0], levels, first.quantiles(levels) - second.quantiles(levels), prob)
+    question = Question.of_two(draws, *groups, column, given)
+    first, second = question.laws
+    return question.band(levels, first.quantiles(levels) - second.quantiles(levels), prob)
 
 
 def contrast(
-    laws: tuple[RowLaw, RowLaw], names: tuple[Hashable, Hashable], levels: Any, column: Any, prob: float
+    draws: Draws, groups: tuple[Hashable, Hashable], levels: Any, prob: float, column: Any, given: Any
 ) -> Summary:
-    """Summarises how one column differs between two laws, which the note calls by these `names`."""
+    """Summarises how one column differs between two groups."""
     require_probability(prob)
     levels = read_levels(levels, "quantiles")
-    first, second = (read_column(law, column) for law in laws)
+    question = Question.of_two(draws, *groups, column, given)
+    first, second = question.laws
     quantiles = first.quantiles(levels) - second.quantiles(levels) if len(levels) else np.empty((0, 0))
     differences = Differences(first.mean() - second.mean(), levels, quantiles, *first.exceeds(second))
-    return differences.summary(laws[0].draws, names, prob)
+    return differences.summary(draws, groups, prob, question.note)
 
 
 class Differences(NamedTuple):
@@ -65,8 +118,10 @@ class Differences(NamedTuple):
     superiority: ByDraw
     equality: ByDraw
 
-    def summary(self, draws: Draws, names: tuple[Hashable, Hashable], prob: float) -> Summary:
-        """Describes the differences, with a note that calls the two laws by these `names`."""
+    def summary(
+        self, draws: Draws, names: tuple[Hashable, Hashable], prob: float, remark: str | None = None
+    ) -> Summary:
+        """Describes the differences, with a note that calls the two laws by these `names`, and any other."""
         values = {"mean": self.mean}
         values |= {f"quantile[{level:g}]": gap for level, gap in zip(self.levels, self.quantiles.T, strict=True)}
         values["superiority"] = self.superiority
@@ -78,7 +133,7 @@ class Differences(NamedTuple):
             note += ", and `equality` that they are equal"
         num_chains, _ = draws.measure.shape
         quantities = [Quantity(name, each.reshape(num_chains, -1), ROUNDING) for name, each in values.items()]
-        return summary_of(draws, quantities, prob, [f"{note}."])
+        return summary_of(draws, quantities, prob, [f"{note}.", *filter(None, [remark])])
 
 
 def read_levels(levels: Any, name: str) -> Float[np.ndarray, " levels"]:
@@ -89,7 +144,3 @@ def read_levels(levels: Any, name: str) -> Float[np.ndarray, " levels"]:
     if name == "levels" and not len(values):
         raise ValueError("`levels` is empty.")
     return values.astype(float)
-
-
-def _band(law: RowLaw, levels: Float[np.ndarray, " levels"], values: ByLevel, prob: float) -> Band:
-    return Band(levels, *watched_band(law.draws, law.what, [(slice(None), values)], len(levels), prob))

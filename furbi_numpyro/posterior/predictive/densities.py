@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.mixtures import Mixtures, log_joint, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density
+from furbi_numpyro.posterior.predictive import adjustment
 from furbi_numpyro.posterior.predictive.bands import Chunks
 from furbi_numpyro.posterior.predictive.grids import Grid
+from furbi_numpyro.posterior.predictive.known import Covariates
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, evaluate
 from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.rows import RowChunk
@@ -66,14 +67,8 @@ def _probabilities_below(law: RowLaw, ends: np.ndarray, chosen: list[int] | None
 
 def _reweighted(law: RowLaw) -> Mixtures:
     """Conditions on the known entries. Where the columns are independent given the atom, only the weights change."""
-    law.draws.observation.require_independent_columns(law.what)
-    row = RowChunk.of_one_group(law.known.row(len(law.draws.column_labels)))
-    ((_, log_weights),) = chunks.row_chunks(_log_weights_given, law.mixtures, row)
-    return replace(law.mixtures, log_weights=np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
-
-
-def _log_weights_given(mixture: Mixtures, rows: RowChunk) -> Float[Array, "rows atoms"]:
-    return jax.nn.log_softmax(log_joint(mixture, rows), 0).T
+    log_weights = adjustment.log_weights_given(law, Covariates(law.known.columns, law.known.values[None], None))
+    return replace(law.mixtures, log_weights=log_weights)
 
 
 def _mixture_cdf(mixture: Mixtures, points: RowChunk) -> Float[Array, " points"]:

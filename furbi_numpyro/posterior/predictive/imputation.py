@@ -1,8 +1,7 @@
 """The posterior of the missing entries, of the fitted rows or of new ones."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.normal.intervals import Intervals
-from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.inputs.frame_storage import in_same_library
-from furbi_numpyro.inputs.frames import copy_of, with_entries
+from furbi_numpyro.inputs.frames import copy_of
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import chunks, labels
 from furbi_numpyro.posterior.draws import Draws
@@ -21,6 +19,7 @@ from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain
 from furbi_numpyro.posterior.mixtures import Mixtures, affordable
 from furbi_numpyro.posterior.predictive import bands
 from furbi_numpyro.posterior.predictive.gaps import Filled, GapSampler
+from furbi_numpyro.posterior.predictive.imputed import Imputation, Layout
 from furbi_numpyro.posterior.predictive.new_rows import NewRows, as_table
 from furbi_numpyro.posterior.predictive.unseen import warn_of_unseen
 from furbi_numpyro.posterior.rows import UNBOUNDED, ModelRows, RowChunk
@@ -42,71 +41,6 @@ WATCHED_DRAWS = 500
 WATCHED_ROWS = 64
 # They average this many values of each entry under each draw.
 WATCHED_VALUES = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Imputation:
-    """Rows with their missing entries filled in; the observed entries are the same in every array.
-
-    The arrays hold numbers. After `fit_table`, a level that is no number has its place among the column's levels, from
-    0. A nominal column's `mean` is its likeliest level, and it has NaN for an interval.
-
-    Attributes:
-        mean: The posterior mean of each entry.
-        lower: The lower end of its equal-tailed credible interval.
-        upper: The upper end.
-        draws: Completed tables for multiple imputation, each from one draw of the posterior.
-        missing: Which entries were filled in. Those of `Intervals` that are not exact are among them.
-        columns: The columns' names, if the fit knows them.
-    """
-
-    mean: Float[np.ndarray, "rows *columns"]
-    lower: Float[np.ndarray, "rows *columns"]
-    upper: Float[np.ndarray, "rows *columns"]
-    draws: Float[np.ndarray, "imputations rows *columns"]
-    missing: Bool[np.ndarray, "rows *columns"]
-    columns: tuple[Hashable, ...] | None
-    _best: Float[np.ndarray, "rows *columns"] = field(repr=False)
-    _layout: "_Layout" = field(repr=False)
-
-    def frames(self) -> list[Any]:
-        """Returns the completed tables, with the library, columns, index and types of the table that was given."""
-        return [self._layout.completed(each, self.missing) for each in self.draws]
-
-    def frame(self) -> Any:
-        """Returns one best table, laid out as those of `frames` are.
-
-        It has the posterior means; after `fit_table`, whose entries must be possible ones, the medians and the
-        likeliest nominal levels. It understates the columns' spread, so use `frames` for inference.
-        """
-        return self._layout.completed(self._best, self.missing)
-
-
-@dataclass(frozen=True, eq=False)
-class _Layout:
-    """The user's table, or None if there is none to fill in, and the place in it of each modelled column.
-
-    For new rows, `fitted_table` lends its types to the columns that lack one. It is None if it is of another library.
-    """
-
-    table: Any
-    places: list[int]
-    codings: tuple[Coding, ...]
-    fitted_table: Any = None
-
-    def completed(self, values: Float[np.ndarray, "rows *columns"], missing: Bool[np.ndarray, "rows *columns"]) -> Any:
-        """Returns a copy of the table with these values in its gaps."""
-        if self.table is None:
-            return values.copy()
-        values = values.reshape(len(values), -1)
-        changes = {}
-        for column, gaps in enumerate(missing.reshape(values.shape).T):
-            if (rows := np.flatnonzero(gaps)).size:
-                filled = values[rows, column]
-                # A pickle of version 0.2 has no codings for plain numbers.
-                entries = self.codings[column].entries(filled) if self.codings else filled.tolist()
-                changes[self.places[column]] = rows, entries
-        return with_entries(self.table, changes, self.fitted_table)
 
 
 class Effort(NamedTuple):
@@ -145,7 +79,7 @@ def impute(draws: Draws, y: Any, group: Any, prob: float, effort: Effort) -> Imp
     encoding = draws.encoding
     codings = tuple(map(encoding.coding, range(len(lacking))))
     fitted_table = None if y is None else in_same_library(draws.rows.table, table)
-    layout = _Layout(table, encoding.places_in(table, len(lacking)), codings, fitted_table)
+    layout = Layout(table, encoding.places_in(table, len(lacking)), codings, fitted_table)
     return Imputation(
         filled.mean, filled.lower, filled.upper, filled.draws, filled.missing, encoding.columns, filled.best, layout
     )

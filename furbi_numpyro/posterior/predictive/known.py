@@ -1,10 +1,10 @@
-"""Known entries of a new row, on which a question about its other columns is conditioned."""
+"""Known entries of new rows, on which a question about their other columns is conditioned."""
 
-from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from furbi_numpyro.inputs.frames import Column, columns_of, is_frame
 from furbi_numpyro.posterior.columns import column_index
@@ -27,38 +27,54 @@ class Known(NamedTuple):
 NOTHING_KNOWN = Known([], np.empty(0))
 
 
-def read_given(draws: Draws, given: Any, group: Any) -> tuple[Known, Any]:
-    """Returns the known entries, and the row's group, which a table's own column may give in place of `group`.
+class Covariates(NamedTuple):
+    """One row of known entries or many, over which an answer is averaged.
 
-    A table's ignored columns are passed over.
+    Attributes:
+        columns: The known columns' places among the fit's.
+        values: Their values in the user's units, with NaN where they are missing.
+        groups: The entries of a table's own column of groups, if that is among the given ones.
     """
+
+    columns: list[int]
+    values: Float[np.ndarray, "rows known"]
+    groups: Shaped[np.ndarray, " rows"] | None
+
+
+def read_given(draws: Draws, given: Any, group: Any) -> tuple[Known, Any]:
+    """Returns the known entries of one row, and its group, which a table's own column may give in place of `group`."""
+    columns, values, groups = read_covariates(draws, given)
+    if len(values) != 1:
+        raise ValueError(f"`given` must be one row, but has {len(values)}. For several, use `impute`.")
+    return Known(columns, values[0]), groups[0] if group is None and groups is not None else group
+
+
+def read_covariates(draws: Draws, given: Any) -> Covariates:
+    """Reads the user's `given`. It passes over a table's ignored columns, and those that have no entry."""
     if len(shape := draws.row_shape) != 1:
         raise ValueError(f"`given` needs rows of several columns, and those of {draws.subject} have shape {shape}.")
     encoding = draws.encoding
     names = draws.column_labels
-    known: dict[int, float] = {}
-    for name, entry in _entries(given).items():
-        if name in encoding.group_column and group is None:
-            group = entry
-        if name in encoding.other_columns:
+    columns = _columns(given)
+    known: dict[int, Float[np.ndarray, " rows"]] = {}
+    for column in columns:
+        if column.name in encoding.other_columns:
             continue
-        place = column_index(names, name, "given")
+        place = column_index(names, column.name, "given")
         if place in known:
             raise ValueError(f"`given` has the column {names[place]!r} twice, by its name and by its position.")
-        column = Column(names[place], np.fromiter([entry], object, 1))
-        if not column.missing[0]:
-            known[place] = encoding.coding(place).read(column)[0]
+        if not column.missing.all():
+            known[place] = encoding.coding(place).read(replace(column, name=names[place]))
     if len(known) == len(names):
         raise ValueError("`given` has every column, which leaves nothing to ask about. Leave one out.")
-    return Known(list(known), np.array(list(known.values()))), group
+    num_rows = len(columns[0].entries) if columns else 1
+    groups = next((column.entries for column in columns if column.name in encoding.group_column), None)
+    return Covariates(list(known), np.reshape(list(known.values()), (len(known), num_rows)).T, groups)
 
 
-def _entries(given: Any) -> dict[Hashable, Any]:
+def _columns(given: Any) -> list[Column]:
     if is_frame(given):
-        columns = columns_of(given, "given")
-        if len(columns[0].entries) != 1:
-            raise ValueError(f"`given` must be one row, but has {len(columns[0].entries)}. For several, use `impute`.")
-        return {column.name: column.entries[0] for column in columns}
+        return columns_of(given, "given")
     if not hasattr(given, "items") or any(np.ndim(x) for _, x in given.items() if not isinstance(x, tuple)):
-        raise ValueError(f"`given` must be a dict from columns to single values, or one row of a frame; got {given!r}.")
-    return dict(given.items())
+        raise ValueError(f"`given` must be a dict from columns to single values, or a frame; got {given!r}.")
+    return [Column(name, np.fromiter([entry], object, 1)) for name, entry in given.items()]

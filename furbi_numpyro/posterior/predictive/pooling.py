@@ -1,0 +1,113 @@
+"""Rubin's rules, which join one analysis of each completed table into estimates that allow for the holes."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.posterior.predictive import bands
+from furbi_numpyro.posterior.tables import Table
+
+ByName = Float[np.ndarray, " estimates"]
+
+
+class Estimates(NamedTuple):
+    """One analysis of one completed table.
+
+    Attributes:
+        df: The degrees of freedom that the analysis would have if no entry had been missing.
+    """
+
+    names: tuple[Hashable, ...]
+    values: ByName
+    variances: ByName
+    df: float
+
+    @classmethod
+    def read(cls, result: Any, num_rows: int, where: str) -> Self:
+        """Reads what the user's analysis returned for the table that messages call `where`."""
+        df = getattr(result, "df_resid", None)
+        if hasattr(result, "params") and hasattr(result, "bse"):
+            estimates = result.params
+            variances = result.bse**2
+        elif isinstance(result, tuple | list) and len(result) == 2:
+            estimates, variances = result
+        else:
+            raise ValueError(
+                "`pool`: the analysis must return a fitted model that has `params` and `bse`, as those of statsmodels "
+                f"do, or a pair of estimates and their variances. It returned a {type(result).__name__}."
+            )
+        values = _by_name(estimates)
+        names = tuple(values)
+        if np.shape(variances) == (len(names), len(names)):
+            variances = np.diagonal(variances)
+        spreads = _by_name(variances)
+        if len(spreads) != len(values) or (_has_names(variances) and spreads.keys() != values.keys()):
+            raise ValueError(
+                f"`pool`: {where} gave the estimates {show_labels(names)}, but variances for "
+                f"{show_labels(list(spreads))}."
+            )
+        in_order = [spreads[name] for name in names] if _has_names(variances) else list(spreads.values())
+        for name, variance in zip(names, in_order, strict=True):
+            if not (np.isfinite(values[name]) and 0 <= variance < np.inf):
+                raise ValueError(
+                    f"`pool`: {where} gave {name!r} the estimate {values[name]:g} with the variance {variance:g}. Both "
+                    "must be finite, and a variance cannot be negative."
+                )
+        df = max(num_rows - len(names), 1) if df is None else df
+        return cls(names, np.array(list(values.values())), np.array(in_order), float(df))
+
+
+def pool(results: Sequence[Any], num_rows: int, prob: float, df: float | None) -> Table:
+    """Applies Rubin's (1987) rules, with the degrees of freedom of Barnard and Rubin (1999)."""
+    analyses = [Estimates.read(result, num_rows, f"completed table {at}") for at, result in enumerate(results)]
+    names = analyses[0].names
+    for at, analysis in enumerate(analyses):
+        if analysis.names != names:
+            raise ValueError(
+                f"`pool`: completed table 0 gave the estimates {show_labels(names)}, but table {at} gave "
+                f"{show_labels(analysis.names)}. The analysis must estimate the same things from every table."
+            )
+    complete_df = min(analysis.df for analysis in analyses) if df is None else df
+    if not complete_df > 0:
+        raise ValueError(f"`pool`: `df` must be above zero, or infinite for normal intervals; got {complete_df!r}.")
+    values = np.array([analysis.values for analysis in analyses])
+    within = np.mean([analysis.variances for analysis in analyses], 0)
+    between = (1 + 1 / len(values)) * values.var(0, ddof=1)
+    total = within + between
+    missing_share = np.divide(between, total, out=np.zeros_like(total), where=total > 0)
+    if (unusable := np.flatnonzero(missing_share == 1)).size:
+        raise ValueError(
+            f"`pool`: the estimate {names[unusable[0]]!r} differs between the tables, but has no variance."
+        )
+
+    # Reciprocals let either kind of degrees of freedom be infinite.
+    of_imputations = missing_share**2 / (len(values) - 1)
+    of_observed = (1 + 2 / (complete_df + 1)) / (complete_df * (1 - missing_share))
+    with np.errstate(divide="ignore"):
+        pooled_df = 1 / (of_imputations + of_observed)
+    mean = values.mean(0)
+    reach = np.sqrt(total) * special.stdtrit(pooled_df, bands.tails(prob)[1])
+    fmi = missing_share + (1 - missing_share) * 2 / (pooled_df + 3)
+    columns = {"mean": mean, "sd": np.sqrt(total), "lower": mean - reach, "upper": mean + reach}
+    columns |= {"df": pooled_df, "fmi": fmi}
+    return Table({name: {key: float(x[at]) for key, x in columns.items()} for at, name in enumerate(names)})
+
+
+def _has_names(numbers: Any) -> bool:
+    return hasattr(numbers, "items")
+
+
+def _by_name(numbers: Any) -> dict[Hashable, float]:
+    """Reads a dict or a pandas series by its names, and a number or any other vector by position."""
+    entries = np.atleast_1d(np.asarray(list(numbers.values()) if isinstance(numbers, Mapping) else numbers, float))
+    names = [name for name, _ in numbers.items()] if _has_names(numbers) else range(len(entries))
+    if entries.ndim > 1 or not len(entries) or len(set(names)) != len(entries):
+        raise ValueError(
+            "`pool`: the estimates must be a number, a vector, or a dict or a series with no name twice, and so must "
+            f"their variances unless those are a covariance matrix. Got the shape {entries.shape}."
+        )
+    return dict(zip(names, entries.tolist(), strict=True))
