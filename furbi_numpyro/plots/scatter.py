@@ -105,9 +105,9 @@ def _separating_columns(draws: Draws, place: Int[np.ndarray, " rows"]) -> list[i
     varying = [at for at, values in enumerate(seen.T) if len(np.unique(values[~np.isnan(values)])) > 1]
     # A column of levels can divide the clusters perfectly, and still show nothing but a few blobs.
     of_numbers = [at for at in varying if not draws.encoding.coding(at).has_levels]
-    candidates = next(each for each in (of_numbers, varying, [0, 1]) if len(each) > 1)
-    if seen.shape[1] <= 2 or len(candidates) == 2:
-        return candidates[: seen.shape[1]]
+    candidates = of_numbers if len(of_numbers) > 1 else varying
+    if len(candidates) <= 2:
+        return candidates or [0]
     ranks = stats.rankdata(seen[:, candidates], axis=0, nan_policy="omit")
     centred = np.nan_to_num(ranks - np.nanmean(ranks, 0))
     sums = np.stack([np.bincount(place, column) for column in centred.T], 1)

@@ -91,6 +91,10 @@ def test_a_town_gives_its_region_in_every_answer(tmp_path):
     known = frame.town.notna()
     assert (imputed.frame().coast == whole.coast)[known].all()
 
+    assert (imputed.frame().town.map(regions) == imputed.frame().region).all()
+    with pytest.raises(ValueError, match="needs groups"):
+        post.group_table(column="income")
+
     given = {"town": "t2"}
     np.testing.assert_allclose(post.density(["r1", "r2"], columns="region", given=given).mean, [0, 1], atol=0.01)
     np.testing.assert_allclose(post.cdf(["east", "west"], columns="coast", given=given).mean, [0, 1], atol=0.01)

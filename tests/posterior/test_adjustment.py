@@ -72,6 +72,15 @@ def test_the_answer_says_that_it_is_unadjusted_and_the_column_itself_cannot_be_g
     assert "adjusted" not in str(furbi.Posterior(builders.random_draws()).contrast(0, 1))
     with pytest.raises(ValueError, match="the one asked about"):
         post.contrast(0, 1, column=2, given={2: 0.0})
+    with pytest.raises(ValueError, match="nothing to adjust for"):
+        post.contrast(0, 1, column=2, given={0: np.nan})
+
+
+def test_a_series_with_a_columns_name_is_that_column_and_any_other_is_a_row():
+    post = furbi.Posterior(builders.with_units(builders.random_draws("variances"), 0.0, 1.0))
+    frame = pd.DataFrame({"a": [0.5, -1.0], "b": 0.0})
+    assert post.quantile([0.5], 0, column="c", given=frame.a).given == ("a",)
+    assert post.quantile([0.5], 0, column="c", given=frame.iloc[0]).given == ("a", "b")
 
 
 def test_an_adjustment_finds_a_known_effect_that_confounding_reverses():

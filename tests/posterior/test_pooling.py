@@ -60,6 +60,7 @@ def test_every_form_of_result_gives_the_same_figures():
         Fitted,
         lambda table: (table.mean().to_dict(), means(table)[1][::-1].to_dict()),
         lambda table: (table.mean().to_numpy(), table.cov() / 40),
+        lambda table: (table.mean(), table[["y", "x"]].cov() / 40),
         lambda table: [each.tolist() for each in means(table)],
     ]
     expected = FRAME.pool(means)["y"]
@@ -80,12 +81,18 @@ def test_every_form_of_result_gives_the_same_figures():
         (lambda table: (table.mean(), [1.0, 0.0]), "'y' differs between the tables"),
         (lambda table: ({table.y.mean(): 1.0}, 1.0), "the same things from every table"),
         (lambda table: (np.eye(2), np.eye(2)), r"the shape \(2, 2\)"),
+        (lambda table: stats.pearsonr(table.x, table.y), "a pair of estimates and their variances"),
         ("y ~ x", "takes a function"),
     ],
 )
 def test_an_analysis_that_cannot_be_pooled_is_refused(analysis, message):
     with pytest.raises(ValueError, match=message):
         FRAME.pool(analysis)
+
+
+def test_a_fixed_estimate_is_pooled_as_it_is():
+    pooled = imputation(tables=np.tile(TABLES, (4, 1, 1))).pool(lambda table: (0.1, 0.0))[0]
+    assert [pooled[key] for key in ("lower", "upper", "sd")] == pytest.approx([0.1, 0.1, 0])
 
 
 def test_one_table_cannot_be_pooled():

@@ -29,6 +29,13 @@ def with_labels(labels, obs=None):
     return builders.fixed(weights, atoms, obs, num_draws=len(labels), labels=labels[None])
 
 
+def as_table(frame, labels):
+    columns = columns_of(frame, "table")
+    schema = Schema.of(columns, None, 0 * labels, ())
+    draws = with_labels([labels] * 4, schema.read(columns, "table"))
+    return furbi.Posterior(replace(draws, encoding=TableEncoding(schema)))
+
+
 def loans():
     rng = np.random.default_rng(0)
     place = np.arange(300) % 100
@@ -36,10 +43,13 @@ def loans():
     frame["status"] = np.where(place < np.array([4, 41, 4])[SEGMENT], "bad", "good")
     frame["income"] = 1000.0 + place + 500 * (SEGMENT == 2)
     frame["age"] = 30.0 + place % 7 + 10 * (SEGMENT == 0)
-    columns = columns_of(frame, "table")
-    schema = Schema.of(columns, None, 0 * SEGMENT, ())
-    draws = with_labels([SEGMENT] * 4, schema.read(columns, "table"))
-    return furbi.Posterior(replace(draws, encoding=TableEncoding(schema))), frame
+    return as_table(frame, SEGMENT), frame
+
+
+def test_a_rare_level_that_defines_a_cluster_is_shown():
+    labels = np.arange(8).repeat(np.arange(40, 8, -4))
+    profiles = as_table(pd.DataFrame({"town": [f"t{x}" for x in labels]}), labels).cluster_table(labels).profiles
+    assert set(profiles.apart.values()) == {("town",)}
 
 
 def test_a_tables_clusters_print_as_medians_and_shares_beside_the_whole():

@@ -12,7 +12,7 @@ from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.tables import Printable
 
-# A column shows at most this many of its levels, which are the commonest and those that set some cluster apart.
+# A column shows this many of its commonest levels, and any other that best sets some cluster apart.
 MOST_LEVELS_SHOWN = 6
 # At most so many columns are said to set one cluster apart.
 MOST_APART = 3
@@ -48,7 +48,8 @@ class Trait(NamedTuple):
             return "-"
         if self.is_share:
             return f"{value:.0%}"
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+        # Four digits may be a year, which takes no comma.
+        return f"{value:,.0f}" if 9999.5 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -154,8 +155,10 @@ def _shares(
     ]
     if len(traits) == 2:
         return [min(reversed(traits), key=lambda trait: trait.values[-1])]
-    by_interest = sorted(range(len(traits)), key=lambda at: (not traits[at].is_marked.any(), -shares[at, -1]))
-    return [traits[at] for at in sorted(by_interest[:MOST_LEVELS_SHOWN])]
+    commonest = np.argsort(-shares[:, -1], kind="stable")[:MOST_LEVELS_SHOWN]
+    marked_leans = np.array([np.abs(trait.lean) * trait.is_marked for trait in traits])
+    telling = marked_leans.argmax(0)[marked_leans.any(0)]
+    return [traits[at] for at in np.union1d(commonest, telling)]
 
 
 def _leans(

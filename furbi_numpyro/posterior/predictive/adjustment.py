@@ -40,18 +40,29 @@ BINS_ON_A_SIDE = 10
 NUM_BINS = 2 * BINS_ON_A_SIDE + 1
 
 
-def draws_for(draws: Draws, place: int, covariates: Covariates) -> Draws:
-    """Refuses covariates that cannot adjust the column at this place, and thins the draws if the rows are many."""
+def usable_covariates(draws: Draws, place: int, covariates: Covariates) -> Covariates:
+    """Refuses covariates that cannot adjust the column at this place, and leaves out the constant ones."""
     encoding = draws.encoding
     names = draws.column_labels
     if place in covariates.columns:
         raise ValueError(f"`given` has the column {names[place]!r}, which is the one asked about. Leave it out.")
     for other in covariates.columns:
-        if not set(encoding.coordinates(other)).isdisjoint(encoding.coordinates(place)):
+        if not set(encoding.coordinates(other)).isdisjoint(encoding.margin_coordinates([place])):
             raise ValueError(f"`given` has the column {names[other]!r}, which fixes {names[place]!r}. Leave it out.")
+    varying = [at for at, other in enumerate(covariates.columns) if encoding.coordinates(other)]
+    if not varying:
+        raise ValueError("`given` has nothing to adjust for: no entry of a fitted column that varies, the group aside.")
+    covariates = covariates._replace(
+        columns=[covariates.columns[at] for at in varying], values=covariates.values[:, varying]
+    )
     is_possible = np.isfinite(encoding.encode(covariates.values, covariates.columns).log_jacobian)
     if not is_possible.all():
         inputs.warn(f"Row {is_possible.argmin()} of `given` is impossible, and is read as the nearest possible one.")
+    return covariates
+
+
+def draws_for(draws: Draws, covariates: Covariates) -> Draws:
+    """Thins the draws if the rows are many, and each needs a regression under every atom."""
     if not draws.observation.simulates_intervals:
         return draws
     return thinned_to(draws, max(ROW_DRAWS // len(np.unique(covariates.values, axis=0)), FEWEST_DRAWS))

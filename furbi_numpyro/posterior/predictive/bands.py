@@ -12,7 +12,7 @@ Chunks = Iterable[tuple[slice, Float[np.ndarray, "draws chunk"]]]
 
 def require_probability(prob: float) -> None:
     """Refuses a `prob` that no interval can hold."""
-    if not 0 < prob < 1:
+    if isinstance(prob, str) or not 0 < prob < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, such as 0.95; got {prob!r}.")
 
 

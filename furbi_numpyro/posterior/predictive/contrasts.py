@@ -39,12 +39,13 @@ class Question(NamedTuple):
     def read(cls, draws: Draws, what: str, codes: Sequence[int], column: Any, covariates: Covariates | None) -> Self:
         """Finds the law of the user's `column` in the groups that have these codes."""
         require_new_rows(draws, what, needs_density=covariates is not None)
-        if covariates is None or not covariates.columns:
+        if covariates is None:
             laws = [read_column(RowLaw(draws, code, what), column) for code in codes]
             note = "It is not adjusted for the other columns; `given=` does that."
             return cls(draws, what, laws, note=note if len(draws.column_labels) > 1 else None)
         place = ordered_column(draws, column, what)
-        kept = adjustment.draws_for(draws, place, covariates)
+        covariates = adjustment.usable_covariates(draws, place, covariates)
+        kept = adjustment.draws_for(draws, covariates)
         laws = [adjustment.adjusted_column(RowLaw(kept, code, what), place, covariates) for code in codes]
         given = tuple(draws.column_labels[each] for each in covariates.columns)
         num_rows = len(covariates.values)

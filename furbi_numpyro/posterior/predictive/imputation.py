@@ -112,7 +112,21 @@ def fill_in(
             for row, column, filled in sampler.fill(replace(chunk, index=places.astype(np.int32))):
                 by_entry[:, row, column] = _summaries(draws.encoding, filled, column, tails, effort.num_imputations)
     mean, lower, upper, best = tables[:NUM_SUMMARIES]
+    _reconcile(draws.encoding, best, mean, missing)
     return Completed(missing, mean, lower, upper, best, tables[NUM_SUMMARIES:])
+
+
+def _reconcile(encoding: Encoding, best: np.ndarray, mean: np.ndarray, missing: np.ndarray) -> None:
+    """Where the likeliest town is not in the likeliest region, puts the town's own region in that gap."""
+    if not (rows := np.flatnonzero(encoding.disagreeing(best))).size:
+        return
+    by_innermost = encoding.decode(np.nan_to_num(encoding.encode(best[rows]).obs))
+    for place, values in enumerate(by_innermost.T):
+        coding = encoding.coding(place)
+        is_changed = missing[rows, place] & coding.has_levels
+        best[rows[is_changed], place] = values[is_changed]
+        if not coding.is_ordered:
+            mean[rows, place] = best[rows, place]
 
 
 def imputed_means(draws: Draws) -> dict[int, Float[np.ndarray, "chains kept"]]:

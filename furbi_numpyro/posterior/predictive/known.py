@@ -1,12 +1,15 @@
 """Known entries of new rows, on which a question about their other columns is conditioned."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import narwhals as nw
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from furbi_numpyro.inputs.frames import Column, columns_of, is_frame
+from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior.columns import column_index
 from furbi_numpyro.posterior.draws import Draws
 
@@ -55,7 +58,7 @@ def read_covariates(draws: Draws, given: Any) -> Covariates:
         raise ValueError(f"`given` needs rows of several columns, and those of {draws.subject} have shape {shape}.")
     encoding = draws.encoding
     names = draws.column_labels
-    columns = _columns(given)
+    columns = _columns(given, (*names, *encoding.other_columns))
     known: dict[int, Float[np.ndarray, " rows"]] = {}
     for column in columns:
         if column.name in encoding.other_columns:
@@ -69,11 +72,20 @@ def read_covariates(draws: Draws, given: Any) -> Covariates:
         raise ValueError("`given` has every column, which leaves nothing to ask about. Leave one out.")
     num_rows = len(columns[0].entries) if columns else 1
     groups = next((column.entries for column in columns if column.name in encoding.group_column), None)
-    return Covariates(list(known), np.reshape(list(known.values()), (len(known), num_rows)).T, groups)
+    values = np.reshape(list(known.values()), (len(known), num_rows)).T
+    if (disagree := encoding.disagreeing(values, list(known))).any():
+        with_levels = [names[place] for place in known if encoding.coding(place).has_levels]
+        raise ValueError(
+            f"Row {disagree.argmax()} of `given` has density zero, since its entries in {show_labels(with_levels)} "
+            "cannot go together: in the fitted rows such columns are nested, as towns are in regions. Correct one."
+        )
+    return Covariates(list(known), values, groups)
 
 
-def _columns(given: Any) -> list[Column]:
-    if is_frame(given):
+def _columns(given: Any, names: tuple[Hashable, ...]) -> list[Column]:
+    """Takes `given` apart. A series is one column if it has a column's name, and its index is not of columns."""
+    is_column = nw.dependencies.is_into_series(given) and getattr(given, "name", None) in names
+    if is_frame(given) or (is_column and not set(getattr(given, "index", [None])) <= set(names)):
         return columns_of(given, "given")
     if not hasattr(given, "items") or any(np.ndim(x) for _, x in given.items() if not isinstance(x, tuple)):
         raise ValueError(f"`given` must be a dict from columns to single values, or a frame; got {given!r}.")

@@ -1,5 +1,6 @@
 """Rubin's rules, which join one analysis of each completed table into estimates that allow for the holes."""
 
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -33,7 +34,8 @@ class Estimates(NamedTuple):
         if hasattr(result, "params") and hasattr(result, "bse"):
             estimates = result.params
             variances = result.bse**2
-        elif isinstance(result, tuple | list) and len(result) == 2:
+        # SciPy's tests return a statistic and a p-value, which would pass for such a pair.
+        elif isinstance(result, tuple | list) and len(result) == 2 and not hasattr(result, "pvalue"):
             estimates, variances = result
         else:
             raise ValueError(
@@ -43,14 +45,16 @@ class Estimates(NamedTuple):
         values = _by_name(estimates)
         names = tuple(values)
         if np.shape(variances) == (len(names), len(names)):
-            variances = np.diagonal(variances)
+            diagonal = np.diagonal(variances)
+            variances = dict(zip(variances, diagonal, strict=True)) if _has_names(variances) else diagonal
         spreads = _by_name(variances)
-        if len(spreads) != len(values) or (_has_names(variances) and spreads.keys() != values.keys()):
+        are_named = _has_names(estimates) and _has_names(variances)
+        if len(spreads) != len(values) or (are_named and spreads.keys() != values.keys()):
             raise ValueError(
                 f"`pool`: {where} gave the estimates {show_labels(names)}, but variances for "
                 f"{show_labels(list(spreads))}."
             )
-        in_order = [spreads[name] for name in names] if _has_names(variances) else list(spreads.values())
+        in_order = [spreads[name] for name in names] if are_named else list(spreads.values())
         for name, variance in zip(names, in_order, strict=True):
             if not (np.isfinite(values[name]) and 0 <= variance < np.inf):
                 raise ValueError(
@@ -72,11 +76,11 @@ def pool(results: Sequence[Any], num_rows: int, prob: float, df: float | None) -
                 f"{show_labels(analysis.names)}. The analysis must estimate the same things from every table."
             )
     complete_df = min(analysis.df for analysis in analyses) if df is None else df
-    if not complete_df > 0:
+    if not (isinstance(complete_df, numbers.Real) and complete_df > 0):
         raise ValueError(f"`pool`: `df` must be above zero, or infinite for normal intervals; got {complete_df!r}.")
     values = np.array([analysis.values for analysis in analyses])
     within = np.mean([analysis.variances for analysis in analyses], 0)
-    between = (1 + 1 / len(values)) * values.var(0, ddof=1)
+    between = (1 + 1 / len(values)) * (values - values[0]).var(0, ddof=1)
     total = within + between
     missing_share = np.divide(between, total, out=np.zeros_like(total), where=total > 0)
     if (unusable := np.flatnonzero(missing_share == 1)).size:
@@ -97,14 +101,16 @@ def pool(results: Sequence[Any], num_rows: int, prob: float, df: float | None) -
     return Table({name: {key: float(x[at]) for key, x in columns.items()} for at, name in enumerate(names)})
 
 
-def _has_names(numbers: Any) -> bool:
-    return hasattr(numbers, "items")
+def _has_names(given: Any) -> bool:
+    return hasattr(given, "items")
 
 
-def _by_name(numbers: Any) -> dict[Hashable, float]:
+def _by_name(given: Any) -> dict[Hashable, float]:
     """Reads a dict or a pandas series by its names, and a number or any other vector by position."""
-    entries = np.atleast_1d(np.asarray(list(numbers.values()) if isinstance(numbers, Mapping) else numbers, float))
-    names = [name for name, _ in numbers.items()] if _has_names(numbers) else range(len(entries))
+    entries = np.atleast_1d(np.asarray(list(given.values()) if isinstance(given, Mapping) else given, float))
+    # The means of a polars frame are a frame of one row.
+    entries = entries[0] if entries.ndim == 2 and len(entries) == 1 else entries
+    names = [name for name, _ in given.items()] if _has_names(given) else range(len(entries))
     if entries.ndim > 1 or not len(entries) or len(set(names)) != len(entries):
         raise ValueError(
             "`pool`: the estimates must be a number, a vector, or a dict or a series with no name twice, and so must "

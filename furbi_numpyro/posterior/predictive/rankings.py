@@ -20,6 +20,8 @@ def group_table(draws: Draws, column: Any, prob: float) -> Table:
     low, high = bands.tails(prob)
     require_new_rows(draws, WHAT, needs_density=False)
     labels = draws.rows.group_labels
+    if draws.groups_are_patterns and draws.measure.groups_share_weights:
+        raise ValueError(f"{WHAT} needs groups, and this fit has none. Give `fit_table` a `group`.")
     means = np.stack([read_column(RowLaw(draws, code, WHAT), column).mean() for code in range(len(labels))], 1)
     mean, lower, upper = watched_band(draws, WHAT, [(slice(None), means)], len(labels), prob)
     columns = {"size": draws.rows.group_sizes, "mean": mean, "sd": means.std(0), "lower": lower, "upper": upper}

@@ -54,8 +54,7 @@ class RowLaw:
         if not self.known.columns:
             return None
         ((_, values),) = self._log_densities(self.known.values[None], self.known.columns, "`given`")
-        disagree = self.draws.encoding.disagreeing(self.known.values[None], self.known.columns).any()
-        if disagree or not np.isfinite(values).any():
+        if not np.isfinite(values).any():
             raise ValueError("`given` has density zero under every draw, so nothing can be conditioned on it.")
         return values[:, 0].astype(float)
 
