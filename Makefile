@@ -5,7 +5,7 @@ DEVICE ?= cpu
 
 BIN := $(VENV)/bin
 
-.PHONY: help demo lint test test-quick test-slow test-lowest test-gpu-compiler docs notebooks benchmarks
+.PHONY: help demo lint test test-quick test-slow test-lowest test-gpu test-gpu-compiler docs notebooks benchmarks
 
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
@@ -13,6 +13,7 @@ help:
 	@echo "make test-quick  the same in two to three minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests"
 	@echo "make test-lowest run the tests with the lowest versions that pyproject.toml allows, on Python 3.11"
+	@echo "make test-gpu    run the one-step trials and whole fits on a GPU"
 	@echo "make test-gpu-compiler  compile the samplers for a GPU, which needs Linux but no GPU"
 	@echo "make docs        build the documentation into site/"
 	@echo "make notebooks   execute the notebooks in place"
@@ -44,6 +45,12 @@ test-lowest:
 	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
 	$(VENV)-lowest/bin/pytest -n 2 --dist loadgroup -W ignore::DeprecationWarning
+
+# The processes share the GPU's memory.
+test-gpu: $(VENV)/.installed-test $(VENV)/.installed-cuda
+	$(BIN)/python -c 'import jax; assert jax.default_backend() == "gpu", "JAX has no GPU."'
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 2 -m "slow or not slow" -k "on_a_gpu or accelerator" \
+		tests/integration/devices/test_on_a_gpu.py tests/correctness/test_invariance.py
 
 # XLA's GPU compiler must be of JAX's own version. It gets a folder apart, since JAX would else look for a driver.
 test-gpu-compiler: $(VENV)/.installed-test

@@ -7,6 +7,7 @@ mean has a plain standard error, and no autocorrelation can hide a bias. A move 
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -22,6 +23,7 @@ from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_blocks
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
 from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.internals.devices import full_precision
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options
 from furbi_numpyro.weights.hierarchical import Root
@@ -34,6 +36,8 @@ from tests.oracle import joint_draws
 # about one seed in 1,500.
 MOST_ERRORS = 4.5
 PROPOSED_AT_ONCE, LANES = 2**15, 128
+# One call steps so many batches of draws. A GPU takes hardly longer for many than for one.
+BATCHES_AT_ONCE = 1 if jax.default_backend() == "cpu" else 32
 
 
 @dataclass(frozen=True)
@@ -163,11 +167,13 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
         return jax.lax.scan(step, state, jnp.arange(num_steps))[1]
 
     def sums(index, draws):
-        keys = jax.random.split(jax.random.key(index), LANES)
+        keys = jax.random.split(jax.random.key(index), BATCHES_AT_ONCE * LANES)
         return jax.tree.map(lambda x: jnp.stack([x.sum(0), (x * x).sum(0)]), jax.vmap(changes)(keys, draws))
 
     compiled = jax.jit(sums, compiler_options=compiler_options(threaded=False))
-    totals = [compiled(index, next(batches)) for index in range(num_draws // LANES)]
+    calls = range(num_draws // (BATCHES_AT_ONCE * LANES))
+    with full_precision():
+        totals = [compiled(index, jax.tree.map(_joined, *islice(batches, BATCHES_AT_ONCE))) for index in calls]
     totals = jax.tree.map(lambda *x: np.sum(x, 0, float) / num_draws, *jax.device_get(totals))
     assert not totals.pop("failed").any(), "Some step reached a state that is not finite."
     moved = {name: float(mean.max()) for name, (mean, _) in totals.pop("moved").items()}
@@ -177,6 +183,10 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
         errors = np.abs(mean) / (np.sqrt((square - mean**2) / num_draws) + 1e-6)
         results += [(f"{name}{list(at)}", mean[at], errors[at]) for at in np.ndindex(mean.shape)]
     return Outcome(*max(results, key=lambda result: np.nan_to_num(result[2], nan=np.inf)), moved)
+
+
+def _joined(*batches):
+    return np.concatenate(batches)
 
 
 def _state_of(joint, chain, rng_key, draw):
