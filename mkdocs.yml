@@ -3,12 +3,13 @@ theme:
   name: material
   font: false
 nav:
-  - First fit: index.md
-  - The model: model.md
+  - Start here: index.md
   - Mixed tables: tables.md
-  - Comparing groups: groups.md
-  - Reading the results: results.md
   - Missing data: missing-data.md
+  - Comparing groups: groups.md
+  - Segments: segments.md
+  - Reading the results: results.md
+  - The model: model.md
   - Coverage: coverage.md
   - scikit-learn: scikit-learn.md
   - Choosing a prior: priors.md

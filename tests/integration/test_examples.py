@@ -5,7 +5,7 @@ An example may assume these names:
 | Name | What it is |
 |---|---|
 | `furbi`, `np`, `jax`, `jnp`, `numpyro`, `dist` | the usual imports |
-| `model` | the README's `model(y, group)`, with the latent sites `rho` and `theta` |
+| `model` | the manual's first `model(y, group)`, with the latent sites `rho` and `theta` |
 | `y`, `group` | `furbi.datasets.two_means(-10.0)` |
 | `post` | `furbi.fit(model, y, group)` |
 | `prior` | an `NFuRBI` of two groups, with fixed parameters |
