@@ -427,10 +427,9 @@ class Posterior:
 
     @_answer
     def cluster_table(self, partition: Any = None) -> clusters.ClusterTable:
-        """Describes the clusters of the labels `partition`, or of `partition()`.
+        """Returns each cluster's size, count, mean and atom by group, for labels `partition` or `partition()`.
 
-        The result has each cluster's size, count, mean and atom by group, and its `profiles` of medians and shares.
-        After `fit_table` and `fit_incomplete` it prints as the latter.
+        Its `profiles` have medians and shares of levels. After `fit_table` and `fit_incomplete` it prints as those.
         """
         if partition is None:
             partition = self._best_partition()

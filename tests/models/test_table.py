@@ -52,7 +52,7 @@ def test_the_classes_are_found_and_described():
     assert post.kinds == {"id": "ignore", "score": "real", "price": "positive", "size": "ordinal", "coin": "binary"}
     assert adjusted_rand_score(second, post.partition()) > 0.95
     described, summary = post.cluster_table(second), post.summary()
-    assert described.commonest["size"][:, 0].tolist() == ["S", "L"] and "commonest size" in repr(described)
+    assert described.commonest["size"][:, 0].tolist() == ["S", "L"] and "size: L" in repr(described)
     np.testing.assert_allclose(described.overall_mean[:, 1], holes.price.groupby(second).mean())
     assert "price positive" in repr(summary)
     price = summary["mean[north,price]"]

@@ -83,6 +83,7 @@ def test_a_series_with_a_columns_name_is_that_column_and_any_other_is_a_row():
     assert post.quantile([0.5], 0, column="c", given=frame.iloc[0]).given == ("a", "b")
 
 
+@pytest.mark.slow
 def test_an_adjustment_finds_a_known_effect_that_confounding_reverses():
     rng = np.random.default_rng(0)
     age = rng.normal(size=400)
