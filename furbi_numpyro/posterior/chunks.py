@@ -53,6 +53,7 @@ def blocks(
     *per_draw: np.ndarray,
     draws: Int[np.ndarray, " kept"] | None = None,
     outputs: int = 1,
+    cut_for: tuple[int, int] | None = None,
 ) -> Iterator[tuple[slice, slice, Shaped[np.ndarray, "block chunk ..."]]]:
     """Evaluates `function(one draw, some rows, *per_draw)` for all draws and rows; the draws vary fastest.
 
@@ -61,22 +62,25 @@ def blocks(
         per_draw: More arguments, with one entry for each draw in `draws`.
         draws: The draws to use; all by default. `Mixtures.labels` has an entry for each of these.
         outputs: The number of entries that `function` returns for a row.
+        cut_for: So many draws and rows decide the pieces' shape on a CPU, in place of the real numbers. Passes of
+            unlike sizes then share one program.
 
     Yields:
         The places among the draws and among the rows, and the values there.
     """
     draws = np.arange(len(mixtures)) if draws is None else draws
     row_work = outputs + _work_of_row(mixtures, rows)
-    most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (len(draws) * outputs))
-    chunk = _even_size(len(rows), most_rows) if rows.divisible else len(rows)
-    draw_size = mixtures.draw_size + sum(math.prod(values.shape[1:]) for values in per_draw)
-    block = _even_size(len(draws), BLOCK_SIZE // (draw_size + chunk * outputs))
     device = spare_accelerator() if len(draws) * len(rows) * row_work >= FEWEST_ACCELERATED_ENTRIES else None
     with running_on(device):
         working_size = WORKING_SIZE if on_cpu() else ACCELERATOR_WORKING_SIZE
+        num_draws, num_rows = cut_for if cut_for and on_cpu() else (len(draws), len(rows))
         # The simulation of boxes on a CPU runs faster under XLA's own options.
         options = {} if rows.bounds is not None and on_cpu() else compiler_options(threaded=False)
     evaluate = partial(call_compiled, _compiled(tuple(options.items())), options)
+    most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (num_draws * outputs))
+    chunk = _even_size(num_rows, most_rows) if rows.divisible else len(rows)
+    draw_size = mixtures.draw_size + sum(math.prod(values.shape[1:]) for values in per_draw)
+    block = _even_size(num_draws, BLOCK_SIZE // (draw_size + chunk * outputs))
     batch = _even_size(block, working_size // (draw_size + chunk * row_work))
     block = batch * math.ceil(block / batch)
 

@@ -4,6 +4,7 @@ import functools
 import pickle
 from pathlib import Path
 
+import jax
 import matplotlib.figure
 import numpy as np
 import pandas as pd
@@ -13,8 +14,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import furbi_numpyro as furbi
 from furbi_numpyro.inputs.patterns import RARE_PATTERNS
+from furbi_numpyro.internals.disk_cache import call_compiled
 from furbi_numpyro.models import misfits, table
 from furbi_numpyro.models.patterns import Patterns
+from furbi_numpyro.posterior import chunks
+from furbi_numpyro.posterior.predictive.imputation import imputed_means
 from tests.ready_cases import SHORT
 
 pytestmark = pytest.mark.xdist_group("tables")
@@ -45,6 +49,19 @@ def shops(seed, n=160):
 @functools.cache
 def fitted():
     return furbi.fit_table(shops(0)[0], **OPTIONS)
+
+
+def test_imputing_the_fitted_rows_needs_no_program_but_that_of_their_diagnostics(monkeypatch):
+    post, programs = fitted(), []
+
+    def noting(jitted, settings, static, *args):
+        programs.append(repr((static, jax.tree.map(np.shape, args))))
+        return call_compiled(jitted, settings, static, *args)
+
+    monkeypatch.setattr(chunks, "call_compiled", noting)
+    imputed_means(post._draws)
+    post.impute(max_draws=200)
+    assert len(programs) > 2 and len(set(programs)) == 1
 
 
 def test_the_classes_are_found_and_described():

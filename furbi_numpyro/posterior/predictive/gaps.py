@@ -24,6 +24,9 @@ Filled = Float[np.ndarray, "kept entries 1+repeats"]
 
 # A new row is drawn again on its own if its weights leave less than this share of the draws effective.
 LEAST_DISTINCT_SHARE = 0.1
+# Simulating fitted rows within their intervals takes longer to compile than to run. With so many draws and rows in
+# every call, `impute` finds the program that the fit's diagnostics have compiled.
+SIMULATED_PIECE = 50, 64
 
 
 class GapSampler(NamedTuple):
@@ -44,12 +47,16 @@ class GapSampler(NamedTuple):
     def fill(self, rows: RowChunk) -> Iterator[tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"], Filled]]:
         """Yields the rows and the columns of some of the unknown entries, and their draws."""
         lacking = np.isnan(np.asarray(rows.obs, float)).reshape(len(rows), -1)
-        rows = replace(rows, most_missing=int(lacking.sum(1).max()))
+        rows = replace(rows, most_missing=None if self._simulates_fitted(rows) else int(lacking.sum(1).max()))
         for chunk, filled, log_weights in self._passes(rows):
             if self.mixtures.labels is None:
                 filled = self._reweighted(chunk, filled, log_weights, is_only_row=len(rows) == 1)
             row, column = self._entries(chunk.index)
             yield chunk.index[row], column, filled
+
+    def _simulates_fitted(self, rows: RowChunk) -> bool:
+        is_simulated = rows.bounds is not None and self.mixtures.observation.simulates_intervals
+        return is_simulated and self.mixtures.labels is not None
 
     def _entries(self, index: Int[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
         """Returns the unknown entries of some rows: each one's place among those rows, and its column."""
@@ -62,8 +69,9 @@ class GapSampler(NamedTuple):
         outputs = (1 + self.keys.shape[1]) * (1 + rows.obs[0].size)
         pieces: list[Filled] = []
         log_weights: list[np.ndarray] = []
+        cut_for = SIMULATED_PIECE if self._simulates_fitted(rows) else None
         for some_draws, some_rows, block in chunks.blocks(
-            _complete, self.mixtures, rows, self.keys, draws=self.kept, outputs=outputs
+            _complete, self.mixtures, rows, self.keys, draws=self.kept, outputs=outputs, cut_for=cut_for
         ):
             pieces.append(self._decoded(block[:, :, 1:], rows.index[some_rows]))
             log_weights.append(block[:, :, 0, 0].copy())

@@ -39,8 +39,9 @@ NUM_SUMMARIES = 4
 WATCHED_DRAWS = 500
 # They use at most this many of the rows that lack something.
 WATCHED_ROWS = 64
-# They average this many values of each entry under each draw.
-WATCHED_VALUES = 8
+# They average this many values of each entry under each draw. Fitted rows that have intervals are imputed with no
+# fewer, which costs little and lets the two share a program.
+WATCHED_VALUES = NUM_VALUES // FEWEST_DRAWS
 
 
 class Effort(NamedTuple):
@@ -104,6 +105,8 @@ def fill_in(
             # A new row gets one label from each draw, and every imputation needs its own.
             kept = kept.repeat(math.ceil(effort.num_imputations / len(kept)))
         repeats = math.ceil(max(NUM_VALUES, effort.num_imputations) / len(kept))
+        if are_fitted and bounds is not None:
+            repeats = max(repeats, WATCHED_VALUES)
         keys = chunks.draw_keys(effort.seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
         parts = [_with_labels(draws, rows, lacking, kept, repeats)] if are_fitted else rows.parts(draws, lacking)
         by_entry = tables.reshape(len(tables), *gaps.shape)
