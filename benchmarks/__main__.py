@@ -14,7 +14,7 @@ MODULES = {
     "peers": ("clusters", "imputation", "whole_wait", "densities"),
     "large_table": ("large",),
     "many_groups": ("many_groups",),
-    "coverage": ("small_groups", "few_rows", "holes"),
+    "coverage": ("small_groups", "few_rows", "holes", "adjusted_contrasts"),
 }
 SECTIONS = {section: module for module, sections in MODULES.items() for section in sections}
 

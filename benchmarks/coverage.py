@@ -1,4 +1,4 @@
-"""How often the built-in models' 95% intervals hold a known truth, with small groups, few rows and holes.
+"""How often the built-in models' 95% intervals hold a known truth, with small groups, few rows, holes and confounding.
 
 Each function yields the header and the rows of one table. The fits are of one short chain, since means and imputations
 mix far sooner than partitions do.
@@ -30,6 +30,17 @@ GROUPS = {
     "20 of 5 rows, deviation 3": (20, 5, 3.0, stats.norm()),
     "20 of 5 skewed rows, deviation 0.5": (20, 5, 0.5, stats.gamma(2, -np.sqrt(2), np.sqrt(0.5))),
     "2 of 8 rows, deviation 0.5": (2, 8, 0.5, stats.norm()),
+}
+
+CONTRAST_REPEATS = 60
+# The rows, and the mean outcome of a row from its treatment, its age and whether it smokes. Age is standard normal.
+OUTCOMES = {
+    "linear, 80 rows": (80, lambda treated, age, smokes: treated - 2 * age - 1.5 * smokes),
+    "linear, 320 rows": (320, lambda treated, age, smokes: treated - 2 * age - 1.5 * smokes),
+    "curved, with an effect that grows with age, 320 rows": (
+        320,
+        lambda treated, age, smokes: treated * (1 + age) + np.exp(0.7 * age) - 1.5 * smokes,
+    ),
 }
 
 
@@ -83,21 +94,17 @@ def few_rows():
             yield name, str(num_rows), *map(share, np.transpose(hits))
 
 
-def pooled_intervals(tables):
-    """Returns Rubin's intervals of the first column's slope on the second, given the others, and of its mean."""
-    estimates, variances = [], []
-    for table in tables:
-        y, x = table[:, 0], np.column_stack([table[:, 1:], np.ones(len(table))])
-        beta, residual, *_ = np.linalg.lstsq(x, y)
-        complete_df = len(y) - len(beta)
-        estimates.append([beta[0], y.mean()])
-        variances.append([residual[0] / complete_df * np.linalg.inv(x.T @ x)[0, 0], stats.sem(y) ** 2])
-    added = (1 + 1 / len(tables)) * np.var(estimates, 0, ddof=1)
-    total = np.mean(variances, 0) + added
-    # These are Barnard and Rubin's degrees of freedom.
-    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - added / total)
-    df = 1 / ((added / total) ** 2 / (len(tables) - 1) + 1 / observed_df)
-    return np.mean(estimates, 0) + stats.t.ppf(np.c_[TAILS], df) * np.sqrt(total)
+def least_squares(y, *columns):
+    """Returns the slope on the first column, given the others and an intercept, its variance and degrees of freedom."""
+    x = np.column_stack([*columns, np.ones(len(y))])
+    beta, residual, *_ = np.linalg.lstsq(x, y)
+    df = len(y) - len(beta)
+    return beta[0], residual[0] / df * np.linalg.inv(x.T @ x)[0, 0], df
+
+
+def slope_and_mean(table):
+    slope, variance, _ = least_squares(*table.T)
+    return [slope, table[:, 0].mean()], [variance, stats.sem(table[:, 0]) ** 2]
 
 
 def holes():
@@ -120,8 +127,33 @@ def holes():
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*hardly ever observed")
                 filled = furbi.fit_table(table, missing=missing, **SHORTER).impute(num_imputations=NUM_IMPUTATIONS)
-            lower, upper = pooled_intervals(filled.draws)
+            pooled = filled.pool(slope_and_mean, df=num_rows - width).to_frame()
+            lower, upper = pooled[["lower", "upper"]].to_numpy().T
             entries = holds(filled.lower, filled.upper, complete)[gone, 0].mean()
             hits.append([entries, *holds(lower, upper, np.array([0.7, 0.0]))])
             widths.append(upper[0] - lower[0])
         yield f"{num_rows} by {width}", missing, *map(share, np.transpose(hits)), f"{np.mean(widths):.2f}"
+
+
+def adjusted_contrasts():
+    """Older rows and smokers are treated more often. The truth is the mean effect over all the rows."""
+    yield "Outcome", "Method", "Covered", "Bias", "Root mean squared error", "Width"
+    for name, (num_rows, outcome) in OUTCOMES.items():
+        errors = {"`contrast(given=)`": [], "least squares": []}
+        for seed in range(CONTRAST_REPEATS):
+            rng = np.random.default_rng(seed)
+            age = rng.normal(size=num_rows)
+            smokes = rng.random(num_rows) < 0.4
+            treated = rng.random(num_rows) < special.expit(age + smokes - 0.6)
+            y = outcome(treated, age, smokes) + rng.normal(size=num_rows)
+            truth = (outcome(1, age, smokes) - outcome(0, age, smokes)).mean()
+            covariates = pd.DataFrame({"age": age, "smokes": smokes})
+            post = furbi.fit_table(covariates.assign(y=y), treated, **SHORTER)
+            effect = post.contrast(True, False, [], column="y", given=covariates)["mean"]
+            errors["`contrast(given=)`"].append(np.array([effect[key] for key in ("mean", "lower", "upper")]) - truth)
+            slope, variance, df = least_squares(y, treated, age, smokes)
+            errors["least squares"].append(slope + stats.t.ppf([0.5, *TAILS], df) * np.sqrt(variance) - truth)
+        for method, each in errors.items():
+            error, lower, upper = np.transpose(each)
+            sizes = f"{error.mean():+.2f}", f"{np.sqrt(np.mean(error**2)):.2f}", f"{np.mean(upper - lower):.2f}"
+            yield name, method, share(holds(lower, upper, 0)), *sizes
