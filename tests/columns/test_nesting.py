@@ -80,6 +80,7 @@ def test_two_columns_within_one_are_both_nested_unless_a_row_sets_them_apart():
     assert len(outer_names(frame)) == 1
 
 
+@pytest.mark.slow
 def test_a_town_gives_its_region_in_every_answer(tmp_path):
     whole, frame = towns()
     furbi.fit_table(frame, num_warmup=100, num_samples=100, progress_bar=False).save(tmp_path / "fit")

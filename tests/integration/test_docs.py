@@ -17,9 +17,13 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
 ]
+# These pages are read first, and share their programs. The others compile models that other tests also cover.
+FIRST_PAGES = "README.md", "index.md", "groups.md", "segments.md", "results.md"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, id=x.name, marks=[] if x.name in FIRST_PAGES else pytest.mark.slow) for x in PAGES]
+)
 def test_the_code_of_a_page_runs(page, short_runs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

@@ -142,6 +142,7 @@ def test_an_own_model_sees_the_same_rows_in_any_column(wrap):
     np.testing.assert_array_equal(site.group, [1, 0, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_kernel_takes_frames_columns_under_plain_mcmc():
     y, group = pd.Series([3, None, 3, -3] * 5, dtype="Int64"), pl.Series([False, False, False, True] * 5)
     post = furbi.Posterior.from_mcmc(run_mcmc(own_model, y, group), y, group)
