@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 from furbi_numpyro.infer import compile as programs
 from furbi_numpyro.infer import driver
@@ -65,7 +65,7 @@ def shapes_on(gpus, tree, num_rows):
     """Describes arrays as `fit` would place them."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
     if len(gpus) == 1:
-        return jax.tree.map(lambda x: x.update(sharding=SingleDeviceSharding(gpus[0])), shapes)
+        return jax.tree.map(lambda x: x.update(sharding=make_single_device_sharding(gpus[0])), shapes)
     return jax.tree.map(lambda x, s: x.update(sharding=s), shapes, programs._shardings(shapes, gpus, num_rows))
 
 
