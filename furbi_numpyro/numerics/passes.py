@@ -223,6 +223,7 @@ def _sum_at_once(values: Shaped[Array, "rows *entry"], bins: Int[Array, " rows"]
     if num_sums <= MOST_DENSE_SUMS and num_sums * len(bins) <= MOST_DENSE_TERMS:
         is_in_bin = (bins == jnp.arange(size)[:, None]).reshape(size, *[1] * len(entry), -1)
         return jnp.where(is_in_bin, jnp.moveaxis(values, 0, -1), 0).sum(-1, dtype=values.dtype)
+    # Products with a one-hot matrix saved an H100 a sixth of a table's sweep, but would spread a NaN to every bin.
     # Neighbouring rows add to different copies of the bins, which also keeps each partial sum short.
     most_copies = max(COPIES_OF_BINS, len(bins) // SUM_CHUNK)
     copies = int(np.clip(len(bins) // (ROWS_PER_COPIED_BIN * size), 1, most_copies))
