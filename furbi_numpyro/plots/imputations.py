@@ -58,7 +58,7 @@ def imputed(imputation: Imputation, columns: Any = None) -> list[Axes]:
         observed, values = imputation._observed_and_imputed(place)
         draw = _levels if coding.has_levels else _histograms
         draw(ax, coding, observed, values.ravel())
-        ax.set_title(f"{printable(names[place])} ({holes[place]:,} holes)", fontsize="medium")
+        ax.set_title(f"{printable(names[place])} ({holes[place]:,} missing)", fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)
     panels[0].figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return panels

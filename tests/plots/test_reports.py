@@ -29,7 +29,7 @@ def test_the_groups_are_drawn_in_order_of_their_means():
 
 def test_imputed_values_are_drawn_against_the_observed_ones():
     (ax,) = plots.imputed(FRAME)
-    assert ax.get_title() == "y (14 holes)"
+    assert ax.get_title() == "y (14 missing)"
     is_hole = np.isnan(WITH_HOLES[:, 1])
     for stairs, values in zip(ax.patches, (TABLES[0, ~is_hole, 1], TABLES[:, is_hole, 1]), strict=True):
         shares, edges, _ = stairs.get_data()
