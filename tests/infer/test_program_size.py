@@ -12,6 +12,8 @@ from furbi_numpyro.internals.native_kernels import operations
 
 RNG = np.random.default_rng(0)
 TABLE = np.where(RNG.random((200, 5)) < 0.15, np.nan, RNG.normal(size=(200, 5)))
+# The same start has 1,370 operations under JAX 0.10, and 1,497 under 0.12.
+MOST_TO_START_GROUPS = 1450 if jax.__version_info__[:2] == (0, 10) else 1650
 
 
 class Measured(Exception):
@@ -26,7 +28,7 @@ def size_of(function, *args):
 @pytest.mark.parametrize(
     ("fit", "args", "most"),
     [
-        (furbi.fit_groups, (RNG.normal(size=1000), np.arange(1000) % 2), (1450, 10_700)),
+        (furbi.fit_groups, (RNG.normal(size=1000), np.arange(1000) % 2), (MOST_TO_START_GROUPS, 10_700)),
         (furbi.fit_incomplete, (TABLE,), (1700, 10_900)),
     ],
 )

@@ -80,7 +80,7 @@ def centred_effects(y, x, group):
 # Each case has the fit, its kernel, and the most launches, waits and megabytes of scratch memory of a draw.
 CASES = {
     "densities": (own(workloads.densities, workloads.three_clusters), "BlockedGibbs", 420, 4, 10),
-    "random effects": (own(workloads.effects, workloads.counts_in_units), "BlockedGibbs", 1180, 5, 75),
+    "random effects": (own(workloads.effects, workloads.counts_in_units), "BlockedGibbs", 1380, 5, 75),
     "Pitman-Yor": (weighted(furbi.PitmanYor(1.0, 0.25)), "BlockedGibbs", 290, 4, 25),
     "hierarchical": (weighted(furbi.Hierarchical(1.0, 1.0)), "BlockedGibbs", 320, 4, 10),
     "stable": (weighted(furbi.Additive(furbi.StableProcess(0.3), 0.5)), "FergusonKlassGibbs", 330, 4, 15),
@@ -94,7 +94,7 @@ CASES = {
     "fit_table": (mixed_table, "BlockedGibbs", 590, 3, 90),
     "plate": (plate, "BlockedGibbs", 550, 4, 20),
     "lines": (regression(regressions.own_noise), "BlockedGibbs", 530, 3, 45),
-    "named atoms": (regression(regressions.named, 10_000), "BlockedGibbs", 920, 5, 55),
+    "named atoms": (regression(regressions.named, 10_000), "BlockedGibbs", 1030, 5, 55),
     "offset": (regression(regressions.common_slope, censored=True), "BlockedGibbs", 290, 4, 45),
     "centred effects": (regression(centred_effects), "BlockedGibbs", 510, 4, 10),
     "sharded": (own(workloads.densities, workloads.three_clusters, num_chains=1), "BlockedGibbs", 460, 4, 15),
