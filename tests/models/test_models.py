@@ -21,6 +21,16 @@ def test_rho_tells_like_groups_from_mirrored_ones_whatever_their_shift(sign):
     assert sign * np.median(rho) > 0.5
 
 
+@pytest.mark.slow
+def test_a_few_small_groups_are_fitted_without_divergences():
+    # At NumPyro's usual acceptance rate, most such fits have some.
+    group = np.repeat(np.arange(4), 10)
+    for seed in range(6):
+        y = group - np.random.default_rng(seed).exponential(size=40) * 2.0**group
+        post = furbi.fit_groups(y, group, seed=seed, progress_bar=False)
+        assert not any("diverged" in warning for warning in post.summary().warnings)
+
+
 def test_densities_are_in_the_units_of_the_data():
     y, group, cluster = two_groups()
     grid = np.linspace(-40, 120, 1601)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -25,6 +26,9 @@ InnerKernel: TypeAlias = MCMCKernel | Callable[[Callable[..., Any]], MCMCKernel]
 
 # Slice steps need no gradient but go entry by entry, so they serve up to this many continuous numbers, and NUTS more.
 MOST_SLICED = 6
+# The target of NUTS changes with the partition, so a step that suits the average sweep diverges in a few. A ready model
+# cannot be reparameterised by its user, and so takes smaller steps, for about half as much time again.
+READY_ACCEPT_PROB = 0.98
 
 
 def update_continuous(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
@@ -122,7 +126,12 @@ class KernelUpdate:
 def possible_kernel(joint: LogJoint, inner_kernel: InnerKernel | None) -> KernelUpdate | None:
     """Returns the kernel's update, unless slice steps will serve whichever sites are coefficients."""
     size = sum(map(math.prod, joint.structure.continuous.values()))
-    return KernelUpdate(joint, inner_kernel or NUTS) if size > (MOST_SLICED if inner_kernel is None else 0) else None
+    if inner_kernel is not None:
+        return KernelUpdate(joint, inner_kernel) if size else None
+    if size <= MOST_SLICED:
+        return None
+    is_ready_model = getattr(joint.call.model, "__module__", None) == "furbi_numpyro.models.mixtures"
+    return KernelUpdate(joint, partial(NUTS, target_accept_prob=READY_ACCEPT_PROB) if is_ready_model else NUTS)
 
 
 def slices_suffice(joint: LogJoint) -> bool:

@@ -118,7 +118,7 @@ def divergence_warning(draws: Draws) -> str | None:
         return None
     remedy = (
         "Take smaller steps: sampler=functools.partial(furbi.BlockedGibbs, inner_kernel=functools.partial(NUTS, "
-        "target_accept_prob=0.95))."
+        "target_accept_prob=0.995))."
         if draws.is_of_ready_model
         else "Reparameterise the model, or give `inner_kernel` a higher `target_accept_prob`."
     )
