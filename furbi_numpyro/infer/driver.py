@@ -280,7 +280,7 @@ class Driver:
         while self.progress[0] < self.schedule.sweeps_for(num_draws):
             self._advance(pool, self.schedule.sweeps_for(num_draws))
             phase = "warm-up" if self.progress[0] < self.schedule.num_warmup else "sampling"
-            bar.set_description(f"{phase} on the {describe(present_device())}", False)
+            bar.set_description_str(f"{phase} on the {describe(present_device())}", False)
             bar.update(self.progress[0] - bar.n)
             self._save(force=False)
         fixed = job.kernel.sampler.truncation or job.datasets[0].centre.sites[job.site].prior.weights.num_atoms
