@@ -17,7 +17,9 @@ from furbi_numpyro.numerics.noncentered import NonCentered
 from furbi_numpyro.numerics.passes import draw_labels, take_by_group
 from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from furbi_numpyro.prior import NFuRBI
+from furbi_numpyro.prior_rows import PriorDraw, draw_values
 from furbi_numpyro.sites import Site
+from furbi_numpyro.weights.law import WeightLaw
 from furbi_numpyro.weights.series import FergusonKlass
 from furbi_numpyro.weights.sticks import StickBreaking
 
@@ -77,10 +79,29 @@ class Atoms(NonCentered):
         return self.law.free_log_prob(free)
 
 
-class _OfMeasure(dist.Distribution):
-    """Rows that each pick an atom by their group's weights."""
+class _NormalizedLogs(constraints.ParameterFreeConstraint):
+    """The logs of weights that sum to one."""
 
-    pytree_data_fields: tuple[str, ...] = ("log_weights", "atoms", "group")
+    event_dim = 1  # type: ignore[assignment]
+
+    def __call__(self, value: Any) -> Any:
+        xp: Any = jnp if is_traced(value) else np
+        return xp.abs(xp.exp(xp.minimum(xp.asarray(value), 1.0)).sum(-1) - 1) < 1e-3
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.full_like(prototype, -np.log(prototype.shape[-1]))
+
+
+class _OfMeasure(dist.Distribution):
+    """Rows that each pick an atom by their group's weights. That choice has no reparameterised draw.
+
+    Attributes:
+        beyond: The weights' law, the base and the draw that continue a measure of the prior beyond its truncation.
+    """
+
+    arg_constraints = {"log_weights": _NormalizedLogs()}  # noqa: RUF012
+    pytree_data_fields: tuple[str, ...] = ("log_weights", "atoms", "group", "beyond")
+    beyond: tuple[WeightLaw, AtomLaw, PriorDraw] | None = None
 
     def __init__(
         self,
@@ -95,11 +116,14 @@ class _OfMeasure(dist.Distribution):
         self.atoms = jnp.asarray(atoms)
         # JAX puts an axis' length in the type of its index, and int8 codes can have 128 groups.
         self.group = jnp.asarray(group).astype(jnp.int32)
+        self.beyond = None
         super().__init__(self.log_weights.shape[:-2] + self.group.shape, self._row_shape(), validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(log_weights: Array, atoms: Array, key: Array) -> Array:
             label_key, row_key = jax.random.split(key)
+            if self.beyond is not None:
+                return self._emit(row_key, draw_values(label_key, *self.beyond, atoms, self.group))
             bits = jax.random.bits(label_key, self.group.shape, jnp.uint32)
             logits = jnp.broadcast_to(take_by_group(log_weights.T, self.group), (len(atoms), len(self.group)))
             return self._emit(row_key, of_rows(atoms, draw_labels(logits, bits), self.group))
@@ -212,11 +236,18 @@ class DiscreteMeasure(_OfMeasure):
         return jnp.where(equal, 0.0, -jnp.inf)
 
 
-def rows_given_measure(site: Site, log_weights: Float[Array, "#groups atoms"], atoms: Array) -> _OfMeasure:
-    """Returns the distribution of a site's rows under one draw of its measure."""
+def rows_given_measure(
+    site: Site, log_weights: Float[Array, "#groups atoms"], atoms: Array, drawn: PriorDraw | None = None
+) -> _OfMeasure:
+    """Returns the distribution of a site's rows under one draw of its measure, which may be `drawn` from the prior."""
+    law: _OfMeasure
     if site.has_likelihood:
-        return Mixture(log_weights, atoms, site.likelihood_of_obs, site.group)
-    return DiscreteMeasure(log_weights, atoms, site.group)
+        law = Mixture(log_weights, atoms, site.likelihood_of_obs, site.group)
+    else:
+        law = DiscreteMeasure(log_weights, atoms, site.group)
+    if drawn is not None:
+        law.beyond = site.prior.weights, site.base, drawn
+    return law
 
 
 def _check_measure(owner: str, weights: tuple[int, ...], atoms: tuple[int, ...], group: Array) -> None:

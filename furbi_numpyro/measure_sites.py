@@ -1,18 +1,22 @@
 """The NumPyro sites that hold a truncated measure, when no Gibbs kernel takes its FuRBI site over."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
+from numpyro.primitives import Messenger
 
 from furbi_numpyro.distributions import Atoms, rows_given_measure
+from furbi_numpyro.internals.numpyro_stack import after_all, unwrap
 from furbi_numpyro.numerics.parameters import is_constant, require_count
 from furbi_numpyro.plated_laws import EachEntry, PlatedRows
 from furbi_numpyro.plates import AnySite, PlatedSite, weight_laws
+from furbi_numpyro.prior_rows import PriorDraw
 from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.truncation import default_truncation
 
@@ -28,11 +32,33 @@ class _Measure(NamedTuple):
 
     Attributes:
         truncated_mass: None where a Gibbs kernel's weights were given.
+        drawn: What continues the measure beyond its truncation, if it has one.
     """
 
     log_weights: Float[Array, "*entries #groups atoms"]
     atoms: Float[Array, "*entries_atoms_groups_atom"]
     truncated_mass: Float[Array, "*entries"] | None
+    drawn: PriorDraw | None
+
+
+class _watch_measure(Messenger):
+    """Notes whether a handler has given a value to one of a measure's sites.
+
+    A Gibbs kernel's draw has no density under the truncated prior, whose sites have other shapes. It counts as given.
+    """
+
+    def __init__(self) -> None:
+        self.is_given = False
+        self._is_of_gibbs = False
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] != "sample" or msg["value"] is None or isinstance(unwrap(msg["fn"])[0], dist.Unit):
+            return
+        self.is_given = True
+        self._is_of_gibbs |= msg["name"].endswith("_weights") and jnp.shape(msg["value"]) != msg["fn"].shape()
+        if self._is_of_gibbs:
+            msg["fn"] = dist.Delta(msg["value"], event_dim=jnp.ndim(msg["value"]), validate_args=False)
 
 
 def sample_measure(site: AnySite, truncation: int | None) -> Distribution:
@@ -42,13 +68,16 @@ def sample_measure(site: AnySite, truncation: int | None) -> Distribution:
     def draw(suffix: str, law: Distribution) -> Array:
         return jnp.asarray(numpyro.sample(f"{site.name}_{suffix}", law))
 
-    measure = _of_entries(site, size, draw) if isinstance(site, PlatedSite) else _measure(site, size, draw)
+    with after_all(watch := _watch_measure()):
+        measure = _of_entries(site, size, draw) if isinstance(site, PlatedSite) else _measure(site, size, draw)
     if measure.truncated_mass is not None:
         numpyro.deterministic(f"{site.name}_truncated_mass", measure.truncated_mass)
     log_weights = jnp.asarray(numpyro.deterministic(f"{site.name}_log_weights", measure.log_weights))
+    # A measure that was fitted may have rows on its lumps, and one that was set is meant as it is.
+    drawn = None if watch.is_given or log_weights is not measure.log_weights else measure.drawn
     if isinstance(site, PlatedSite):
-        return PlatedRows(site, log_weights, measure.atoms)
-    return rows_given_measure(site, log_weights, measure.atoms)
+        return PlatedRows(site, log_weights, measure.atoms, drawn)
+    return rows_given_measure(site, log_weights, measure.atoms, drawn)
 
 
 def laws_by_name(name: str, truncation: int | None, site: AnySite) -> dict[str, Distribution | None]:
@@ -65,15 +94,16 @@ def _measure(site: Site, truncation: int, draw: Draw) -> _Measure:
     weight_law = site.prior.weights
     num_groups = site.prior.num_groups
     distribution = weight_law.prior_distribution(num_groups, truncation)
-    log_weights = jnp.zeros(()) if distribution is None else draw_event("weights", distribution)
-    mass = None
+    value = jnp.zeros(()) if distribution is None else draw_event("weights", distribution)
     # No law's own site has the shape of groups by atoms. That is a Gibbs kernel's draw, which is taken as it is.
-    if log_weights.ndim != 2 or len(log_weights) != num_groups:
-        weights = weight_law.prior_weights(log_weights, num_groups, draw_event)
-        log_weights = jax.nn.log_softmax(weights.log_jumps)
-        mass = jnp.where(weights.lumped, jnp.exp(log_weights), 0).sum(1).max()
+    if value.ndim == 2 and len(value) == num_groups:
+        return _Measure(value, draw_event("atoms", Atoms(site.prior, site.columns, value.shape[1:])), None, None)
+    weights = weight_law.prior_weights(value, num_groups, draw_event)
+    log_weights = jax.nn.log_softmax(weights.log_jumps)
+    mass = jnp.where(weights.lumped, jnp.exp(log_weights), 0).sum(1).max()
     atoms = draw_event("atoms", Atoms(site.prior, site.columns, log_weights.shape[1:]))
-    return _Measure(log_weights, site.base.project(atoms), mass)
+    drawn = None if distribution is None else PriorDraw(value, weights.log_jumps, weights.lumped)
+    return _Measure(log_weights, site.base.project(atoms), mass, drawn)
 
 
 def _of_entries(site: PlatedSite, truncation: int, draw: Draw) -> _Measure:

@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import biject_to
 from furbi_numpyro.distributions import rows_given_measure
 from furbi_numpyro.numerics.noncentered import NonCentered
 from furbi_numpyro.plates import PlatedSite
+from furbi_numpyro.prior_rows import PriorDraw
 from furbi_numpyro.sites import Site
 
 
@@ -66,14 +67,16 @@ class EachEntry(NonCentered):
 class PlatedRows(dist.Distribution):
     """The rows of all a plate's entries, each given its own measure and with its labels summed out."""
 
-    pytree_data_fields = ("site", "log_weights", "atoms")
+    pytree_data_fields = ("site", "log_weights", "atoms", "drawn")
 
     def __init__(
         self,
         site: PlatedSite,
         log_weights: Float[Array, "entries #groups atoms"],
         atoms: Float[Array, "entries atoms #groups *atom"],
+        drawn: PriorDraw | None,
     ) -> None:
+        self.drawn = drawn
         self.site = site
         self.log_weights = log_weights
         self.atoms = atoms
@@ -81,15 +84,21 @@ class PlatedRows(dist.Distribution):
         super().__init__(site.plate_shape + first.batch_shape, first.event_shape, validate_args=False)
 
     @property
+    def has_rsample(self) -> bool:
+        return False
+
+    @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.dependent(is_discrete=self._of_first().support.is_discrete, event_dim=self.event_dim)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        def of_entry(site: Site, log_weights: Array, atoms: Array, key: Array) -> Array:
-            return rows_given_measure(site, log_weights, atoms).sample(key, sample_shape)
+        def of_entry(site: Site, log_weights: Array, atoms: Array, drawn: PriorDraw | None, key: Array) -> Array:
+            return rows_given_measure(site, log_weights, atoms, drawn).sample(key, sample_shape)
 
         keys = jax.random.split(key, self.site.plate_shape)
-        return jnp.moveaxis(self.site.map(of_entry, self.log_weights, self.atoms, keys), 0, len(sample_shape))
+        return jnp.moveaxis(
+            self.site.map(of_entry, self.log_weights, self.atoms, self.drawn, keys), 0, len(sample_shape)
+        )
 
     def log_prob(self, value: Any) -> Array:
         def of_entry(site: Site, log_weights: Array, atoms: Array, rows: Array) -> Array:

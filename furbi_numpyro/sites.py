@@ -83,9 +83,21 @@ class Site(NamedTuple):
         return self.likelihood is None and self.obs is not None
 
     @property
+    def sampled_base(self) -> AtomLaw:
+        """The law of the atoms as a Gibbs kernel holds them. Atoms that are observed stay as they were given."""
+        return self.base if self.pins_atoms else self.base.unconstrained()
+
+    @property
     def form(self) -> Form:
         """The name under which draws and files record those properties."""
         return "mixture" if self.has_likelihood else "latent" if self.is_latent else "direct"
+
+    @property
+    def computed_log_weights(self) -> Float[Array, "rows atoms"] | None:
+        """Each row's log weights, where the model computes them."""
+        if (log_weights := self.prior.weights.given_log_weights) is None:
+            return None
+        return log_weights[self.group * (len(log_weights) > 1)]
 
     @property
     def likelihood_parameters(self) -> Float[Array, "#rows *columns"] | None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
-from furbi_numpyro.atoms.coupling import Coupling
+from furbi_numpyro.atoms.coupling import Coupling, couplings_in, uncorrelated
 from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Rows
 from furbi_numpyro.internals.jaxprs import jit_by_formula
 from furbi_numpyro.numerics.lines import some_axes
@@ -65,6 +65,16 @@ class AtomLaw(Part):
         return False
 
     @property
+    def is_circular(self) -> Bool[np.ndarray, "*#atom"]:
+        """Marks the entries of one group's value whose support is a circle."""
+        return np.array(self.entry_support is constraints.circular)
+
+    @property
+    def has_limited_reach(self) -> bool:
+        """Whether some atom can be `out_of_reach`."""
+        return False
+
+    @property
     def entry_support(self) -> constraints.Constraint | None:
         """The support of an atom's entries, if each ranges over it freely, so that atoms can be shifted together."""
         return None
@@ -90,7 +100,24 @@ class AtomLaw(Part):
         raise NotImplementedError
 
     def project(self, atoms: Atoms) -> Atoms:
+        """Returns the values that the rows see."""
         return atoms
+
+    def unconstrained(self) -> "AtomLaw":
+        """Returns the law of the atoms as a Gibbs kernel holds them, whose `project` gives their values.
+
+        A value near an edge of its support would not survive the way to the real line and back in every sweep, so it is
+        held on the real line.
+        """
+        return self
+
+    def unconstrain(self, atoms: Atoms) -> Atoms:
+        """Returns the atoms of `unconstrained()` that have these values."""
+        return atoms
+
+    def is_out_of_reach(self, atoms: Atoms) -> Bool[ArrayLike, "*batch"]:
+        """Marks the atoms that lie as far into a tail as the floats allow, where the rows may want them further."""
+        return np.zeros(atoms.shape[: atoms.ndim - len(self.shape)], bool)
 
     def mirrored(self, atoms: Atoms) -> tuple[Atoms, Float[Array, "*batch groups"]]:
         """Reflects each group's value in the centre of its own law, and returns the log Jacobians too.
@@ -102,6 +129,15 @@ class AtomLaw(Part):
     def draw(self, stream: RandomStream, batch: tuple[int, ...]) -> Atoms:
         """Draws completed atoms from the base."""
         return self.from_free(self.draw_free(stream, batch))
+
+    def draw_apart(self, stream: RandomStream, size: int, num_groups: int) -> Float[Array, "size groups *atom"]:
+        """Draws values as the rows see them, each group's from its own margin and independently of the others'."""
+        if self.shape[0] > 1 and couplings_in(self):
+            law = uncorrelated(self)
+            return law.project(law.draw(stream, (size,)))
+        values = self.project(self.draw(stream, (size, num_groups)))
+        group = np.arange(num_groups)
+        return values[:, group, group * (self.shape[0] > 1)]
 
     def directions(self, stream: RandomStream) -> Float[Array, "directions ..."]:
         """Lists lines in the free space along which to update an atom, each about as long as the prior is wide."""

@@ -44,6 +44,10 @@ class Columns(dist.Distribution):
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return _EachColumn([law.support for law in self.laws])
 
+    @property
+    def has_rsample(self) -> bool:
+        return all(law.has_rsample for law in self.laws)
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         pairs = zip(self.laws, jax.random.split(key, len(self.laws)), strict=True)
         return _joined([law.expand(self.batch_shape[:-1]).sample(each, sample_shape) for law, each in pairs])

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from scipy import special
@@ -16,7 +16,8 @@ from furbi_numpyro.atoms.base import AtomLaw, Base
 from furbi_numpyro.atoms.checks import require_corr
 from furbi_numpyro.atoms.coupling import Coupling
 from furbi_numpyro.atoms.distribution import mean_and_deviation, require_continuous
-from furbi_numpyro.atoms.likelihood import Atoms
+from furbi_numpyro.atoms.likelihood import Atoms, impossible_unless_finite
+from furbi_numpyro.atoms.unconstrained import has_fixed_edges, unconstrained
 from furbi_numpyro.numerics.entries import shape_in_entry
 from furbi_numpyro.numerics.streams import RandomStream
 
@@ -24,7 +25,8 @@ from furbi_numpyro.numerics.streams import RandomStream
 class CopulaBase(Base):
     """An atom is one real number for each group, with the given marginal law and a Gaussian copula.
 
-    In float32 the marginal's quantiles beyond about one in ten million cannot be reached.
+    In float32 the quantiles beyond about one in ten million can be reached only under a normal or log-normal marginal.
+    Under any other, a fit whose rows lie that far out is refused.
 
     Args:
         marginal: A continuous scalar NumPyro distribution with a `cdf`; a batch gives one for each group. Without an
@@ -77,6 +79,10 @@ class CopulaAtoms(AtomLaw):
         return self.coupling.is_singular
 
     @property
+    def has_limited_reach(self) -> bool:
+        return type(self.marginal) is not dist.Normal
+
+    @property
     def entry_support(self) -> constraints.Constraint | None:
         return self.marginal.support
 
@@ -92,13 +98,26 @@ class CopulaAtoms(AtomLaw):
 
     def log_prob(self, atoms: Atoms) -> Array:
         scores = self._scores(atoms)
-        return self.coupling.log_prob(scores) + (self.marginal.log_prob(atoms) - norm.logpdf(scores[..., 0])).sum(-1)
+        of_marginal = impossible_unless_finite(jnp.asarray(self.marginal.log_prob(atoms)))
+        return self.coupling.log_prob(scores) + (of_marginal - norm.logpdf(scores[..., 0])).sum(-1)
 
     def project(self, atoms: Atoms) -> Atoms:
         if self.coupling.null is None:
             return atoms
         scores = self._scores(atoms)
         return jnp.where(self.coupling.null, self._quantiles(scores - self.coupling.completion(scores)), atoms)
+
+    def unconstrained(self) -> AtomLaw:
+        return _UnconstrainedCopulaAtoms(self.marginal, self.coupling) if has_fixed_edges(self.marginal) else self
+
+    def unconstrain(self, atoms: Atoms) -> Atoms:
+        return unconstrained(self.marginal).unconstrain(atoms) if has_fixed_edges(self.marginal) else atoms
+
+    def is_out_of_reach(self, atoms: Atoms) -> Bool[ArrayLike, "*batch"]:
+        if not self.has_limited_reach:
+            return super().is_out_of_reach(atoms)
+        below = self.marginal.cdf(atoms)
+        return (jnp.minimum(below, 1 - below) <= jnp.finfo(atoms.dtype).eps).any(-1)
 
     def mirrored(self, atoms: Atoms) -> tuple[Atoms, Array]:
         opposite = self._quantiles(-self._scores(atoms))
@@ -136,10 +155,25 @@ class CopulaAtoms(AtomLaw):
         return mean_and_deviation(self.marginal, self.shape)
 
     def _quantiles(self, scores: Float[Array, "*batch groups 1"]) -> Atoms:
-        return _icdf(self.marginal, _inside(ndtr(scores[..., 0])))
+        if type(law := self.marginal) is dist.Normal:
+            return law.loc + law.scale * scores[..., 0]
+        return _icdf(law, _inside(ndtr(scores[..., 0])))
 
     def _scores(self, atoms: Atoms) -> Float[Array, "*batch groups 1"]:
-        return ndtri(_inside(self.marginal.cdf(atoms)))[..., None]
+        if type(law := self.marginal) is dist.Normal:
+            return ((atoms - law.loc) / law.scale)[..., None]
+        return ndtri(_inside(law.cdf(atoms)))[..., None]
+
+
+class _UnconstrainedCopulaAtoms(CopulaAtoms):
+    """The same copula joins the values' images on the real line."""
+
+    def __init__(self, marginal: dist.Distribution, coupling: Coupling) -> None:
+        self.image = unconstrained(marginal)
+        super().__init__(marginal.base_dist if type(marginal) is dist.LogNormal else self.image, coupling)
+
+    def project(self, atoms: Atoms) -> Atoms:
+        return self.image.constrain(super().project(atoms))
 
 
 def _icdf(law: dist.Distribution, probability: ArrayLike) -> Array:

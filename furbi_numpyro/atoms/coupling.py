@@ -275,6 +275,15 @@ def couplings_in(law: Any) -> list[Coupling]:
     return [part for part in parts if isinstance(part, Coupling)]
 
 
+def uncorrelated(law: Any) -> Any:
+    """Returns an atom's law with a correlation of zero in each of its couplings."""
+
+    def of_part(part: Any) -> Any:
+        return Coupling.of("", 0.0, part.num_groups) if isinstance(part, Coupling) else part
+
+    return jax.tree.map(of_part, law, is_leaf=lambda part: isinstance(part, Coupling))
+
+
 def _sum_of_earlier(values: ByGroup) -> ByGroup:
     by_group = jnp.moveaxis(values, -2, 0)
     shifted = jnp.concatenate([jnp.zeros_like(by_group[:1]), by_group[:-1]])

@@ -119,6 +119,9 @@ class Likelihood(Part):
         jax.eval_shape(lambda: shapes.append(self(jnp.ones((num_rows, *atom_shape))).shape()))
         return len(shapes[0]) == 1
 
+    def check_resolution(self, where: str) -> None:
+        """Raises if float32 has lost what matters of its own concrete parameters."""
+
     def check_shapes(self, where: str, num_rows: int, base: Any, obs: Obs | None) -> None:
         """Raises unless it suits so many rows, and this law of the atoms."""
 
@@ -253,6 +256,11 @@ def require_fits_rows(where: str, name: str, parameter: Array | None, shape: tup
 def impossible_if_nan(log_likelihood: Array) -> Array:
     """Rules out an atom from so far out that it overflows the likelihood. A row that all atoms fail is reported."""
     return jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood)
+
+
+def impossible_unless_finite(log_density: Array) -> Array:
+    """Also rules out a density of infinity, which a normalising constant gives when it underflows."""
+    return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
 
 
 def without_events(law: dist.Distribution) -> dist.Distribution:

@@ -4,14 +4,16 @@ The samplers hold such an atom as one vector for each group, with the parts end 
 """
 
 import math
+import operator
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from furbi_numpyro.atoms import pairs
@@ -86,6 +88,14 @@ class NamedAtoms(AtomLaw):
         return jnp.stack([jnp.asarray(part.is_singular) for part in self.parts.values()]).any()
 
     @property
+    def is_circular(self) -> Bool[np.ndarray, " entries"]:
+        return np.concatenate([np.broadcast_to(x.is_circular, x.shape[1:]).ravel() for x in self.parts.values()])
+
+    @property
+    def has_limited_reach(self) -> bool:
+        return any(part.has_limited_reach for part in self.parts.values())
+
+    @property
     def entry_support(self) -> constraints.Constraint | None:
         supports = [part.entry_support for part in self.parts.values()]
         if self._repeats_a_part or any(support is None for support in supports) or is_traced(supports):
@@ -126,11 +136,26 @@ class NamedAtoms(AtomLaw):
         by_name = self._divided(atoms)
         return self._joined({name: part.project(by_name[name]) for name, part in self.parts.items()}, atoms.ndim - 2)
 
+    def unconstrained(self) -> "NamedAtoms":
+        return NamedAtoms({name: part.unconstrained() for name, part in self.parts.items()})
+
+    def unconstrain(self, atoms: Atoms) -> Atoms:
+        by_name = self._divided(atoms)
+        images = {name: part.unconstrain(by_name[name]) for name, part in self.parts.items()}
+        return self._joined(images, atoms.ndim - 2)
+
+    def is_out_of_reach(self, atoms: Atoms) -> Bool[ArrayLike, "*batch"]:
+        by_name = self._divided(atoms)
+        return reduce(operator.or_, (part.is_out_of_reach(by_name[name]) for name, part in self.parts.items()))
+
     def mirrored(self, atoms: Atoms) -> tuple[Atoms, Array]:
         by_name = self._divided(atoms)
         mirrors = {name: part.mirrored(by_name[name]) for name, part in self.parts.items()}
         log_jacobians = sum((each for _, each in mirrors.values()), jnp.zeros(atoms.shape[:-1]))
         return self._joined({name: each for name, (each, _) in mirrors.items()}, atoms.ndim - 2), log_jacobians
+
+    def draw_apart(self, stream: RandomStream, size: int, num_groups: int) -> Array:
+        return packed({name: part.draw_apart(stream, size, num_groups) for name, part in self.parts.items()}, 2)
 
     def directions(self, stream: RandomStream) -> Array:
         """Lists each part's own lines, along which the other parts stay as they are."""

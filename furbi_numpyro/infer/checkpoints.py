@@ -5,6 +5,8 @@ the signature of its "density", and its "iteration", "truncation" and "thinning"
 that it was "begun_in". Its arrays are the leaves of each `ChainState` under "state/", and those of the `Record` under
 "draws/", named by their paths. Version 3 has the layout of version 2, and marks runs of the present ready models.
 Its setting "until_converged" may also be "predictive", and its header has the "num_draws" that the run is heading for.
+Version 4 holds a state's atoms as `Site.sampled_base` has them, where the earlier ones have their values, and its
+measures have the slots of `gibbs/own_atoms.py`.
 """
 
 import os
@@ -26,7 +28,7 @@ from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 
 KIND = "checkpoint"
-VERSION = 3
+VERSION = 4
 # The file holds all the draws so far, so it is rewritten only as often as takes this share of the time.
 WRITING_SHARE = 0.05
 
@@ -66,6 +68,7 @@ class Checkpoint:
                 raise self._refusal("another model or other priors")
             self._identity["begun_in"] = header.get("begun_in", version)
             header, arrays = _from_version_1(header, arrays) if version == 1 else (header, arrays)
+            arrays = _with_unconstrained_atoms(info, arrays) if version < 4 else arrays
             self.settings = header["settings"]
             self.truncation = header["truncation"]
             self.stage = {key: header[key] for key in ("thinning", "num_draws") if key in header}
@@ -105,7 +108,7 @@ class Checkpoint:
 
         for path, whole in jax.tree.leaves_with_path(record):
             if (saved := arrays.get(name := _name("draws", path))) is not None:
-                whole[:, : saved.shape[1]] = saved
+                whole[:, : saved.shape[1]] = _with_slots_of(whole, saved, name)
             elif name.startswith("draws/other_draws/"):
                 whole[:] = np.nan
             # A move that the saved sampler lacked, or did not count, has no attempts in those draws.
@@ -153,6 +156,24 @@ def _from_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, A
     arrays = {re.sub(r"^(state/\d+)/counts/(.*)", r"\1/sites/\2/counts", name): array for name, array in arrays.items()}
     added = {"draws/entropy": unknown, "draws/log_likelihood": unknown}
     return header | {"settings": settings, "thinning": settings["thinning"]}, arrays | added
+
+
+def _with_slots_of(whole: np.ndarray, saved: np.ndarray, name: str) -> np.ndarray:
+    """Gives a measure of an earlier version the slots of the groups' own atoms, with no weight."""
+    lacking = [(0, 0), (0, 0), *((0, new - old) for new, old in zip(whole.shape[2:], saved.shape[2:], strict=True))]
+    if name.endswith("_weights"):
+        return np.pad(saved, lacking, constant_values=-np.inf)
+    return np.pad(saved, lacking, "edge") if name.endswith("atoms") else saved
+
+
+def _with_unconstrained_atoms(info: ModelInfo, arrays: Arrays) -> Arrays:
+    """Takes the states' atoms from their values to the real line, by maps that depend on no parameter."""
+    migrated = dict(arrays)
+    for name, site in info.centre.sites.items():
+        for key in arrays:
+            if not site.pins_atoms and re.fullmatch(rf"state/\d+/sites/{re.escape(name)}/atoms", key):
+                migrated[key] = np.asarray(site.first.base.unconstrain(jnp.asarray(arrays[key])))
+    return migrated
 
 
 def _suits_version_1(info: ModelInfo, header: dict[str, Any]) -> bool:

@@ -247,6 +247,7 @@ class Driver:
         chains = job.keys.shape[1]
         record = jax.tree.map(lambda x: x[index * chains : (index + 1) * chains, : self.num_made], self.record)
         draws = results.assemble(job.datasets[index], job.site, job.kernel.sampler.name, record, self.schedule.thinning)
+        draws = results.with_own_atoms_noted(draws, job.datasets[index])
         facts: dict[str, Any] = {"device": describe(self.device), "waited_for": job.goal and job.goal.name}
         if len(job.datasets) == 1:
             facts["extend"] = self.extend

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from furbi_numpyro.atoms.named import packed
 from furbi_numpyro.infer import results
+from furbi_numpyro.infer.again.laws import first_difference
 from furbi_numpyro.infer.gibbs.state import Record
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.posterior.draws import Draws
@@ -25,7 +26,10 @@ def from_rerun(rerun: Rerun, args: tuple, kwargs: dict[str, Any], name: str | No
     is_own = name == overall.site
     record = _own_record(rerun.draws) if is_own else _other_record(info, rerun.draws, name)
     draws = results.assemble(info, name, overall.run.method, record, overall.run.thinning)
-    draws = results.with_run_facts(draws, device=overall.run.device, waited_for=overall.run.waited_for)
+    if (differing := first_difference(draws.overall.sites.signature or {}, overall.sites.signature or {})) is not None:
+        raise _other_model(f"the law of its site {differing!r} differs, as it would under other covariates")
+    run = overall.run
+    draws = results.with_run_facts(draws, device=run.device, waited_for=run.waited_for, own_atoms=run.own_atoms)
     return draws if is_own else draws.map(results.with_cluster_counts)
 
 

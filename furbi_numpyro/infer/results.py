@@ -1,24 +1,28 @@
 """Gathers a sampler's record and the model's rows into `Draws`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.infer import MCMC
 
 from furbi_numpyro import inputs
 from furbi_numpyro.handlers import ScaledRows
+from furbi_numpyro.infer.again.model import over_draws
+from furbi_numpyro.infer.angles import periods_of
+from furbi_numpyro.infer.gibbs.own_atoms import num_own_atoms
 from furbi_numpyro.infer.gibbs.state import Record, measure_sites
 from furbi_numpyro.infer.kernels import GibbsKernel
 from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
-from furbi_numpyro.infer.replay import ModelReplay, over_draws
-from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, unwrap
+from furbi_numpyro.infer.replay import ModelReplay
+from furbi_numpyro.internals.numpyro_stack import HANDLER_LOCK, arguments_of_run, unwrap
 from furbi_numpyro.plates import AnySite, PlatedSite
 from furbi_numpyro.posterior.checks.faults import truncation_warning
 from furbi_numpyro.posterior.draws import Draws, ModelSites, Run
@@ -68,6 +72,16 @@ def with_run_facts(draws: AnyDraws, **facts: Any) -> AnyDraws:
     return draws.map(lambda entry: replace(entry, run=replace(entry.run, **facts)))
 
 
+def with_own_atoms_noted(draws: AnyDraws, info: ModelInfo) -> AnyDraws:
+    """Notes how many slots of each measure that a Gibbs kernel has just drawn hold the groups' own atoms."""
+    samples = draws.entries[0].joint_samples
+    sites = (site for site in info.centre.sites.values() if site.prior.weights.closes_groups(site.prior.num_groups))
+    own_atoms = {
+        site.name: num_own_atoms(samples[key].shape[-1]) for site in sites if (key := f"{site.name}_weights") in samples
+    }
+    return with_run_facts(draws, own_atoms=own_atoms or None)
+
+
 def inspect_again(
     model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], params: Values | None = None
 ) -> ModelInfo:
@@ -93,13 +107,18 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
     site = info.site(name)
     method = type(mcmc.sampler).__name__
     samples, extra = jax.device_get((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)))
+    if isinstance(mcmc.sampler, GibbsKernel):
+        effects = [name for name, each in info.centre.sites.items() if each.is_latent]
+        measures = [f"{name}_{part}" for name in info.centre.sites for part in ("weights", "atoms")]
+        _require_collected([*info.centre.values, *effects, *measures], samples)
     if "report" not in extra:
         if info.call.params:
             raise ValueError(
                 f"The run drew its own value of the param {next(iter(info.call.params))!r}, and did not keep it. Fix "
                 "it with numpyro.handlers.substitute, or use furbi.fit."
             )
-        return warn_of_truncation(from_samples(info, site.name, method, samples, extra.get("diverging"), mcmc.thinning))
+        draws = from_samples(info, site.name, method, samples, extra.get("diverging"), mcmc.thinning)
+        return warn_of_truncation(_of_same_run(draws, mcmc))
     failed_at = extra["report"]["failed_at"][:, -1]
     if isinstance(mcmc.sampler, GibbsKernel) and (failed_at >= 0).any():
         mcmc.sampler.require_suitable(info, mcmc.last_state)
@@ -119,7 +138,27 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
         # The totals may include an earlier run, so the first draw's sweeps are not counted.
         moves={move: np.diff(totals, axis=1, prepend=totals[:, :1]) for move, totals in record.moves.items()},
     )
-    return warn_of_truncation(assemble(info, site.name, method, record, mcmc.thinning))
+    draws = with_own_atoms_noted(assemble(info, site.name, method, record, mcmc.thinning), info)
+    return warn_of_truncation(_of_same_run(draws, mcmc))
+
+
+def _require_collected(names: Iterable[str], samples: Collection[str]) -> None:
+    if missing := [name for name in names if name not in samples]:
+        raise ValueError(
+            f"The run did not keep the site {missing[0]!r}, which a Posterior needs. Run it again without an entry "
+            "such as '~z.name' in `extra_fields`, and without a `postprocess_fn` of your own."
+        )
+
+
+def _of_same_run(draws: AnyDraws, mcmc: MCMC) -> AnyDraws:
+    """Hands the draws on, unless the arguments that they were joined to are not those of the run."""
+    replay = draws.overall.sites.replay
+    assert isinstance(replay, ModelReplay)
+    if (arguments := arguments_of_run(mcmc)) is None or (
+        name := replay.first_difference(replay.with_arguments(*arguments))
+    ) is None:
+        return draws
+    raise ValueError(f"These arguments are not those that `mcmc.run` was given: the law of site {name!r} differs.")
 
 
 def from_samples(
@@ -130,7 +169,11 @@ def from_samples(
         raise ValueError(f"Site {name!r} has no likelihood of its own, so only a Gibbs kernel can fit it.")
 
     def measure(draw: Values, _: Array) -> tuple[Array, Array, Array, Values]:
-        trace = info.call.trace(info.data, lambda site: draw[site["name"]])
+        def value_of(site: dict[str, Any]) -> Array:
+            _require_collected([site["name"]], draw)
+            return draw[site["name"]]
+
+        trace = info.call.trace(info.data, value_of)
         others: Values = {}
         laws = {key: unwrap(trace[key]["fn"])[0] for key in info.centre.sites}
         for key in sorted(laws.keys() - {name}):
@@ -158,12 +201,24 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
     site = info.centre.sites[name]
     record = jax.tree.map(np.asarray, record)
     replay = ModelReplay.of(info, name)
+    other_draws = _if_kept(record.other_draws or {})
+    # A built-in model keeps no draws of its groups' centres, and is never run again.
+    is_replayed = info.centre.values.keys() <= record.samples.keys() and not in_ready_model()
+    periods = None
+    if is_replayed:
+        measure = {f"{name}_weights": record.log_weights, f"{name}_atoms": record.atoms}
+        replay = replay.signed(record.samples | other_draws | measure)
+        _require_within_reach(replay)
+        first_entry = replace(replay, index=0 if site.plate_shape else None)
+        periods = periods_of(first_entry, info.centre, replay.signed_draws[0])
     sites = ModelSites(
         record.samples,
         params=jax.device_get(info.centre.params()),
         other_measures=tuple(other for other in info.centre.sites if other != name),
-        other_draws=_if_kept(record.other_draws or {}),
+        other_draws=other_draws,
         replay=replay,
+        signature=replay.signature,
+        periods=periods,
     )
     scale = _normal_scale(info, site, replay, record.samples)
     if not isinstance(site, PlatedSite):
@@ -175,6 +230,24 @@ def assemble(info: ModelInfo, name: str, method: str, record: Record, thinning: 
         own_sites = replace(sites, replay=replace(replay, index=index), plate_index=index)
         entries.append(_of_entry(entry, own, own_sites, jax.tree.map(pick, scale), method, thinning))
     return PlateDraws(site.plate.name, tuple(entries))
+
+
+def _require_within_reach(replay: ModelReplay) -> None:
+    """Raises if in the last draw some atom that expects a row is as far out as the floats allow."""
+    draw = replay.signed_draws[-1]
+
+    def is_beyond(site: Site, log_weights: Array, atoms: Array) -> Any:
+        expects_a_row = jnp.exp(log_weights).max(0) * len(site.group) > 0.5
+        return (site.sampled_base.is_out_of_reach(site.base.unconstrain(atoms)) & expects_a_row).any()
+
+    for name, site in replay.execute(draw).sites.items():
+        if f"{name}_atoms" not in draw or site.pins_atoms or not site.first.sampled_base.has_limited_reach:
+            continue
+        if site.map(is_beyond, draw[f"{name}_weights"], draw[f"{name}_atoms"]).any():
+            raise ValueError(
+                f"Site {name!r}: some rows lie so far into the tail of a CopulaBase's marginal that its quantiles "
+                "cannot reach them. Move and widen the marginal, or call numpyro.enable_x64()."
+            )
 
 
 def _of_entry(

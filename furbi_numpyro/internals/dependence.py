@@ -92,11 +92,12 @@ def _apply(eqn: Equation, inputs: Sequence[_Variable], num_units: int) -> list[_
         # Never run a side effect. What it returns may have come through a mutable array, from any unit.
         return _fill_outputs(eqn, Span(jnp.int32(0), jnp.int32(num_units - 1)))
     if not _spans(inputs):
-        return _bind(eqn, inputs)
+        return bind(eqn, inputs)
     return _RULES.get(name, _unknown)(eqn, inputs)
 
 
-def _bind(eqn: Equation, inputs: Sequence[Any], **changes: Any) -> list[Array]:
+def bind(eqn: Equation, inputs: Sequence[Any], **changes: Any) -> list[Array]:
+    """Applies an equation's primitive to some values, with any changes of its parameters."""
     outputs = eqn.primitive.bind(*inputs, **{**eqn.primitive.get_bind_params(eqn.params), **changes})
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
@@ -168,7 +169,7 @@ def _rearrange(eqn: Equation, inputs: Sequence[_Variable], num_operands: int | N
     offsets = inputs[len(operands) :]
     if _spans(offsets):
         return _unknown(eqn, inputs)
-    first, last = (_bind(eqn, [*ends, *offsets]) for ends in zip(*operands, strict=True))
+    first, last = (bind(eqn, [*ends, *offsets]) for ends in zip(*operands, strict=True))
     return list(map(Span, first, last))
 
 
@@ -185,7 +186,7 @@ def _gather(eqn: Equation, inputs: Sequence[_Variable]) -> list[Span]:
     if isinstance(operand, Span):
 
         def read(end: Array, empty: Array) -> Array:
-            return _bind(eqn, [end, indices], fill_value=int(empty), unique_indices=False)[0]
+            return bind(eqn, [end, indices], fill_value=int(empty), unique_indices=False)[0]
 
         spans.append(_each(read, operand, _EMPTY))
     return _fill_outputs(eqn, _union(spans))

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool
 from numpyro.primitives import _PYRO_STACK, Messenger
@@ -49,6 +50,19 @@ def suspended(should_suspend: Callable[[Messenger], bool]) -> Iterator[None]:
         _PYRO_STACK[:] = stack
 
 
+@contextmanager
+def after_all(handler: Messenger) -> Iterator[None]:
+    """Shows a handler each message once the active ones have seen it, and before any `block` may stop it."""
+    stack = list(_PYRO_STACK)
+    _PYRO_STACK[:] = [handler]
+    for each in stack:
+        _PYRO_STACK.extend([each, handler] if isinstance(each, numpyro.handlers.block) else [each])
+    try:
+        yield
+    finally:
+        _PYRO_STACK[:] = stack
+
+
 def unwrap(law: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
     """Returns a site's own distribution, from inside what plates, masks and `to_event` made of it, and its mask."""
     observed = None
@@ -57,6 +71,12 @@ def unwrap(law: Any) -> tuple[Any, Bool[Array, "*batch"] | None]:
             observed = law._mask if observed is None else observed & law._mask
         law = law.base_dist
     return law, observed  # type: ignore[return-value]
+
+
+def arguments_of_run(mcmc: Any) -> tuple[tuple, dict[str, Any]] | None:
+    """Returns the model's arguments in an `MCMC`'s last run, if it has kept them."""
+    args, kwargs = getattr(mcmc, "_args", None), getattr(mcmc, "_kwargs", None)
+    return None if args is None or kwargs is None else (args, kwargs)
 
 
 def entry_support(law: Any) -> Any:

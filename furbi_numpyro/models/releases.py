@@ -21,7 +21,7 @@ class Release(IntEnum):
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Release":
         """Returns the release that began the run in the checkpoint among a fit's options, if there is one."""
-        return cls(begun_in(options.get("checkpoint")))
+        return cls(min(begun_in(options.get("checkpoint")), cls.PRESENT))
 
 
 def warn_of_earlier_model(owner: str, fault: str) -> None:

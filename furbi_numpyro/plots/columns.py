@@ -17,7 +17,7 @@ def column_title(draws: Draws, index: int) -> str:
     """Returns the label of an axis that shows a column."""
     if known := draws.encoding.columns:
         return printable(known[index])
-    return draws.site if len(draws.column_labels) == 1 else f"{draws.site}, column {index}"
+    return printable(draws.site if len(draws.column_labels) == 1 else f"{draws.site}, column {index}")
 
 
 def name_levels(axis: Any, draws: Draws, index: int) -> None:

@@ -36,6 +36,7 @@ def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, 
     if parameter not in post.samples:
         raise ValueError(f"The fit has no site {parameter!r}. Give `parameter`, one of {list(post.samples)}.")
     values, names = _correlations(post.samples[parameter], parameter, post.group_labels)
+    title = printable(parameter)
     means = values.mean(0)
     lower, upper = np.quantile(values, tails(prob), axis=0)
     interval = f"{100 * prob:g}% credible interval"
@@ -49,15 +50,15 @@ def correlation(post: Posterior, parameter: str = "rho", *, prob: float = 0.95, 
         ax.axvline(means[0], color="black", label=f"mean {means[0]:.2f}")
         label = f"{interval}\n{lower[0]:.2f} to {upper[0]:.2f}"
         ax.axvspan(lower[0], upper[0], color=GREY, alpha=0.2, linewidth=0, zorder=0, label=label)
-        xlabel = names[0] if post.samples[parameter].ndim == 2 else f"{parameter}: {names[0]}"
-        ax.set(xlabel=xlabel, ylabel="posterior density", title=f"Posterior of {parameter}")
+        xlabel = names[0] if post.samples[parameter].ndim == 2 else f"{title}: {names[0]}"
+        ax.set(xlabel=xlabel, ylabel="posterior density", title=f"Posterior of {title}")
         ax.legend(frameon=False)
     else:
         heights = np.arange(len(names))
         ax.hlines(heights, lower, upper, color=COLORS[0], linewidth=2)
         ax.plot(means, heights, "o", color=COLORS[0])
         ax.set_yticks(heights, names)
-        ax.set(xlabel=parameter, ylim=(len(names) - 0.5, -0.5), title=f"Posterior mean and {interval}")
+        ax.set(xlabel=title, ylim=(len(names) - 0.5, -0.5), title=f"Posterior mean and {interval}")
     ax.set_xlim(-1.03, 1.03)
     return ax
 
@@ -96,7 +97,7 @@ def prior_correlation(priors: Any, *, grid: Any = None, ax: Axes | None = None) 
     for number, ((name, _), curve) in enumerate(zip(named, curves, strict=True)):
         color = COLORS[number % len(COLORS)]
         line = LINES[number % len(LINES)]
-        ax.plot(x, curve, color=color, linestyle=line, linewidth=2, label=str(name))
+        ax.plot(x, curve, color=color, linestyle=line, linewidth=2, label=printable(name))
     ax.set(xlabel="$x$", ylabel=r"correlation on $(-\infty, x]$", ylim=(-1.05, 1.05))
     ax.set_title("Prior correlation of two groups' measures")
     if len(named) > 1 or isinstance(priors, Mapping):
@@ -121,7 +122,8 @@ def _correlations(
             "with a unit diagonal, or its Cholesky factor."
         )
     if len(shape) < 2:
-        return values.reshape(len(values), -1), [f"{site}[{i}]" for i in range(shape[0])] if shape else [site]
+        names = [f"{site}[{i}]" for i in range(shape[0])] if shape else [site]
+        return values.reshape(len(values), -1), list(map(printable, names))
     names = [printable(label) for label in (groups if len(groups) == shape[0] else range(shape[0]))]
     first, second = np.triu_indices(shape[0], 1)
     return values[:, first, second], [f"{names[i]} and {names[j]}" for i, j in zip(first, second, strict=True)]

@@ -115,7 +115,7 @@ def _shares(
     draws: Draws, rows_a: Int[np.ndarray, " rows_a"], rows_b: Int[np.ndarray, " rows_b"]
 ) -> Float[np.ndarray, "rows_a rows_b"]:
     """Computes the co-clustering of the rows on show, since that of all the rows may not fit in memory."""
-    kept = labels.labels_of(draws, labels.thinned(draws, None))
+    kept = labels.as_partitions(draws, labels.labels_of(draws, labels.thinned(draws, None)))
     return partitions.co_clustering(kept[:, rows_a], kept[:, rows_b])
 
 

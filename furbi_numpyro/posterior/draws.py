@@ -10,14 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from furbi_numpyro.atoms.named import packed
 from furbi_numpyro.inputs.patterns import labels_name_the_holes
+from furbi_numpyro.posterior.angles import Periods
 from furbi_numpyro.posterior.encodings.encoding import Encoding
 from furbi_numpyro.posterior.encodings.identity import Identity
 from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
 from furbi_numpyro.posterior.observations.choice import user_function
 from furbi_numpyro.posterior.observations.function import LOST_MODEL
 from furbi_numpyro.posterior.observations.model import ObservationModel
-from furbi_numpyro.posterior.replay import GIVE_THE_MODEL, Replay
+from furbi_numpyro.posterior.replay import GIVE_THE_MODEL, Replay, Samples
 from furbi_numpyro.posterior.rows import FittedRows
 from furbi_numpyro.posterior.wording import in_ready_model
 
@@ -35,6 +37,8 @@ class ModelSites:
         other_draws: Their weights, atoms and truncated masses, named as NumPyro's sites are. Version 0.1 kept none.
         replay: Runs a model of the user's own again. Files do not keep it.
         plate_index: The place of these draws in a plate of measures, if they are one entry of such a plate.
+        signature: A few sums of each site's law, by which to know the fitted model and its arguments again.
+        periods: Those of the angles among this site's atoms and rows, if it has any.
     """
 
     samples: dict[str, Shaped[np.ndarray, "chains draws ..."]]
@@ -43,11 +47,14 @@ class ModelSites:
     other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] = field(default_factory=dict)
     replay: Replay | None = None
     plate_index: int | None = None
+    signature: dict[str, Any] | None = None
+    periods: Periods | None = None
 
     def require_replay(self, what: str) -> Replay:
         """Returns the replay, and refuses `what`, the user's call, if the model was lost."""
         if self.replay is None:
             raise ValueError(f"{what} needs the model, which a file or a pickle does not keep. {GIVE_THE_MODEL}")
+        self.replay.require_unchanged()
         return self.replay
 
 
@@ -67,6 +74,7 @@ class Run:
             the model's observations given the rows' atoms, in the model's own units.
         device: The kind of device on which `fit` sampled; None if that is not known.
         waited_for: The run's `num_samples`, if that was "auto" or "predictive".
+        own_atoms: For each FuRBI site that has any, the number of its last slots that hold each group's own atoms.
         extend: Takes a `num_samples` and a `progress_bar` to the draws of the same chains, run further. Only the
             process that ran them has it.
     """
@@ -80,6 +88,7 @@ class Run:
     device: str | None = None
     waited_for: str | None = None
     extend: Callable[[Any, bool], Any] | None = None
+    own_atoms: dict[str, int] | None = None
 
     @property
     def is_markov_chain(self) -> bool:
@@ -164,6 +173,17 @@ class Draws:
         if self.sites.replay is None:
             return LOST_MODEL
         return user_function(self.sites.replay, self.measure, self.sites.samples)
+
+    @property
+    def num_common_atoms(self) -> int:
+        """The truncation. On any later slots the groups have atoms of their own, and their rows are not tied."""
+        return self.measure.num_atoms - (self.run.own_atoms or {}).get(self.site, 0)
+
+    @property
+    def joint_samples(self) -> Samples:
+        """The draws of the model's sites and of all its measures, of which this one's has no axis of a plate."""
+        own = {f"{self.site}_weights": self.measure.log_weights, f"{self.site}_atoms": packed(self.measure.atoms, 4)}
+        return self.sites.samples | self.sites.other_draws | own
 
     @property
     def row_shape(self) -> tuple[int, ...]:

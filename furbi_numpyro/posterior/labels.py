@@ -48,13 +48,27 @@ def label_blocks(draws: Draws, kept: Int[np.ndarray, " kept"]) -> Iterator[Int[n
         yield labels_of(draws, block)
 
 
+def as_partitions(draws: Draws, labels: Int[np.ndarray, "kept rows"]) -> Int[np.ndarray, "kept rows"]:
+    """Gives other labels to the rows of different groups that were redrawn onto one slot of the groups' own atoms."""
+    first_own = draws.num_common_atoms
+    if labels.max(initial=0) < first_own:
+        return labels
+    parted = labels.astype(np.int32)
+    for each in parted:
+        own = np.flatnonzero(each >= first_own)
+        pairs = np.column_stack([each[own], draws.rows.group[own]])
+        each[own] = first_own + np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
+    return parted
+
+
 def count_clusters(draws: Draws) -> Int[np.ndarray, "chains draws"]:
     """Counts the occupied atoms under `all_labels`, for samplers that never draw a partition."""
     # A slice spares a copy of the labels.
     counted = slice(None) if draws.rows.unmasked.all() else draws.rows.unmasked
     counts = []
     for labels in label_blocks(draws, np.arange(draws.measure.size)):
-        occupied = np.zeros((len(labels), draws.measure.num_atoms), bool)
+        labels = as_partitions(draws, labels)
+        occupied = np.zeros((len(labels), int(labels.max()) + 1), bool)
         np.put_along_axis(occupied, labels[:, counted], True, 1)
         counts.append(occupied.sum(1, dtype=np.int32))
     return np.concatenate(counts).reshape(draws.measure.shape)

@@ -46,7 +46,7 @@ class MeasureDraws:
 
     @property
     def num_atoms(self) -> int:
-        """The truncation."""
+        """The number of slots."""
         return self.log_weights.shape[-1]
 
     @property
@@ -56,8 +56,8 @@ class MeasureDraws:
 
     @property
     def groups_share_atoms(self) -> bool:
-        """Whether an atom has the same value in all the groups."""
-        return all(leaf.shape[3] == 1 for leaf in jax.tree.leaves(self.atoms))
+        """Whether an atom has the same value in all the groups, be it held once or repeated for each."""
+        return all((leaf[0, 0, 0] == leaf[0, 0, 0, :1]).all() for leaf in jax.tree.leaves(self.atoms))
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Applies a function of the leading axes, such as a thinning, to every array."""
@@ -89,10 +89,13 @@ class MeasureDraws:
             labels=np.take_along_axis(np.argsort(order, 2).astype(self.labels.dtype), self.labels, 2),
         )
 
-    def tie_probability(self, a: int, b: int) -> Float[np.ndarray, "chains draws"]:
-        """Returns each draw's chance that a new row of group `a` and one of group `b` fall on the same atom."""
+    def tie_probability(self, a: int, b: int, num_common: int | None = None) -> Float[np.ndarray, "chains draws"]:
+        """Returns each draw's chance that a new row of group `a` and one of group `b` fall on the same atom.
+
+        Two groups share only the first `num_common` slots.
+        """
         first, second = (self.log_weights[:, :, 0 if self.groups_share_weights else code] for code in (a, b))
-        return np.exp(first + second, dtype=float).sum(-1)
+        return np.exp(first + second, dtype=float)[..., : None if a == b else num_common].sum(-1)
 
 
 def join_chains(values: Shaped[np.ndarray, "chains draws ..."]) -> Shaped[np.ndarray, "all_draws ..."]:

@@ -513,7 +513,8 @@ class Posterior:
         return answer
 
     def _thinned_labels(self, max_draws: int | None) -> Int[np.ndarray, "kept rows"]:
-        return labels.labels_of(self._draws, labels.thinned(self._draws, max_draws))
+        drawn = labels.labels_of(self._draws, labels.thinned(self._draws, max_draws))
+        return labels.as_partitions(self._draws, drawn)
 
     def _reduced(self, what: str) -> Pointwise:
         if self._pointwise is None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped, UInt32
 
 from furbi_numpyro.atoms.likelihood import LikelihoodFunction
 
@@ -14,6 +14,21 @@ RowsOfDraw = Callable[[dict[str, Any]], tuple[Shaped[Array, "rows *columns"], Li
 
 # This is the way to answers that need the model, from a fit that has lost it.
 GIVE_THE_MODEL = "Give it back with `post.with_model(model, *args)`, where `args` are those that were fitted."
+# This is the way to a score that a fit cannot give.
+REFIT = "fit again with that unit's rows masked"
+# A draw for `Replay.left_out` has under this name the number of points at which to integrate.
+NUM_POINTS = "_furbi_num_points"
+# That number is at most this.
+MOST_POINTS = 2048
+# It has under this name 0 or 1, which chooses between two independent sets of points.
+SCRAMBLE = "_furbi_scramble"
+
+
+class Seeded(NamedTuple):
+    """Atoms, each with the words of a key by which a new row on it draws its own latent sites."""
+
+    atom: Any
+    seed: UInt32[Array, "... words"]
 
 
 class OtherRows(NamedTuple):
@@ -23,6 +38,9 @@ class OtherRows(NamedTuple):
         unit: A number that rows share if they share their atom, as the observations of one random effect do.
         obs: The rows, with NaN where none were given. If the model computes them, they are those of one draw.
         are_computed: Whether the model computes the rows from its latent sites.
+        fitted_codes: For each of the groups that these arguments give, the fitted one whose drawn measure it has.
+        log_weights: Those groups' weights, where the model computes them.
+        has_own_sites: Whether the rows have latent sites of their own, so that their likelihood takes `Seeded` atoms.
     """
 
     of_draw: RowsOfDraw
@@ -30,6 +48,9 @@ class OtherRows(NamedTuple):
     unit: Int[np.ndarray, " rows"]
     obs: Shaped[np.ndarray, "rows *columns"]
     are_computed: bool
+    fitted_codes: Int[np.ndarray, " groups"]
+    log_weights: Float[np.ndarray, "chains draws #groups atoms"] | None
+    has_own_sites: bool
 
 
 class Replay(Protocol):
@@ -48,8 +69,14 @@ class Replay(Protocol):
     def fitted_call(self) -> tuple[Callable[..., Any], tuple, dict[str, Any]]:
         """Returns the model and its arguments."""
 
-    def at(self, args: tuple, kwargs: dict[str, Any], draw: dict[str, Any], observed: str | None) -> OtherRows:
-        """Runs the model on other arguments. For a random effect, the rows are those of the `observed` site."""
+    def require_unchanged(self) -> None:
+        """Raises if the model no longer has the laws with which it was fitted."""
+
+    def at(self, args: tuple, kwargs: dict[str, Any], samples: Samples, observed: str | None) -> OtherRows:
+        """Runs the model on other arguments, at `joint_samples`. A random effect's rows are the `observed` site's."""
+
+    def left_out(self, samples: Samples) -> RowsOfDraw | None:
+        """Returns the rows' likelihood with their own latent sites integrated out; None if they have none."""
 
     def observations(self, names: Collection[str], draw: dict[str, Any]) -> dict[str, np.ndarray]:
         """Returns the values of some of the model's own observed sites."""

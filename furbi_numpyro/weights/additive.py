@@ -14,7 +14,17 @@ from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms, gammaln, inverse_permutation, ranks, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
-from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import (
+    Counts,
+    DrawSite,
+    Growth,
+    Reallocation,
+    Representation,
+    Tail,
+    Urn,
+    WeightLaw,
+    Weights,
+)
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.normalized import Normalized
 
@@ -22,6 +32,8 @@ from furbi_numpyro.weights.normalized import Normalized
 ALWAYS_OPEN = 4
 # With more, a random few do: as many as attract about this many rows to new clusters.
 OPEN_SINGLETONS = 2.0
+# This log jump is below any that is drawn.
+NEGLIGIBLE = -1e30
 
 LogU = Float[Array, " groups"]
 
@@ -102,6 +114,36 @@ class Additive(WeightLaw):
         usable = _sees(source, num_groups) & (self._mass(num_groups) > 0)[source]
         return Weights(jnp.where(usable, log_jumps.ravel(), -jnp.inf), jnp.tile(lumped, num_groups + 1), None)
 
+    def prior_tail(self, stream: RandomStream, value: Array, log_jumps: Array, size: int) -> Tail:
+        num_groups = len(log_jumps)
+        # A source's last atom is a lump, and only that of a source with no mass is seen by no group.
+        log_lump = log_jumps.max(0).reshape(num_groups + 1, -1)[:, -1]
+        tails = jumps.continued(stream, self.levy, self._positive_mass(num_groups), value, log_lump, size)
+        tails = jnp.where(self._mass(num_groups)[:, None] > 0, tails, -jnp.inf)
+        return Tail(tails[-1:], tails[:-1])
+
+    def closes_groups(self, num_groups: int) -> bool:
+        return num_groups > ALWAYS_OPEN
+
+    def own_jumps(
+        self, stream: RandomStream, latent: LogU, size: int, representation: Representation
+    ) -> tuple[Float[Array, "groups size"], Bool[Array, " size"]]:
+        def of_group(seed: Array, log_u: Array) -> tuple[Array, Array]:
+            no_rows = jnp.zeros(size)
+            source = jnp.zeros(size, int)
+            log_jumps, _, lumped = jumps.posterior_jumps(
+                RandomStream(seed, block=0),
+                self.levy,
+                no_rows,
+                source,
+                safe_log(self.z)[None],
+                log_u[None],
+                representation,
+            )
+            return log_jumps, lumped
+
+        return jax.vmap(of_group, out_axes=(0, None))(stream.seeds(len(latent)), latent)
+
     def initial_latent(self, counts: Counts) -> LogU:
         return jnp.where(counts.sum(0) > 0, safe_log(counts.sum(0)), jumps.NO_ROWS)
 
@@ -165,7 +207,7 @@ class Additive(WeightLaw):
         log_u = jnp.append(latent, jax.nn.logsumexp(latent))
         log_mass = safe_log(self._mass(num_groups))
         source = self._draw_sources(stream, counts, latent)
-        closed = self._draw_closed(stream, counts, latent) if num_groups > ALWAYS_OPEN else None
+        closed = self._draw_closed(stream, counts, latent) if self.closes_groups(num_groups) else None
         if closed is not None:
             log_mass = jnp.where(jnp.append(closed, False), -jnp.inf, log_mass)
             # With z = 1 and every group closed, the shared source is a placeholder of no weight.
@@ -173,14 +215,16 @@ class Additive(WeightLaw):
         log_jumps, source, lumped = jumps.posterior_jumps(
             stream, self.levy, size, source, log_mass, log_u, representation
         )
-        # A group with no rows may be dealt no atom. All its mass is then beyond the truncation, so it takes a lump.
         sees = _sees(source, num_groups)
         index = jnp.arange(len(source))
-        sees |= ~sees.any(1, keepdims=True) & (index == jnp.where(lumped, index, 0).max())
-        log_jumps = jnp.where(sees, log_jumps, -jnp.inf)
+        # A group with no rows may be dealt no atom. Its mass is then beyond the truncation, so it takes a lump. If it
+        # is closed it has its mass elsewhere, and the lump only keeps these weights defined.
+        takes_lump = ~sees.any(1, keepdims=True) & (index == jnp.where(lumped, index, 0).max())
         if closed is None:
-            return Weights(log_jumps, lumped, latent)
-        return self._with_closed_remainders(stream, Weights(log_jumps, lumped, latent), closed, source)
+            return Weights(jnp.where(sees | takes_lump, log_jumps, -jnp.inf), lumped, latent)
+        held = closed[:, None] & (source == jnp.arange(num_groups)[:, None])
+        unseen = jnp.where(takes_lump, NEGLIGIBLE, -jnp.inf)
+        return Weights(jnp.where(sees, log_jumps, unseen), lumped, latent, held, closed)
 
     def urn(self, stream: RandomStream, counts: Counts, latent: LogU, group: Array) -> Urn:
         shared = len(latent)
@@ -264,21 +308,7 @@ class Additive(WeightLaw):
         singletons = self.z * jnp.exp(self.levy.log_scaled_tau(1.0, jnp.where(rows > 0, log_u, 30.0)))
         priority = 0.5 * (rows / rows.sum() + 1 / len(rows))
         closed = stream.uniform(rows.shape) * singletons > OPEN_SINGLETONS * priority
-        return closed if self.levy.gamma_mass is not None else closed & (rows > 0)
-
-    def _with_closed_remainders(self, stream: RandomStream, weights: Weights, closed: Array, source: Array) -> Weights:
-        """Gives each closed group the total of its own unoccupied jumps, on one lump that its rows cannot enter.
-
-        The total is a gamma variable of the right mean and variance, which is exact for the gamma process.
-        """
-        log_u = jnp.maximum(weights.latent, -20.0)
-        first, second = (self.levy.log_scaled_tau(n, log_u) for n in (1.0, 2.0))
-        total = stream.log_gamma(jnp.maximum(self.z * jnp.exp(2 * first - second), 1e-20)) + second - first - log_u
-        index = jnp.arange(len(source))
-        carrier = closed[:, None] & (index == jnp.where(weights.lumped, index, -1).max())
-        held = carrier | (closed[:, None] & (source == jnp.arange(len(closed))[:, None]))
-        log_jumps = jnp.where(carrier, jnp.logaddexp(weights.log_jumps, total[:, None]), weights.log_jumps)
-        return weights._replace(log_jumps=log_jumps, held=held)
+        return closed | (rows == 0)
 
 
 def _sees(source: Int[Array, " atoms"], num_groups: int) -> Bool[Array, "groups atoms"]:

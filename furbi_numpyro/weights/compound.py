@@ -23,7 +23,7 @@ from furbi_numpyro.numerics.special import (
 )
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import compound_forms, jumps
-from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Tail, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import GammaProcess, LevyIntensity
 from furbi_numpyro.weights.series import TailIntegral, draw_series
 
@@ -92,6 +92,12 @@ class Compound(WeightLaw):
         scores = jnp.log(draw("scores", dist.Gamma(self.shape + ones, 1.0).to_event(2)))
         scores -= draw("shrinkage", dist.Exponential(ones).to_event(2)) / self.shape
         return Weights(jax.nn.log_sigmoid(logits) + scores, lumped, None)
+
+    def prior_tail(self, stream: RandomStream, value: Array, log_jumps: Array, size: int) -> Tail:
+        logits = jumps.continued(stream, self._directing, jnp.ones(()), value, log_jumps[0, -1], size)
+        scores = stream.log_gamma(jnp.broadcast_to(self.shape, (len(log_jumps), size)))
+        # The last jump is a sum of very many, whose scores average out.
+        return Tail(jax.nn.log_sigmoid(logits) + scores.at[:, -1].set(jnp.log(self.shape)))
 
     def initial_latent(self, counts: Counts) -> LogU:
         return jnp.where(counts.sum(0) > 0, safe_log(counts.sum(0)), jumps.NO_ROWS)

@@ -10,7 +10,7 @@ from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms, gammaln
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights import jumps
-from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Tail, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.levy import LevyIntensity, require_levy
 from furbi_numpyro.weights.normalized import Normalized
 
@@ -55,6 +55,9 @@ class EqualJumps(WeightLaw):
     def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
         log_jumps, lumped = jumps.with_lumps(self.levy, jnp.ones(()), value)
         return Weights(log_jumps[None], lumped, None)
+
+    def prior_tail(self, stream: RandomStream, value: Array, log_jumps: Array, size: int) -> Tail:
+        return Tail(jumps.continued(stream, self.levy, jnp.ones(()), value, log_jumps[0, -1], size)[None])
 
     def initial_latent(self, counts: Counts) -> Array:
         return jnp.log(counts.sum())

@@ -39,6 +39,10 @@ class FiniteWeights(WeightLaw):
     def num_atoms(self) -> int:
         return self.log_weights.shape[1]
 
+    @property
+    def given_log_weights(self) -> Float[Array, "#groups atoms"]:
+        return self.log_weights
+
     def check_groups(self, num_groups: int) -> None:
         if len(self.log_weights) not in (1, num_groups):
             raise ValueError(f"FiniteWeights: `log_weights` has {len(self.log_weights)} rows for {num_groups} groups.")

@@ -13,7 +13,7 @@ from furbi_numpyro.numerics.passes import sum_by
 from furbi_numpyro.numerics.special import Terms, gammaln, log_gamma_ratio, safe_log
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.cluster_counts import hierarchical_clusters
-from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Reallocation, Representation, Tail, WeightLaw, Weights
 from furbi_numpyro.weights.sticks import StickBreaking, dirichlet_sticks
 
 # Keeps the reciprocal of a Dirichlet parameter finite in float32.
@@ -70,6 +70,12 @@ class Hierarchical(WeightLaw):
         log_jumps = jnp.log(draw("scores", dist.Gamma(shape + 1, 1.0).to_event(2)))
         log_jumps -= draw("shrinkage", dist.Exponential(jnp.ones_like(shape)).to_event(2)) * jnp.exp(-jnp.log(shape))
         return Weights(log_jumps, jnp.arange(len(value)) == len(value) - 1, None)
+
+    def prior_tail(self, stream: RandomStream, value: Array, log_jumps: Array, size: int) -> Tail:
+        """The root's lump is broken into sticks, and each group divides its own lump around those."""
+        log_root = value[-1] + StickBreaking(self.theta0, truncation=size).sample(stream.rng_key())
+        shape = jnp.broadcast_to(self._shape(log_root), (len(log_jumps), size))
+        return Tail(log_jumps[:, -1:] + jax.nn.log_softmax(stream.log_gamma(shape)))
 
     def initial_latent(self, counts: Counts) -> Root:
         total = counts.sum() + 1

@@ -63,6 +63,22 @@ def with_lumps(
     return jnp.concatenate([value, lumps], -1), jnp.arange(size + num_lumps) >= size
 
 
+def continued(
+    stream: RandomStream,
+    levy: LevyIntensity,
+    mass: Float[Array, "*sources"],
+    value: Float[Array, "*sources jumps"],
+    log_lump: Float[Array, "*sources"],
+    size: int,
+) -> Float[Array, "*sources size"]:
+    """Draws the log jumps beyond a draw of `prior_distribution`. Sticks divide its lump, and a series goes on."""
+    if levy.gamma_mass is not None:
+        return log_lump[..., None] + StickBreaking(levy.gamma_mass * mass, truncation=size).sample(stream.rng_key())
+    series = FergusonKlass(levy, mass, truncation=size - 1)
+    further = series.after(value[..., -1], stream.exponential((*mass.shape, size - 1)))
+    return jnp.concatenate([further, series.log_truncated_mass(further)[..., None]], -1)
+
+
 def posterior_jumps(
     stream: RandomStream,
     levy: LevyIntensity,

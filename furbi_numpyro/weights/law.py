@@ -40,12 +40,26 @@ class Weights(NamedTuple):
         lumped: The atoms that stand in for all the jumps beyond the truncation.
         latent: The law's latent variables, where the draw changed them.
         held: Atoms that a group's rows must neither enter nor leave in this sweep.
+        closed: The groups whose unoccupied atoms of their own are left out, and come from `WeightLaw.own_jumps`.
     """
 
     log_jumps: Float[Array, "#groups atoms"]
     lumped: Bool[Array, " atoms"]
     latent: Any
     held: Bool[Array, "groups atoms"] | None = None
+    closed: Bool[Array, " groups"] | None = None
+
+
+class Tail(NamedTuple):
+    """The log jumps that a truncated prior's lumps stand for. The last of each row is the sum of all the later ones.
+
+    Attributes:
+        shared: Those on atoms that the groups have in common.
+        own: Those on atoms of each group's own, if it has any.
+    """
+
+    shared: Float[Array, "#groups jumps"]
+    own: Float[Array, "groups jumps"] | None = None
 
 
 class Urn(NamedTuple):
@@ -102,6 +116,11 @@ class WeightLaw(Part):
         """The number of atoms, where the law fixes it."""
         return None
 
+    @property
+    def given_log_weights(self) -> Float[Array, "#groups atoms"] | None:
+        """The weights, where the model computes them and no sampler draws them."""
+        return None
+
     def check_groups(self, num_groups: int) -> None:
         """Raises if the parameters are for another number of groups."""
 
@@ -134,6 +153,22 @@ class WeightLaw(Part):
 
     def prior_weights(self, value: Array, num_groups: int, draw: DrawSite) -> Weights:
         """Computes the truncated prior's weights from the value of its main site, and any more that it `draw`s."""
+        raise NotImplementedError
+
+    def prior_tail(
+        self, stream: RandomStream, value: Array, log_jumps: Float[Array, "#groups atoms"], size: int
+    ) -> Tail:
+        """Draws so many further jumps, given the main site's value and in the unit of the `prior_weights`."""
+        raise NotImplementedError
+
+    def closes_groups(self, num_groups: int) -> bool:
+        """Tells whether `posterior_weights` leaves out the unoccupied atoms of some groups' own measures."""
+        return False
+
+    def own_jumps(
+        self, stream: RandomStream, latent: Any, size: int, representation: Representation
+    ) -> tuple[Float[Array, "groups size"], Bool[Array, " size"]]:
+        """Draws those atoms' log jumps for every group, in the unit of `posterior_weights`, and marks their lumps."""
         raise NotImplementedError
 
     def safe_labels(self, group: Int[Array, " rows"]) -> Int[Array, " rows"]:

@@ -11,7 +11,7 @@ from furbi_numpyro.numerics.parameters import require
 from furbi_numpyro.numerics.special import Terms, cumsum, gammaln, log_gamma_ratio
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.cluster_counts import pitman_yor_clusters
-from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Urn, WeightLaw, Weights
+from furbi_numpyro.weights.law import Counts, DrawSite, Growth, Representation, Tail, Urn, WeightLaw, Weights
 from furbi_numpyro.weights.sticks import StickBreaking, fill_sticks
 from furbi_numpyro.weights.truncation import last_empty
 
@@ -61,6 +61,12 @@ class PitmanYor(WeightLaw):
         num_lumps = len(value) // 3 + 1
         log_weights = jnp.append(value[:-1], jnp.full(num_lumps, value[-1] - jnp.log(num_lumps)))
         return Weights(log_weights[None], jnp.arange(len(log_weights)) >= len(value) - 1, None)
+
+    def prior_tail(self, stream: RandomStream, value: Array, log_jumps: Array, size: int) -> Tail:
+        concentration = self.theta + self.discount * (len(value) - 1)
+        return Tail(
+            value[-1] + StickBreaking(concentration, self.discount, truncation=size).sample(stream.rng_key(), (1,))
+        )
 
     def log_prob(self, counts: Counts, latent: None) -> Terms:
         """Returns the log of `prod_{0<k<K} (theta + k d) prod_k (1 - d)_(c_k - 1) / (theta + 1)_(n - 1)`.

@@ -109,6 +109,13 @@ class FergusonKlass(NonCentered):
         """Returns the log of the expected sum of all the jumps beyond those in `value`."""
         return jnp.log(self.mass) + jnp.vectorize(self._tail().log_mass_below)(value[..., -1])
 
+    def after(
+        self, log_jump: Float[Array, "*batch"], gaps: Float[Array, "*batch jumps"]
+    ) -> Float[Array, "*batch jumps"]:
+        """Returns the log jumps that follow one, from the gaps between the arrivals of a unit Poisson process."""
+        tail = self._tail()
+        return tail.inverse(tail(log_jump)[0][..., None] + gaps.cumsum(-1) / self.mass[..., None])
+
     def contains(self, value: Array) -> Array:
         return (jnp.diff(value) <= 1e-3 * (1 + jnp.abs(value[..., 1:]))).all(-1)
 

@@ -160,7 +160,8 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
             end, measure = _of_entry(joint, state), joint.entry(report.measures["y"])
             measure = measure._replace(atoms=joint.compared(measure.atoms))
             y = jnp.where(jnp.isnan(own.y), jnp.nan, end.sites["y"].rows) if joint.in_intervals else own.y
-            after = _statistics(joint, end, measure.atoms, y) | _predicted(joint, end, measure, y)
+            in_slots = measure.atoms[: len(end.sites["y"].counts), : start.sites["y"].atoms.shape[1]]
+            after = _statistics(joint, end, in_slots, y) | _predicted(joint, end, measure, y)
             others = {"failed": state.failed_at + 1, "moved": movement.found_in(report.moves["y"])}
             return state, {name: after[name] - before[name] for name in after} | others
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from furbi_numpyro.atoms.base import Clusters, Conjugate
 from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_groups
 from furbi_numpyro.atoms.linear.base import RegressionAtoms
+from furbi_numpyro.atoms.linear.basis import graded_factor, orthogonal_basis
 from furbi_numpyro.atoms.linear.statistics import Coefficients, Products, products_by_atom, times
 from furbi_numpyro.atoms.normal.known_variance import NormalAtoms
 from furbi_numpyro.atoms.normal.wishart import draw_log_precision
@@ -50,10 +51,11 @@ class _Fit(NamedTuple):
 
 
 class _Regressions(Conjugate):
-    """What the two pairs share.
+    """What the two pairs share. The statistics and the fits are in the coordinates of `basis.py`.
 
     Attributes:
         unit: The law of the coefficients under errors of variance one.
+        loc: Its centre in those coordinates, as `factor` is its factor there.
         design: The rows' covariates. Like the `response`, they are divided by the errors' deviation if it is known.
     """
 
@@ -62,12 +64,24 @@ class _Regressions(Conjugate):
     # Lines that cross share the rows near their crossing.
     overlap = 1.0
 
-    unit: NormalAtoms
-    design: Float[Array, "rows coefficients"]
-    response: Float[Array, " rows"]
+    def __init__(
+        self,
+        base: NormalAtoms | RegressionAtoms,
+        rows: Rows,
+        unit: NormalAtoms,
+        design: Float[Array, "rows coefficients"],
+        response: Float[Array, " rows"],
+    ) -> None:
+        super().__init__(base, rows)
+        self.unit = unit
+        self.basis = orthogonal_basis(design, ~jnp.isnan(response))
+        self.loc = times(self.basis.forward, jnp.asarray(unit.loc))
+        self.factor = graded_factor(self.basis, unit.factor)
+        self.design = linalg.matmul(design, self.basis.backward)
+        self.response = response
 
     def summarize(self, labels: Int[Array, " rows"], centres: Atoms) -> Products:
-        centre = centres[..., : self.design.shape[1]]
+        centre = times(self.basis.forward, centres[..., : self.design.shape[1]])
         return products_by_atom(self.design, self.response, labels, self.rows.group, centre)
 
     def combine(self, first: Products, second: Products) -> Products:
@@ -82,42 +96,39 @@ class _Regressions(Conjugate):
         loading = self._loading()
         information = linalg.matmul(loading.mT, linalg.matmul(sums.gram, loading)).sum(-3)
         factor = _factor_of_precision(information)
-        pull = times(loading.mT, sums.around(jnp.broadcast_to(self.unit.loc, sums.centre.shape)).cross)
+        pull = times(loading.mT, sums.around(jnp.broadcast_to(self.loc, sums.centre.shape)).cross)
         free = _solved(factor, (pull / deviation[..., None]).sum(-2))
-        mode = self.unit.loc + deviation[..., None] * times(loading, free[..., None, :])
+        mode = self.loc + deviation[..., None] * times(loading, free[..., None, :])
         return _Fit(mode, (free**2).sum(-1) + (sums.around(mode).squares / deviation**2).sum(-1), factor)
 
     def _apart(self, sums: Products) -> _Fit:
         """Fits each block's coefficients as if the groups were independent, and its errors had a variance of one."""
-        loading = jnp.asarray(self.unit.factor)
+        loading = self.factor
         factor = _factor_of_precision(linalg.matmul(loading.mT, linalg.matmul(sums.gram, loading)))
-        free = _solved(factor, times(loading.mT, sums.around(jnp.broadcast_to(self.unit.loc, sums.centre.shape)).cross))
-        mode = self.unit.loc + times(loading, free)
+        free = _solved(factor, times(loading.mT, sums.around(jnp.broadcast_to(self.loc, sums.centre.shape)).cross))
+        mode = self.loc + times(loading, free)
         return _Fit(mode, (free**2).sum(-1) + sums.around(mode).squares, factor)
 
     def _draw_coefficients(self, stream: RandomStream, sums: Products, deviation: ByBlock) -> Coefficients:
         fit = self._together(sums, deviation)
         noise = linalg.solve_upper(fit.factor, stream.normal((*fit.factor.shape[:-1], 1)))[..., 0]
-        return fit.mode + deviation[..., None] * times(self._loading(), noise[..., None, :])
+        return times(self.basis.backward, fit.mode + deviation[..., None] * times(self._loading(), noise[..., None, :]))
 
     def _loading(self) -> Float[Array, "groups coefficients groups*coefficients"]:
         """Returns the map from `z` to each group's coefficients."""
         num_groups, size = self.unit.shape
         root = self.unit.coupling.correlate(jnp.eye(num_groups), completed=False)
-        return (root[:, None, :, None] * self.unit.factor[:, :, None, :]).reshape(num_groups, size, -1)
+        return (root[:, None, :, None] * self.factor[:, :, None, :]).reshape(num_groups, size, -1)
 
 
 class KnownNoise(_Regressions):
     """Normal coefficients under errors of a given scale, which is fully conjugate."""
 
     def __init__(self, base: NormalAtoms, rows: Rows) -> None:
-        super().__init__(base, rows)
         parameters = rows.likelihood.parameters(1)
         assert parameters is not None
-        self.unit = base
         self.scale = parameters[:, -1]
-        self.design = parameters[:, :-1] / self.scale[:, None]
-        self.response = rows.obs / self.scale
+        super().__init__(base, rows, base, parameters[:, :-1] / self.scale[:, None], rows.obs / self.scale)
 
     def log_evidence(self, clusters: Clusters) -> Array:
         return self._together(clusters.statistics, jnp.ones(1)).log_evidence
@@ -127,7 +138,7 @@ class KnownNoise(_Regressions):
         return {"evidence": self.log_evidence(clusters), "scale": -log_scale}
 
     def estimate(self, statistics: Products) -> Atoms:
-        return self._apart(statistics).mode
+        return times(self.basis.backward, self._apart(statistics).mode)
 
     def draw_atoms(self, stream: RandomStream, clusters: Clusters) -> Atoms:
         return self._draw_coefficients(stream, clusters.statistics, jnp.ones(1))
@@ -137,10 +148,7 @@ class OwnNoise(_Regressions):
     """Each block has a variance of its own. With several groups, those are the uncollapsed part of an atom."""
 
     def __init__(self, base: RegressionAtoms, rows: Rows) -> None:
-        super().__init__(base, rows)
-        self.unit = base.unit
-        self.design = jnp.asarray(rows.likelihood.parameters(1))
-        self.response = rows.obs
+        super().__init__(base, rows, base.unit, jnp.asarray(rows.likelihood.parameters(1)), rows.obs)
         self._coupled = base.shape[0] > 1
 
     def uncollapsed_part(self, atoms: Atoms) -> ByBlock | None:
@@ -179,7 +187,7 @@ class OwnNoise(_Regressions):
     def estimate(self, statistics: Products) -> Atoms:
         fit = self._apart(statistics)
         concentration, rate = self._posterior(statistics, fit)
-        return jnp.concatenate([fit.mode, (rate / concentration)[..., None]], -1)
+        return jnp.concatenate([times(self.basis.backward, fit.mode), (rate / concentration)[..., None]], -1)
 
     def update_uncollapsed(
         self, stream: RandomStream, clusters: Clusters

@@ -1,7 +1,9 @@
 """The likelihood of a mixture of linear regressions."""
 
+from dataclasses import dataclass, field
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from furbi_numpyro.atoms.base import Conjugate
 from furbi_numpyro.atoms.likelihood import Likelihood, Obs, Rows, Values, require_fits_rows
 from furbi_numpyro.atoms.linear.base import RegressionAtoms
+from furbi_numpyro.atoms.linear.basis import unresolved_column
 from furbi_numpyro.atoms.linear.conjugate import KnownNoise, OwnNoise
 from furbi_numpyro.atoms.normal.known_variance import NormalAtoms
+from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.entries import Entry
 from furbi_numpyro.numerics.parameters import as_floats, require_finite, require_positive
 from furbi_numpyro.numerics.special import short_sum
@@ -19,6 +23,14 @@ from furbi_numpyro.numerics.special import short_sum
 # Integrating an atom out factors a matrix with a row for each of its coefficients in all the groups. Beyond this many,
 # slice steps move the atoms instead.
 MOST_COLLAPSED_COEFFICIENTS = 32
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _AsGiven:
+    """Keeps a concrete design in its own precision for the checks. No program depends on it, so all count as equal."""
+
+    design: Any = field(compare=False, repr=False)
 
 
 class LinearKernel(Likelihood):
@@ -43,6 +55,7 @@ class LinearKernel(Likelihood):
         self.design = require_finite("LinearKernel", "design", design)
         if self.design.ndim < 2:
             raise ValueError(f"LinearKernel: `design` must be rows by coefficients, got shape {self.design.shape}.")
+        self._as_given = _AsGiven(None if is_traced(design) else design)
         self.scale = None if scale is None else require_positive("LinearKernel", "scale", scale)
 
     def __call__(self, atom: Values) -> dist.Distribution:
@@ -77,6 +90,15 @@ class LinearKernel(Likelihood):
 
     def gives_scalars(self, num_rows: int, atom_shape: tuple[int, ...], value_shape: tuple[int, ...]) -> bool:
         return True
+
+    def check_resolution(self, where: str) -> None:
+        if (design := self._as_given.design) is None:
+            return
+        if (column := unresolved_column(np.asarray(design).reshape(-1, self.design.shape[-1]))) is not None:
+            raise ValueError(
+                f"{where}: float32 cannot resolve column {column} of `design`, which is too nearly a combination of "
+                "the earlier ones. Centre its covariate in NumPy first, or call numpyro.enable_x64()."
+            )
 
     def check_shapes(self, where: str, num_rows: int, base: Any, obs: Obs | None) -> None:
         if self.design.shape[:-1] != (num_rows,):

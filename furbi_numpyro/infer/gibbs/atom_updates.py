@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from furbi_numpyro.atoms.base import AtomLaw, Clusters, Conjugate, Statistics, Tally
 from furbi_numpyro.atoms.coupling import Coupling
-from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_if_nan, of_groups, of_rows
+from furbi_numpyro.atoms.likelihood import Atoms, Obs, Rows, impossible_unless_finite, of_groups, of_rows
 from furbi_numpyro.infer.gibbs import effort
 from furbi_numpyro.infer.gibbs.split_proposals import Pair, Proposal, divide_conjugate, divide_given_atoms
 from furbi_numpyro.infer.gibbs.state import Partition, SiteState
@@ -105,7 +105,7 @@ class AtomModel:
         return draw_labels(known + take_by_group(log_weights, self.group), bits)
 
     def project(self, atoms: Atoms) -> Atoms:
-        """Takes from the atoms the noise that completes them under a singular correlation."""
+        """Returns the values that the rows see, of atoms that may be unconstrained or completed with noise."""
         return self.base.project(atoms)
 
 
@@ -114,10 +114,10 @@ def atom_model(site: Site, most_missing: int | None = None, filled: Obs | None =
     group = jnp.asarray(site.group)
     if not site.has_likelihood:
         kind = ObservedAtoms if site.pins_atoms else NonConjugateAtoms
-        return kind(site.base, group, None)
+        return kind(site.sampled_base, group, None)
     rows = site.rows(most_missing)
     pair = site.base.conjugate(rows if filled is None else rows.completed(filled))
-    return NonConjugateAtoms(site.base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows)
+    return NonConjugateAtoms(site.sampled_base, group, rows.log_prob) if pair is None else ConjugateAtoms(pair, rows)
 
 
 class ConjugateAtoms(AtomModel):
@@ -257,14 +257,15 @@ class NonConjugateAtoms(AtomModel):
     def log_likelihoods(self, atoms: Atoms) -> Array:
         log_prob = self.log_prob
         assert log_prob is not None
-        return impossible_if_nan(jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(self.project(atoms)))
+        by_atom = jax.vmap(lambda atom: log_prob(of_groups(atom, self.group)))(self.project(atoms))
+        return impossible_unless_finite(by_atom)
 
     def project(self, atoms: Atoms) -> Atoms:
         return materialize(self.base.project(atoms))
 
     def _own_log_prob(self, atoms: Atoms, labels: Array) -> Float[Array, " rows"]:
         assert self.log_prob is not None
-        return self.log_prob(of_rows(self.project(atoms), labels, self.group))
+        return impossible_unless_finite(self.log_prob(of_rows(self.project(atoms), labels, self.group)))
 
 
 class ObservedAtoms(NonConjugateAtoms):

@@ -44,8 +44,6 @@ MOST_COEFFICIENTS = 20
 MOST_LEVELS = 8
 # The first half of the warm-up measures the curvature once in so many sweeps.
 MEASURE_EVERY = 16
-# No parameter bounds these supports.
-FIXED_SUPPORTS = (constraints.real, constraints.positive, constraints.unit_interval)
 
 
 class Directions(NamedTuple):
@@ -76,11 +74,12 @@ def coefficients_of(joint: LogJoint) -> tuple[str, ...]:
     return tuple(name for name in sizes if name in chosen) if any(sizes[name] for name in chosen) else ()
 
 
-def initial_directions(joint: LogJoint, execution: Execution, held: Held) -> Directions | None:
+def initial_directions(joint: LogJoint, execution: Execution, free: Values, held: Held) -> Directions | None:
     """Starts with the axes, or returns None if the model has no such move."""
     if not coefficients_of(joint):
         return None
-    point = ravel_pytree(_position(joint, execution, held))[0]
+    coefficients = {name: free[name] for name in coefficients_of(joint)}
+    point = ravel_pytree((coefficients, _levels(joint, execution, held)))[0]
     return Directions(point, 0.01 * jnp.eye(len(point)), 0.1 * jnp.eye(len(point)), jnp.ones_like(point))
 
 
@@ -91,7 +90,8 @@ def update_coefficients(stream: RandomStream, model: StepModel, state: StepState
     joint = model.joint
     clock = model.clock
     execution = model.execute(state)
-    free, levels = _position(joint, execution, state.held)
+    free = state.unconstrained(execution, coefficients_of(joint))
+    levels = _levels(joint, execution, state.held)
     transforms = _transforms(joint, execution)
     start, unravel = ravel_pytree((free, levels))
     affected = free.keys() | (transforms.keys() & joint.effects)
@@ -121,7 +121,8 @@ def update_coefficients(stream: RandomStream, model: StepModel, state: StepState
 
     directions = lax.cond(clock.warming_up, learn, lambda old: old, directions)
     moves = state.moves | {"coefficients": count_moves(steps != 0)}
-    return state._replace(values=execution.values, held=held, directions=directions, moves=moves)
+    free = state.free | unravel(point)[0]
+    return state._replace(values=execution.values, free=free, held=held, directions=directions, moves=moves)
 
 
 def _adapted(old: Directions, point: Array, steps: Array, clock: Clock) -> Directions:
@@ -162,7 +163,7 @@ def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
     """Gives each site that has a level the map from the real line onto its atoms' entries."""
     sites = [execution.sites[name] for name in joint.structure.sites if joint.moves_atoms(name)]
     # In a plate each entry may have bounds of its own, which the first entry's would not stand for.
-    bases = {site.name: site.first.base for site in sites if not site.plate_shape or not _has_own_bounds(site)}
+    bases = {site.name: site.first.sampled_base for site in sites if not site.plate_shape or not _has_own_bounds(site)}
     return {
         name: biject_to(base.entry_support)
         for name, base in bases.items()
@@ -174,15 +175,11 @@ def _transforms(joint: LogJoint, execution: Execution) -> dict[str, Transform]:
 
 def _has_own_bounds(site: AnySite) -> bool:
     """Tells whether the support of the atoms is bounded by a parameter that may differ between a plate's entries."""
-    return bool(plate_sizes(site.prior.base)) and site.first.base.entry_support not in FIXED_SUPPORTS
+    return bool(plate_sizes(site.prior.base)) and site.first.sampled_base.entry_support is not constraints.real
 
 
-def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values, Values]:
-    """Returns the unconstrained coefficients, and each site's levels: the means of its rows' unconstrained values."""
-    free = {
-        name: biject_to(execution.trace[name]["fn"].support).inv(execution.values[name])
-        for name in coefficients_of(joint)
-    }
+def _levels(joint: LogJoint, execution: Execution, held: Held) -> Values:
+    """Returns each site's levels: the means of its rows' unconstrained values."""
     levels = {}
     for name, transform in _transforms(joint, execution).items():
         state = held[name].state
@@ -194,7 +191,7 @@ def _position(joint: LogJoint, execution: Execution, held: Held) -> tuple[Values
         weights = (counts + 1e-3 * occupied[:, None]).reshape(*counts.shape, *[1] * (atoms.ndim - 2))
         axes = (0,) if atoms.shape[1] > 1 and atoms[0].size <= MOST_LEVELS else (0, 1)
         levels[name] = (weights * select(occupied, transform.inv(atoms), 0.0)).sum(axes) / weights.sum(axes)
-    return free, levels
+    return levels
 
 
 def _shifted(state: SiteState, transform: Transform, shift: Array) -> tuple[SiteState, Array]:

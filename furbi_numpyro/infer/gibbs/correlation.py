@@ -23,12 +23,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.infer.gibbs import effort
 from furbi_numpyro.infer.gibbs.atom_updates import atom_model
 from furbi_numpyro.infer.gibbs.heavy_atoms import Heavy, bounded, draw_heavy_atoms, relabelled
-from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint, own_terms
 from furbi_numpyro.infer.gibbs.state import count_moves
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.numerics import linalg
@@ -73,17 +72,17 @@ def _move(stream: RandomStream, model: StepModel, state: StepState, name: str, p
     joint = model.joint
     before = model.execute(state)
     site = before.sites[name].first
-    if not 1 < site.base.shape[0] <= effort.MOST_GROUPS_WITH_CORRELATION_MOVE:
+    if not 1 < site.sampled_base.shape[0] <= effort.MOST_GROUPS_WITH_CORRELATION_MOVE:
         return state
     heavy, drawn = draw_heavy_atoms(stream, site, state.held[name].state, model.representation)
     takes_part = jnp.isfinite(heavy.log_rows)
     stays_out = (drawn.counts.sum(1) > 0) & ~jnp.zeros(len(drawn.counts), bool).at[heavy.slots].set(takes_part)
-    group = stream.integers(site.base.shape[0])
-    is_group = jnp.arange(site.base.shape[0]) == group
+    group = stream.integers(site.sampled_base.shape[0])
+    is_group = jnp.arange(site.sampled_base.shape[0]) == group
 
     # The sources are the heavy atoms as they are, and then mirrored. A map gives each atom the value of one source.
     atoms = drawn.atoms[heavy.slots]
-    mirrored, log_jacobians = site.base.mirrored(atoms)
+    mirrored, log_jacobians = site.sampled_base.mirrored(atoms)
     sources = jnp.concatenate([atoms, mirrored])
     log_jacobians = jnp.concatenate([jnp.zeros(len(atoms)), log_jacobians[:, group]])
     candidates = select(is_group[None, None], sources[None], atoms[:, None])
@@ -92,14 +91,14 @@ def _move(stream: RandomStream, model: StepModel, state: StepState, name: str, p
 
     def evaluate(free: Array) -> tuple[Array, Float[Array, "heavy sources"], Terms]:
         execution = joint.execute(model.data, state.values, state.held, {parameter: free})
-        base = execution.sites[name].first.base
-        terms = joint.reached(execution.log_terms(), {parameter}, ())
+        base = execution.sites[name].first.sampled_base
+        terms = joint.reached(own_terms(execution), {parameter}, ())
         terms["_furbi_others"] = jnp.where(stays_out, base.log_prob(drawn.atoms), 0.0)
         # Under a singular correlation one group's value cannot change alone.
         of_atoms = jnp.where(base.is_singular, -jnp.inf, base.log_prob(candidates) + log_jacobians)
         return execution.values[parameter], of_atoms, terms
 
-    present = biject_to(before.trace[parameter]["fn"].support).inv(state.values[parameter])
+    present = state.unconstrained(before, [parameter])[parameter]
     tried, place = _options(stream, present)
     values, of_atoms, terms = jax.vmap(evaluate)(tried)
     of_rest = log_ratio(terms, {key: term[place] for key, term in terms.items()}, keep_axes=1).reshape(2, WINDOW, 1)
@@ -116,6 +115,7 @@ def _move(stream: RandomStream, model: StepModel, state: StepState, name: str, p
     of_new_atoms = jnp.where(heavy.group == group, log_likelihoods[source], log_likelihoods[: len(atoms)])
     return state._replace(
         values=state.values | {parameter: jnp.where(option == place, state.values[parameter], values[option])},
+        free=state.free | {parameter: tried[option]},
         held=state.held | {name: HeldSite(relabelled(stream, heavy, of_new_atoms, drawn))},
         moves=state.moves | {"correlation": count_moves(option >= WINDOW)},
     )

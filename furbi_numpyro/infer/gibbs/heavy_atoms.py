@@ -60,12 +60,12 @@ def draw_heavy_atoms(
     slots = inverse_permutation(rank)[:size]
     movable = ((rank < size) & ~left_out)[state.labels]
     group = jnp.asarray(site.group)
-    heavy = Heavy(slots, take_by_group(log_weights.T[slots], group), log_rows[slots], movable, site.base, group)
+    heavy = Heavy(slots, take_by_group(log_weights.T[slots], group), log_rows[slots], movable, site.sampled_base, group)
 
-    fresh = site.base.draw(stream, (num_atoms,))
+    fresh = site.sampled_base.draw(stream, (num_atoms,))
     if atom_model(site).draws_exactly:
         # Conjugate atoms are carried without the noise that completes others under a singular correlation.
-        fresh = site.base.project(fresh)
+        fresh = site.sampled_base.project(fresh)
     return heavy, state._replace(atoms=select(state.counts.sum(1) > 0, state.atoms, fresh), latent=weights.latent)
 
 

@@ -136,7 +136,7 @@ def _atoms_for(stream: RandomStream, site: Site, labels: Int[Array, " rows"], nu
     if site.has_likelihood and (pair := site.base.conjugate(site.rows())) is not None:
         return pair.initial_atoms(labels, num_atoms)
     # The mean of four draws lies near the middle of the base, where the likelihood is least likely to overflow.
-    return site.base.from_free(site.base.draw_free(stream, (4, num_atoms)).mean(0))
+    return site.sampled_base.from_free(site.sampled_base.draw_free(stream, (4, num_atoms)).mean(0))
 
 
 def _clusters_of(

@@ -70,7 +70,7 @@ def relabel_within_intervals(stream: RandomStream, model: SiteModel, state: Swee
     rows = model.atoms.rows
     atoms = model.atoms.project(state.atoms)
     labels, counts, latent, _ = state.partition
-    log_jumps, _, _, held = state.weights
+    log_jumps, _, _, held, _ = state.weights
     empty = counts.sum(1) == 0
     index = jnp.arange(len(labels))
     missing = jnp.isnan(rows.obs)

@@ -39,7 +39,7 @@ def draw_labels(
     if not model.atoms.relabels:
         return state
     assert state.weights is not None and state.atoms is not None
-    log_jumps, lumped, _, held = state.weights
+    log_jumps, lumped, _, held, _ = state.weights
     labels, counts, _, _ = state.partition
     group = model.atoms.group
     usable = materialize((log_jumps if held is None else jnp.where(held, -jnp.inf, log_jumps)).T)

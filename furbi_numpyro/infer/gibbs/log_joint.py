@@ -11,12 +11,13 @@ from numpyro.ops.provenance import eval_provenance
 
 from furbi_numpyro.atoms.base import Statistics
 from furbi_numpyro.atoms.coupling import couplings_in
-from furbi_numpyro.atoms.likelihood import Obs, of_rows
+from furbi_numpyro.atoms.likelihood import Obs, impossible_unless_finite, of_rows
 from furbi_numpyro.atoms.normal.intervals import redraw_within
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel, NonConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.state import SiteState
 from furbi_numpyro.infer.model.call import Execution, LatentValues, Values, any_atom
 from furbi_numpyro.infer.model.info import ModelInfo
+from furbi_numpyro.infer.model.padding import with_pseudo_priors
 from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics.special import Terms
@@ -56,7 +57,8 @@ class LogJoint:
 
     def execute(self, data: Data, values: Values, held: Held, free: Values | None = None) -> Execution:
         """Runs the model with its own sites at `free`, in the unconstrained space, or else at `values`."""
-        return _with_latent_rows(self.call.execute(data, effects_of(held), values, free), held)
+        execution = self.call.execute(data, effects_of(held), values, free)
+        return _with_latent_rows(with_pseudo_priors(execution, self.structure.padded, free or {}), held)
 
     def hold(self, stream: RandomStream, execution: Execution, states: dict[str, SiteState]) -> Held:
         """Draws the missing entries that are needed and the values in intervals, given the atoms and the other entries.
@@ -69,7 +71,7 @@ class LogJoint:
         filled = atom_model(site, self.structure.sites[site.name].most_missing).fill(stream, state)
         if site.bounds is not None:
             rows = site.rows() if filled is None else site.rows().completed(filled)
-            atoms = site.base.project(state.atoms)
+            atoms = site.sampled_base.project(state.atoms)
             residuals = redraw_within(stream, rows, atoms, state.labels, site.residual_bounds)
             state = state._replace(rows=site.plus_offset(residuals))
             site = site.at(state.rows)
@@ -85,7 +87,7 @@ class LogJoint:
     def downstream_of(self, name: str, data: Data, values: Values, held: Held, effect: Array) -> Terms:
         """Returns all the terms that a random effect can reach, at these values and with the other atoms fixed."""
         execution = self._with_effect(name, data, values, held, effect)
-        terms = execution.log_terms()
+        terms = own_terms(execution)
         for site in _with_latent_rows(execution, held).sites.values():
             if site.name != name:
                 terms |= site.map(_terms_given_atoms, held[site.name].state)
@@ -156,8 +158,9 @@ class LogJoint:
         data, values, effects = self._shapes
 
         def of_site(site: Site) -> tuple[list[Array], list[Array]]:
-            atoms = jnp.ones((1, *site.base.shape))
-            return jax.tree.leaves(couplings_in(site.base)), [*site.base.mirrored(atoms), site.rows().log_probs(atoms)]
+            base = site.sampled_base
+            of_rows = site.rows().log_probs(jnp.ones((1, *site.base.shape)))
+            return jax.tree.leaves(couplings_in(base)), [*base.mirrored(jnp.ones((1, *base.shape))), of_rows]
 
         def parts(_furbi_data: Data, **inputs: Array) -> dict[str, Any]:
             sites = self.call.execute(_furbi_data, lambda site: inputs[site.name], inputs).sites
@@ -191,7 +194,7 @@ class LogJoint:
         num_atoms = self.structure.sites[site.name].num_atoms
         counts = jnp.ones((num_atoms, site.prior.num_groups))
         labels = jnp.zeros(len(site.group), jnp.int32)
-        atoms = jnp.ones((num_atoms, *site.base.shape))
+        atoms = jnp.ones((num_atoms, *site.sampled_base.shape))
         return SiteState(labels, counts, atoms, site.prior.weights.initial_latent(counts))
 
 
@@ -199,14 +202,19 @@ def effects_of(held: Held) -> LatentValues:
     """Gives each random effect its rows' values."""
 
     def values(site: Site, state: SiteState) -> Array:
-        return materialize(of_rows(site.base.project(state.atoms), state.labels, site.group))
+        return materialize(of_rows(site.sampled_base.project(state.atoms), state.labels, site.group))
 
     return lambda site: site.map(values, held[site.name].state)
 
 
+def own_terms(execution: Execution) -> Terms:
+    """Returns the terms of the model's own sites, so that no update accepts a density that is NaN or infinite."""
+    return jax.tree.map(impossible_unless_finite, execution.log_terms())
+
+
 def collapsed_terms(execution: Execution, held: Held) -> Terms:
     """Returns the terms of the model's own sites, and for each FuRBI site those of its partition and its clusters."""
-    terms = execution.log_terms()
+    terms = own_terms(execution)
     for name, site in _with_latent_rows(execution, held).sites.items():
         terms |= site.map(_collapsed_terms, held[name])
     return terms
@@ -222,7 +230,7 @@ def _collapsed_terms(site: Site, held: HeldSite) -> Terms:
 
 def _terms_given_atoms(site: Site, state: SiteState) -> Terms:
     log_prob = site.rows().log_prob if site.has_likelihood else None
-    return _site_terms(site, NonConjugateAtoms(site.base, jnp.asarray(site.group), log_prob), state)
+    return _site_terms(site, NonConjugateAtoms(site.sampled_base, jnp.asarray(site.group), log_prob), state)
 
 
 def _site_terms(site: Site, model: AtomModel, state: SiteState, statistics: Statistics | None = None) -> Terms:

@@ -128,7 +128,7 @@ def _require_same_shapes(execution: Execution, state: ChainState) -> None:
         require(name, "the number of rows in `group`", site.group.shape[-1], labels.shape[-1])
         require(name, "the shape of its plate of measures", site.plate_shape, labels.shape[:-1])
         require(name, "the number of groups", site.prior.num_groups, counts.shape[-1])
-        require(name, "an atom's shape", site.first.base.shape, atoms.shape[labels.ndim :])
+        require(name, "an atom's shape", site.first.sampled_base.shape, atoms.shape[labels.ndim :])
         require(name, "the use of Intervals", site.bounds is not None, rows is not None)
     for name, value in execution.values.items():
         message = execution.trace[name]

@@ -14,7 +14,6 @@ import math
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
-from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.infer.gibbs.log_joint import Held, LogJoint, collapsed_terms
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
@@ -49,22 +48,21 @@ def update_noncentred(stream: RandomStream, model: StepModel, state: StepState) 
     values = state.values
     held = state.held
     before = model.execute(state)
-    unconstrained = {name: biject_to(before.trace[name]["fn"].support).inv(values[name]) for name in names}
-    start, unravel = ravel_pytree(unconstrained)
+    start, unravel = ravel_pytree(state.unconstrained(before, names))
     variates = {}
     small = {}
     for name in filter(joint.moves_atoms, joint.structure.sites):
         site = held[name].state
         size = site.counts.sum(-1)
         small[name] = (size > 0) & (size <= max(min(SMALL_SHARE * site.labels.shape[-1], MOST_SMALL_ROWS), 1))
-        variates[name] = before.sites[name].map(lambda entry, atoms: entry.base.to_free(atoms), site.atoms)
+        variates[name] = before.sites[name].map(lambda entry, atoms: entry.sampled_base.to_free(atoms), site.atoms)
     affected = set(names) | (small.keys() & joint.effects)
 
     def at(point: Float[Array, " entries"]) -> tuple[Execution, Held]:
         sites = joint.execute(data, values, held, unravel(point)).sites
         moved = dict(held)
         for name, free in variates.items():
-            carried = sites[name].map(lambda entry, free: entry.base.from_free(free), free)
+            carried = sites[name].map(lambda entry, free: entry.sampled_base.from_free(free), free)
             atoms = select(small[name], carried, held[name].state.atoms)
             moved[name] = held[name]._replace(state=held[name].state._replace(atoms=atoms))
         return joint.execute(data, values, moved, unravel(point)), moved
@@ -73,13 +71,13 @@ def update_noncentred(stream: RandomStream, model: StepModel, state: StepState) 
         execution, moved = at(point)
         terms = joint.reached(collapsed_terms(execution, moved), affected, small)
         for name, free in variates.items():
-            of_variates = execution.sites[name].map(lambda entry, free: entry.base.free_log_prob(free), free)
+            of_variates = execution.sites[name].map(lambda entry, free: entry.sampled_base.free_log_prob(free), free)
             terms[_of_atoms(name)] = jnp.where(small[name], of_variates, terms[_of_atoms(name)])
         return terms
 
     point, _ = slice_along_lines(stream, log_terms, start, WIDTH * jnp.eye(len(start)))
     execution, moved = at(point)
-    return state._replace(values=execution.values, held=moved)
+    return state._replace(values=execution.values, free=state.free | unravel(point), held=moved)
 
 
 def _of_atoms(name: str) -> str:

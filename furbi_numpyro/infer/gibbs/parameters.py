@@ -7,17 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
-from numpyro.distributions.transforms import biject_to
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
-from furbi_numpyro.handlers import take_over
 from furbi_numpyro.infer.gibbs.coefficients import coefficients_of
-from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint, collapsed_terms, effects_of
+from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
-from furbi_numpyro.infer.model.call import Execution, Values
+from furbi_numpyro.infer.model.call import Values
 from furbi_numpyro.numerics.slices import slice_along_lines
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
@@ -44,7 +43,13 @@ class Slices(NamedTuple):
 
 
 class SliceUpdate:
-    """Updates the continuous sites but the coefficients, by entry-wise slice steps (Neal 2003) whose widths adapt."""
+    """Updates the continuous sites but the coefficients, by entry-wise slice steps (Neal 2003) whose widths adapt.
+
+    Attributes:
+        field: That of the tuning state which holds the unconstrained sites.
+    """
+
+    field = "free"
 
     def __init__(self, joint: LogJoint) -> None:
         self.joint = joint
@@ -55,7 +60,7 @@ class SliceUpdate:
 
     def update(self, stream: RandomStream, model: StepModel, state: StepState) -> StepState:
         """Takes one slice step for each entry, and in the warm-up adapts its width."""
-        free = _realigned(model, state, state.tuning.free)
+        free = _realigned(model, state)
         width = state.tuning.width
         if names := sorted(free.keys() - coefficients_of(self.joint)):
             start, unravel = ravel_pytree({name: free[name] for name in names})
@@ -71,7 +76,7 @@ class SliceUpdate:
             # A width of eight average steps is some nine standard deviations.
             width = width | unravel(widths * (1 + rate * (8 * jnp.abs(steps) - 1)) + 1e-12 * rate)
         values = self.joint.execute(model.data, state.values, state.held, free).values
-        return state._replace(values=values, tuning=Slices(free, width))
+        return state._replace(values=values, free=free, tuning=Slices(free, width))
 
 
 class KernelUpdate:
@@ -93,34 +98,31 @@ class KernelUpdate:
             raise ValueError(
                 f"`inner_kernel` must have wrap_model and refresh, as NUTS has; {type(kernel).__name__} does not."
             ) from None
+        self.field = self.kernel.sample_field
 
     def init(self, stream: RandomStream, data: Data, values: Values, held: Held, free: Values, num_warmup: int) -> Any:
-        return self.kernel.init(stream.rng_key(), num_warmup, free, (data, self._fixed(values), held), {})
+        return self.kernel.init(stream.rng_key(), num_warmup, free, (data, values, held), {})
 
     def update(self, stream: RandomStream, model: StepModel, state: StepState) -> StepState:
-        kernel = self.kernel
-        field = kernel.sample_field
-        args = model.data, self._fixed(state.values), state.held
-        free = _realigned(model, state, getattr(state.tuning, field))
+        args = model.data, state.values, state.held
+        tuning = state.tuning._replace(rng_key=stream.rng_key(), **{self.field: _realigned(model, state)})
         # The target has changed since the kernel's last transition.
-        tuning = kernel.refresh(state.tuning._replace(rng_key=stream.rng_key(), **{field: free}), args, {})
-        tuning = kernel.sample(tuning, args, {})
-        moved = kernel.get_constrain_fn(args, {})(getattr(tuning, field))
-        values = state.values | {name: moved[name] for name in free}
-        return state._replace(values=values, tuning=tuning, diverging=jnp.asarray(getattr(tuning, "diverging", False)))
+        tuning = self.kernel.refresh(tuning, args, {})
+        tuning = self.kernel.sample(tuning, args, {})
+        free = getattr(tuning, self.field)
+        values = self.joint.execute(*args, free).values
+        diverging = jnp.asarray(getattr(tuning, "diverging", False))
+        return state._replace(values=values, free=free, tuning=tuning, diverging=diverging)
 
-    def _fixed(self, values: Values) -> Values:
-        return {name: value for name, value in values.items() if name not in self.joint.structure.continuous}
-
-    def _conditional_model(self, data: Data, fixed: Values, held: Held) -> None:
-        call = self.joint.call
-        handler = take_over(effects_of(held))
-        args, kwargs = call.arguments(data)
-        with numpyro.handlers.substitute(data=call.params), numpyro.handlers.condition(data=fixed), handler:
-            call.model(*args, **kwargs)
-        terms = collapsed_terms(Execution(handler.sites, {}, {}, {}), held)
+    def _conditional_model(self, data: Data, values: Values, held: Held) -> None:
+        """Declares the unconstrained sites with no density of their own, and gives them that of the slice steps."""
+        shapes = self.joint.structure.continuous
+        free: Any = {
+            name: numpyro.sample(name, dist.Normal().expand(shape).mask(False)) for name, shape in shapes.items()
+        }
         # Terms that depend on no site are left out, since large ones would leave the kernel's energy few digits.
-        numpyro.factor("_furbi", sum((x.sum() for name, x in terms.items() if self.joint.dependencies[name]), 0.0))
+        terms = self.joint.terms_of(list(shapes), data, values, held, free)
+        numpyro.factor("_furbi", sum((term.sum() for term in terms.values()), 0.0))
 
 
 def possible_kernel(joint: LogJoint, inner_kernel: InnerKernel | None) -> KernelUpdate | None:
@@ -140,17 +142,10 @@ def slices_suffice(joint: LogJoint) -> bool:
     return sum(map(math.prod, others)) <= MOST_SLICED
 
 
-def _realigned(model: StepModel, state: StepState, free: Values) -> Values:
-    """Brings the unconstrained values up to date, since other updates move some of the sites, or their supports."""
+def _realigned(model: StepModel, state: StepState) -> Values:
+    """Returns the unconstrained sites. Where the model has other updates, those may have moved some supports."""
     joint = model.joint
-    values = state.values
     # Every random effect moves its atoms.
     if not (joint.structure.discrete or coefficients_of(joint) or any(map(joint.moves_atoms, joint.structure.sites))):
-        return free
-    trace = model.execute(state).trace
-    free = dict(free)
-    for name in free:
-        transform = biject_to(trace[name]["fn"].support)
-        unmoved = jnp.allclose(transform(free[name]), values[name], rtol=1e-6, atol=0.0)
-        free[name] = jnp.where(unmoved, free[name], transform.inv(values[name]))
-    return free
+        return state.free
+    return state.unconstrained(model.execute(state), state.free)

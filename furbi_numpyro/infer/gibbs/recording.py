@@ -41,7 +41,7 @@ def records(
             samples=samples,
             log_weights=measure.log_weights,
             atoms=measure.atoms,
-            labels=_narrowed(state.sites[name].labels, sizes.shape[-1]) if name in labelled else None,
+            labels=_narrowed(state.sites[name].labels, measure.log_weights.shape[-1]) if name in labelled else None,
             num_clusters=(sizes > 0).sum(-1, dtype=jnp.int32),
             truncated_mass=measure.truncated_mass,
             truncation_error=reduce(jnp.maximum, errors, measure.truncation_error),

@@ -81,11 +81,11 @@ def _atoms_of_effect(likelihood: EffectLikelihood, site: Site, held: HeldSite) -
     def of_entry(values: Float[Array, "rows *atom"]) -> Float[Array, " rows"]:
         return likelihood(values) if site.entry is None else site.entry.of(likelihood(site.entry.among_all(values)))
 
-    return NonConjugateAtoms(site.base, jnp.asarray(site.group), of_entry)
+    return NonConjugateAtoms(site.sampled_base, jnp.asarray(site.group), of_entry)
 
 
 def _coupled_atoms(downstream: Downstream, site: Site, held: HeldSite) -> AtomModel:
-    return CoupledEffects(site.base, jnp.asarray(site.group), downstream)
+    return CoupledEffects(site.sampled_base, jnp.asarray(site.group), downstream)
 
 
 def _site_model(model: StepModel, site: Site, atoms: AtomModel) -> SiteModel:
@@ -113,5 +113,5 @@ def _site_model(model: StepModel, site: Site, atoms: AtomModel) -> SiteModel:
 def _is_sound(state: SiteState, measure: Measure) -> Bool[Array, ""]:
     # A row that no atom explains has a negative label, and is then missing from the counts.
     has_every_row = state.counts.astype(jnp.int32).sum() == len(state.labels)
-    atoms_are_finite = all_finite(select(state.counts.sum(1) > 0, measure.atoms, 0.0))
+    atoms_are_finite = all_finite(select(state.counts.sum(1) > 0, measure.atoms[: len(state.counts)], 0.0))
     return has_every_row & atoms_are_finite & ~jnp.isnan(measure.log_weights).any()

@@ -18,7 +18,7 @@ class SiteState(NamedTuple):
 
     Attributes:
         counts: The rows of each group on each atom, which follow from the labels.
-        atoms: The atoms, with the noise that completes them if the correlation is singular.
+        atoms: Those of `Site.sampled_base`, with the noise that completes them if the correlation is singular.
         latent: The weight law's latent variables, such as `log u`.
         rows: The rows with a latent value in each interval, if they were given as intervals.
     """

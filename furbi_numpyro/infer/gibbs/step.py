@@ -108,7 +108,8 @@ class Chain:
             name: biject_to(start.trace[name]["fn"].support).inv(values[name]) for name in self.structure.continuous
         }
         tuning = self.continuous.init(stream, data, values, held, free, num_warmup)
-        state = ChainState(rng_key, values, tuning, sites, jnp.int32(-1), initial_directions(self.joint, start, held))
+        directions = initial_directions(self.joint, start, free, held)
+        state = ChainState(rng_key, values, tuning, sites, jnp.int32(-1), directions)
         # Strong types give all the steps one signature.
         return jax.tree.map(lambda x: jnp.array(x, jnp.asarray(x).dtype), state)
 
@@ -122,6 +123,7 @@ class Chain:
         model = StepModel(self.joint, data, clock, sampler.updates, sampler.representation, self.continuous.update)
         current = StepState(
             values=state.values,
+            free=getattr(state.tuning, self.continuous.field),
             held={name: HeldSite(site) for name, site in state.sites.items()},
             tuning=state.tuning,
             directions=state.directions,
@@ -136,7 +138,8 @@ class Chain:
         fails_now = (state.failed_at < 0) & ~(current.is_sound & all_finite(current.values))
         failed_at = jnp.where(fails_now, clock.iteration, state.failed_at).astype(jnp.int32)
         sites = {name: held.state for name, held in current.held.items()}
-        after = ChainState(rng_key, current.values, current.tuning, sites, failed_at, current.directions)
+        tuning = current.tuning._replace(**{self.continuous.field: current.free})
+        after = ChainState(rng_key, current.values, tuning, sites, failed_at, current.directions)
         return after, self._report(state.values, current)
 
     @full_precision()

@@ -9,15 +9,18 @@ A new move is a function with the signature `StepUpdate`, in a file of its own, 
 state that it was given if the model has nothing for it to do. It joins the one-step test as the updates of a sweep do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
+from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro.infer.gibbs.log_joint import Data, Held, LogJoint
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts
 from furbi_numpyro.infer.gibbs.sweep import Update
 from furbi_numpyro.infer.model.call import Execution, Values
+from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.weights.law import Representation
 
@@ -48,6 +51,7 @@ class StepState(NamedTuple):
 
     Attributes:
         values: The model's own latent sites.
+        free: The continuous ones in the unconstrained space, as their last update left them.
         held: The FuRBI sites.
         tuning: The state of the update of the continuous sites.
         directions: What the joint move of the coefficients has learned, or None if the model has no such move.
@@ -58,6 +62,7 @@ class StepState(NamedTuple):
     """
 
     values: Values
+    free: Values
     held: Held
     tuning: Any
     directions: Any
@@ -65,6 +70,21 @@ class StepState(NamedTuple):
     diverging: Bool[Array, ""]
     is_sound: Bool[Array, ""]
     swept: dict[str, tuple[Measure, MoveCounts]]
+
+    def unconstrained(self, execution: Execution, names: Iterable[str]) -> Values:
+        """Returns some sites' `free` values, found anew where another update has moved a support from under a value.
+
+        They are kept where they can be, since a value near an edge of its support does not give its own back.
+        """
+        free = {}
+        for name in names:
+            law = execution.trace[name]["fn"]
+            transform = biject_to(law.support)
+            # An entry of a simplex or of a matrix is only as exact as the largest is.
+            rounding = 1e-6 * jnp.abs(self.values[name]).max(initial=0) if unwrap(law)[0].event_dim else 0.0
+            is_unmoved = jnp.allclose(transform(self.free[name]), self.values[name], rtol=1e-6, atol=rounding)
+            free[name] = jnp.where(is_unmoved, self.free[name], transform.inv(self.values[name]))
+        return free
 
 
 StepUpdate = Callable[[RandomStream, StepModel, StepState], StepState]

@@ -33,7 +33,7 @@ from furbi_numpyro.infer.gibbs.heavy_atoms import (
     draw_heavy_atoms,
     relabelled,
 )
-from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.log_joint import Data, Held, HeldSite, LogJoint, own_terms
 from furbi_numpyro.infer.gibbs.state import SiteState
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.model.call import Values, any_atom
@@ -145,14 +145,14 @@ def _evaluate(
     values = values | {name: value}
     execution = joint.execute(data, values, held)
     likelihoods = {}
-    rest = joint.reached(execution.log_terms(), {name}, ())
+    rest = joint.reached(own_terms(execution), {name}, ())
     for key in heavy:
         site = execution.sites[key].first
         model = atom_model(site, joint.structure.sites[key].most_missing)
         own_values = of_rows(model.project(atoms[key]), held[key].state.labels, model.group)
         if site.is_latent:
             log_prob = EffectLikelihood(partial(joint.downstream_of, key, data, values, held), any_atom(site))
-            model = NonConjugateAtoms(site.base, model.group, log_prob)
+            model = NonConjugateAtoms(site.sampled_base, model.group, log_prob)
             own = log_prob(own_values)
             rest = _terms_of_no_row(log_prob, own_values)
         else:

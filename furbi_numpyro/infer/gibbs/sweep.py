@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float, Int
 from furbi_numpyro.atoms.likelihood import Atoms, Obs
 from furbi_numpyro.infer.gibbs.atom_updates import AtomModel
 from furbi_numpyro.infer.gibbs.effort import Effort
+from furbi_numpyro.infer.gibbs.own_atoms import with_own_atoms
 from furbi_numpyro.infer.gibbs.state import Clock, Measure, MoveCounts, Partition, SiteState, count_blocks, count_moves
 from furbi_numpyro.internals.xla import materialize, rounded_once
 from furbi_numpyro.numerics.boxes import Bounds
@@ -87,6 +88,8 @@ def run_sweep(
     chex.assert_shape(state.atoms, (len(counts), *model.atoms.base.shape))
     log_weights, lumped_mass = normalize(state.weights)
     measure = Measure(log_weights, model.atoms.project(state.atoms), lumped_mass.max(), state.truncation_error)
+    if state.weights.closed is not None:
+        measure = with_own_atoms(stream, model.law, model.atoms.base, state.weights, model.representation, measure)
     return SiteState(labels, counts, state.atoms, latent, state.latent_rows), measure, state.moves
 
 
@@ -135,8 +138,7 @@ def draw_weights(stream: RandomStream, model: SiteModel, state: SweepState) -> S
 def normalize(weights: Weights) -> tuple[Float[Array, "#groups atoms"], Float[Array, " #groups"]]:
     """Returns each group's log weights, and the share of them that stands in for the jumps beyond the truncation."""
     log_weights = materialize(jax.nn.log_softmax(materialize(weights.log_jumps)))
-    lumped = weights.lumped if weights.held is None else weights.lumped & ~weights.held
-    return log_weights, jnp.where(lumped, jnp.exp(log_weights), 0.0).sum(1)
+    return log_weights, jnp.where(weights.lumped, jnp.exp(log_weights), 0.0).sum(1)
 
 
 def metropolis(stream: RandomStream, log_ratio: Float[Array, ""], num_rows: Float[Array, ""]) -> Bool[Array, ""]:

@@ -26,6 +26,9 @@ Values = dict[str, Array]
 Trace = dict[str, dict[str, Any]]
 LatentValues = Callable[[AnySite], Float[Array, "*entries_rows_atom"]]
 
+# This names a term that stands for the parameters of all the FuRBI priors.
+PRIORS = "_furbi_priors"
+
 
 class Execution(NamedTuple):
     """One execution of the model.
@@ -55,6 +58,17 @@ class Execution(NamedTuple):
             if name not in self.log_jacobians and is_traced(support := sites[name]["fn"].support):
                 terms[name] = jnp.where(support(value), terms[name], -jnp.inf)
         return terms | {f"{name} (Jacobian)": term for name, term in self.log_jacobians.items()}
+
+    def reached_terms(self, atoms: LatentValues | None = None) -> Terms:
+        """Returns terms that show all that a latent site reaches, with each mixture's rows on any or on these atoms."""
+        terms = self.log_terms()
+        for name, site in self.sites.items():
+            if site.has_likelihood:
+                terms[name] = site.map(lambda entry, own: entry.rows().log_prob(own), (atoms or any_atom)(site))
+            if site.prior.weights.given_log_weights is not None:
+                terms[f"{name} (weights)"] = site.map(lambda entry: entry.computed_log_weights)
+        parameters = jax.tree.leaves([site.prior for site in self.sites.values()])
+        return terms | {PRIORS: sum(map(jnp.sum, parameters), jnp.zeros(()))}
 
     def observed_sites(self) -> Trace:
         """Returns the model's own observed sites, without those of `numpyro.factor`."""
@@ -164,13 +178,18 @@ class ModelCall:
         trace = self.trace(data, value_of, handler)
         # Read from the trace, which has whole values even for the sites inside a `scan`.
         used = {name: site["value"] for name, site in trace.items() if name in latent}
-        transforms = {name: biject_to(trace[name]["fn"].support) for name in free}
-        log_jacobians = {name: each.log_abs_det_jacobian(free[name], used[name]) for name, each in transforms.items()}
+        log_jacobians = {name: _log_jacobian(trace[name], free[name]) for name in free}
         return Execution(handler.sites, used, trace, log_jacobians, handler.origins, tuple(handler.hidden))
 
 
 def site_log_prob(site: dict[str, Any], value: Array) -> Float[Array, "*batch"]:
     return site["fn"].log_prob(value) * (1.0 if site["scale"] is None else site["scale"])
+
+
+def _log_jacobian(site: dict[str, Any], free: Array) -> Float[Array, "*batch"]:
+    """A `scale` handler takes the density in the unconstrained space to a power, as it does under NumPyro's NUTS."""
+    log_jacobian = biject_to(site["fn"].support).log_abs_det_jacobian(free, site["value"])
+    return log_jacobian if site["scale"] is None else site["scale"] * log_jacobian
 
 
 def any_atom(site: AnySite) -> Float[Array, "*entries_rows_atom"]:

@@ -11,21 +11,24 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 
 from furbi_numpyro import inputs
+from furbi_numpyro.atoms.censoring import unmasked_entries
 from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.handlers import refuse_sites
-from furbi_numpyro.infer.model.call import Execution, ModelCall, any_atom
+from furbi_numpyro.infer.model import slips
+from furbi_numpyro.infer.model.call import PRIORS, Execution, ModelCall, Values, any_atom
 from furbi_numpyro.infer.model.effects import EffectLikelihood
+from furbi_numpyro.infer.model.resolution import require_resolved_counts, require_resolved_rows
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.jaxprs import is_traced, outside_any_trace
-from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.internals.numpyro_stack import unwrap, with_handler_lock
+from furbi_numpyro.numerics.parameters import is_constant
+from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.plates import AnySite
 from furbi_numpyro.posterior.wording import in_ready_model
 from furbi_numpyro.sites import Site
 
 # The paper's own simulation puts a group 11 standard deviations from the base.
 FAR_FROM_BASE = 15.0
-# This names a term that stands for the parameters of all the FuRBI priors.
-_PRIORS = "_furbi_priors"
 
 
 def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: list[Execution]) -> None:
@@ -41,6 +44,13 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
                 f"Site {name!r}: a latent {type(law).__name__} cannot be updated entry by entry. Write it with scalar "
                 "discrete sites, or sum it out."
             )
+        if execution.trace[name]["scale"] is not None and not law.support.is_discrete and not is_constant(law.support):
+            raise ValueError(
+                f"Site {name!r} is under a `scale` handler, and the model computes the bounds of its support, so its "
+                "density is ambiguous. Leave it unscaled, and add the rest of its power by numpyro.factor."
+            )
+    slips.require_rows_in_plates(execution)
+    slips.require_unbroadcast_observations(execution)
     _check_own_observations(execution)
     for site in execution.sites.values():
         first = site.first
@@ -55,6 +65,8 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
                 _check_direct(entry)
         elif site.has_likelihood:
             _check_mixture(site, [probe.sites[site.name].first for probe in probes])
+    if not in_ready_model():
+        _check_indices(call, data, execution)
 
 
 def coupled_effects(call: ModelCall, data: list[Any], execution: Execution) -> frozenset[str]:
@@ -99,10 +111,29 @@ def check_start(init_params: Any, execution: Execution, chains: tuple[int, ...])
             raise ValueError(f"`init_params` gives site {name!r} a value that is not finite.")
 
 
+def _check_indices(call: ModelCall, data: list[Any], execution: Execution) -> None:
+    def terms(point: Values) -> Terms:
+        def atoms(site: AnySite) -> jax.Array:
+            return point[site.name]
+
+        return call.execute(data, atoms, point).reached_terms(atoms)
+
+    point = execution.values | {name: any_atom(site) for name, site in execution.sites.items()}
+    if is_traced(point):
+        return
+    lengths = [site.group.shape[-1] for site in execution.sites.values()]
+    lengths += [len(site["value"]) for site in execution.observed_sites().values() if np.ndim(site["value"])]
+    remedy = "Subtract one from codes that start at 1, and mask the rows whose code is -1 for missing."
+    slips.require_valid_indices(terms, slips.with_unequal_entries(point), lengths, remedy)
+
+
 def _check_own_observations(execution: Execution) -> None:
     for name, site in execution.trace.items():
         if site["type"] != "sample" or not site["is_observed"] or is_traced(site["value"], site["fn"]):
             continue
+        counted = np.where(unmasked_entries(site["fn"]), np.asarray(site["value"], float), np.nan)
+        if not isinstance(unwrap(site["fn"])[0], dist.Unit):
+            (require_resolved_counts if site["fn"].support.is_discrete else require_resolved_rows)(name, counted)
         if not np.isnan(np.asarray(site["value"], float)).any():
             continue
         with warnings.catch_warnings(action="ignore"):
@@ -121,14 +152,11 @@ def _is_coupled(call: ModelCall, data: list[Any], execution: Execution, site: An
         other = call.execute(
             data, lambda other: values if other.name == site.name else any_atom(other), execution.values
         )
-        mixtures = (each for each in other.sites.values() if each.has_likelihood)
-        rows = {each.name: each.map(lambda entry: entry.rows().log_prob(any_atom(entry))) for each in mixtures}
-        parameters = jax.tree.leaves([each.prior for each in other.sites.values()])
-        return other.log_terms() | rows | {_PRIORS: sum(map(jnp.sum, parameters), jnp.zeros(()))}
+        return other.reached_terms()
 
     with outside_any_trace():
         likelihood = EffectLikelihood(downstream, any_atom(site), 1 + len(site.plate_shape))
-    is_coupled = _PRIORS in likelihood.spans or likelihood.shared_term() is not None
+    is_coupled = PRIORS in likelihood.spans or likelihood.shared_term() is not None
     if is_coupled and site.plate_shape:
         raise ValueError(
             f"Site {site.name!r}: under a plate of measures, each observation may use one row's effect, and no FuRBI "
@@ -146,7 +174,7 @@ def _check_direct(site: Site) -> None:
             f"Site {site.name!r}: under a singular `corr`, direct observations have no density. For values that the "
             "groups share, use SharedBase."
         )
-    _warn_if_unresolved(site, obs)
+    require_resolved_rows(site.name, obs)
 
 
 def _check_mixture(whole: AnySite, probes: list[Site]) -> None:
@@ -158,11 +186,12 @@ def _check_mixture(whole: AnySite, probes: list[Site]) -> None:
     inputs.require_observed_columns(obs, "the data" if in_ready_model() else "obs")
     if in_ready_model():
         return  # It has scaled the rows and chosen the base itself.
-    _warn_if_unresolved(site, obs)
-    if site.likelihood is not None and site.likelihood.is_normal:
-        _warn_if_far(site, obs[: len(site.group)], probes)
-    else:
+    is_normal = site.likelihood is not None and site.likelihood.is_normal
+    if not is_normal:
         _check_support(site, obs)
+    _check_resolution(whole, obs)
+    if is_normal:
+        _warn_if_far(site, obs[: len(site.group)], probes)
 
 
 def _check_support(site: Site, obs: np.ndarray) -> None:
@@ -202,12 +231,18 @@ def _check_support(site: Site, obs: np.ndarray) -> None:
         )
 
 
-def _warn_if_unresolved(site: Site, obs: np.ndarray) -> None:
-    if jnp.result_type(float) == np.float32 and obs.dtype == np.float64 and not inputs.float32_resolves(obs):
-        inputs.warn(
-            f"Site {site.name!r}: float32 cannot resolve `obs`, whose values are too large or too close together. "
-            "Centre and scale it in NumPy first, or call numpyro.enable_x64()."
-        )
+def _check_resolution(whole: AnySite, obs: np.ndarray) -> None:
+    site = whole.first
+    assert site.likelihood is not None and whole.likelihood is not None
+    whole.likelihood.check_resolution(f"Site {site.name!r}")
+    if site.likelihood.is_normal:
+        # A scale that is learned, or that belongs to the atoms, follows the rows.
+        scale = getattr(site.likelihood, "scale", None)
+        require_resolved_rows(site.name, obs, np.max(scale) if scale is not None and is_constant(scale) else np.inf)
+    elif site.likelihood(any_atom(site)).support.is_discrete:
+        require_resolved_counts(site.name, obs)
+    else:
+        require_resolved_rows(site.name, obs)
 
 
 def _warn_if_far(site: Site, obs: np.ndarray, probes: list[Site]) -> None:

@@ -63,17 +63,25 @@ def signature(call: ModelCall, data: list[Any]) -> Signature:
     for side in (-1, 1):
         for path, term in jax.tree.leaves_with_path(evaluate(data, np.int32(side))):
             name = jax.tree_util.keystr(path, simple=True, separator="/")
-            # Entries that are not finite get values of their own, which do not swamp the others.
-            entries = np.nan_to_num(np.ravel(term).astype(float), nan=3.0, posinf=5.0, neginf=-7.0)
-            numbers[f"{name} at {side}"] = [np.abs(entries).sum(), entries.sum(), entries @ _pattern(entries.shape)]
-    return {name: list(map(float, each)) for name, each in numbers.items()}
+            numbers[f"{name} at {side}"] = sums_of(term)
+    return numbers
 
 
 def agree(first: Signature, second: Signature) -> bool:
-    """Tells whether two signatures differ by no more than rounding in float32 explains."""
-    return first.keys() == second.keys() and all(
-        np.allclose(first[name], second[name], rtol=0.0, atol=2e-5 * first[name][0] + 1e-5) for name in first
-    )
+    """Tells whether two signatures are those of one model."""
+    return first.keys() == second.keys() and all(sums_agree(first[name], second[name]) for name in first)
+
+
+def sums_of(array: Any) -> list[float]:
+    """Sums up an array by its size and two sums of its entries, of which one depends on their order."""
+    # Entries that are not finite get values of their own, which do not swamp the others.
+    entries = np.nan_to_num(np.ravel(array).astype(float), nan=3.0, posinf=5.0, neginf=-7.0)
+    return list(map(float, [np.abs(entries).sum(), entries.sum(), entries @ _pattern(entries.shape)]))
+
+
+def sums_agree(first: list[float], second: list[float]) -> bool:
+    """Tells whether the sums of two arrays differ by no more than rounding in float32 explains."""
+    return np.allclose(first, second, rtol=0.0, atol=2e-5 * first[0] + 1e-5)
 
 
 def _model_terms(call: ModelCall, data: list[Any], side: Int[Array, ""]) -> tuple[Execution, dict[str, Array]]:

@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from furbi_numpyro.handlers import ONE_CALL
 from furbi_numpyro.infer.model import checks
 from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_atom, central_value, random_params
 from furbi_numpyro.infer.model.identity import fingerprint
+from furbi_numpyro.infer.model.padding import padded_sites
 from furbi_numpyro.infer.model.precision import needs_64_bits
 from furbi_numpyro.internals.jaxprs import bytes_of
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
@@ -39,6 +40,7 @@ class ModelInfo:
         probes: Executions to either side of that, where the model allows them.
         fingerprint: A hash of all that the model computes from its data.
         coupled: The random effects whose labels must be drawn in turn.
+        padded: The latent sites that have masked entries, which nothing uses.
         needs_64_bits: Whether its arrays are constants, and not data, because tracing would change the results.
     """
 
@@ -47,6 +49,7 @@ class ModelInfo:
     centre: Execution
     probes: list[Execution]
     coupled: frozenset[str]
+    padded: frozenset[str]
     fingerprint: str
     needs_64_bits: bool = False
     _varies: dict[str, tuple[bool, bool]] = field(default_factory=dict)
@@ -67,8 +70,7 @@ class ModelInfo:
             return replace(inspect_model(self.call.model, args, {}), needs_64_bits=True)
         if (shapes := list(map(np.shape, data))) != (expected := list(map(np.shape, self.data))):
             raise ValueError(f"its arrays have shapes {shapes}, but those of the first have {expected}.")
-        centre, probes, coupled = _run_checked(self.call, data)
-        return replace(self, data=data, centre=centre, probes=probes, coupled=coupled)
+        return replace(self, data=data, **_run_checked(self.call, data)._asdict())
 
     def varies(self, name: str) -> tuple[bool, bool]:
         """Tells whether a site's rows depend on latent sites, and whether its likelihood's own parameters do."""
@@ -103,20 +105,29 @@ def inspect_model(
     concrete, given = ModelCall.split(model, args, kwargs, arrays_as_data=False)
     try:
         concrete = concrete.with_params(random_params(concrete, given) if params is None else params)
-        execution, probes, coupled = _run_checked(concrete, given)
+        findings = _run_checked(concrete, given)
         call, data = ModelCall.split(model, args, kwargs)
         call = call.with_params(concrete.params)
         wide = False
         # The model has just run, so if this fails it only needs its arguments concrete; new ones will compile again.
         with contextlib.suppress(Exception):
             if not (wide := needs_64_bits(call, data)):
-                return ModelInfo(call, data, execution, probes, coupled, fingerprint(call, data))
-        return ModelInfo(concrete, given, execution, probes, coupled, fingerprint(concrete, given), wide)
+                return ModelInfo(call, data, *findings, fingerprint(call, data))
+        return ModelInfo(concrete, given, *findings, fingerprint(concrete, given), wide)
     except jax.errors.TracerArrayConversionError as error:
         raise ValueError(LATENT_IN_NUMPY) from error
 
 
-def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Execution], frozenset[str]]:
+class _Findings(NamedTuple):
+    """The fields of `ModelInfo` that follow from running the model on its data."""
+
+    centre: Execution
+    probes: list[Execution]
+    coupled: frozenset[str]
+    padded: frozenset[str]
+
+
+def _run_checked(call: ModelCall, data: list[Any]) -> _Findings:
     # Concrete arguments can be checked even inside `pmap` or `jit`.
     with jax.ensure_compile_time_eval():
         execution = call.execute(data, any_atom, {}, otherwise=central_value)
@@ -130,7 +141,8 @@ def _run_checked(call: ModelCall, data: list[Any]) -> tuple[Execution, list[Exec
             raise ValueError("The model has no FuRBI site: it never calls furbi.sample.")
         probes = list(_probes(call, data)) if execution.values else []
         checks.check_model(call, data, execution, probes)
-        return execution, probes, checks.coupled_effects(call, data, execution)
+        coupled = checks.coupled_effects(call, data, execution)
+        return _Findings(execution, probes, coupled, padded_sites(call, data, execution))
 
 
 def _probes(call: ModelCall, data: list[Any]) -> Iterator[Execution]:

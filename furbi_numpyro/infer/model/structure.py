@@ -54,6 +54,7 @@ class Structure:
             measures are integrated out for them. Other random effects come last, and see the mixtures' fresh atoms.
         continuous: The shapes of the model's own continuous sites in the unconstrained space.
         centres: The sites of the groups' learned centres, which have a move of their own and are not `continuous`.
+        padded: The continuous sites that have masked entries, which nothing uses.
         classes: The pytree structure of each prior, since a fingerprint cannot tell two classes of one name apart.
     """
 
@@ -61,6 +62,7 @@ class Structure:
     continuous: dict[str, tuple[int, ...]]
     discrete: tuple[str, ...]
     centres: tuple[str, ...]
+    padded: tuple[str, ...]
     fingerprint: str
     classes: tuple[Any, ...]
 
@@ -100,7 +102,8 @@ def structure_of(
         if name not in discrete + centres
     }
     classes = tuple(jax.tree.structure(site.prior) for site in centre.sites.values())
-    return Structure(sites, continuous, discrete, centres, datasets[0].fingerprint, classes)
+    padded = tuple(name for name in continuous if all(name in info.padded for info in datasets))
+    return Structure(sites, continuous, discrete, centres, padded, datasets[0].fingerprint, classes)
 
 
 def _num_atoms(info: ModelInfo, name: str, wanted: int | None, seated: bool) -> int:

@@ -93,7 +93,7 @@ def truncation_warning(draws: Draws) -> str | None:
     error = float(np.mean(draws.run.truncation_error))
     if error <= TRUNCATION_TOLERANCE:
         return None
-    size = draws.measure.num_atoms
+    size = draws.num_common_atoms
     return (
         f"The fit of {draws.subject} needs more than its truncation of {size} atoms, with up to "
         f"{np.max(draws.measure.num_clusters):.0f} clusters and an error of {error:.1%}, so the posterior may be "

@@ -121,7 +121,7 @@ def _ties(draws: Draws, codes: list[int]) -> Iterator[Quantity]:
             name = subscript("tie_probability", (_group_name(draws, a),))
         else:
             name = subscript("hyper_tie_probability", (_group_name(draws, a), _group_name(draws, b)))
-        yield Quantity(name, measure.tie_probability(a, b), rounding)
+        yield Quantity(name, measure.tie_probability(a, b, draws.num_common_atoms), rounding)
 
 
 def _group_name(draws: Draws, code: int) -> Hashable:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.checks import leave_one_out
+from furbi_numpyro.posterior.checks.own_sites import with_own_sites_integrated
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import affordable, log_mixture_density, log_sum_exp, with_fitted_rows
 from furbi_numpyro.posterior.plates import AnyDraws
@@ -114,7 +115,8 @@ def pointwise(draws: AnyDraws, what: str) -> Pointwise:
 
 
 def _of_entry(draws: Draws, what: str) -> Pointwise:
-    draws = affordable(draws, draws.rows.bounds)
+    is_effect = draws.observation.form == "latent"
+    draws = with_own_sites_integrated(draws, what) or affordable(draws, draws.rows.bounds)
     num_rows = len(draws.rows)
     num_draws = draws.measure.size
     log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
@@ -133,7 +135,7 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
     variance = (squares - total**2 / num_draws) / max(num_draws - 1, 1)
     log_mean = log_sum - np.log(num_draws)
     scored = scored_rows(draws.rows)
-    if draws.observation.form == "latent":
+    if is_effect:
         # A unit with no observations has a density of one under every draw.
         scored = scored & (np.maximum(np.abs(log_mean), np.sqrt(np.abs(variance))) > ROUNDING)
     log_cpo, log_mean, variance = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_mean, variance], 0.0)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from furbi_numpyro.posterior.angles import Periods
 from furbi_numpyro.posterior.draws import Draws, ModelSites, Run
 from furbi_numpyro.posterior.encodings.affine import Affine
 from furbi_numpyro.posterior.encodings.encoding import Encoding
@@ -31,6 +32,8 @@ def from_fields(fields: Fields) -> Draws:
         fields.get("other_draws") or {},
         fields.get("replay"),
         fields.get("plate_index"),
+        fields.get("signature"),
+        None if fields.get("periods") is None else Periods(*fields["periods"]),
     )
     observation = observation_model(
         fields["form"],
@@ -49,6 +52,7 @@ def from_fields(fields: Fields) -> Draws:
         {name: fields[name] for name in _TRACES if fields.get(name) is not None},
         fields.get("device"),
         fields.get("waited_for"),
+        own_atoms=fields.get("own_atoms"),
     )
     encoding = _encoding(fields)
     return Draws(fields["site"], measure, observation, _rows(fields, encoding), sites, run, encoding)
@@ -61,6 +65,7 @@ def to_fields(draws: Draws) -> Fields:
     fields |= dict.fromkeys(_TRACES) | fields.pop("traces")
     fields |= {name: fields[name] or None for name in ("params", "moves", "other_draws")}
     return fields | {
+        "periods": None if draws.sites.periods is None else tuple(draws.sites.periods),
         "form": draws.observation.form,
         "normal_likelihood": isinstance(draws.observation, Normal),
         "noise_scale": _noise_scale(draws),

@@ -20,8 +20,12 @@ Version 4 adds "named_atoms", which nests the names of the atoms' parts in place
 axis. One entry that is saved alone has its "plate_index", in any version, and a run that went on until it
 converged says what it "waited_for".
 
-A fit is written in the lowest version that holds it: 4 with named atoms or a plate, 3 if it has a schema or anything
-else that version 3 adds, 2 if it has "bounds", and otherwise 1. Every later release must read all four.
+Version 5 adds "own_atoms", the number of each site's last slots on which the groups are not tied, and "periods", which
+nests those of any angles. A fit of a user's own model has that model's "signature", in any version.
+
+A fit is written in the lowest version that holds it: 5 with either of those, 4 with named atoms or a plate, 3 if it has
+a schema or anything else that version 3 adds, 2 if it has "bounds", and otherwise 1. Every later release must read all
+five.
 """
 
 import os
@@ -42,13 +46,13 @@ from furbi_numpyro.posterior.io.fields import Fields, from_fields, to_fields
 from furbi_numpyro.posterior.plates import AnyDraws, PlateDraws
 
 KIND = "posterior"
-VERSION = 4
+VERSION = 5
 
 _FACTS = ("site", "form", "method", "normal_likelihood")
-_OPTIONAL_FACTS = ("thinning", "other_measures", "device", "plate_index", "waited_for")
+_OPTIONAL_FACTS = ("thinning", "other_measures", "device", "plate_index", "waited_for", "signature", "own_atoms")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
 _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale", "entropy", "log_likelihood", "bounds", "values")
-_TREES = ("params", "moves", "other_draws")
+_TREES = ("params", "moves", "other_draws", "periods")
 # All the entries of a plate share these arrays, and each has its own of the others.
 _SHARED = ("diverging", "log_likelihood")
 _BY_ENTRY = tuple(name for name in _ARRAYS + _OPTIONAL_ARRAYS if name not in _SHARED)
@@ -124,6 +128,8 @@ def _read_fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Field
 
 
 def _lowest_version(header: dict[str, Any], arrays: dict[str, Any]) -> int:
+    if header["own_atoms"] or "periods" in header:
+        return 5
     if "named_atoms" in header or "plate" in header:
         return 4
     if "schema" in header or _has_key(header, NEWER_LABEL_KEYS | NEWER_TABLE_KEYS):

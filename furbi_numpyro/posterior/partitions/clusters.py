@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, PyTree, Shaped
 from furbi_numpyro import inputs
 from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.posterior import labels
+from furbi_numpyro.posterior.angles import Periods, mean_of_turns, with_turns
 from furbi_numpyro.posterior.checks.quantities import subscript
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.measure import join_chains
@@ -28,6 +29,8 @@ MOST_CLUSTERS_SHOWN = 50
 class ClusterTable(Printable):
     """The clusters of one partition. Means are of the observed entries, and NaN where there is none.
 
+    The mean of an angle is its mean direction.
+
     Attributes:
         clusters: The partition's labels, in increasing order; the first axis of the other arrays.
         size: The rows in each cluster.
@@ -41,7 +44,7 @@ class ClusterTable(Printable):
         atom: The posterior mean of the atom of each group's rows, as a dict if its parts have names. It is None where
             atoms are only their rows' means and variances.
         profiles: Each cluster's medians and shares of levels beside the whole table's, and the columns that set it
-            apart; None where the site has no fixed rows.
+            apart; None where the site has no fixed rows, or they are angles.
     """
 
     clusters: Int[np.ndarray, " clusters"]
@@ -56,6 +59,7 @@ class ClusterTable(Printable):
     profiles: Profiles | None = None
     # A table of the user's prints as its profiles, since its groups may be patterns and its columns of any kind.
     _prints_profiles: bool = False
+    _periods: Periods | None = None
 
     def _columns(self) -> dict[Hashable, Any]:
         """Has a row for each cluster, whose group is None, and then one for each of several groups that is in it."""
@@ -76,9 +80,15 @@ class ClusterTable(Printable):
         for name, part in parts.items():
             for index in np.ndindex(part.shape[2:]):
                 by_group = part[(..., *index)]
-                overall = (np.nan_to_num(by_group) * self.count).sum(1) / self.size
+                period = self._period(name)[index] if self._periods else 0.0
+                turns = with_turns(np.nan_to_num(by_group), period) * self.count[..., None]
+                overall = mean_of_turns(turns.sum(1) / self.size[:, None], period)
                 entries[subscript(name, index)] = np.column_stack([overall, by_group])
         return entries
+
+    def _period(self, part: str) -> Float[np.ndarray, "*atom"]:
+        assert self._periods is not None
+        return self._periods.atom[part] if isinstance(self.atom, dict) else self._periods.atom
 
     def _means(self) -> Float[np.ndarray, "clusters 1+groups columns"]:
         """The overall means come first, as if of one more group."""
@@ -143,30 +153,33 @@ def cluster_table(draws: Draws, partition: Any) -> ClusterTable:
     cell = np.ravel_multi_index((place, rows.group), shape)
     count = _totals(cell, shape)
     table = ClusterTable(clusters, count.sum(1), count, None, None, rows.group_labels, draws.encoding.columns)
+    periods = draws.sites.periods
     if not draws.observation.atoms_are_means and labels.are_known(draws):
-        table = replace(table, atom=_mean_atoms(draws, cell, count))
+        table = replace(table, atom=_mean_atoms(draws, cell, count), _periods=periods)
     if not rows.are_fixed:
         return table
 
     columns = rows.seen().T
-    totals = np.stack([_totals(cell, shape, np.nan_to_num(column)) for column in columns], -1)
-    numbers = np.stack([_totals(cell[~np.isnan(column)], shape) for column in columns], -1)
+    period = np.zeros(len(columns)) if periods is None else np.ravel(periods.row)
+    by_column = [np.nan_to_num(with_turns(column, own)).T for column, own in zip(columns, period, strict=True)]
+    totals = np.stack([np.stack([_totals(cell, shape, part) for part in parts], -1) for parts in by_column], -2)
+    numbers = np.stack([_totals(cell[~np.isnan(column)], shape) for column in columns], -1)[..., None]
     commonest = {}
     for index, column in enumerate(columns):
         coding = draws.encoding.coding(index)
         if not coding.entries_are_values:
             commonest[coding.name] = _commonest(coding, column, cell, shape)
         if not coding.is_ordered:
-            totals[..., index] = np.nan
+            totals[:, :, index] = np.nan
     with np.errstate(invalid="ignore"):
-        mean = (totals / numbers).reshape(shape + draws.row_shape)
-        overall_mean = (totals.sum(1) / numbers.sum(1)).reshape(len(clusters), *draws.row_shape)
+        mean = mean_of_turns(totals / numbers, period).reshape(shape + draws.row_shape)
+        overall_mean = mean_of_turns(totals.sum(1) / numbers.sum(1), period).reshape(len(clusters), *draws.row_shape)
     return replace(
         table,
         mean=mean,
         overall_mean=overall_mean,
         commonest=commonest,
-        profiles=profiles(draws, clusters, place),
+        profiles=None if period.any() else profiles(draws, clusters, place),
         _prints_profiles=bool(draws.encoding.kinds) or draws.groups_are_patterns,
     )
 
@@ -176,21 +189,22 @@ def _mean_atoms(draws: Draws, cell: Int[np.ndarray, " rows"], count: Int[np.ndar
     kept = labels.thinned(draws, None)
     num_atoms = draws.measure.num_atoms
     by_draw = jax.tree.map(join_chains, draws.measure.atoms)
-    total = jax.tree.map(lambda leaf: np.zeros((count.size, math.prod(leaf.shape[3:]))), by_draw)
+    total = jax.tree.map(lambda leaf: np.zeros((count.size, *leaf.shape[3:], 3)), by_draw)
+    periods = jax.tree.map(lambda _: 0.0, by_draw) if draws.sites.periods is None else draws.sites.periods.atom
     drawn = (each for block in labels.label_blocks(draws, kept) for each in block)
     for draw, own_labels in zip(kept, drawn, strict=True):
         # Each pair of a cell and an atom that has rows is visited once.
         pairs, sizes = np.unique(cell * num_atoms + own_labels, return_counts=True)
         cells, atoms = np.divmod(pairs, num_atoms)
-        for sums, leaf in zip(jax.tree.leaves(total), jax.tree.leaves(by_draw), strict=True):
+        for sums, leaf, period in zip(*map(jax.tree.leaves, (total, by_draw, periods)), strict=True):
             values = leaf[draw, atoms, cells % count.shape[1] if leaf.shape[2] > 1 else 0]
-            np.add.at(sums, cells, sizes[:, None] * values.reshape(len(cells), -1))
+            np.add.at(sums, cells, (sizes * with_turns(values, period).T).T)
 
-    def mean(sums: np.ndarray, leaf: np.ndarray) -> Float[np.ndarray, "clusters groups *atom"]:
+    def mean(sums: np.ndarray, period: Any) -> Float[np.ndarray, "clusters groups *atom"]:
         num_values = np.where(count > 0, len(kept) * count, np.nan)
-        return (sums / num_values.reshape(-1, 1)).reshape(count.shape + leaf.shape[3:])
+        return mean_of_turns((sums.T / num_values.ravel()).T, period).reshape(count.shape + sums.shape[1:-1])
 
-    return jax.tree.map(mean, total, by_draw)
+    return jax.tree.map(mean, total, periods)
 
 
 def _totals(cell: Int[np.ndarray, " rows"], shape: tuple[int, ...], terms: np.ndarray | None = None) -> np.ndarray:

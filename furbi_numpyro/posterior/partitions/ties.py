@@ -39,6 +39,7 @@ def _share_together(
     kept = evenly_spaced(draws.measure.size, max_draws)
     total = None
     for block in labels.label_blocks(draws, kept):
+        block = labels.as_partitions(draws, block)
         first = block[:, rows_a]
         share = pairs.co_clustering(first, first if rows_b is rows_a else block[:, rows_b])
         if len(block) == len(kept):

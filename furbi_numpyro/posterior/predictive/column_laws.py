@@ -9,6 +9,7 @@ from jaxtyping import Float
 from furbi_numpyro.columns.coding import Coding
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.posterior import chunks
+from furbi_numpyro.posterior.angles import refusal_of_angles
 from furbi_numpyro.posterior.columns import column_index
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures
@@ -101,6 +102,8 @@ def ordered_column(draws: Draws, column: Any, what: str) -> int:
     place = 0 if column is None else column_index(names, column, "column")
     if not draws.encoding.coding(place).is_ordered:
         raise ValueError(f"{what} needs an order, and the column {names[place]!r} is nominal. Use `density`.")
+    if draws.sites.periods is not None and np.ravel(draws.sites.periods.row)[place]:
+        raise refusal_of_angles(what)
     return place
 
 

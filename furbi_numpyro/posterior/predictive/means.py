@@ -1,9 +1,12 @@
 """Each draw's mean of a group's measure, which no relabelling of its atoms changes."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from furbi_numpyro.posterior.angles import with_turns
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.predictive.column_laws import column_law
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
@@ -18,10 +21,24 @@ def group_means(draws: Draws, code: int) -> dict[str, Float[np.ndarray, "chains 
     name = draws.observation.mean_name
     if draws.encoding.is_linear:
         leaves = jax.tree.leaves_with_path(draws.observation.locations(law.mixtures.atoms))
-        means = {_with_path(name, path): draws.encoding.decode(_weighted_mean(law, leaf)) for path, leaf in leaves}
+        periods = [0.0] * len(leaves) if draws.sites.periods is None else jax.tree.leaves(draws.sites.periods.atom)
+        means = {}
+        for (path, leaf), period in zip(leaves, periods, strict=True):
+            for suffix, values in _along_lines(leaf, period).items():
+                means[_with_path(name, path) + suffix] = draws.encoding.decode(_weighted_mean(law, values))
     else:
         means = {name: np.stack([_column_mean(law, place) for place in range(len(draws.column_labels))], -1)}
     return {key: values.reshape(draws.measure.shape + values.shape[1:]) for key, values in means.items()}
+
+
+def _along_lines(values: Float[np.ndarray, "draws atoms 1 ..."], period: Any) -> dict[str, np.ndarray]:
+    """Puts cosines and sines in place of angles, whose mean direction would jump where the circle is cut."""
+    if not np.any(period):
+        return {"": values}
+    _, cosine, sine = np.moveaxis(with_turns(values, period), -1, 0)
+    if np.all(period):
+        return {"_cos": cosine, "_sin": sine}
+    return {"": values[..., period == 0], "_cos": cosine[..., period > 0], "_sin": sine[..., period > 0]}
 
 
 def _with_path(name: str, path: tuple) -> str:

@@ -4,11 +4,15 @@ Each is of one column of the rows, counted through a row's entries, and leads wi
 `NotImplementedError` where the likelihood lacks the closed form that it needs.
 """
 
+import functools
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped, UInt32
@@ -19,6 +23,7 @@ from furbi_numpyro.internals.numpyro_stack import unwrap
 from furbi_numpyro.posterior.mixtures import Mixtures, row_log_weights
 from furbi_numpyro.posterior.observations.model import weighted
 from furbi_numpyro.posterior.predictive.simulation import rows_together
+from furbi_numpyro.posterior.replay import Seeded
 from furbi_numpyro.posterior.rows import RowChunk
 
 Column = Int[Array, ""]
@@ -80,6 +85,26 @@ def simulated(
         return rows_together(mixture, rows, own_key).reshape(len(rows), -1)[:, column]
 
     return jax.vmap(once, out_axes=1)(repeats).astype(jnp.result_type(float))
+
+
+@functools.cache
+def with_own_sites(function: Callable[..., Array], size: int) -> Callable[..., Array]:
+    """Makes a functional integrate over the rows' own sites too. It then takes a key before its other arguments.
+
+    Each group's atoms are resampled systematically to `size` components of equal weight, and each of those gets a seed.
+    """
+
+    def of_components(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"], *given: Any) -> Array:
+        keys = jax.random.split(jax.random.wrap_key_data(key), size + 1)
+        levels = (jnp.arange(size) + jax.random.uniform(keys[0])) / size
+        below = jnp.exp(mixture.log_weights).cumsum(1)
+        labels = jax.vmap(jnp.searchsorted, (0, 0), 1)(below, levels * below[:, -1:])
+        atoms = jax.tree.map(lambda leaf: leaf[labels, jnp.arange(leaf.shape[1])], mixture.atoms)
+        seeded = Seeded(atoms, jax.random.key_data(keys[1:])[:, None])
+        log_weights = np.full((1, size), -math.log(size), below.dtype)
+        return function(replace(mixture, log_weights=log_weights, atoms=seeded), rows, *given)
+
+    return of_components
 
 
 def _below(

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
+from numpyro.distributions import constraints
 
 from furbi_numpyro import inputs
 from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood
 from furbi_numpyro.posterior import chunks
+from furbi_numpyro.posterior.angles import refusal_of_angles
 from furbi_numpyro.posterior.columns import column_index
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.measure import in_each_chain
+from furbi_numpyro.posterior.measure import MeasureDraws, in_each_chain
 from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density, log_sum_exp
-from furbi_numpyro.posterior.observations.choice import first_draw, user_function
+from furbi_numpyro.posterior.observations.choice import user_function
 from furbi_numpyro.posterior.predictive import row_passes, simulation
 from furbi_numpyro.posterior.predictive.column_laws import SIMULATED_ROWS
 from furbi_numpyro.posterior.replay import OtherRows, RowsOfDraw
@@ -32,6 +35,8 @@ TERM_BUDGET = 10**9
 VALUE_BUDGET = 2**26
 # It uses at least this many draws of the posterior, whatever they cost.
 FEWEST_DRAWS = 400
+# Rows that have own sites are described by at least this many draws of those, under each draw of the posterior.
+FEWEST_COMPONENTS = 256
 # A quantile takes this many evaluations of the distribution function.
 TERMS_OF_A_QUANTILE = 33
 
@@ -59,7 +64,7 @@ class RowsAt:
         """Runs the model on the user's arguments."""
         require_own_model(draws, "`at`")
         replay = draws.sites.require_replay("`at`")
-        return cls(draws, replay.at(args, kwargs, first_draw(draws.sites.samples), site))
+        return cls(draws, replay.at(args, kwargs, draws.joint_samples, site))
 
     def __len__(self) -> int:
         return len(self.other.group)
@@ -88,12 +93,19 @@ class RowsAt:
         size = math.prod(self.draws.row_shape)
         if column is None and size > 1:
             raise ValueError(f"{what} is of one column. Give `column`, a position from 0 to {size - 1}.")
-        return 0 if column is None else column_index(range(size), column, "column")
+        place = 0 if column is None else column_index(range(size), column, "column")
+        if (
+            what in ("`mean`", "`quantile`", "`contrast`")
+            and self.draws.observation.support(place) is constraints.circular
+        ):
+            raise refusal_of_angles(what)
+        return place
 
     def affordable(self, num_points: int, terms_of_a_point: int = 1, most: float = math.inf) -> Kept:
         """Picks all the draws, or evenly spaced ones from each chain where all would take too long."""
         num_values = len(self) * max(num_points, 1)
-        num_terms = num_values * terms_of_a_point * self.fitted.measure.num_atoms
+        num_components = SIMULATED_ROWS if self.other.has_own_sites else self.fitted.measure.num_atoms
+        num_terms = num_values * terms_of_a_point * num_components
         most = min(most, TERM_BUDGET // num_terms, VALUE_BUDGET // num_values)
         return in_each_chain(self.fitted.measure.shape, max(most, FEWEST_DRAWS))
 
@@ -103,7 +115,8 @@ class RowsAt:
             raise ValueError("`log_density` needs the rows themselves. Give them to `at`, in place of None.")
         draws = self._with_law(self.other.of_draw)
         total = np.full(len(self), -np.inf)
-        for _, _, values in chunks.blocks(log_mixture_density, Mixtures.of(draws), self._rows):
+        everything = np.arange(draws.measure.size)
+        for values in self._blocks(log_mixture_density, Mixtures.of(draws), everything, 1):
             require_defined(values, np.arange(len(self)), "`log_density`")
             total = np.logaddexp(total, log_sum_exp(values))
         return total - math.log(draws.measure.size)
@@ -157,22 +170,58 @@ class RowsAt:
 
     @property
     def _rows(self) -> RowChunk:
-        return replace(RowChunk.of(None, self.other.group, divisible=False), index=self.other.unit.astype(np.int32))
+        return replace(RowChunk.of(None, self._groups[1], divisible=False), index=self.other.unit.astype(np.int32))
+
+    @cached_property
+    def _groups(self) -> tuple[Int[np.ndarray, " groups"], Int[np.ndarray, " rows"]]:
+        """The groups that have rows, and each row's place among those."""
+        return np.unique(self.other.group, return_inverse=True)
+
+    @cached_property
+    def _measure(self) -> MeasureDraws:
+        """The measures of those groups."""
+        groups, _ = self._groups
+        measure = self.fitted.measure
+
+        def of_groups(values: np.ndarray, codes: Int[np.ndarray, " groups"], axis: int) -> np.ndarray:
+            return values if values.shape[axis] == 1 else values.take(codes, axis)
+
+        codes = self.other.fitted_codes[groups]
+        computed = self.other.log_weights
+        log_weights = of_groups(measure.log_weights, codes, 2) if computed is None else of_groups(computed, groups, 2)
+        atoms = jax.tree.map(lambda leaf: of_groups(leaf, codes, 3), measure.atoms)
+        return replace(measure, log_weights=log_weights, atoms=atoms)
 
     def _with_law(self, of_draw: RowsOfDraw) -> Draws:
         fitted = self.fitted
-        rows = FittedRows(self.other.group, fitted.rows.group_labels, None, None)
-        return replace(fitted, observation=user_function(of_draw, fitted.measure, fitted.sites.samples), rows=rows)
+        groups, places = self._groups
+        rows = FittedRows(places, tuple(groups.tolist()), None, None)
+        samples = fitted.sites.samples | (fitted.sites.other_draws if self.other.has_own_sites else {})
+        return replace(
+            fitted, measure=self._measure, observation=user_function(of_draw, self._measure, samples), rows=rows
+        )
 
     def _evaluate(self, function: Callable[..., Array], kept: Kept, num_points: int, *given: Any) -> ByPoint:
         inputs.require_memory(
             (len(kept), len(self), num_points), float, "The draws of the answer", "Ask for fewer rows."
         )
-        per_draw = (np.broadcast_to(each, (len(kept), *np.shape(each))) for each in given)
-        blocks = chunks.blocks(function, self._mixtures, self._rows, *per_draw, draws=kept, outputs=num_points)
-        values = np.concatenate([block for _, _, block in blocks])
+        values = np.concatenate(list(self._blocks(function, self._mixtures, kept, num_points, *given)))
         require_defined(values, np.arange(len(self)), "`at`")
         return values
+
+    def _blocks(
+        self, function: Callable[..., Array], mixtures: Mixtures, kept: Kept, num_points: int, *given: Any
+    ) -> Iterator[np.ndarray]:
+        """Evaluates a closed form. Where the rows have own sites, each component has a draw of those."""
+        per_draw = [np.broadcast_to(each, (len(kept), *np.shape(each))) for each in given]
+        if self.other.has_own_sites:
+            affordable = TERM_BUDGET // (len(kept) * len(self) * num_points)
+            size = 2 ** int(np.log2(np.clip(affordable, FEWEST_COMPONENTS, SIMULATED_ROWS)))
+            function = row_passes.with_own_sites(function, size)
+            per_draw = [chunks.draw_keys(0, len(kept)), *per_draw]
+            num_points *= size
+        blocks = chunks.blocks(function, mixtures, self._rows, *per_draw, draws=kept, outputs=num_points)
+        return (values for _, _, values in blocks)
 
     def _exact_or_simulated(
         self,
