@@ -5,13 +5,14 @@ DEVICE ?= cpu
 
 BIN := $(VENV)/bin
 
-.PHONY: help demo lint test test-quick test-slow test-lowest test-gpu test-gpu-compiler docs notebooks benchmarks
+.PHONY: help demo lint test test-quick test-slow test-models test-lowest test-gpu test-gpu-compiler docs notebooks benchmarks
 
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
 	@echo "make test        lint, check types and run the tests"
 	@echo "make test-quick  the same in two to three minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests"
+	@echo "make test-models hold all the generated models to their properties"
 	@echo "make test-lowest run the tests with the lowest versions that pyproject.toml allows, on Python 3.11"
 	@echo "make test-gpu    run the one-step trials and whole fits on a GPU"
 	@echo "make test-gpu-compiler  compile the samplers for a GPU, which needs Linux but no GPU"
@@ -38,6 +39,9 @@ test-quick: lint
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -m slow -n 2
+
+test-models: $(VENV)/.installed-test
+	$(BIN)/pytest -m "generated or not generated" -n 2 --quick-xla tests/generated
 
 # Each lower bound becomes a pin. The newest versions of other packages warn of these old ones, and they of those.
 test-lowest:

@@ -79,19 +79,6 @@ class Atoms(NonCentered):
         return self.law.free_log_prob(free)
 
 
-class _NormalizedLogs(constraints.ParameterFreeConstraint):
-    """The logs of weights that sum to one."""
-
-    event_dim = 1  # type: ignore[assignment]
-
-    def __call__(self, value: Any) -> Any:
-        xp: Any = jnp if is_traced(value) else np
-        return xp.abs(xp.exp(xp.minimum(xp.asarray(value), 1.0)).sum(-1) - 1) < 1e-3
-
-    def feasible_like(self, prototype: Any) -> Array:
-        return jnp.full_like(prototype, -np.log(prototype.shape[-1]))
-
-
 class _OfMeasure(dist.Distribution):
     """Rows that each pick an atom by their group's weights. That choice has no reparameterised draw.
 
@@ -99,7 +86,6 @@ class _OfMeasure(dist.Distribution):
         beyond: The weights' law, the base and the draw that continue a measure of the prior beyond its truncation.
     """
 
-    arg_constraints = {"log_weights": _NormalizedLogs()}  # noqa: RUF012
     pytree_data_fields: tuple[str, ...] = ("log_weights", "atoms", "group", "beyond")
     beyond: tuple[WeightLaw, AtomLaw, PriorDraw] | None = None
 
@@ -118,6 +104,11 @@ class _OfMeasure(dist.Distribution):
         self.group = jnp.asarray(group).astype(jnp.int32)
         self.beyond = None
         super().__init__(self.log_weights.shape[:-2] + self.group.shape, self._row_shape(), validate_args=validate_args)
+        # NumPyro would take the groups' axis of an argument in `arg_constraints` for the rows'.
+        if self._validate_args and not is_traced(log_weights):
+            totals = np.exp(np.minimum(np.asarray(log_weights), 1.0)).sum(-1)
+            if not np.allclose(totals, 1.0, atol=1e-3):
+                raise ValueError(f"{type(self).__name__} got invalid log_weights: their weights must sum to one.")
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(log_weights: Array, atoms: Array, key: Array) -> Array:

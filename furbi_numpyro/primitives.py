@@ -46,9 +46,10 @@ def sample(
         group: Each row's group, as a code or as one of the prior's labels. Under a plate of measures it may also be
             entries by rows.
         obs: The rows. NaN entries are missing and are integrated out. Of `Intervals`, a point within each is returned.
-        truncation: The jumps kept for each measure by `Predictive`, NUTS and SVI; a Gibbs kernel has its own. The
-            default comes from an error bound if the weights' parameters are constants, and is 24 otherwise. Set it
-            if a parameter is a constant in some calls and traced in others, as under `jit_model_args=True`.
+        truncation: The jumps kept for each measure by `Predictive`, NUTS and SVI; a Gibbs kernel has its own, and rows
+            that are drawn under the prior go beyond it. The default comes from an error bound if the weights'
+            parameters are constants, and is 24 otherwise. Set it if a parameter is a constant in some calls and traced
+            in others, as under `jit_model_args=True`.
 
     Returns:
         One entry for each row, as the table above says. A random effect from a dict of bases is a dict, whose parts are

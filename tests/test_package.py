@@ -14,7 +14,7 @@ LAYERS = [
     {"numerics", "inputs", "archive"},
     {"weights", "atoms", "columns"},
     {"prior", "closed_forms", "calibration"},
-    {"sites", "distributions", "handlers", "primitives", "plates", "plated_laws", "measure_sites"},
+    {"sites", "distributions", "handlers", "primitives", "plates", "plated_laws", "measure_sites", "prior_rows"},
     {"posterior"},
     {"infer"},
     {"models", "plots", "datasets"},

@@ -275,6 +275,10 @@ class Conjugate:
         """Returns the part of that density which depends on which groups' rows share an atom."""
         return self.log_evidence(clusters)
 
+    def log_densities_alone(self) -> Float[Array, " rows"] | None:
+        """Returns each row's whole density on an atom of its own, if that has a closed form."""
+        return None
+
     def estimate(self, statistics: Statistics) -> Atoms:
         """Returns rough atoms that suit the statistics."""
         raise NotImplementedError

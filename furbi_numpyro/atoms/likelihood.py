@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from furbi_numpyro.atoms.censoring import without_censoring
 from furbi_numpyro.numerics.entries import Entry
@@ -196,6 +196,10 @@ class Rows(NamedTuple):
     def thinned(self) -> "Rows":
         """Returns a few thousand of very many rows, and otherwise all of them."""
         return self._part(*jax.tree.map(thin_rows, (self.obs, self.group, self.parameters_by_row)))
+
+    def take(self, index: Int[ArrayLike, " some"]) -> "Rows":
+        """Returns some of the rows, if the likelihood `takes_any_rows`."""
+        return self._part(*jax.tree.map(lambda x: x[index], (self.obs, self.group, self.parameters_by_row)))
 
     def draw_labels(
         self, atoms: Atoms, log_weights: Float[Array, "atoms #groups"], bits: UInt32[Array, " rows"]

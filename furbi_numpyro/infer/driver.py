@@ -123,7 +123,7 @@ class Job:
                     interruption.add_note(DRAWS_SO_FAR)
                 raise
         draws = {
-            index: results.warn_of_truncation(driver.draws(index))
+            index: results.check_truncation(driver.draws(index), is_default=self.kernel.sampler.truncation is None)
             for index in np.flatnonzero(~truncation_too_small).tolist()
         }
         if (again := np.flatnonzero(truncation_too_small)).size:

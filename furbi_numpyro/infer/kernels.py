@@ -16,7 +16,7 @@ from numpyro.util import is_prng_key
 from furbi_numpyro.infer.gibbs import conditional, marginal
 from furbi_numpyro.infer.gibbs.atom_updates import atom_model
 from furbi_numpyro.infer.gibbs.initialization import Places, ranked_places
-from furbi_numpyro.infer.gibbs.new_arguments import checksum, require_room, suited_state
+from furbi_numpyro.infer.gibbs.new_arguments import REMEDY, checksum, require_room, suited_state
 from furbi_numpyro.infer.gibbs.parameters import InnerKernel
 from furbi_numpyro.infer.gibbs.state import ChainState, Clock, Record, measure_sites
 from furbi_numpyro.infer.gibbs.step import Chain, Sampler
@@ -28,7 +28,7 @@ from furbi_numpyro.infer.model.structure import Structure
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.internals.xla import on_cpu
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.plates import count_rows_of
+from furbi_numpyro.plates import AnySite, count_rows_of
 from furbi_numpyro.sites import Site
 from furbi_numpyro.weights.law import Representation
 
@@ -43,9 +43,14 @@ _DERIVED = "_furbi_derived"
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Digest:
-    """A hash of the model and the data, which makes `MCMC` recompile after an array is edited in place."""
+    """A hash of the model and the data, which makes `MCMC` recompile after an array is edited in place.
+
+    Attributes:
+        has_free_atoms: False in a state that version 0.3 or an earlier one pickled, whose atoms are their values.
+    """
 
     value: str
+    has_free_atoms: bool = False
 
 
 class GibbsState(NamedTuple):
@@ -151,7 +156,9 @@ class GibbsKernel(MCMCKernel):
             state = chain.init(rng_key, data, places, num_warmup, free)
             clock = Clock(jnp.int32(0), jnp.int32(num_warmup))
             records = jax.tree.map(jnp.zeros_like, step.eval_shape(state, data, clock)[1])
-            return _expose(state, records, clock, _Digest(digest))._replace(checksum=checksum(data, digest))
+            return _expose(state, records, clock, _Digest(digest, has_free_atoms=True))._replace(
+                checksum=checksum(data, digest)
+            )
 
         self._sample_fn = step  # type: ignore[assignment]
         suit = jax.jit(partial(suited_state, chain.joint))
@@ -161,6 +168,8 @@ class GibbsKernel(MCMCKernel):
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: dict[str, Any] | None) -> GibbsState:
         assert self._sample_fn is not None, "`init` must be called before `sample`."
+        if not state.digest.has_free_atoms and any(map(_has_free_atoms, self._started.info.centre.sites.values())):
+            raise ValueError(f"This state is from version 0.3 or earlier, which held its atoms otherwise. {REMEDY}")
         data = self._checked_data(state, model_args, model_kwargs or {})
         step = self._sample_fn
 
@@ -318,6 +327,10 @@ def _prefers_urn(site: Site) -> bool:
 
     jax.eval_shape(ask)
     return answers[0]
+
+
+def _has_free_atoms(site: AnySite) -> bool:
+    return jax.tree.structure(site.first.sampled_base) != jax.tree.structure(site.first.base)
 
 
 def _unchanged(state: ChainState, data: list[Any], iteration: Int[Array, ""]) -> ChainState:

@@ -95,6 +95,22 @@ class ModelReplay(ModelAtDraws):
         self.require_unchanged()
         return LeftOut.of(self, own, samples)
 
+    def log_densities_alone(
+        self, rows: Int[np.ndarray, " some"], samples: Samples
+    ) -> Float[np.ndarray, "chains draws some"]:
+        def of_draw(draw: Values, _: Array) -> Float[Array, " some"]:
+            site = self.own(self.execute(draw))
+            is_plain = site.likelihood is not None and site.likelihood.takes_any_rows
+            pair = site.sampled_base.conjugate(site.rows().take(rows)) if is_plain else None
+            if pair is None or (alone := pair.log_densities_alone()) is None:
+                return jnp.full(len(rows), jnp.nan)
+            if site.bounds is None:
+                return alone
+            bounds = jnp.asarray(site.bounds)[rows].reshape(len(rows), -1, 2)
+            return jnp.where((bounds[..., 0] < bounds[..., 1]).any(1), jnp.nan, alone)
+
+        return over_draws(of_draw, samples)
+
     def _own_sites(self, samples: Samples) -> OwnSites:
         found = {} if self.found is None else self.found
         if self.site not in found:

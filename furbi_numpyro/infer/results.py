@@ -39,6 +39,8 @@ D = TypeVar("D", bound=AnyDraws)
 
 # The pickles of versions 0.1 and 0.2 know the class by this name.
 _Replay = ModelReplay
+# Draws with a larger truncation error are withheld, unless the user chose the truncation.
+LARGEST_TRUNCATION_ERROR = 0.05
 # These fields of a `Record` have the axis of a plate of measures, after those of the chains and the draws.
 BY_ENTRY = ("log_weights", "atoms", "labels", "num_clusters", "truncated_mass", "truncation_error", "entropy")
 
@@ -60,10 +62,13 @@ def require_finite_run(failed_at: Any) -> None:
         )
 
 
-def warn_of_truncation(draws: D) -> D:
-    """Warns if the truncation was too small, and hands the draws on."""
-    if (message := truncation_warning(draws.overall)) is not None:
-        inputs.warn(message)
+def check_truncation(draws: D, *, is_default: bool) -> D:
+    """Warns if the truncation was too small, or raises if a Gibbs kernel's default was far too small."""
+    if (message := truncation_warning(draws.overall)) is None:
+        return draws
+    if is_default and np.mean(draws.overall.run.truncation_error) > LARGEST_TRUNCATION_ERROR:
+        raise ValueError(message)
+    inputs.warn(message)
     return draws
 
 
@@ -118,7 +123,7 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
                 "it with numpyro.handlers.substitute, or use furbi.fit."
             )
         draws = from_samples(info, site.name, method, samples, extra.get("diverging"), mcmc.thinning)
-        return warn_of_truncation(_of_same_run(draws, mcmc))
+        return check_truncation(_of_same_run(draws, mcmc), is_default=False)
     failed_at = extra["report"]["failed_at"][:, -1]
     if isinstance(mcmc.sampler, GibbsKernel) and (failed_at >= 0).any():
         mcmc.sampler.require_suitable(info, mcmc.last_state)
@@ -139,7 +144,8 @@ def from_mcmc(mcmc: MCMC, args: tuple, kwargs: dict[str, Any], name: str | None)
         moves={move: np.diff(totals, axis=1, prepend=totals[:, :1]) for move, totals in record.moves.items()},
     )
     draws = with_own_atoms_noted(assemble(info, site.name, method, record, mcmc.thinning), info)
-    return warn_of_truncation(_of_same_run(draws, mcmc))
+    is_default = isinstance(mcmc.sampler, GibbsKernel) and mcmc.sampler.sampler.truncation is None
+    return check_truncation(_of_same_run(draws, mcmc), is_default=is_default)
 
 
 def _require_collected(names: Iterable[str], samples: Collection[str]) -> None:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.special import cumsum
+from furbi_numpyro.numerics.special import cumsum, log_gamma_ratio
 
 Matrix = Float[Array, "*#batch n n"]
 Vector = Float[Array, "*#batch n"]
@@ -114,6 +114,21 @@ def masked_log_density(
     residual = jnp.where(missing, 0.0, jnp.where(missing, 0.0, obs) - mean)
     white = linalg.solve_lower(factor, residual[..., None])[..., 0]
     return -0.5 * (white**2).sum(-1) - linalg.half_log_det(factor) - HALF_LOG_TWO_PI * (~missing).sum(-1)
+
+
+def masked_student_log_density(
+    df: Float[Array, " #rows"],
+    centre: Float[Array, "#rows columns"],
+    scale: Float[Array, "#rows columns columns"],
+    obs: Float[Array, "rows columns"],
+) -> Float[Array, " rows"]:
+    """Returns Student's log density of each row's entries that are not NaN, under a `scale` matrix of its own."""
+    missing = jnp.isnan(obs)
+    at_centre = masked_log_density(centre, scale, centre, missing)
+    half_form = at_centre - masked_log_density(centre, scale, obs, missing)
+    half_seen = 0.5 * (~missing).sum(-1)
+    constant = log_gamma_ratio(0.5 * df, half_seen) - half_seen * jnp.log(0.5 * df)
+    return at_centre + constant - (0.5 * df + half_seen) * jnp.log1p(2 * half_form / df)
 
 
 def fill_missing(

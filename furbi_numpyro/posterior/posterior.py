@@ -119,8 +119,9 @@ class Posterior:
     def with_model(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
         """Returns this fit with its `model`, which files and most pickles lack, and the fitted `args` and `kwargs`.
 
-        `at`, `select(site=...)`, and all that needs a likelihood with covariates then answer as before. The rows and
-        the sites' names are checked; that the model is otherwise the same is up to you.
+        `at`, `select(site=...)`, and all that needs a likelihood with covariates then answer as before. A model or
+        arguments that give some site another law are refused. Of a fit from version 0.3 or earlier, only the rows and
+        the sites' names can be checked.
         """
         return Posterior(sources.with_model(self._fit, model, args, kwargs))
 
@@ -186,6 +187,7 @@ class Posterior:
 
         Where a `NormalKernel` has no scale of its own, the last axis holds a mean and then its variance or its
         row of the covariance matrix. After `fit_table` they describe the latent rows, not the table's columns.
+        Under `Additive` weights with more than four groups, the last fifth of the atoms are the groups' own.
         """
 
         def of_entry(draws: Draws) -> Any:
@@ -231,7 +233,8 @@ class Posterior:
 
         Give None for the rows themselves, unless you want their `log_density`. For a random effect the rows are those
         of the observed site that uses it, and every unit is a new one; `site` names that site if there are several.
-        The model's other latent sites keep their draws, and so do its other random effects.
+        Groups are matched by label. Sites that have an entry for each unit are drawn from their prior, and the others
+        keep their draws. A model that computes across its rows, as in `x - x.mean()`, is refused.
         """
         return Predictions(RowsAt.read(self._draws, args, kwargs, site))
 
@@ -446,7 +449,7 @@ class Posterior:
         Where the labels were kept, the atoms that no other row occupies are averaged, which steadies that mean.
         It is zero for a row that was masked or has nothing observed. Where the model computes the rows from its
         latent sites, it is the density of those computed rows. For a random effect it is the density of all of a
-        unit's observations, with its label summed out.
+        unit's observations, with its label summed out. Latent sites that are the row's own are integrated out.
         """
         return self._reduced("`log_cpo`").log_cpo.copy()
 

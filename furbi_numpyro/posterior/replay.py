@@ -24,6 +24,14 @@ MOST_POINTS = 2048
 SCRAMBLE = "_furbi_scramble"
 
 
+def undefined_rows(error: ValueError) -> ValueError:
+    """Explains why the likelihood refused the parameters that new rows gave it."""
+    return ValueError(
+        f"`at`: the likelihood is not defined for these rows ({error}). Look for a covariate that is NaN, or for the "
+        "rows of another observed site that were left out."
+    )
+
+
 class Seeded(NamedTuple):
     """Atoms, each with the words of a key by which a new row on it draws its own latent sites."""
 
@@ -77,6 +85,11 @@ class Replay(Protocol):
 
     def left_out(self, samples: Samples) -> RowsOfDraw | None:
         """Returns the rows' likelihood with their own latent sites integrated out; None if they have none."""
+
+    def log_densities_alone(
+        self, rows: Int[np.ndarray, " some"], samples: Samples
+    ) -> Float[np.ndarray, "chains draws some"]:
+        """Returns some rows' densities on atoms of their own that are integrated out; NaN with no closed form."""
 
     def observations(self, names: Collection[str], draw: dict[str, Any]) -> dict[str, np.ndarray]:
         """Returns the values of some of the model's own observed sites."""

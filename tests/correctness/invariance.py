@@ -79,6 +79,10 @@ class Joint:
         """Lays one draw's atoms out as the package does, but for axes of length one."""
         return jnp.concatenate([draw.means[..., None]] + ([] if draw.covariances is None else [draw.covariances]), -1)
 
+    def held(self, atoms):
+        """Returns those atoms as a Gibbs kernel holds them."""
+        return atoms
+
     def compared(self, atoms):
         """Returns the package's atoms on the scale of the exact means."""
         return atoms
@@ -207,7 +211,7 @@ def _state_of(joint, chain, rng_key, draw):
 
 
 def _site_of(joint, rng_key, draw, like):
-    labels, atoms, latent = draw.labels[:-1], _atoms_of(joint, draw, like), like.latent
+    labels, atoms, latent = draw.labels[:-1], joint.held(_atoms_of(joint, draw, like)), like.latent
     if joint.completed:
         atoms = atoms.at[:, 1].add(jax.random.normal(jax.random.fold_in(rng_key, 7), atoms.shape[:1]))
     if draw.log_root is not None:

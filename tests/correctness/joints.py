@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.special import log_ndtr, logit, ndtri
 
 import furbi_numpyro as furbi
 from tests.correctness.invariance import LANES, Joint
@@ -15,6 +16,8 @@ DESIGN = np.array([[1.0, 0.0], [0.6, -0.8], [0.8, 0.6]])
 COVARIATE = np.array([1.2, -0.7, 0.9])
 # An observation also gets this share of the effect before its own.
 SPILL = 0.7
+# A share of this first shape is below 1e-7 once in 125 draws.
+SMALL_SHAPE = 0.3
 
 
 class Projected(Joint):
@@ -47,13 +50,47 @@ class WithOffset(Joint):
 
 
 class Exponentiated(Joint):
-    """The package's atoms are the exponentials of the means, so that a mirror has a Jacobian."""
+    """The package's atoms are the exponentials of the means."""
 
     def atoms_of(self, draw):
         return jnp.exp(draw.means)
 
+    def held(self, atoms):
+        return jnp.log(atoms)
+
     def compared(self, atoms):
         return jnp.log(atoms)
+
+
+class Waits(Exponentiated):
+    """The package's atoms are exponential variables, of which the means are the normal scores."""
+
+    def atoms_of(self, draw):
+        return -log_ndtr(-draw.means)
+
+    def compared(self, atoms):
+        return score_of_wait(atoms)
+
+
+class Shares(Joint):
+    """The package's atoms are Beta(`SMALL_SHAPE`, 1) variables, alone or first in a Dirichlet vector."""
+
+    def atoms_of(self, draw):
+        return jnp.exp(log_ndtr(draw.means) / SMALL_SHAPE)
+
+    def held(self, atoms):
+        return logit(atoms)
+
+    def compared(self, atoms):
+        return score_of_share(atoms[..., :1] if atoms.ndim > 2 else atoms)
+
+
+def score_of_wait(wait):
+    return jnp.where(wait < 1, ndtri(-jnp.expm1(-wait)), -ndtri(jnp.exp(-wait)))
+
+
+def score_of_share(share):
+    return -score_of_wait(-SMALL_SHAPE * jnp.log(share))
 
 
 class Spilled(Joint):

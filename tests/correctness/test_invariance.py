@@ -25,12 +25,17 @@ from tests.correctness.invariance import MOST_ERRORS, Joint, one_step
 from tests.correctness.joints import (
     COVARIATE,
     DESIGN,
+    SMALL_SHAPE,
     Exponentiated,
     Isotropic,
     Plated,
     Projected,
+    Shares,
     Spilled,
+    Waits,
     WithOffset,
+    score_of_share,
+    score_of_wait,
     with_plate_axis,
 )
 from tests.oracle import joint_draws as exact
@@ -189,6 +194,19 @@ LOG_NORMAL = means(
     lambda corr: furbi.CopulaBase(dist.LogNormal(), corr),
     lambda noise: lambda atom: dist.Normal(jnp.log(atom), noise),
     corr=uniform(-0.95, 0.95),
+)
+
+
+def scored(base, score, corr=0.0):
+    """Atoms of a constrained support, whose rows are normal around their normal scores."""
+    return means(base, lambda noise: lambda atom: dist.Normal(score(atom), noise), corr)
+
+
+WAITS = scored(lambda corr: dist.Gamma(1.0, 1.0).expand([2]), score_of_wait)
+WAITS_CORR = scored(lambda corr: furbi.CopulaBase(dist.Gamma(1.0, 1.0), corr), score_of_wait, uniform(-0.95, 0.95))
+SHARES = scored(lambda corr: dist.Beta(SMALL_SHAPE, 1.0).expand([2]), score_of_share)
+SIMPLICES = scored(
+    lambda corr: dist.Dirichlet(np.array([SMALL_SHAPE, 1.0])).expand([2]), lambda atom: score_of_share(atom[..., 0])
 )
 
 
@@ -462,7 +480,12 @@ TRIALS = [
     *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, steps=2),
     *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
     *mirrored("normal", DIRICHLET, KEPT_CORR, TAIL),
-    *mirrored("with a Jacobian", ADDITIVE, LOG_NORMAL, kind=Exponentiated),
+    *mirrored("log-normal", ADDITIVE, LOG_NORMAL, kind=Exponentiated),
+    *mirrored("with a Jacobian", ADDITIVE, WAITS_CORR, kind=Waits),
+    *trial("free atoms, gamma", BLOCKED, DIRICHLET, WAITS, kind=Waits),
+    *trial("free atoms, gamma copula", DRAWS, DIRICHLET, WAITS_CORR, kind=Waits, **NONCENTRED),
+    *trial("free atoms, beta", MARGINAL, DIRICHLET, SHARES, kind=Shares),
+    *trial("free atoms, simplices", DRAWS, DIRICHLET, SIMPLICES, kind=Shares, quick=True),
     *mirrored("named", HIERARCHICAL, named(uniform(-0.95, 0.95)), kind=Projected),
     *mirrored(
         "three groups",

@@ -267,7 +267,7 @@ def test_an_interrupted_run_resumes_to_the_draws_of_an_unbroken_one(tmp_path, in
     interrupt_after(iteration)
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=path)
-    assert iteration <= furbi.archive.read_archive(path, "checkpoint", 3)[1]["iteration"] < 60
+    assert iteration <= furbi.archive.read_archive(path, "checkpoint", 4)[1]["iteration"] < 60
     assert_same_draws(fit(checkpoint=path), unbroken)
 
 

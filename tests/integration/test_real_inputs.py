@@ -370,28 +370,37 @@ def test_the_class_of_the_normal_likelihood_is_refused():
 
 
 @own_entries
-@pytest.mark.parametrize(("shift", "message"), [(1000, "far outside the base"), (UNIX_TIME, "float32 cannot resolve")])
-def test_an_own_model_warns_of_data_that_it_cannot_fit(no_compiling, enter, shift, message):
+def test_an_own_model_warns_of_rows_far_from_its_base(no_compiling, enter):
     y, group = own_data()
-    with pytest.warns(UserWarning, match="Site 'y'") as caught, pytest.raises(CompilationBegan):
-        enter(own_model, y + shift, group)
-    assert any(message in str(warning.message) for warning in caught)
+    with pytest.warns(UserWarning, match="Site 'y'.*far outside the base") as caught, pytest.raises(CompilationBegan):
+        enter(own_model, y + 1000, group)
     assert {warning.filename for warning in caught} == {__file__}
 
 
-def test_a_state_that_is_not_finite_is_reported_with_its_iteration():
+@own_entries
+def test_an_own_model_refuses_rows_that_float32_cannot_resolve(no_compiling, enter):
+    y, group = own_data()
+    with pytest.raises(ValueError, match="Site 'y': float32 cannot resolve"):
+        enter(own_model, y + UNIX_TIME, group)
+
+
+@pytest.fixture
+def any_rows(monkeypatch):
+    monkeypatch.setattr("furbi_numpyro.infer.model.checks.require_resolved_rows", lambda *_: None)
+
+
+def test_a_state_that_is_not_finite_is_reported_with_its_iteration(any_rows):
     y, group = own_data()
     y[3] = 1e30
-    with pytest.warns(UserWarning, match="float32"), pytest.raises(FloatingPointError, match="at iteration 0"):
+    with pytest.raises(FloatingPointError, match="at iteration 0"):
         furbi.fit(own_model, y.astype(np.float32), group, **SHORT)
 
 
 @pytest.mark.slow
-def test_a_state_that_is_not_finite_is_reported_under_plain_mcmc():
+def test_a_state_that_is_not_finite_is_reported_under_plain_mcmc(any_rows):
     y, group = own_data()
     y[3] = 1e30
-    with pytest.warns(UserWarning, match="float32"):
-        mcmc = run_mcmc(own_model, y, group)
+    mcmc = run_mcmc(own_model, y, group)
     assert np.isnan(mcmc.get_samples()["y_atoms"]).all()
     with pytest.raises(FloatingPointError, match="at iteration 0"):
         furbi.Posterior.from_mcmc(mcmc, y, group)

@@ -38,5 +38,5 @@ def test_stray_rows_join_the_nearest_large_cluster():
 
 def test_a_stray_row_joins_a_cluster_of_its_own_group():
     y, labels = np.r_[np.linspace(-1, 1, 6), np.linspace(4, 6, 6), 5.0], np.repeat([0, 1, 2], [6, 6, 1])
-    draws = fixed(np.ones((1, 3)) / 3, np.zeros((3, 2)), y, labels % 2, 4, labels=np.tile(labels, (1, 4, 1)))
+    draws = fixed(np.ones((1, 3)) / 3, np.eye(3, 2), y, labels % 2, 4, labels=np.tile(labels, (1, 4, 1)))
     assert furbi.Posterior(draws).partition(min_size=2).tolist() == (labels % 2).tolist()

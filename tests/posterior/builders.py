@@ -84,12 +84,28 @@ def with_units(draws, shift=1.7e9, scale=250.0):
     return edited(draws, units=Affine(shift * np.array([1, 0, -1e-3]), scale * np.array([1, 1e-8, 3]), ("a", "b", "c")))
 
 
+class Replayed:
+    """Stands for a model whose rows have no sites of their own, and no closed form under the base."""
+
+    def __init__(self, of_draw):
+        self.of_draw = of_draw
+
+    def __call__(self, sample):
+        return self.of_draw(sample)
+
+    def require_unchanged(self):
+        pass
+
+    def left_out(self, samples):
+        return None
+
+    def log_densities_alone(self, rows, samples):
+        return np.full((1, 1, len(rows)), np.nan)
+
+
 def with_callable(draws, likelihood):
     """The same measure under `likelihood(atom, one draw of the sites)`."""
-
-    def replay(sample):
-        return draws.rows.obs, lambda atom: likelihood(atom, sample)
-
+    replay = Replayed(lambda sample: (draws.rows.obs, lambda atom: likelihood(atom, sample)))
     return edited(draws, normal_likelihood=False, noise_scale=None, replay=replay)
 
 

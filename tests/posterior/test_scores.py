@@ -16,6 +16,7 @@ from furbi_numpyro.posterior.posterior import Posterior, compare
 from tests.posterior.builders import (
     KINDS,
     ROWS,
+    Replayed,
     build,
     edited,
     exact,
@@ -105,7 +106,8 @@ def test_covariates_in_the_likelihood_and_in_the_rows_agree(monkeypatch):
     monkeypatch.setattr(chunks, "MOST_ROWS", 2)
     draws, x = random_draws(noise_scale=np.ones((1, 1, 1))), np.linspace(-1, 1, ROWS)
     shifted = with_callable(draws, lambda atom, sample: dist.Normal(atom + sample["rho"] * x))
-    residual = edited(draws, obs=None, replay=lambda sample: (draws.rows.obs - sample["rho"] * x, NormalKernel(1.0)))
+    replay = Replayed(lambda sample: (draws.rows.obs - sample["rho"] * x, NormalKernel(1.0)))
+    residual = edited(draws, obs=None, replay=replay)
     means = draws.measure.atoms[..., draws.rows.group] + (draws.sites.samples["rho"][..., None] * x)[:, :, None]
     for fit in (shifted, residual):
         assert_allclose(

@@ -139,9 +139,9 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "other", "w") as archive:
         archive.writestr("header.json", "[1]")
     write_archive(tmp_path / "checkpoint", "checkpoint", 1, {}, {})
-    write_archive(tmp_path / "newer", "posterior", 5, {}, {})
+    write_archive(tmp_path / "newer", "posterior", 6, {}, {})
     messages = dict.fromkeys(["text", "plain.npz", "other"], "not a posterior file")
-    for name, message in (messages | {"checkpoint": "is a checkpoint file", "newer": "version 5.*Upgrade"}).items():
+    for name, message in (messages | {"checkpoint": "is a checkpoint file", "newer": "version 6.*Upgrade"}).items():
         with pytest.raises(ValueError, match=message):
             load(tmp_path / name)
 

@@ -22,6 +22,7 @@ from furbi_numpyro.atoms.linear.statistics import Coefficients, Products, produc
 from furbi_numpyro.atoms.normal.known_variance import NormalAtoms
 from furbi_numpyro.atoms.normal.wishart import draw_log_precision
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import masked_log_density, masked_student_log_density
 from furbi_numpyro.numerics.passes import standardize
 from furbi_numpyro.numerics.special import Terms, gammaln
 from furbi_numpyro.numerics.streams import RandomStream
@@ -91,6 +92,12 @@ class _Regressions(Conjugate):
         fitted = (self.design * of_groups(self._apart(statistics).mode, self.rows.group)).sum(1)
         return jnp.nan_to_num(standardize(jnp.column_stack([self.design, self.response - fitted])))
 
+    def _alone(self) -> tuple[Float[Array, "rows 1"], Float[Array, "rows 1 1"]]:
+        """Returns the mean and the variance of each `response` on an atom of its own, under errors of variance one."""
+        loc, factor = of_groups((self.loc, self.factor), self.rows.group)
+        variance = 1 + (times(factor.mT, self.design) ** 2).sum(1)
+        return (self.design * loc).sum(1)[:, None], variance[:, None, None]
+
     def _together(self, sums: Products, deviation: ByBlock) -> _Fit:
         """Fits each atom's coefficients in all the groups."""
         loading = self._loading()
@@ -136,6 +143,10 @@ class KnownNoise(_Regressions):
     def log_terms(self, clusters: Clusters) -> Terms:
         log_scale = jnp.where(jnp.isnan(self.response), 0.0, jnp.log(self.scale))
         return {"evidence": self.log_evidence(clusters), "scale": -log_scale}
+
+    def log_densities_alone(self) -> Array:
+        response = self.response[:, None]
+        return masked_log_density(*self._alone(), response, jnp.isnan(response)) - jnp.log(self.scale)
 
     def estimate(self, statistics: Products) -> Atoms:
         return times(self.basis.backward, self._apart(statistics).mode)
@@ -183,6 +194,14 @@ class OwnNoise(_Regressions):
         apart = self._apart(sums)
         standardised = apart._replace(squares=apart.squares / variance)
         return self._together(sums, jnp.sqrt(variance)).log_evidence - standardised.log_evidence.sum(1)
+
+    def log_densities_alone(self) -> Array:
+        concentration, rate = of_groups(
+            (jnp.asarray(self.base.concentration), jnp.asarray(self.base.rate)), self.rows.group
+        )
+        mean, variance = self._alone()
+        scale = variance * (rate / concentration)[:, None, None]
+        return masked_student_log_density(2 * concentration, mean, scale, self.response[:, None])
 
     def estimate(self, statistics: Products) -> Atoms:
         fit = self._apart(statistics)

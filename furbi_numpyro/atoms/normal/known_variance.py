@@ -10,10 +10,11 @@ from furbi_numpyro.atoms import pairs
 from furbi_numpyro.atoms.base import AtomLaw, Base, Clusters, Conjugate, Prediction, Tally
 from furbi_numpyro.atoms.checks import broadcast, require_corr, require_covariance
 from furbi_numpyro.atoms.coupling import Coupling
-from furbi_numpyro.atoms.likelihood import Atoms, Rows
+from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_groups
 from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate
 from furbi_numpyro.internals.xla import materialize
 from furbi_numpyro.numerics import linalg
+from furbi_numpyro.numerics.gaussian import masked_log_density
 from furbi_numpyro.numerics.parameters import require_finite, require_positive
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.numerics.streams import RandomStream
@@ -192,6 +193,15 @@ class KnownVariance(NormalConjugate):
 
     def log_evidence(self, clusters: Clusters) -> Array:
         return self.log_coupling(clusters) - 0.5 * (clusters.statistics.scatter[..., 0, 0] * self.precision).sum((1, 2))
+
+    def log_densities_alone(self) -> Array:
+        obs = self.blocks[..., 0]
+        loc, factor = of_groups(
+            (jnp.reshape(self.base.loc, self.base.free_shape), jnp.asarray(self.base.factor)), self.rows.group
+        )
+        noise = jnp.broadcast_to(self.scale**2 if self.row_weight is None else 1 / self.row_weight, obs.shape)
+        covariance = linalg.outer_square(factor) + noise[..., None] * jnp.eye(obs.shape[1])
+        return masked_log_density(loc, covariance, obs, jnp.isnan(obs))
 
     def tally(self, statistics: Moments, observed: Rows) -> Tally:
         """Carries the counts, and below them the sums around the present means, in one array with the atoms last.

@@ -7,11 +7,12 @@ one correlation, all of them take such a step in every sweep.
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from furbi_numpyro.atoms.base import Clusters, Conjugate, Tally
-from furbi_numpyro.atoms.likelihood import Atoms, Rows
+from furbi_numpyro.atoms.likelihood import Atoms, Rows, of_groups
 from furbi_numpyro.atoms.normal.location_scale import LocationScaleAtoms
 from furbi_numpyro.atoms.normal.statistics import Moments, NormalConjugate, outer
 from furbi_numpyro.atoms.normal.student import student_tally
@@ -23,7 +24,7 @@ from furbi_numpyro.atoms.normal.wishart import (
     scale_tril_from,
 )
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.gaussian import fill_missing, measured_precision, precision_of
+from furbi_numpyro.numerics.gaussian import fill_missing, masked_student_log_density, measured_precision, precision_of
 from furbi_numpyro.numerics.passes import map_rows
 from furbi_numpyro.numerics.special import Terms, select
 from furbi_numpyro.numerics.streams import RandomStream
@@ -59,6 +60,14 @@ class UnknownCovariance(NormalConjugate):
         self.needs_launch = base.width >= FEWEST_LAUNCHED_COLUMNS
         # Clusters with widths of their own overlap, most of all in few columns.
         self.overlap = min(2 / base.loc[0].size, 1)
+
+    def log_densities_alone(self) -> Array:
+        base = self.base
+        parameters = jax.tree.map(jnp.asarray, (base.loc, base.kappa, base.df, base.scale))
+        loc, kappa, df, scale = of_groups(parameters, self.rows.group)
+        df = df - base.width + 1
+        scale = scale * ((1 + 1 / kappa) / df)[..., None, None]
+        return masked_student_log_density(df, loc, scale, self.blocks).sum(1)
 
     def fill(self, stream: RandomStream, atoms: Atoms, labels: Array) -> Array | None:
         if not self._incomplete:

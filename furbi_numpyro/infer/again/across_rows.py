@@ -53,14 +53,27 @@ def require_separate_rows(describe: Describe, fitted: Arguments, new: Arguments,
             # The user's code may raise anything, as when two arguments must agree.
             return None
 
+    old_arrays = fitted.arrays()
     new_arrays = new.arrays()
-    for path, old in fitted.arrays().items():
-        if path not in new_arrays or (axis := _axis_of_rows(np.shape(old), layout)) is None:
-            continue
-        for kept, trials in _trials(old, new_arrays[path], axis, layout):
-            tried = (unchanged(fitted.with_array(path, values, new_arrays[path])) for values in trials)
+    axes = {path: _axis_of_rows(np.shape(old), layout) for path, old in old_arrays.items() if path in new_arrays}
+    by_row = {path: axis for path, axis in axes.items() if axis is not None}
+
+    def among_new_rows(path: Path, kept: Entries, trials: Iterator[np.ndarray]) -> Iterator[Arguments]:
+        """Changes one argument; or, if it must agree with others as two bounds must, all that have its length."""
+        yield from (fitted.with_array(path, values, new_arrays[path]) for values in trials)
+        together = fitted
+        for other, axis in by_row.items():
+            old, fresh = _along(old_arrays[other], new_arrays[other], axis)
+            if fresh is not None and len(old) == np.shape(old_arrays[path])[by_row[path]]:
+                values = np.moveaxis(next(_among_others(old, fresh, kept, [])), 0, axis)
+                together = together.with_array(other, values, new_arrays[other])
+        yield together
+
+    for path, axis in by_row.items():
+        for kept, trials in _trials(old_arrays[path], new_arrays[path], axis, layout):
+            tried = map(unchanged, among_new_rows(path, kept, trials))
             is_same = next((each for each in tried if each is not None), None)
-            if is_same is None or not _holds(is_same, kept, np.shape(old)[axis], axis, layout):
+            if is_same is None or not _holds(is_same, kept, np.shape(old_arrays[path])[axis], axis, layout):
                 raise _refusal(f"the other rows of its argument `{_name(path)}`")
     if num_new != num_rows > 2:
         is_same = unchanged(fitted.first_rows(num_rows, num_rows - 1), num_rows - 1)
@@ -78,13 +91,20 @@ def _axis_of_rows(shape: tuple[int, ...], layout: Layout) -> int | None:
     return 1 if shape[1:2] == (num_rows,) else None
 
 
+def _along(old: Any, new: Any, axis: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Puts an axis of both arrays first. The new one is dropped if it has no entries that could join the old ones."""
+    old = np.moveaxis(as_numpy(old), axis, 0)
+    new = np.moveaxis(as_numpy(new), axis, 0) if np.ndim(new) > axis else None
+    return old, new if new is not None and len(new) and old.shape[1:] == new.shape[1:] else None
+
+
 def _trials(old: Any, new: Any, axis: int, layout: Layout) -> Iterator[tuple[Entries, Iterator[np.ndarray]]]:
     """Yields some fitted entries to keep, with the arrays in which to try them until the model takes one."""
     has_same_type = str(getattr(old, "dtype", None)) != "category" or list(old.dtype.categories) == list(
         getattr(getattr(new, "dtype", None), "categories", ())
     )
-    old, new = (np.moveaxis(as_numpy(each), axis, 0) if np.ndim(each) > axis else None for each in (old, new))
-    if new is None or old.shape[1:] != new.shape[1:] or not len(new):
+    old, new = _along(old, new, axis)
+    if new is None:
         return
     old_keys, new_keys = (list(map(repr, each.tolist())) for each in (old, new))
     if old_keys == new_keys and has_same_type:

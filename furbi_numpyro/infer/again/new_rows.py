@@ -34,7 +34,7 @@ from furbi_numpyro.inputs.group_labels import find_labels
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.dependence import unit_dependence
 from furbi_numpyro.numerics.special import Terms
-from furbi_numpyro.posterior.replay import OtherRows, Samples, Seeded
+from furbi_numpyro.posterior.replay import OtherRows, Samples, Seeded, undefined_rows
 from furbi_numpyro.sites import Site
 
 Codes = Int[np.ndarray, " groups"]
@@ -324,7 +324,11 @@ def _require_no_slips(rows: _Rows, fitted: Execution, new: Execution, draw: Valu
     if rows.first_row is None:
         site = model.own(new)
         assert site.likelihood is not None
-        shape = site.obs.shape if site.likelihood.takes_intervals else site.likelihood(any_atom(site)).shape()  # type: ignore[union-attr]
+        assert site.obs is not None
+        try:
+            shape = site.obs.shape if site.likelihood.takes_intervals else site.likelihood(any_atom(site)).shape()
+        except ValueError as error:
+            raise undefined_rows(error) from None
         is_right = shape == site.group.shape + model.own(fitted).row_shape
     else:
         shape = new.trace[rows.name]["fn"].shape()

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.likelihood import impossible_if_nan
-from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
 from furbi_numpyro.posterior.mixtures import Mixtures, row_log_weights
 from furbi_numpyro.posterior.observations.model import weighted
 from furbi_numpyro.posterior.rows import RowChunk
@@ -22,11 +21,8 @@ NOBODY = -1
 SEVERAL = -2
 
 
-def tenants(measure: MeasureDraws) -> Int[np.ndarray, "draws atoms"]:
+def tenants(labels: Int[np.ndarray, "draws rows"], num_atoms: int) -> Int[np.ndarray, "draws atoms"]:
     """Returns the row that is alone on each atom, or `NOBODY` or `SEVERAL`."""
-    assert measure.labels is not None
-    labels = join_chains(measure.labels)
-    num_atoms = measure.num_atoms
     parts = []
     for block in np.array_split(labels, min(1 + labels.size // 2**22, len(labels))):
         bins = (block + num_atoms * np.arange(len(block))[:, None]).ravel()

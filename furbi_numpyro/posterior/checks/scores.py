@@ -9,8 +9,10 @@ from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.checks import leave_one_out
+from furbi_numpyro.posterior.checks.lone_rows import corrected_log_cpo
 from furbi_numpyro.posterior.checks.own_sites import with_own_sites_integrated
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.measure import join_chains
 from furbi_numpyro.posterior.mixtures import affordable, log_mixture_density, log_sum_exp, with_fitted_rows
 from furbi_numpyro.posterior.plates import AnyDraws
 from furbi_numpyro.posterior.rows import FittedRows, require_defined
@@ -95,7 +97,9 @@ def log_density_blocks(
         jacobian = draws.encoding.encode(draws.rows.fixed_values).log_jacobian
     mixtures, rows = with_fitted_rows(draws)
     if left_out:
-        blocks = chunks.blocks(leave_one_out.log_densities, mixtures, rows, leave_one_out.tenants(draws.measure))
+        assert draws.measure.labels is not None
+        tenant = leave_one_out.tenants(join_chains(draws.measure.labels), draws.measure.num_atoms)
+        blocks = chunks.blocks(leave_one_out.log_densities, mixtures, rows, tenant)
     else:
         blocks = chunks.blocks(log_mixture_density, mixtures, rows)
     for some_draws, some_rows, values in blocks:
@@ -116,6 +120,7 @@ def pointwise(draws: AnyDraws, what: str) -> Pointwise:
 
 def _of_entry(draws: Draws, what: str) -> Pointwise:
     is_effect = draws.observation.form == "latent"
+    whole = draws
     draws = with_own_sites_integrated(draws, what) or affordable(draws, draws.rows.bounds)
     num_rows = len(draws.rows)
     num_draws = draws.measure.size
@@ -139,6 +144,9 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
         # A unit with no observations has a density of one under every draw.
         scored = scored & (np.maximum(np.abs(log_mean), np.sqrt(np.abs(variance))) > ROUNDING)
     log_cpo, log_mean, variance = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_mean, variance], 0.0)
+    # A built-in model keeps no draws of its base.
+    if not draws.is_of_ready_model:
+        log_cpo = corrected_log_cpo(draws, log_cpo, scored, what, exact=draws is whole)
     return Pointwise(log_cpo, log_mean, variance, scored, by_draw)
 
 

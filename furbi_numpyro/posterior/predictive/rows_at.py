@@ -22,7 +22,7 @@ from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density, log_
 from furbi_numpyro.posterior.observations.choice import user_function
 from furbi_numpyro.posterior.predictive import row_passes, simulation
 from furbi_numpyro.posterior.predictive.column_laws import SIMULATED_ROWS
-from furbi_numpyro.posterior.replay import OtherRows, RowsOfDraw
+from furbi_numpyro.posterior.replay import OtherRows, RowsOfDraw, undefined_rows
 from furbi_numpyro.posterior.rows import FittedRows, RowChunk, require_defined
 from furbi_numpyro.posterior.sources import require_own_model
 
@@ -82,10 +82,7 @@ class RowsAt:
         try:
             draws.observation.support(0)
         except ValueError as error:
-            raise ValueError(
-                f"`at`: the likelihood is not defined for these rows ({error}). Look for a covariate that is NaN, or "
-                "for the rows of another observed site that were left out."
-            ) from None
+            raise undefined_rows(error) from None
         return draws
 
     def column(self, column: Any, what: str) -> int:

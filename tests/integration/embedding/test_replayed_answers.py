@@ -66,8 +66,8 @@ def test_a_single_new_unit_does_not_borrow_a_fitted_ones_latent_value():
         own = numpyro.sample("own", dist.Normal().expand([len(group)]).to_event(1))
         numpyro.sample("y", dist.Normal(furbi.sample("effect", PRIOR, group=group) + own), obs=y)
 
-    with pytest.raises(ValueError, match=r"site 'own' the shape \(1,\)"):
-        at_zero(model, Y, GROUP, site="effect", effect=np.zeros(4), own=Y).at(None, GROUP[:1])
+    new = at_zero(model, Y, GROUP, site="effect", effect=np.zeros(4), own=Y).at(None, GROUP[:1]).predict(4000)
+    assert stats.kstest(new.ravel(), stats.norm(0.0, np.sqrt(2)).cdf).pvalue > 1e-4
 
 
 def test_units_with_no_observations_are_not_scored():
