@@ -110,6 +110,10 @@ class _OfMeasure(dist.Distribution):
             if not np.allclose(totals, 1.0, atol=1e-3):
                 raise ValueError(f"{type(self).__name__} got invalid log_weights: their weights must sum to one.")
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(log_weights: Array, atoms: Array, key: Array) -> Array:
             label_key, row_key = jax.random.split(key)

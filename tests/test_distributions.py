@@ -395,3 +395,15 @@ def test_default_draws_of_occupied_jumps_are_gamma():
     size = np.tile(np.array([1.0, 2.0, 500.0], np.float32), 1000)
     scaled = run(compute).astype(float) + np.log(4)
     assert stats.kstest(stats.loggamma(size - 0.9).cdf(scaled), "uniform").pvalue > LEVEL
+
+
+def test_a_mixture_has_no_reparameterised_draw_and_refuses_weights_that_are_none():
+    def mixture(weights):
+        return furbi.distributions.Mixture(
+            np.log(weights), np.zeros((2, 1)), furbi.NormalKernel(1.0), np.zeros(3, int), validate_args=True
+        )
+
+    assert not mixture([[0.3, 0.7]]).has_rsample
+    for weights in [[0.3, 0.3]], [[0.3, np.nan]]:
+        with pytest.raises(ValueError, match="invalid log_weights"):
+            mixture(weights)

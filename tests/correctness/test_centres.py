@@ -72,7 +72,7 @@ def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, corr, most_dense):
 
     def change(seed, values, atoms, y):
         state = SiteState(jnp.asarray(LABELS), count_blocks(LABELS, GROUP, NUM_ATOMS, NUM_GROUPS), atoms, jnp.zeros(()))
-        start = StepState(values, {"y": HeldSite(state)}, *[None] * 7)
+        start = StepState(values, {}, {"y": HeldSite(state)}, *[None] * 6)
         moved = update_centres(RandomStream(seed), StepModel(joint, [y], *[None] * 4), start).values
         return statistics(moved, y) - statistics(values, y)
 

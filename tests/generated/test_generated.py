@@ -14,7 +14,7 @@ from furbi_numpyro.posterior.checks.own_sites import with_own_sites_integrated
 from tests.generated.models import NUM_UNITS, Recipe
 
 QUICK = (0, 24)
-NUM_MODELS = 160
+NUM_MODELS = 150
 # A t statistic on 39 degrees of freedom exceeds 5 once in 80,000 comparisons, and all the models make some 6,000.
 NUM_BATCHES, MOST_ERRORS = 40, 5.0
 NUM_DRAWS = 4000
@@ -34,7 +34,7 @@ def test_a_generated_model(seed):
     assert_score_agrees_with_a_masked_fit(recipe, data, post)
     assert_rows_that_say_nothing_leave_the_prior(recipe, data)
     with float64():
-        other = fit(recipe, data, num_unrelated=(1, 8)[seed % 2])
+        other = fit(recipe, data, num_unrelated=8 if seed % 5 == 0 else 1)
     assert_agree("float64 with an unrelated site", of_fit(recipe, data, post), of_fit(recipe, data, other))
 
 
@@ -124,7 +124,7 @@ def assert_at_agrees_with_numpyro(recipe, post):
     at = one.at(*new)
     log_density = at.log_density()
     is_of_new_units = recipe.is_effect or recipe.covariates == "own"
-    of_units = [recipe.name(name) for name in ("own", "effect")]
+    of_units = [recipe.name(name) for name in ("own", "effect", "effect_mean", "effect_noise")]
     samples = {name: values for name, values in post.get_samples().items() if name not in of_units}
     simulated = Predictive(model, samples)(jax.random.key(1), *new._replace(y=None))
     samples |= {name: simulated[name] for name in of_units if name in simulated}

@@ -57,6 +57,16 @@ def first_difference(given: Signature, fitted: Signature) -> str | None:
     """Names a site whose law differs. Another version of NumPyro may keep other parameters, which say nothing."""
     for key, (law, sums) in fitted.items():
         other_law, others = given.get(key, (None, []))
-        if law != other_law or (len(sums) == len(others) and not all(map(identity.sums_agree, sums, others))):
+        if law != other_law or (len(sums) == len(others) and not _can_be_paired(sums, others)):
             return key.rpartition(" at ")[0]
     return None
+
+
+def _can_be_paired(first: list[list[float]], second: list[list[float]]) -> bool:
+    """Compares arrays' sums in any order, since NumPyro orders a law's parameters anew in each process."""
+    left = list(second)
+    for sums in first:
+        if (partner := next((each for each in left if identity.sums_agree(sums, each)), None)) is None:
+            return False
+        left.remove(partner)
+    return True

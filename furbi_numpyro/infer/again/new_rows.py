@@ -313,7 +313,8 @@ def _parameters(rows: _Rows, model: ModelAtDraws, execution: Execution, draw: Va
     """Lists the parameters of the rows' laws in an execution, and the rows themselves."""
     site = model.own(execution)
     if rows.first_row is None:
-        return [*parameters_of_rows(site, jnp.asarray(heaviest_atom(draw, model.site))), site.obs]
+        given = site.obs if site.bounds is None else site.bounds
+        return [*parameters_of_rows(site, jnp.asarray(heaviest_atom(draw, model.site))), given]
     observed = execution.trace[rows.name]
     return jax.tree.leaves([without_censoring(without_mask(observed["fn"])), observed["value"]])
 

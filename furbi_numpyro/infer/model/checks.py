@@ -65,8 +65,6 @@ def check_model(call: ModelCall, data: list[Any], execution: Execution, probes: 
                 _check_direct(entry)
         elif site.has_likelihood:
             _check_mixture(site, [probe.sites[site.name].first for probe in probes])
-    if not in_ready_model():
-        _check_indices(call, data, execution)
 
 
 def coupled_effects(call: ModelCall, data: list[Any], execution: Execution) -> frozenset[str]:
@@ -111,7 +109,9 @@ def check_start(init_params: Any, execution: Execution, chains: tuple[int, ...])
             raise ValueError(f"`init_params` gives site {name!r} a value that is not finite.")
 
 
-def _check_indices(call: ModelCall, data: list[Any], execution: Execution) -> None:
+def check_indices(call: ModelCall, data: list[Any], execution: Execution) -> None:
+    """Raises if the model's density depends on an index that JAX would clamp or wrap."""
+
     def terms(point: Values) -> Terms:
         def atoms(site: AnySite) -> jax.Array:
             return point[site.name]

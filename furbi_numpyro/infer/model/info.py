@@ -17,10 +17,11 @@ from furbi_numpyro.infer.model.call import Execution, ModelCall, Values, any_ato
 from furbi_numpyro.infer.model.identity import fingerprint
 from furbi_numpyro.infer.model.padding import padded_sites
 from furbi_numpyro.infer.model.precision import needs_64_bits
-from furbi_numpyro.internals.jaxprs import bytes_of
+from furbi_numpyro.internals.jaxprs import bytes_of, outside_any_trace
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
 from furbi_numpyro.numerics.parameters import WrongKind
 from furbi_numpyro.plates import AnySite
+from furbi_numpyro.posterior.wording import in_ready_model
 
 # The model is also run this far from its prior means, in the unconstrained space: half a typical prior's deviation.
 PROBE_OFFSET = 0.5
@@ -142,7 +143,12 @@ def _run_checked(call: ModelCall, data: list[Any]) -> _Findings:
         probes = list(_probes(call, data)) if execution.values else []
         checks.check_model(call, data, execution, probes)
         coupled = checks.coupled_effects(call, data, execution)
-        return _Findings(execution, probes, coupled, padded_sites(call, data, execution))
+        padded = padded_sites(call, data, execution)
+    # In that context, a negative index would be wrapped before any trace could show it.
+    if not in_ready_model():
+        with outside_any_trace():
+            checks.check_indices(call, data, execution)
+    return _Findings(execution, probes, coupled, padded)
 
 
 def _probes(call: ModelCall, data: list[Any]) -> Iterator[Execution]:

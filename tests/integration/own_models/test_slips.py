@@ -36,7 +36,7 @@ ONE_MISSING = np.where(np.arange(48) == 7, -1, UNIT)
     "model",
     [
         lambda y, unit: pupils(y, X, unit),
-        lambda y, unit: pupils(y, X, unit, jnp.take),
+        lambda y, unit: pupils(y, X, unit, lambda effect, unit: jnp.outer(effect, X[:2])[unit, 1]),
         wards,
         levels_of_an_atom,
     ],
