@@ -232,7 +232,7 @@ def of_groups(atom: Float[Array, "#groups *atom"], group: Int[Array, " rows"]) -
     """Gives each row its own group's value of one atom."""
 
     def of_leaf(leaf: Array) -> Array:
-        return jnp.broadcast_to(leaf, group.shape + leaf.shape[1:]) if len(leaf) == 1 else leaf[group]
+        return jnp.broadcast_to(leaf, group.shape + leaf.shape[1:]) if len(leaf) == 1 else jnp.asarray(leaf)[group]
 
     return jax.tree.map(of_leaf, atom)
 

@@ -36,7 +36,7 @@ class ModelReplay(ModelAtDraws):
 
     signed_draws: tuple[Values, ...] = ()
     signature: laws.Signature | None = None
-    found: dict[str, OwnSites] | None = None
+    found: dict[bool, OwnSites] | None = None
 
     @classmethod
     def of(cls, info: ModelInfo, site: str) -> Self:
@@ -82,14 +82,15 @@ class ModelReplay(ModelAtDraws):
                 f"`at` takes the model's own arguments, with None for the rows themselves: {error}."
             ) from None
         try:
-            return rows_at(self, self._own_sites(samples), arguments, samples, observed)
+            own = self._own_sites(samples, across_entries=self.index is not None)
+            return rows_at(self, own, arguments, samples, observed)
         except jax.errors.TracerArrayConversionError as error:
             raise ValueError(LATENT_IN_NUMPY) from error
 
     def left_out(self, samples: Samples) -> RowsOfDraw | None:
         if self.is_coupled:
             return None
-        own = self._own_sites(samples)
+        own = self._own_sites(samples, across_entries=False)
         if not (own.units or own.joined):
             return None
         self.require_unchanged()
@@ -111,11 +112,11 @@ class ModelReplay(ModelAtDraws):
 
         return over_draws(of_draw, samples)
 
-    def _own_sites(self, samples: Samples) -> OwnSites:
+    def _own_sites(self, samples: Samples, *, across_entries: bool) -> OwnSites:
         found = {} if self.found is None else self.found
-        if self.site not in found:
-            found[self.site] = find_own_sites(self, two_draws(samples)[0])
-        return found[self.site]
+        if across_entries not in found:
+            found[across_entries] = find_own_sites(self, two_draws(samples)[0], across_entries=across_entries)
+        return found[across_entries]
 
     def observations(self, names: Collection[str], draw: Values) -> dict[str, np.ndarray]:
         return jax.device_get(jax.jit(partial(self._of_sites, names, lambda site, _: site["value"]))(draw, None))

@@ -111,6 +111,29 @@ def semidefinite_cholesky(corr: Float[Array, "n n"]) -> tuple[Float[Array, "n n"
     return jnp.stack([column for column, _ in steps], -1), jnp.stack([null for _, null in steps])
 
 
+def semidefinite_root(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Returns a lower factor of positive semi-definite matrices, with zeros for what is below their rounding."""
+    is_zero = diagonal(a) <= 0
+    length = jnp.sqrt(jnp.where(is_zero, 1.0, diagonal(a)))[..., None]
+    factor = jnp.vectorize(lambda corr: semidefinite_cholesky(corr)[0], signature="(n,n)->(n,n)")
+    return length * factor(a / length / length.mT)
+
+
+@jax.jit
+def cholesky_of_squares(a: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
+    """Returns the lower factor of `a.T @ a`, by Gram and Schmidt's process. Forming that would lose half the digits."""
+    size = a.shape[-1]
+    index = jnp.arange(size, dtype=jnp.uint32)
+
+    def regress_out(rest: Float[Array, "n m batch"], j: Array) -> tuple[Array, Float[Array, "n batch"]]:
+        pivot = entry_at(rest, j)
+        direction = pivot * lax.rsqrt((pivot**2).sum(0))
+        column = jnp.where(index[:, None] >= j, (rest * direction).sum(1), 0.0)
+        return rest - column[:, None] * direction, column
+
+    return lax.scan(regress_out, _batch_last(a.mT), index)[1].T.reshape(*a.shape[:-2], size, size)
+
+
 def _cholesky_by_columns(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     index = jnp.arange(a.shape[-1], dtype=jnp.uint32)
 

@@ -114,7 +114,9 @@ FAMILIES = {
         _counts,
     ),
     "log-normal rates": Family(lambda num_groups, corr: furbi.CopulaBase(dist.LogNormal(), corr()), _poisson, _counts),
-    "gamma copula": Family(lambda num_groups, corr: furbi.CopulaBase(dist.Gamma(0.3, 0.3), corr()), _poisson, _counts),
+    "heavy rates": Family(
+        lambda num_groups, corr: furbi.CopulaBase(dist.Dagum(0.2, 3.0, 2.0), corr()), _poisson, _counts
+    ),
     "shares at the edges": Family(
         lambda num_groups, corr: dist.Beta(0.1, 0.1).expand([num_groups]), _binomial, _successes
     ),

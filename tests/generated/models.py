@@ -34,6 +34,8 @@ WEIGHTS = {
     "computed": (_computed, STICKS),
 }
 NAMES = np.array(["a", "b", "c", "d", "e", "f"])
+# The first models have many parts at once. The later ones have fewer, and compile sooner.
+NUM_RICH = 24
 NUM_UNITS, ROWS_PER_UNIT, NUM_WARDS, NUM_ENTRIES = 8, 2, 3, 2
 
 
@@ -80,6 +82,9 @@ class Recipe:
         def pick(*options):
             return options[rng.integers(len(options))]
 
+        def sometimes(plain, *options):
+            return pick(plain, *options) if seed < NUM_RICH or rng.random() < 0.45 else plain
+
         # These two take turns, so that a few seeds in a row cover them.
         family = list(FAMILIES)[seed % len(FAMILIES)]
         weights = list(WEIGHTS)[(seed + seed // len(FAMILIES)) % len(WEIGHTS)]
@@ -91,7 +96,7 @@ class Recipe:
             else ("none", "none", "rows", "measures")
         )
         plate = pick(*plates)
-        covariates = pick("none", "slope", "wards", "own") if family != "lines with variances" else "none"
+        covariates = sometimes("none", "slope", "wards", "own") if family != "lines with variances" else "none"
         return cls(
             seed=seed,
             family=family,
@@ -99,13 +104,13 @@ class Recipe:
             kernel=pick(*WEIGHTS[weights][1]),
             num_groups=pick(1, 2, 2, 3, 6),
             is_effect=is_effect,
-            learns_theta=pick(False, True),
-            learns_corr=pick(False, True),
+            learns_theta=sometimes(False, True),
+            learns_corr=sometimes(False, True),
             covariates=covariates,
             labels=pick("codes", "names", "from the data"),
             plate=plate,
-            handler=pick("none", "none", "scope", "condition", "scale", "obs_mask", "reparam"),
-            num_others=pick(0, 0, 2, 7),
+            handler=sometimes("none", "none", "scope", "condition", "scale", "obs_mask", "reparam"),
+            num_others=sometimes(0, 0, 2, 7),
         )
 
     def name(self, site):

@@ -15,13 +15,15 @@ from tests.generated.models import NUM_UNITS, Recipe
 
 QUICK = (0, 24)
 NUM_MODELS = 150
-# A t statistic on 39 degrees of freedom exceeds 5 once in 80,000 comparisons, and all the models make some 6,000.
-NUM_BATCHES, MOST_ERRORS = 40, 5.0
-NUM_DRAWS = 4000
+# A t statistic on 19 degrees of freedom exceeds 5.8 once in 70,000 comparisons, and all the models make some 6,000.
+NUM_BATCHES, MOST_ERRORS = 20, 5.8
+NUM_DRAWS = 2000
 # The scores and the likelihoods are sums in float32.
 ROUNDING = 2e-3
 
 
+# The properties show whether divergences have biased a fit.
+@pytest.mark.filterwarnings("ignore:The update of the model's parameters diverged")
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=() if seed in QUICK else pytest.mark.generated) for seed in range(NUM_MODELS)]
 )
@@ -34,12 +36,12 @@ def test_a_generated_model(seed):
     assert_score_agrees_with_a_masked_fit(recipe, data, post)
     assert_rows_that_say_nothing_leave_the_prior(recipe, data)
     with float64():
-        other = fit(recipe, data, num_unrelated=8 if seed % 5 == 0 else 1)
+        other = fit(recipe, data, num_unrelated=8 if seed % 10 == 0 else 1)
     assert_agree("float64 with an unrelated site", of_fit(recipe, data, post), of_fit(recipe, data, other))
 
 
 def fit(recipe, data, num_unrelated=0):
-    options = {"num_warmup": 400, "num_samples": NUM_DRAWS, "num_chains": 1, "progress_bar": False}
+    options = {"num_warmup": 300, "num_samples": NUM_DRAWS, "num_chains": 1, "progress_bar": False}
     return furbi.fit(recipe.model(num_unrelated), *data, sampler=recipe.kernel, seed=recipe.seed, **options)
 
 

@@ -101,8 +101,11 @@ class _Regressions(Conjugate):
     def _together(self, sums: Products, deviation: ByBlock) -> _Fit:
         """Fits each atom's coefficients in all the groups."""
         loading = self._loading()
-        information = linalg.matmul(loading.mT, linalg.matmul(sums.gram, loading)).sum(-3)
-        factor = _factor_of_precision(information)
+        # Under a vague prior, one group's rows pin a combination of all of `z`, and its precision is nearly singular.
+        measured = linalg.matmul(linalg.semidefinite_root(sums.gram).mT, loading)
+        batch, size = measured.shape[:-3], loading.shape[-1]
+        of_prior = jnp.broadcast_to(jnp.eye(size), (*batch, size, size))
+        factor = linalg.cholesky_of_squares(jnp.concatenate([measured.reshape(*batch, size, size), of_prior], -2))
         pull = times(loading.mT, sums.around(jnp.broadcast_to(self.loc, sums.centre.shape)).cross)
         free = _solved(factor, (pull / deviation[..., None]).sum(-2))
         mode = self.loc + deviation[..., None] * times(loading, free[..., None, :])
@@ -196,9 +199,7 @@ class OwnNoise(_Regressions):
         return self._together(sums, jnp.sqrt(variance)).log_evidence - standardised.log_evidence.sum(1)
 
     def log_densities_alone(self) -> Array:
-        concentration, rate = of_groups(
-            (jnp.asarray(self.base.concentration), jnp.asarray(self.base.rate)), self.rows.group
-        )
+        concentration, rate = of_groups((self.base.concentration, self.base.rate), self.rows.group)
         mean, variance = self._alone()
         scale = variance * (rate / concentration)[:, None, None]
         return masked_student_log_density(2 * concentration, mean, scale, self.response[:, None])

@@ -196,9 +196,7 @@ class KnownVariance(NormalConjugate):
 
     def log_densities_alone(self) -> Array:
         obs = self.blocks[..., 0]
-        loc, factor = of_groups(
-            (jnp.reshape(self.base.loc, self.base.free_shape), jnp.asarray(self.base.factor)), self.rows.group
-        )
+        loc, factor = of_groups((self.base.loc.reshape(self.base.free_shape), self.base.factor), self.rows.group)
         noise = jnp.broadcast_to(self.scale**2 if self.row_weight is None else 1 / self.row_weight, obs.shape)
         covariance = linalg.outer_square(factor) + noise[..., None] * jnp.eye(obs.shape[1])
         return masked_log_density(loc, covariance, obs, jnp.isnan(obs))

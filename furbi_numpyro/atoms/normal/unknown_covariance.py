@@ -7,7 +7,6 @@ one correlation, all of them take such a step in every sweep.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -63,8 +62,7 @@ class UnknownCovariance(NormalConjugate):
 
     def log_densities_alone(self) -> Array:
         base = self.base
-        parameters = jax.tree.map(jnp.asarray, (base.loc, base.kappa, base.df, base.scale))
-        loc, kappa, df, scale = of_groups(parameters, self.rows.group)
+        loc, kappa, df, scale = of_groups((base.loc, base.kappa, base.df, base.scale), self.rows.group)
         df = df - base.width + 1
         scale = scale * ((1 + 1 / kappa) / df)[..., None, None]
         return masked_student_log_density(df, loc, scale, self.blocks).sum(1)

@@ -57,8 +57,11 @@ def terms_by_entry(
     return execution, terms
 
 
-def find_own_sites(model: ModelAtDraws, draw: Values) -> OwnSites:
-    """Follows the dependence from the units to the terms, from those to the sites' entries, and back, until it ends."""
+def find_own_sites(model: ModelAtDraws, draw: Values, *, across_entries: bool) -> OwnSites:
+    """Follows the dependence from the units to the terms, from those to the sites' entries, and back, until it ends.
+
+    With `across_entries`, the rows that have one place in the entries of a plate of measures count as one unit.
+    """
     execution = model.execute(draw)
     effects = [name for name, site in execution.sites.items() if site.is_latent and name != model.site]
     shapes = {name: np.shape(draw[name]) for name in (*execution.values, *effects)}
@@ -71,6 +74,8 @@ def find_own_sites(model: ModelAtDraws, draw: Values) -> OwnSites:
     start = {
         key: np.where(span.first < span.last, SEVERAL, np.maximum(span.last, NO_UNIT)) for key, span in of_units.items()
     }
+    if across_entries:
+        start = {key: np.where(units >= 0, units % site.group.shape[-1], units) for key, units in start.items()}
     candidates = dict(zip(layouts, by_layout, strict=True))
     of_entries, of_terms = _closure(start, candidates, {name: int(np.prod(shape)) for name, shape in shapes.items()})
 

@@ -1,8 +1,9 @@
-"""The CPO of a row that is nearly always alone on its atom.
+"""The CPO of a row that is usually the only one to inform its atom's value.
 
-Without the row, that atom would be a draw from the base. A harmonic mean learns this only from the draws in which
-another atom suits the row about as well, and is too high if there are few. So the atoms that no other row occupies are
-integrated out, where the row's density under the base has a closed form.
+Without the row, that value would be as wide as the base, which the draws never show, so a harmonic mean is too high. As
+in Chib (1995), another identity needs no such draws. Let `m` be the row's density under the base, and `w` the weight of
+the atoms that no other row occupies. Then `1 / CPO` is the posterior mean of `1 / (w m)` where the row is alone on its
+atom, and of zero where it is not.
 """
 
 import jax
@@ -15,58 +16,103 @@ from furbi_numpyro.posterior import chunks, labels
 from furbi_numpyro.posterior.checks.leave_one_out import NOBODY, tenants
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.measure import join_chains
-from furbi_numpyro.posterior.mixtures import Mixtures, log_sum_exp, row_log_weights, with_fitted_rows
-from furbi_numpyro.posterior.observations.model import weighted
+from furbi_numpyro.posterior.mixtures import Mixtures, log_sum_exp, with_fitted_rows
 from furbi_numpyro.posterior.rows import RowChunk
 
-# A row is looked at if it is alone in this share of the draws.
-USUALLY = 0.9
-# If it expects to change atoms so often in the whole run, its harmonic mean is right to about a tenth.
-ENOUGH_MOVES = 100.0
-# If it expects fewer changes than this, the run has no evidence of its CPO.
-FEWEST_MOVES = 0.1
+# The rows that are usually alone are found from this many draws.
+TRIAL_DRAWS = 50
+# The identity is used only for a row that is alone on its atom in at least this many draws.
+FEWEST_VISITS = 5
+# Its Monte Carlo error is measured on this many batches of draws.
+NUM_BATCHES = 20
+# It replaces the harmonic mean, which is usually the steadier, if it is lower by this many standard errors.
+LEAST_ERRORS = 2.0
+# A density under the base that rests on fewer effective atoms than this is unknown.
+FEWEST_ATOMS = 2.0
+
+Rows = Int[np.ndarray, " lone"]
+Kept = Int[np.ndarray, " kept"]
 
 
 def corrected_log_cpo(
     draws: Draws, log_cpo: Float[np.ndarray, " rows"], scored: Bool[np.ndarray, " rows"], what: str, *, exact: bool
 ) -> Float[np.ndarray, " rows"]:
-    """Replaces the estimates of the lone rows, if `exact` ones may be sought, or raises if one is worthless."""
-    kept = labels.thinned(draws, None)
-    tenant = tenants(labels.labels_of(draws, kept), draws.measure.num_atoms)
-    times_alone = np.bincount(tenant[tenant >= 0], minlength=len(log_cpo))
-    if not (lone := np.flatnonzero(scored & (times_alone >= USUALLY * len(kept)))).size:
+    """Lowers the lone rows' estimates where they are too high. `exact` allows closed forms of the model's own rows."""
+    if not (lone := _usually_alone(draws, scored)).size:
         return log_cpo
-    parts = np.empty((len(kept), len(lone), 3))
-    for some_draws, some_rows, values in chunks.blocks(_parts, *with_fitted_rows(draws), tenant, draws=kept, outputs=3):
-        inside = (some_rows.start <= lone) & (lone < some_rows.stop)
-        parts[some_draws, inside] = values[:, lone[inside] - some_rows.start]
-    of_others, free_weight, chance_to_move = np.moveaxis(parts, -1, 0)
-    moves = chance_to_move.mean(0) * draws.measure.size
+    kept = labels.thinned(draws, None if draws.measure.labels is None else draws.measure.size)
+    tenant = tenants(labels.labels_of(draws, kept)[:, scored], draws.measure.num_atoms)
+    is_empty = tenant == NOBODY
+    tenant = np.where(tenant >= 0, np.flatnonzero(scored)[tenant.clip(0)], tenant)
+    log_inverse = _log_inverse_weights(draws, kept, tenant, lone)
+    is_visited = np.isfinite(log_inverse).sum(0) >= FEWEST_VISITS
+    if not (lone := lone[is_visited]).size:
+        return log_cpo
 
-    alone = np.full(of_others.shape, np.nan)
-    if exact and draws.sites.replay is not None and moves.min() < ENOUGH_MOVES:
+    under_base = np.full((len(kept), len(lone)), np.nan)
+    num_atoms = np.full(len(lone), np.inf)
+    if exact and draws.sites.replay is not None:
         samples = {name: join_chains(values)[None, kept] for name, values in draws.joint_samples.items()}
-        alone = draws.sites.require_replay(what).log_densities_alone(lone, samples)[0]
-    is_known = np.isfinite(alone).all(0)
-    if (unknown := lone[~is_known & (moves < FEWEST_MOVES)]).size:
+        under_base[:] = draws.sites.require_replay(what).log_densities_alone(lone, samples)[0]
+    if (is_open := np.isnan(under_base).any(0)).any():
+        under_base[:, is_open], num_atoms[is_open] = _from_empty_atoms(draws, kept, is_empty, lone[is_open])
+    if (unknown := lone[num_atoms < FEWEST_ATOMS]).size:
         draws.sites.require_replay(what)
         raise ValueError(
-            f"{what}: row {unknown[0]} is so far from the others, and from what the base expects, that no draw has "
-            "another atom that suits it, so its CPO would be far too high. Widen the base or the likelihood, or mask "
-            "that row. A NormalKernel or a LinearKernel with a conjugate base has no such limit."
+            f"{what}: row {unknown[0]} is usually alone on its atom, and hardly any draw from the base suits it, "
+            "so its CPO is unknown. Take more draws, move the base to the rows, or mask that row. A NormalKernel or a "
+            "LinearKernel with a conjugate base has no such limit."
         )
-    log_densities = np.logaddexp(of_others[:, is_known], free_weight[:, is_known] + alone[:, is_known])
+
+    log_terms = log_inverse[:, is_visited] - under_base
+    estimate = np.log(len(kept)) - log_sum_exp(log_terms)
+    batches = np.array_split(np.exp(log_terms + estimate), min(NUM_BATCHES, len(kept)))
+    means = np.array([batch.mean(0) for batch in batches])
+    error = np.sqrt(means.var(0, ddof=1) / len(means) + 1 / num_atoms)
     corrected = log_cpo.copy()
-    corrected[lone[is_known]] = np.log(len(kept)) - log_sum_exp(-log_densities)
+    corrected[lone] = np.where(estimate + LEAST_ERRORS * error < log_cpo[lone], estimate, log_cpo[lone])
     return corrected
 
 
-def _parts(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, "rows 3"]:
-    """Returns the log density from the other rows' atoms, the log weight of the rest, and a row's chance to move."""
-    log_weights = row_log_weights(mixture, rows)
-    joint = weighted(log_weights, impossible_if_nan(mixture.observation.log_probs(mixture.atoms, rows)))
-    is_own = tenant[:, None] == rows.index
-    is_free = is_own | (tenant[:, None] == NOBODY)
-    of_others = jax.nn.logsumexp(joint, 0, where=~is_free)
-    log_chance = jax.nn.logsumexp(joint, 0, where=~is_own) - jax.nn.logsumexp(joint, 0)
-    return jnp.stack([of_others, jax.nn.logsumexp(log_weights, 0, where=is_free), jnp.exp(log_chance)], -1)
+def _usually_alone(draws: Draws, scored: Bool[np.ndarray, " rows"]) -> Rows:
+    """Finds the rows that in most draws are the only ones of their group, or of any if it is shared, on their atom."""
+    group = draws.rows.group[scored].astype(int) * (not draws.measure.groups_share_atoms)
+    blocks = labels.labels_of(draws, labels.thinned(draws, TRIAL_DRAWS))[:, scored] + group * draws.measure.num_atoms
+    is_alone = [np.bincount(each)[each] == 1 for each in blocks]
+    return np.flatnonzero(scored)[np.mean(is_alone, 0) >= 0.5]
+
+
+def _log_inverse_weights(
+    draws: Draws, kept: Kept, tenant: Int[np.ndarray, "kept atoms"], lone: Rows
+) -> Float[np.ndarray, "kept lone"]:
+    """Returns `-log w` where a row is alone on its atom, and minus infinity elsewhere."""
+    draw, atom = np.nonzero(np.isin(tenant, lone))
+    row = tenant[draw, atom]
+    log_weights = join_chains(draws.measure.log_weights)
+    of_group = log_weights[kept[draw], draws.rows.group[row] * (log_weights.shape[1] > 1)]
+    is_free = (tenant[draw] == NOBODY) | (tenant[draw] == row[:, None])
+    log_inverse = np.full((len(kept), len(lone)), -np.inf)
+    log_inverse[draw, np.searchsorted(lone, row)] = -log_sum_exp(np.where(is_free, of_group, -np.inf).T)
+    return log_inverse
+
+
+def _from_empty_atoms(
+    draws: Draws, kept: Kept, is_empty: Bool[np.ndarray, "kept atoms"], lone: Rows
+) -> tuple[Float[np.ndarray, " lone"], Float[np.ndarray, " lone"]]:
+    """Estimates `log m` from all the draws' empty atoms, and counts the effective ones.
+
+    That averages `m` over the posterior of the model's parameters, on which one row has little influence.
+    """
+    sums = np.full((len(lone), 2), -np.inf)
+    for _, rows, values in chunks.blocks(_sums_of_empty, *with_fitted_rows(draws), is_empty, draws=kept, outputs=2):
+        inside = (rows.start <= lone) & (lone < rows.stop)
+        sums[inside] = np.logaddexp(sums[inside], np.logaddexp.reduce(values[:, lone[inside] - rows.start], 0))
+    total, of_squares = sums.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return total - np.log(is_empty.sum()), np.nan_to_num(np.exp(2 * total - of_squares))
+
+
+def _sums_of_empty(mixture: Mixtures, rows: RowChunk, is_empty: Bool[Array, " atoms"]) -> Float[Array, "rows 2"]:
+    """Returns the logs of the sums of a row's densities under the empty atoms, and of their squares."""
+    terms = impossible_if_nan(mixture.observation.log_probs(mixture.atoms, rows))
+    return jax.nn.logsumexp(terms[..., None] * jnp.array([1, 2]), 0, where=is_empty[:, None, None])

@@ -158,8 +158,19 @@ def test_a_lone_row_is_scored_under_the_base(base, kernel, y, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("likelihood", [furbi.NormalKernel(1.0), dist.Normal])
+def test_the_only_row_of_a_group_is_scored_under_a_vague_base(likelihood):
+    """The groups' values are independent, so the row's density is that under the base whichever atom it is on."""
+    y = np.r_[NOISE[:5], 4.0]
+    prior = dirichlet(furbi.NormalBase(0.0, 300.0, 0.0), 2, theta=2.0)
+    post = fit(lambda: furbi.sample("y", prior, likelihood, group=np.arange(6) // 5, obs=y), num_samples=8000)
+    # The row is alone in two draws of seven, and some 500 empty atoms suit it, which makes an error of 0.06.
+    assert post.log_cpo()[-1] == pytest.approx(stats.norm.logpdf(4.0, 0.0, 300.0), abs=4.5 * 0.06)
+
+
+@pytest.mark.slow
 def test_a_lone_row_with_no_closed_form_is_refused():
     y = np.array([1, 0, 2, 1, 3, 150])
     post = fit(lambda: furbi.sample("y", dirichlet(dist.Gamma(2.0).expand([1])), dist.Poisson, group=0 * y, obs=y))
-    with pytest.raises(ValueError, match="row 5 is so far from the others"):
+    with pytest.raises(ValueError, match="row 5 is usually alone"):
         post.scores()
