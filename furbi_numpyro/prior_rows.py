@@ -23,6 +23,8 @@ from furbi_numpyro.weights.law import WeightLaw
 JUMPS_PER_ROW = 4
 # It is continued by at least this many.
 FEWEST_JUMPS = 512
+# The weight of those jumps hardly ever exceeds that of the lumps by this factor.
+TAIL_MARGIN = 4.0
 
 
 class PriorDraw(NamedTuple):
@@ -44,26 +46,38 @@ def draw_values(
 ) -> Float[Array, "rows *atom"]:
     """Draws each row's latent value from the whole measure, of which `drawn` and `atoms` are the truncated part."""
     stream = RandomStream(seed_of(rng_key))
-    num_rows = len(group)
-    size = max(JUMPS_PER_ROW * num_rows, FEWEST_JUMPS)
-    shared, own = law.prior_tail(stream, drawn.value, drawn.log_jumps, size)
-    parts = [jnp.where(drawn.lumped, -jnp.inf, drawn.log_jumps), shared, *([] if own is None else [own])]
-    log_jumps = jnp.concatenate([jnp.broadcast_to(x, (len(drawn.log_jumps), x.shape[1])) for x in parts], 1)
-    labels = _invert(jax.nn.softmax(log_jumps).cumsum(1), group * (len(log_jumps) > 1), stream.uniform(group.shape))
-
-    beyond = labels - len(atoms)
-    # The last jump of each tail is the sum of all the later ones.
-    is_alone = beyond % size == size - 1
-    names = jnp.stack([beyond, jnp.where(beyond < size, 0, group), jnp.where(is_alone, jnp.arange(num_rows), 0)], 1)
+    uniform = stream.uniform(group.shape)
     seed = stream.seeds()
+    own_group = group * (len(drawn.log_jumps) > 1)
+    kept = jnp.where(drawn.lumped, -jnp.inf, drawn.log_jumps)
+    lumps = jnp.where(drawn.lumped, drawn.log_jumps, -jnp.inf)
 
-    def with_further_atoms(values: Array) -> Array:
-        further = base.project(base.draw(RandomStream(seed), (num_rows,)))
+    def labels_with(*tails: Float[Array, "#groups jumps"]) -> Int[Array, " rows"]:
+        log_jumps = jnp.concatenate([jnp.broadcast_to(x, (len(kept), x.shape[1])) for x in (kept, *tails)], 1)
+        return _invert(jax.nn.softmax(log_jumps).cumsum(1), own_group, uniform)
+
+    def truncated() -> Array:
+        return of_rows(atoms, labels_with(lumps) % len(atoms), group)
+
+    def continued() -> Array:
+        stream = RandomStream(seed)
+        num_rows = len(group)
+        size = max(JUMPS_PER_ROW * num_rows, FEWEST_JUMPS)
+        shared, own = law.prior_tail(stream, drawn.value, drawn.log_jumps, size)
+        labels = labels_with(shared) if own is None else labels_with(shared, own)
+        beyond = labels - len(atoms)
+        # The last jump of each tail is the sum of all the later ones.
+        if_alone = jnp.where(beyond % size == size - 1, jnp.arange(num_rows), 0)
+        names = jnp.stack([beyond, jnp.where(beyond < size, 0, group), if_alone], 1)
         places = jnp.unique(names, axis=0, return_inverse=True, size=num_rows)[1].ravel()
-        return select(beyond >= 0, of_rows(further, places, group).astype(values.dtype), values)
+        further = of_rows(base.project(base.draw(stream, (num_rows,))), places, group)
+        values = of_rows(atoms, jnp.minimum(labels, len(atoms) - 1), group)
+        return select(beyond >= 0, further.astype(values.dtype), values)
 
-    values = of_rows(atoms, jnp.minimum(labels, len(atoms) - 1), group)
-    return lax.cond((beyond >= 0).any(), with_further_atoms, lambda values: values, values)
+    # A row that is alone on a lump has a fresh atom already, so the tail matters only if two rows may fall in it.
+    lumped_share = jnp.where(drawn.lumped, jax.nn.softmax(drawn.log_jumps), 0.0).sum(1)
+    may_be_beyond = 1 - uniform < TAIL_MARGIN * lumped_share[own_group]
+    return lax.cond(may_be_beyond.sum() > 1, continued, truncated)
 
 
 def _invert(
