@@ -330,7 +330,7 @@ def _prefers_urn(site: Site) -> bool:
 
 
 def _has_free_atoms(site: AnySite) -> bool:
-    return jax.tree.structure(site.first.sampled_base) != jax.tree.structure(site.first.base)
+    return len({jax.tree.structure(base) for base in (site.first.sampled_base, site.first.base)}) > 1
 
 
 def _unchanged(state: ChainState, data: list[Any], iteration: Int[Array, ""]) -> ChainState:

@@ -42,9 +42,10 @@ class Arguments(NamedTuple):
         """Lists the arrays, series and lists of at least one axis."""
         return dict(_arrays(self.named, ()))
 
-    def with_array(self, path: Path, values: np.ndarray, like: Any) -> "Arguments":
-        """Puts these values in the place of an array, in a container `like` the given one."""
-        return self._replace(named=_replaced(self.named, path, _as(like, values)))
+    def with_arrays(self, values: dict[Path, np.ndarray], like: dict[Path, Any]) -> "Arguments":
+        """Puts these values in the places of arrays, in containers `like` the given ones."""
+        arrays = {path: _as(like[path], each) for path, each in values.items()}
+        return self._replace(named=_replaced(self.named, arrays)) if arrays else self
 
     def first_rows(self, length: int, kept: int) -> "Arguments":
         """Cuts every axis that has this `length` and may be the rows', and lowers every number that equals it."""
@@ -94,15 +95,16 @@ def _arrays(value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
             yield from _arrays(part, (*path, key))
 
 
-def _replaced(value: Any, path: Path, array: Any) -> Any:
-    if not path:
+def _replaced(value: Any, arrays: dict[Path, Any]) -> Any:
+    if () in arrays:
+        array = arrays[()]
+        if hasattr(value, "iloc") and hasattr(array, "iloc") and len(value) == len(array):
+            array.index = value.index
         return array
     parts = _parts(value)
-    old = parts[path[0]]
-    new = _replaced(old, path[1:], array)
-    if hasattr(old, "iloc") and hasattr(new, "iloc"):
-        new.index = old.index
-    return _joined(value, parts | {path[0]: new})
+    for key in {path[0] for path in arrays}:
+        parts[key] = _replaced(parts[key], {path[1:]: array for path, array in arrays.items() if path[0] == key})
+    return _joined(value, parts)
 
 
 def _cut(value: Any, length: int, kept: int, depth: int) -> Any:

@@ -10,6 +10,7 @@
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,9 +24,9 @@ from jaxtyping import Array, Int
 from furbi_numpyro.atoms.censoring import unmasked_entries, without_censoring, without_mask
 from furbi_numpyro.atoms.likelihood import FunctionLikelihood, Likelihood, Obs, of_rows
 from furbi_numpyro.atoms.named import packed
-from furbi_numpyro.infer.again.across_rows import Layout, require_separate_rows
+from furbi_numpyro.infer.again.across_rows import Layout, Units, require_separate_rows, with_fitted_rows
 from furbi_numpyro.infer.again.arguments import Arguments
-from furbi_numpyro.infer.again.laws import heaviest_atom, parameters_of_rows
+from furbi_numpyro.infer.again.laws import first_difference, heaviest_atom, parameters_of_rows, signature
 from furbi_numpyro.infer.again.model import ModelAtDraws, Setters, over_draws, two_draws
 from furbi_numpyro.infer.again.own_sites import OwnSites, refuse_joined
 from furbi_numpyro.infer.model import slips
@@ -78,7 +79,7 @@ def rows_at(
         rows = _Rows(new, name, rows.fresh, first_row)
     _require_no_evidence(own, fresh, execution, rows.name)
     _require_no_slips(rows, fitted, execution, draw, placeholders)
-    _require_separate_rows(model, rows, arguments, draws, len(unit))
+    _require_separate_rows(model, rows, arguments, draws, Units(len(site.group), unit))
 
     def computed_weights(draw: Values, _: Array) -> Array | None:
         return new.own(new.execute(draw, placeholders)).prior.weights.given_log_weights
@@ -281,10 +282,14 @@ def _observed_site(
 
     spans = jax.device_get(jax.jit(survey)(draw))
     users = [each for each, span in spans.items() if span is not None]
+    if not users:
+        raise ValueError(
+            f"`at`: no observed site uses the effects of {model.site!r}. `select` a mixture that they enter."
+        )
     if name not in users and (name is not None or len(users) != 1):
         raise ValueError(
             f"`at` describes one observed site that uses the effects of {model.site!r}, and the model has "
-            f"{users}. Name one as `site`; if they enter a FuRBI mixture, `select` that."
+            f"{users}. Name one as `site`."
         )
     name = name or users[0]
     first, last = (np.atleast_1d(ends).reshape(len(np.atleast_1d(ends)), -1) for ends in spans[name])
@@ -332,8 +337,17 @@ def _require_no_slips(rows: _Rows, fitted: Execution, new: Execution, draw: Valu
             raise undefined_rows(error) from None
         is_right = shape == site.group.shape + model.own(fitted).row_shape
     else:
-        shape = new.trace[rows.name]["fn"].shape()
-        is_right = len(shape) <= jnp.ndim(fitted.trace[rows.name]["value"])
+        observed = new.trace[rows.name]
+        shape = observed["fn"].shape()
+        num_axes = jnp.ndim(fitted.trace[rows.name]["value"])
+        is_right = len(shape) <= num_axes
+        given = jnp.shape(observed["value"])
+        covers = all(size in (1, own) for size, own in zip(shape[::-1], given[::-1], strict=False))
+        if is_right and observed["is_observed"] and not (len(given) == num_axes and covers):
+            raise ValueError(
+                f"`at`: site {rows.name!r} is given rows of shape {given}, but its law has the shape {shape}. Give one "
+                "response for each row, and flatten one of shape (n, 1)."
+            )
     if not is_right:
         raise ValueError(
             f"`at`: these arguments give the law of site {rows.name!r} the shape {shape}, which is not that of its "
@@ -349,11 +363,11 @@ def _require_no_slips(rows: _Rows, fitted: Execution, new: Execution, draw: Valu
         execution = model.execute(point, {name: lambda _, name=name: point[name] for name in held})
         return _parameters(rows, model, execution, draw)[:-1]
 
-    remedy = "For a unit that was not fitted, give its latent site a spare entry when you fit."
+    remedy = "Subtract one from codes that start at 1. For a code that was not fitted, fit with a spare entry."
     slips.require_valid_indices(terms, draw | slips.with_unequal_entries(held), list(shape[:1]), remedy)
 
 
-def _require_separate_rows(model: ModelAtDraws, rows: _Rows, new: Arguments, draws: list[Values], num_new: int) -> None:
+def _require_separate_rows(model: ModelAtDraws, rows: _Rows, new: Arguments, draws: list[Values], units: Units) -> None:
     fitted = model.execute(draws[0])
     site = model.own(fitted)
     known = site.prior.group_labels
@@ -384,12 +398,40 @@ def _require_separate_rows(model: ModelAtDraws, rows: _Rows, new: Arguments, dra
             found.append(codes_of(other.own(execution)))
         return [np.asarray(each, float) for each in found]
 
-    unit = _observed_site(model, draws[0], rows.name, placeholders)[1] if site.is_latent else np.arange(len(site.group))
+    def units_of(arguments: Arguments) -> Units:
+        other = model.with_arguments(*arguments.as_call())
+        size = len(other.own(other.execute(draws[0], placeholders)).group)
+        if not site.is_latent:
+            return Units(size, np.arange(size))
+        return Units(size, _observed_site(other, draws[0], rows.name, placeholders)[1])
+
     plate_shape = fitted.sites[model.site].plate_shape
     lengths = {len(known), *plate_shape, *(size for shape in _shapes(fitted).values() for size in shape)}
     plate = None if model.index is None else (plate_shape[0], model.index)
     arguments = Arguments.of(model.call.model, *model.call.arguments(model.data))
-    require_separate_rows(describe, arguments, new, Layout(unit, len(site.group), plate, frozenset(lengths)), num_new)
+    layout = Layout(units_of(arguments), units, plate, frozenset(lengths))
+    require_separate_rows(describe, units_of, arguments, new, layout)
+    kept = {*fitted.values, *(name for name, each in fitted.sites.items() if each.is_latent)} - placeholders.keys()
+    _require_same_priors(model, lambda: with_fitted_rows(arguments, new, layout, keep_new=False), draws[:1], kept)
+
+
+def _require_same_priors(
+    model: ModelAtDraws, call: Callable[[], Arguments], draws: list[Values], kept: set[str]
+) -> None:
+    """Raises if an argument that is not by row changes the law of a site that keeps its draws, and so has no effect."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            given = signature(model.with_arguments(*call().as_call()), draws)
+    except Exception:
+        # The other arguments may suit only the new rows.
+        return
+    fitted = {key: law for key, law in signature(model, draws).items() if key.rpartition(" at ")[0] in kept}
+    if (name := first_difference(given, fitted)) is not None:
+        raise ValueError(
+            f"`at` keeps the draws of the latent site {name!r}, but these arguments give it another law or other "
+            "groups. Leave those as they were fitted; or write the site as a deviation from its mean; or "
+            f"{BY_PREDICTIVE}."
+        )
 
 
 def _as_recorded(site: dict[str, Any]) -> Array:

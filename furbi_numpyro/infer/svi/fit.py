@@ -133,8 +133,8 @@ def fit_svi(
     samples = {name: np.asarray(value)[None] for name, value in draws.items()}
     if info.centre.params():
         info = inspect_model(model, args, kwargs, density.params({PARAMS: summit.guide.params}))
-    draws = results.from_samples(info, chosen.name, "SVI", samples)
-    return Posterior(results.check_truncation(draws, is_default=False))
+    measures = results.from_samples(info, chosen.name, "SVI", samples)
+    return Posterior(results.check_truncation(measures, is_default=False))
 
 
 def _best(climbs: list[tuple[Summit, Links]]) -> tuple[Summit, Links]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.infer import log_likelihood
@@ -67,9 +68,52 @@ def test_a_saved_fit_takes_only_its_own_arguments(post, tmp_path):
 )
 def test_a_quantity_that_is_computed_across_rows_is_refused_for_other_rows(prepare):
     post = fit(partial(trial, prepare=prepare), Y, X, ARM, num_samples=200)
-    with pytest.raises(ValueError, match="depends on the other rows of its argument `x`"):
+    with pytest.raises(ValueError, match="depends on the other rows"):
         post.at(None, np.array([2.0, 5.0]), ARM[:2])
     assert post.at(None, X, ARM[::-1]).mean().mean.shape == (48,)
+
+
+def at_known_draws(model, *args):
+    """Only the model's structure matters here."""
+    return fit(model, *args, num_warmup=5, num_samples=10)
+
+
+def coded(frame):
+    effects = numpyro.sample("effects", dist.Normal().expand([3]).to_event())
+    offset = effects[pd.factorize(frame["arm"])[0]] + effects[2] * np.asarray(frame["x"] > frame["x"].median())
+    kernel = furbi.NormalKernel(0.4, offset=offset)
+    furbi.sample("y", dirichlet(furbi.NormalBase(0.0, 3.0)), kernel, group=one_group(frame), obs=frame.get("y"))
+
+
+def test_codes_and_thresholds_from_the_rows_are_refused_where_they_would_change():
+    frame = pd.DataFrame({"y": Y, "x": X, "arm": ARM})
+    post = at_known_draws(coded, frame)
+    for changed in frame[::-1], frame.assign(x=X + 0.3):
+        with pytest.raises(ValueError, match="depends on the other rows"):
+            post.at(changed.drop(columns="y"))
+    order = np.r_[0, np.arange(47, 0, -1)]
+    assert_allclose(post.at(frame.iloc[order]).log_density(), post.at(frame).log_density()[order], atol=1e-5)
+
+
+def visits(y, x, subject, ward, size):
+    unit, subjects = pd.factorize(subject)
+    level = furbi.sample("level", dirichlet(furbi.NormalBase(0.0, 1.0)), group=one_group(subjects))
+    slope = numpyro.sample("slope", dist.Normal())
+    wards = numpyro.sample("wards", dist.Normal(slope * size).to_event())
+    within = x - pd.Series(x).groupby(unit).transform("mean").to_numpy()
+    numpyro.sample("y", dist.Normal(level[unit] + wards[ward] + slope * within), obs=y)
+
+
+def test_what_is_computed_within_a_unit_is_accepted_and_what_would_be_ignored_is_not():
+    ward = UNIT % 3
+    post = at_known_draws(visits, Y, X, UNIT, ward, np.ones(3))
+    everyone = post.at(Y, X, UNIT, ward, np.ones(3)).log_density()
+    assert_allclose(post.at(Y[4:8], X[4:8], UNIT[4:8] + 99, ward[4:8], np.ones(3)).log_density(), everyone[4:8], 1e-5)
+    with pytest.raises(ValueError, match="keeps the draws of the latent site 'wards'"):
+        post.at(None, X, UNIT, ward, np.zeros(3))
+    for y in Y[:, None], Y[:1]:
+        with pytest.raises(ValueError, match="one response for each row"):
+            post.at(y, X, UNIT, ward, np.ones(3))
 
 
 @pytest.mark.slow
