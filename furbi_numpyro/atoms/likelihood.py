@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Shaped, UInt32
 
 from furbi_numpyro.atoms.censoring import without_censoring
 from furbi_numpyro.numerics.entries import Entry
@@ -228,8 +228,8 @@ class Rows(NamedTuple):
         return log_prob if self.observed is None else jnp.where(self.observed, log_prob, 0.0)
 
 
-def of_groups(atom: Values, group: Int[Array, " rows"]) -> Values:
-    """Gives each row its own group's value of one atom, whose leaves have the groups, or one value for all, first."""
+def of_groups(atom: PyTree[Float[Array, "#groups ..."]], group: Int[Array, " rows"]) -> PyTree[Values]:
+    """Gives each row its own group's value of one atom."""
 
     def of_leaf(leaf: Array) -> Array:
         return jnp.broadcast_to(leaf, group.shape + leaf.shape[1:]) if len(leaf) == 1 else jnp.asarray(leaf)[group]

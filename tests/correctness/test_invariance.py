@@ -284,7 +284,11 @@ WITH_LABELS = {
 MIRRORED = {
     f"infer.gibbs.step.{name}": lambda stream, model, state: state
     for name in ("update_continuous", "update_coefficients", "update_noncentred")
-} | {"infer.gibbs.heavy_atoms.MOST_SUMMED_ATOMS": 4, "infer.gibbs.effort.REORDERED_ATOMS": 2}
+} | {
+    "infer.gibbs.heavy_atoms.MOST_SUMMED_ATOMS": 4,
+    "infer.gibbs.effort.REORDERED_ATOMS": 2,
+    "infer.gibbs.effort.CORRELATION_ATTEMPTS_OF_FEW_ROWS": 2,
+}
 # The package takes the accelerator's path wherever JAX's default backend is not the CPU.
 ACCELERATED = {"internals.xla.jax.default_backend": lambda: "gpu"}
 

@@ -22,6 +22,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.infer.gibbs import effort
@@ -43,8 +44,21 @@ WIDEST_SPACING = 1.0
 def update_correlation(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
     """Makes the move for each mixture that has such a parameter. Otherwise it adds nothing to the program."""
     for site, parameter in _correlations(model.joint):
-        state = _move(stream, model, state, site, parameter)
+        state = _attempts(stream, model, state, site, parameter)
     return state
+
+
+def _attempts(stream: RandomStream, model: StepModel, state: StepState, name: str, parameter: str) -> StepState:
+    """Repeats the move in a loop, which is traced once."""
+    if not 1 < state.held[name].state.atoms.shape[1] <= effort.MOST_GROUPS_WITH_CORRELATION_MOVE:
+        return state
+    seeds = stream.seeds(effort.correlation_attempts(model.joint.structure.sites[name].num_rows))
+
+    def attempt(state: StepState, seed: Array) -> tuple[StepState, Bool[Array, ""]]:
+        return _move(RandomStream(seed), model, state, name, parameter)
+
+    state, turned = lax.scan(attempt, state, seeds)
+    return state._replace(moves=state.moves | {"correlation": count_moves(turned)})
 
 
 def _correlations(joint: LogJoint) -> list[tuple[str, str]]:
@@ -68,12 +82,13 @@ def _correlations(joint: LogJoint) -> list[tuple[str, str]]:
     return pairs
 
 
-def _move(stream: RandomStream, model: StepModel, state: StepState, name: str, parameter: str) -> StepState:
+def _move(
+    stream: RandomStream, model: StepModel, state: StepState, name: str, parameter: str
+) -> tuple[StepState, Bool[Array, ""]]:
+    """Makes one attempt, and says whether it changed the sign."""
     joint = model.joint
     before = model.execute(state)
     site = before.sites[name].first
-    if not 1 < site.sampled_base.shape[0] <= effort.MOST_GROUPS_WITH_CORRELATION_MOVE:
-        return state
     heavy, drawn = draw_heavy_atoms(stream, site, state.held[name].state, model.representation)
     takes_part = jnp.isfinite(heavy.log_rows)
     stays_out = (drawn.counts.sum(1) > 0) & ~jnp.zeros(len(drawn.counts), bool).at[heavy.slots].set(takes_part)
@@ -113,12 +128,12 @@ def _move(stream: RandomStream, model: StepModel, state: StepState, name: str, p
     option = jnp.where(can_move, sign * WINDOW + new_place, place)
     drawn = drawn._replace(atoms=drawn.atoms.at[heavy.slots].set(candidates[jnp.arange(len(atoms)), source]))
     of_new_atoms = jnp.where(heavy.group == group, log_likelihoods[source], log_likelihoods[: len(atoms)])
-    return state._replace(
+    moved = state._replace(
         values=state.values | {parameter: jnp.where(option == place, state.values[parameter], values[option])},
         free=state.free | {parameter: tried[option]},
         held=state.held | {name: HeldSite(relabelled(stream, heavy, of_new_atoms, drawn))},
-        moves=state.moves | {"correlation": count_moves(option >= WINDOW)},
     )
+    return moved, option >= WINDOW
 
 
 def _options(stream: RandomStream, present: Array) -> tuple[Float[Array, "options ..."], Int[Array, ""]]:

@@ -77,6 +77,8 @@ REORDERED_ATOMS = 3
 MOST_ROWS_WITH_CORRELATION_MOVE = 20_000
 # Among more groups than this a common correlation can hardly be negative, and one group's values would not turn it.
 MOST_GROUPS_WITH_CORRELATION_MOVE = 8
+# An attempt succeeds only if its draw of the weights suits the other sign too, so few rows get this many attempts.
+CORRELATION_ATTEMPTS_OF_FEW_ROWS = 8
 
 
 class Problem(NamedTuple):
@@ -143,6 +145,11 @@ def effort_for(problem: Problem) -> Effort:
         interval_period=1 + min(problem.num_rows // ROWS_PER_WAIT, LONGEST_WAIT),
         may_skip_seating=problem.has_wide_intervals and problem.num_rows < ROWS_PER_WAIT,
     )
+
+
+def correlation_attempts(num_rows: int) -> int:
+    """Decides how often a step tries to change the sign of a correlation."""
+    return CORRELATION_ATTEMPTS_OF_FEW_ROWS if num_rows <= FEW_ROWS else 1
 
 
 def _passes(problem: Problem) -> int:

@@ -1,4 +1,4 @@
-"""The CPO of a row that is usually the only one to inform its atom's value.
+"""The CPO of a row on which its atom's value depends: the only row on it, say, or one of the two that fix a line.
 
 Without the row, that value would be as wide as the base, which the draws never show, so a harmonic mean is too high. As
 in Chib (1995), another identity needs no such draws. Let `m` be the row's density under the base, and `w` the weight of
@@ -21,6 +21,8 @@ from furbi_numpyro.posterior.rows import RowChunk
 
 # The rows that are usually alone are found from this many draws.
 TRIAL_DRAWS = 50
+# A harmonic mean is unsteady if its effective draws are fewer than this share of all.
+LEAST_EFFECTIVE_SHARE = 0.1
 # The identity is used only for a row that is alone on its atom in at least this many draws.
 FEWEST_VISITS = 5
 # Its Monte Carlo error is measured on this many batches of draws.
@@ -35,10 +37,27 @@ Kept = Int[np.ndarray, " kept"]
 
 
 def corrected_log_cpo(
-    draws: Draws, log_cpo: Float[np.ndarray, " rows"], scored: Bool[np.ndarray, " rows"], what: str, *, exact: bool
+    draws: Draws,
+    log_cpo: Float[np.ndarray, " rows"],
+    effective_share: Float[np.ndarray, " rows"],
+    scored: Bool[np.ndarray, " rows"],
+    what: str,
+    *,
+    exact: bool,
 ) -> Float[np.ndarray, " rows"]:
-    """Lowers the lone rows' estimates where they are too high. `exact` allows closed forms of the model's own rows."""
-    if not (lone := _usually_alone(draws, scored)).size:
+    """Lowers the harmonic means that are too high, among the unsteady ones and those of rows that are usually alone.
+
+    Args:
+        draws: The fit.
+        log_cpo: The logs of the harmonic means.
+        effective_share: The share of the draws that is effective in each of them.
+        scored: Which rows have a score.
+        what: The answer, for messages.
+        exact: Whether closed forms of the model's own rows may be used.
+    """
+    usually_alone = _usually_alone(draws, scored)
+    unsteady = np.flatnonzero(scored & (effective_share < LEAST_EFFECTIVE_SHARE))
+    if not (lone := np.union1d(usually_alone, unsteady)).size:
         return log_cpo
     kept = labels.thinned(draws, None if draws.measure.labels is None else draws.measure.size)
     tenant = tenants(labels.labels_of(draws, kept)[:, scored], draws.measure.num_atoms)
@@ -56,7 +75,7 @@ def corrected_log_cpo(
         under_base[:] = draws.sites.require_replay(what).log_densities_alone(lone, samples)[0]
     if (is_open := np.isnan(under_base).any(0)).any():
         under_base[:, is_open], num_atoms[is_open] = _from_empty_atoms(draws, kept, is_empty, lone[is_open])
-    if (unknown := lone[num_atoms < FEWEST_ATOMS]).size:
+    if (unknown := np.intersect1d(usually_alone, lone[num_atoms < FEWEST_ATOMS])).size:
         draws.sites.require_replay(what)
         raise ValueError(
             f"{what}: row {unknown[0]} is usually alone on its atom, and hardly any draw from the base suits it, "
@@ -64,11 +83,13 @@ def corrected_log_cpo(
             "LinearKernel with a conjugate base has no such limit."
         )
 
-    log_terms = log_inverse[:, is_visited] - under_base
+    is_known = num_atoms >= FEWEST_ATOMS
+    lone = lone[is_known]
+    log_terms = (log_inverse[:, is_visited] - under_base)[:, is_known]
     estimate = np.log(len(kept)) - log_sum_exp(log_terms)
     batches = np.array_split(np.exp(log_terms + estimate), min(NUM_BATCHES, len(kept)))
     means = np.array([batch.mean(0) for batch in batches])
-    error = np.sqrt(means.var(0, ddof=1) / len(means) + 1 / num_atoms)
+    error = np.sqrt(means.var(0, ddof=1) / len(means) + 1 / num_atoms[is_known])
     corrected = log_cpo.copy()
     corrected[lone] = np.where(estimate + LEAST_ERRORS * error < log_cpo[lone], estimate, log_cpo[lone])
     return corrected

@@ -124,13 +124,14 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
     draws = with_own_sites_integrated(draws, what) or affordable(draws, draws.rows.bounds)
     num_rows = len(draws.rows)
     num_draws = draws.measure.size
-    log_sum, log_sum_inverse = np.full((2, num_rows), -np.inf)
+    log_sum, log_sum_inverse, log_sum_squared_inverse = np.full((3, num_rows), -np.inf)
     center, total, squares = np.zeros((3, num_rows))
     by_draw = np.zeros(num_draws)
     for some_draws, rows, kinds in log_density_blocks(draws, what, left_out=draws.measure.labels is not None):
         values = np.ascontiguousarray(kinds[..., 0])
         log_sum[rows] = np.logaddexp(log_sum[rows], log_sum_exp(values))
         log_sum_inverse[rows] = np.logaddexp(log_sum_inverse[rows], log_sum_exp(-kinds[..., -1]))
+        log_sum_squared_inverse[rows] = np.logaddexp(log_sum_squared_inverse[rows], log_sum_exp(-2 * kinds[..., -1]))
         if some_draws.start == 0:
             center[rows] = values[0]
         centred = values - center[rows]
@@ -146,7 +147,8 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
     log_cpo, log_mean, variance = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_mean, variance], 0.0)
     # A built-in model keeps no draws of its base.
     if not draws.is_of_ready_model:
-        log_cpo = corrected_log_cpo(draws, log_cpo, scored, what, exact=draws is whole)
+        effective_share = np.exp(2 * log_sum_inverse - log_sum_squared_inverse) / num_draws
+        log_cpo = corrected_log_cpo(draws, log_cpo, effective_share, scored, what, exact=draws is whole)
     return Pointwise(log_cpo, log_mean, variance, scored, by_draw)
 
 
