@@ -11,6 +11,7 @@ from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase, NormalBase
 from furbi_numpyro.atoms.shared import SharedBase
 from furbi_numpyro.calibration import calibrate
+from furbi_numpyro.infer.checkpoints import read_checkpoint
 from furbi_numpyro.infer.fit import fit, fit_many
 from furbi_numpyro.infer.kernels import BlockedGibbs, FergusonKlassGibbs, MarginalGibbs
 from furbi_numpyro.infer.svi.fit import fit_svi
@@ -76,5 +77,6 @@ __all__ = [
     "load",
     "missing_patterns",
     "plots",
+    "read_checkpoint",
     "sample",
 ]

@@ -79,7 +79,8 @@ class _TableEstimator(BaseEstimator):
         """A frame keeps its types, which say what its columns are. Anything else must be numbers."""
         if not reset:
             check_is_fitted(self, "posterior_")
-        if is_frame(X):
+        # After a fit to an array, a frame's columns count by their positions.
+        if is_frame(X) and (reset or self.posterior_._draws.rows.is_of_a_frame):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(
             self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan", ensure_min_samples=1 + reset
@@ -109,7 +110,7 @@ class FuRBIImputer(OneToOneFeatureMixin, TransformerMixin, _TableEstimator):
     def transform(self, X: Any) -> Any:
         """Returns new rows with their holes filled, each row on its own."""
         table = self._read(X)
-        return self.posterior_.impute(table, num_imputations=1, seed=self.seed_).frame()
+        return self.posterior_._best_table(table, self.seed_)
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fits, and returns the fitted rows with their holes filled. `transform` would count each of them twice."""

@@ -38,6 +38,14 @@ def test_the_imputer_serves_a_pipeline_under_cross_validation():
         imputer.transform(FRAME.rename(columns={"a": "d"}))
 
 
+def test_a_row_is_filled_alike_in_any_order_and_company_and_a_frame_may_follow_an_array():
+    imputer = FuRBIImputer(**SHORT).fit(TABLE[::2])
+    filled = imputer.transform(TABLE[1::2])
+    np.testing.assert_allclose(imputer.transform(TABLE[1::2][::-1])[::-1], filled, rtol=1e-5)
+    with pytest.warns(UserWarning, match="fitted without feature names"):
+        np.testing.assert_allclose(imputer.transform(FRAME[1:4:2]), filled[:2], rtol=1e-5)
+
+
 def test_the_mixture_clusters_scores_and_survives_joblib(tmp_path):
     mixture = FuRBIMixture(**SHORT)
     with pytest.raises(NotFittedError):

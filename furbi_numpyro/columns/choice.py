@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from furbi_numpyro.columns.coding import Coding
-from furbi_numpyro.columns.kinds import how_to_declare, infer_kind, warn_of_spellings
+from furbi_numpyro.columns.kinds import how_to_declare, infer_kind
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.limits import NO_LIMITS, Limits, require_within
 from furbi_numpyro.columns.numeric import RANGES, Numeric, read_numbers
@@ -12,10 +12,11 @@ from furbi_numpyro.inputs.frames import Column
 from furbi_numpyro.inputs.group_labels import find_labels
 from furbi_numpyro.inputs.groups import discover_groups
 
+# Each level has an effect on every other column, and each hole in its column a chance of every level.
+MOST_LEVELS = 1000
 
-def coding_of(
-    column: Column, declared: str | None, group: Int[np.ndarray, " rows"], limits: Limits, *, refined: bool
-) -> Coding:
+
+def coding_of(column: Column, declared: str | None, group: Int[np.ndarray, " rows"], limits: Limits) -> Coding:
     """Infers a column's kind unless it is `declared`, and fits its function to the observed entries."""
     if column.missing.all():
         raise ValueError(f"Column {column.name!r} has nothing observed. {how_to_declare(column.name, 'ignore')}")
@@ -26,9 +27,7 @@ def coding_of(
     if kind in RANGES:
         values = read_numbers(column, kind, declared=declared is not None)[~column.missing]
         if np.ptp(values):
-            return Numeric.of(
-                column.name, kind, declared is not None, values, group[~column.missing], limits, refined=refined
-            )
+            return Numeric.of(column.name, kind, declared is not None, values, group[~column.missing], limits)
     codes, levels = discover_groups(column.entries[~column.missing], str(column.name))
     if kind == "binary" and len(levels) > 2:
         row = np.flatnonzero(~column.missing)[np.sort(np.unique(codes, return_index=True)[1])[2]]
@@ -41,7 +40,11 @@ def coding_of(
             f"Column {column.name!r} is ordinal, but its text has no order. Make it an ordered categorical in pandas, "
             "or an Enum in polars."
         )
-    warn_of_spellings(column.name, levels)
+    if len(levels) > MOST_LEVELS:
+        raise ValueError(
+            f"Column {column.name!r} has {len(levels):,} levels, and a column may have {MOST_LEVELS:,}. Join the rare "
+            f"ones, or make it the `group`. {how_to_declare(column.name, 'ignore')[:-1]} to carry it along."
+        )
     order = np.argsort(find_labels(column.order, levels)) if column.order else np.arange(len(levels))
     return Levels(column.name, kind, tuple(levels[place] for place in order), tuple(np.bincount(codes)[order].tolist()))
 

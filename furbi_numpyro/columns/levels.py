@@ -69,6 +69,11 @@ class Levels(Coding):
     def width(self) -> int:
         return self.boxes.shape[1]
 
+    @property
+    def deciding_order(self) -> list[int]:
+        """The places of the coordinates, from the root of the tree down."""
+        return list(range(self.width))
+
     def read(self, column: Column, *, any_number: bool = False) -> Vector:
         values = np.full(len(column.missing), np.nan)
         seen = np.flatnonzero(~column.missing)

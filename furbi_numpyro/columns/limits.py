@@ -21,6 +21,10 @@ NEIGHBOURS = 3
 LEAST_HEAP_RATIO = 2.0
 # Chance must explain a heap less often than this, since every column of every table is asked twice.
 LARGEST_CHANCE = 0.005
+# Marks are out of one of these.
+FULL_MARKS = (10, 20, 100)
+# Such a greatest value is taken for a limit if it has so many rows.
+FEWEST_FULL_MARKS = 3
 
 
 def read_limits(name: Hashable, given: Any) -> Limits:
@@ -35,19 +39,26 @@ def read_limits(name: Hashable, given: Any) -> Limits:
 
 
 def with_heaped_ends(limits: Limits, values: Vector) -> Limits:
-    """Takes an extreme value for the limit on its side, if there is none yet and the values are heaped there."""
+    """Takes an extreme value for the limit on its side, if it has none and the values are heaped or cut off there."""
     distinct, counts = np.unique(values, return_counts=True)
     least, most = limits
-    if np.isinf(least) and _starts_with_heap(counts):
+    if len(distinct) <= NEIGHBOURS:
+        return limits
+    is_full_marks = distinct[-1] in FULL_MARKS and counts[-1] >= FEWEST_FULL_MARKS
+    if np.isinf(least) and (_starts_with_heap(counts) or _starts_abruptly(counts)):
         least = float(distinct[0])
-    if np.isinf(most) and _starts_with_heap(counts[::-1]):
+    if np.isinf(most) and (_starts_with_heap(counts[::-1]) or _starts_abruptly(counts[::-1]) or is_full_marks):
         most = float(distinct[-1])
     return least, most
 
 
+def _starts_abruptly(counts: Int[np.ndarray, " distinct"]) -> bool:
+    """Tells whether the next value would hardly be absent, if the counts went on falling as they do to the first."""
+    expected = counts[0] * min(counts[0] / counts[1 : 1 + NEIGHBOURS].max(), 1.0)
+    return bool(np.exp(-expected) < LARGEST_CHANCE)
+
+
 def _starts_with_heap(counts: Int[np.ndarray, " distinct"]) -> bool:
-    if len(counts) <= NEIGHBOURS:
-        return False
     typical = counts[1 : 1 + NEIGHBOURS].mean()
     # The neighbours' own counts are noisy, so the heap must also hold most of what the four have together.
     chance = special.bdtrc(counts[0] - 1, counts[: 1 + NEIGHBOURS].sum(), 1 / (1 + NEIGHBOURS))

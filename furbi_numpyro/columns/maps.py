@@ -23,6 +23,8 @@ MOST_FITTED_VALUES = 5000
 LARGEST_TIED_SHARE = 0.2
 # Fewer values than this often miss a long tail altogether, and a straight map would then make its intervals too short.
 FEWEST_TO_SHOW_A_TAIL = 30
+# Among those, another map must gain this much log likelihood over the logarithm.
+LEAST_GAIN_OVER_FEW_LOGS = 3.0
 
 
 @dataclass(frozen=True)
@@ -77,26 +79,24 @@ class Map:
         return self.origin + self.unit * u
 
 
-def choose_map(
-    x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"], *, refined: bool
-) -> Map:
+def choose_map(x: Vector, group: Int[np.ndarray, " values"], support: Literal["real", "positive", "unit"]) -> Map:
     """Finds the map under which the values are most nearly normal within their groups, and standardises it.
 
-    Two rules make the choice `refined`. A few positive values keep the logarithm unless they plainly reject it. And
-    since classes of unlike sizes make a column look skewed too, and a curve would bend each of them out of shape, the
+    A few positive values keep the logarithm unless they plainly reject it.
+    Since classes of unlike sizes make a column look skewed too, and a curve would bend each of them out of shape, the
     straightest map stays if a few normal classes explain the values as well under it.
     """
     candidates = _candidates(x, support)
     straight = candidates[0]
     some = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED_VALUES] if len(x) > MOST_FITTED_VALUES else ...
     gains = np.array([_log_likelihood(each, x[some], group[some]) for each in candidates])
-    is_few = refined and len(x) < FEWEST_TO_SHOW_A_TAIL
+    is_few = len(x) < FEWEST_TO_SHOW_A_TAIL
     if is_few and support == "positive":
-        gains[-1] += LEAST_GAIN
+        gains[-1] += LEAST_GAIN_OVER_FEW_LOGS
     else:
         gains[0] += LEAST_GAIN + LEAST_GAIN_PER_ROW * len(x[some])
     best = candidates[int(gains.argmax())]
-    if refined and not is_few and best is not straight and not _is_coarse(x):
+    if not is_few and best is not straight and not _is_coarse(x):
         as_line, as_curve = (_score_as_classes(each, x[some], group[some]) for each in (straight, best))
         best = straight if as_line + LEAST_GAIN > as_curve else best
     return replace(best, mean=float(best(x).mean()), deviation=float(best(x).std()) or 1.0)
@@ -107,7 +107,9 @@ def _candidates(x: Vector, support: str) -> list[Map]:
     if support == "unit" or not len(x):
         return [Map("logit")]
     if support == "positive":
-        bends = np.geomspace(max(x.min() / 4, x.max() * 1e-6), REACH * x.max(), 16)
+        # The tail may go on far beyond the largest of a few values.
+        reach = REACH * max(FEWEST_TO_SHOW_A_TAIL / len(x), 1.0)
+        bends = np.geomspace(max(x.min() / 4, x.max() * 1e-6), reach * x.max(), 16)
         return [Map("softplus", 0.0, unit) for unit in bends.tolist()]
     origins = np.quantile(x, [0.5, 0.0, 0.1, 0.3, 0.7, 0.9, 1.0]).tolist()
     width = float(np.ptp(x)) or 1.0

@@ -18,13 +18,11 @@ from furbi_numpyro.columns.coding import Box, Coding
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.maps import Vector
 from furbi_numpyro.inputs.frames import Column
-from furbi_numpyro.inputs.messages import show_labels, warn
-from furbi_numpyro.inputs.silencing import how_to_silence
 
 # Columns are taken to be nested only if unrelated ones would agree in every row with a smaller chance than this.
 LARGEST_CHANCE = 1e-6
-# If at most this share of the rows keep two columns from being nested, those rows are pointed out as likely slips.
-SUSPECT_SHARE = 0.01
+# One contrary row, or this share of the rows, is taken for slips and does not keep two columns from being nested.
+SLIP_SHARE = 0.01
 # This stands for the level of a missing entry, and for the outer level of a level that was never seen beside one.
 UNKNOWN = -1
 
@@ -63,6 +61,11 @@ class NestedLevels(Levels):
     def coordinate_keys(self) -> tuple[Hashable, ...]:
         return super().coordinate_keys[: self.width - self.outer.width] + self.outer.coordinate_keys
 
+    @property
+    def deciding_order(self) -> list[int]:
+        num_own = self.width - self.outer.width
+        return [num_own + place for place in self.outer.deciding_order] + list(range(num_own))
+
 
 def with_nesting(codings: Sequence[Coding], columns: Sequence[Column]) -> list[Coding]:
     """Recodes each nominal column that fixes another's levels. Of several such others it takes that of most levels."""
@@ -75,7 +78,10 @@ def with_nesting(codings: Sequence[Coding], columns: Sequence[Column]) -> list[C
         coding = with_levels[at]
         for other in () if coding.is_ordered else reversed(settled):
             nested = _nested(coding, places[at], settled[other], places[other])
-            if nested and not any(_disagree(nested, places[at], x, places[each]).any() for each, x in settled.items()):
+            if nested is None:
+                continue
+            contrary = (_disagree(nested, places[at], x, places[each]) for each, x in settled.items())
+            if all(_are_slips(rows.sum(), len(rows)) for rows in contrary):
                 coding = nested
                 break
         result[at] = settled[at] = coding
@@ -96,34 +102,50 @@ def _places_of(coding: Levels, values: Vector) -> Places:
 
 def _nested(inner: Levels, inner_places: Places, outer: Levels, outer_places: Places) -> NestedLevels | None:
     """Returns the inner column within the outer one, or None unless the rows that have both show it to be so."""
-    has_both = (inner_places != UNKNOWN) & (outer_places != UNKNOWN)
-    together = np.zeros((len(inner.levels), len(outer.levels)), int)
-    np.add.at(together, (inner_places[has_both], outer_places[has_both]), 1)
-    sizes = together.max(1)
-    places = np.where(sizes > 0, together.argmax(1), UNKNOWN)
-    (exceptions,) = np.nonzero(has_both & (outer_places != places[inner_places]))
+    places = fixed_places(inner_places, outer_places, len(inner.levels))
     # An outer level that holds no inner one would leave a part of the latent space without a level.
-    fills_outer = np.isin(np.arange(len(outer.levels)), places).all()
-    if len(exceptions) > SUSPECT_SHARE * has_both.sum() or not fills_outer:
-        return None
-    log_shares = np.log(together.sum(0) / together.sum())
-    log_chance = special.logsumexp(sizes[sizes > 0, None] * log_shares, 1).sum()
-    # Any of the rows could have been each exception.
-    if log_chance + len(exceptions) * np.log(has_both.sum()) > np.log(LARGEST_CHANCE):
-        return None
-    if exceptions.size:
-        _warn_of_exceptions(inner, outer, exceptions)
+    if places is None or not np.isin(np.arange(len(outer.levels)), places).all():
         return None
     return NestedLevels(inner.name, inner.kind, inner.levels, inner.counts, outer, tuple(places.tolist()))
 
 
-def _warn_of_exceptions(inner: Levels, outer: Levels, rows: Int[np.ndarray, " exceptions"]) -> None:
-    opening = f"Column {inner.name!r} fixes {outer.name!r}"
-    warn(
-        f"{opening}, as a town does its region, in all the rows but {show_labels(rows.tolist())}. So the two are "
-        "modelled apart, and their imputed entries will often disagree. If those rows have slips, correct them or mark "
-        f"an entry as missing. If they are right, call {how_to_silence(opening)}."
-    )
+def fixed_places(inner: Places, outer: Places, num_inner: int) -> Int[np.ndarray, " inner"] | None:
+    """Returns each inner level's outer one, or None unless the rows that have both show that it fixes that."""
+    has_both = (inner != UNKNOWN) & (outer != UNKNOWN)
+    places, sizes = commonest_beside(inner, outer, num_inner)
+    num_slips = has_both.sum() - sizes.sum()
+    if not has_both.any() or not _are_slips(num_slips, has_both.sum()):
+        return None
+    log_shares = np.log(np.unique(outer[has_both], return_counts=True)[1] / has_both.sum())
+    distinct_sizes, repeats = np.unique(sizes[sizes > 0], return_counts=True)
+    log_chance = repeats @ special.logsumexp(distinct_sizes[:, None] * log_shares, 1)
+    # Any of the rows could have been each slip.
+    return places if log_chance + num_slips * np.log(has_both.sum()) <= np.log(LARGEST_CHANCE) else None
+
+
+def commonest_beside(
+    inner: Places, outer: Places, num_inner: int
+) -> tuple[Int[np.ndarray, " inner"], Int[np.ndarray, " inner"]]:
+    """Returns the outer level that each inner one is most often seen beside, or `UNKNOWN`, and how often."""
+    has_both = (inner != UNKNOWN) & (outer != UNKNOWN)
+    size = int(outer.max()) + 2
+    pairs, counts = np.unique(inner[has_both].astype(np.int64) * size + outer[has_both], return_counts=True)
+    sizes = np.zeros(num_inner, int)
+    np.maximum.at(sizes, pairs // size, counts)
+    commonest = pairs[counts == sizes[pairs // size]]
+    places = np.full(num_inner, UNKNOWN)
+    np.maximum.at(places, commonest // size, commonest % size)
+    return places, sizes
+
+
+def places_of_values(values: Vector) -> tuple[Vector, Places]:
+    """Returns a column's distinct values, and each row's place among them."""
+    distinct = np.unique(values[~np.isnan(values)])
+    return distinct, np.where(np.isnan(values), UNKNOWN, np.searchsorted(distinct, values))
+
+
+def _are_slips(num_contrary: int, num_rows: int) -> bool:
+    return num_contrary <= max(SLIP_SHARE * num_rows, 1)
 
 
 def _disagree(first: Levels, first_places: Places, second: Levels, second_places: Places) -> Bool[np.ndarray, " rows"]:

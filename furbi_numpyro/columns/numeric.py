@@ -66,22 +66,17 @@ class Numeric(Coding):
         values: Vector,
         group: Int[np.ndarray, " values"],
         limits: Limits = NO_LIMITS,
-        *,
-        refined: bool = True,
     ) -> Self:
-        """Fits the function to the observed values.
-
-        Unless it is `refined`, as for a run that version 0.2 began, no bound is inferred and the map is the likeliest.
-        """
+        """Fits the function to the observed values."""
         is_count = kind == "count"
         step = 1.0 if is_count else rounding_step(values)
-        bounds = _inside_range(kind, with_heaped_ends(limits, values) if refined else limits)
+        bounds = _inside_range(kind, with_heaped_ends(limits, values))
         inside = (is_count | ~np.isin(values, RANGES[kind])) & ~np.isin(values, bounds)
         if bounds != NO_LIMITS and len(np.unique(values[inside])) < 2:
             inside |= np.isin(values, bounds)
         x = values[inside] + 0.5 * is_count if inside.any() else np.array([0.5])
         support: Any = {"real": "real", "proportion": "unit"}.get(kind, "positive")
-        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support, refined=refined)
+        chosen = choose_map(x, group[inside] if inside.any() else np.zeros(1, int), support)
 
         distinct, counts = np.unique(values, return_counts=True)
         lower = np.where(distinct == bounds[0], -np.inf, chosen(distinct))

@@ -15,16 +15,20 @@ from furbi_numpyro.columns.kinds import KINDS
 from furbi_numpyro.columns.levels import Levels
 from furbi_numpyro.columns.limits import NO_LIMITS, Limits, read_limits
 from furbi_numpyro.columns.maps import Map, Vector
-from furbi_numpyro.columns.nesting import NestedLevels, disagreements, with_nesting
+from furbi_numpyro.columns.nesting import NestedLevels, disagreements, fixed_places, places_of_values, with_nesting
 from furbi_numpyro.columns.numeric import Numeric
+from furbi_numpyro.columns.suspects import refuse_suspects
 from furbi_numpyro.inputs.frames import Column
 from furbi_numpyro.inputs.label_json import decode_label, encode_label
+from furbi_numpyro.inputs.limits import require_few_coordinates
 from furbi_numpyro.inputs.messages import show_labels, warn
 
 Values = Float[np.ndarray, "rows columns"]
 
 # These fields of a coding have fields of their own, and all the others are stored as labels are.
 PARTS = ("map", "outer")
+# These fields of a schema are stored as labels are.
+FACTS = ("table_names", "group_name", "group_constants", "slip_share")
 
 
 @dataclass(frozen=True)
@@ -34,11 +38,15 @@ class Schema:
     Attributes:
         table_names: Those of all the table's columns, among them the ignored ones and the group's.
         group_name: That of the group's column, in a tuple; empty if the group was given apart, or not at all.
+        group_constants: The names of the columns that are constant within the groups.
+        slip_share: The share of the fitted rows whose nested columns disagree.
     """
 
     codings: tuple[Coding, ...]
     table_names: tuple[Hashable, ...]
     group_name: tuple[Hashable, ...] = ()
+    group_constants: tuple[Hashable, ...] = ()
+    slip_share: float = 0.0
 
     @classmethod
     def of(
@@ -48,14 +56,8 @@ class Schema:
         group: Int[np.ndarray, " rows"],
         group_name: tuple[Hashable, ...],
         bounds: Any = None,
-        *,
-        refined: bool = True,
     ) -> Self:
-        """Codes a table's columns, with the `kinds` and `bounds` that the user gives and otherwise inferred ones.
-
-        Unless they are `refined`, the codings are those of version 0.2, as `Numeric.of` describes, and none is
-        nested in another.
-        """
+        """Codes a table's columns, with the `kinds` and `bounds` that the user gives and otherwise inferred ones."""
         names = tuple(column.name for column in columns)
         kinds = {} if kinds is None else kinds
         if not isinstance(kinds, Mapping):
@@ -69,13 +71,20 @@ class Schema:
                 raise ValueError(f"Column {name!r} is the group, so it takes no kind.")
         modelled = [each for each in columns if each.name not in group_name and kinds.get(each.name) != "ignore"]
         limits = _limits_by_name(bounds, [each.name for each in modelled])
-        codings = [coding_of(x, kinds.get(x.name), group, limits[x.name], refined=refined) for x in modelled]
-        if refined:
-            codings = with_nesting(codings, modelled)
-        schema = cls(tuple(codings), names, group_name)
-        if not any(coding.width for coding in schema.codings):
+        require_few_coordinates(len(modelled), "table")
+        refuse_suspects(modelled, kinds)
+        codings = [coding_of(each, kinds.get(each.name), group, limits[each.name]) for each in modelled]
+        schema = cls(tuple(with_nesting(codings, modelled)), names, group_name)
+        if not schema.width:
             raise ValueError("The table has nothing to model: every column is constant, ignored or the group.")
-        return schema
+        require_few_coordinates(schema.width, "table")
+        values = np.column_stack([x.read(column, any_number=True) for x, column in zip(codings, modelled, strict=True)])
+        constants = tuple(
+            coding.name
+            for coding, column in zip(codings, values.T, strict=True)
+            if group.any() and fixed_places(group, places_of_values(column)[1], group.max() + 1) is not None
+        )
+        return replace(schema, group_constants=constants, slip_share=float(schema.disagreeing(values).mean()))
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -126,10 +135,10 @@ class Schema:
     def encode(self, values: Values) -> tuple[Box, Vector]:
         """Returns each row's latent box, and what its log density gains on the data's own scale.
 
-        A row whose entries disagree has density zero, and the box of its innermost column.
+        A row whose entries disagree has the box of its innermost column, and its density times the share of slips.
         """
         bounds = np.tile([-np.inf, np.inf], (len(values), self.width, 1))
-        gain = np.where(self.disagreeing(values), -np.inf, 0.0)
+        gain = np.where(self.disagreeing(values), np.log(self.slip_share) if self.slip_share else -np.inf, 0.0)
         for place in sorted(range(len(self.codings)), key=lambda place: self.codings[place].width):
             seen = np.flatnonzero(~np.isnan(values[:, place]))
             entries = seen[:, None], self.coordinates[place]
@@ -158,7 +167,7 @@ class Schema:
             stored = {key: x if key in PARTS else encode_label(x, exact=True) for key, x in fields.items()}
             return stored | {"outer": plain(fields["outer"])} if "outer" in fields else stored
 
-        names = plain({"table_names": self.table_names, "group_name": self.group_name})
+        names = plain({name: value for name, value in vars(self).items() if name in FACTS})
         return names | {"codings": [plain(asdict(coding)) for coding in self.codings]}  # type: ignore[call-overload]
 
     @classmethod
@@ -169,8 +178,8 @@ class Schema:
                 return Numeric(**labels, map=Map(**fields["map"]))
             return NestedLevels(**labels, outer=coding(fields["outer"])) if "outer" in fields else Levels(**labels)
 
-        names = (decode_label(stored[key]) for key in ("table_names", "group_name"))
-        return cls(tuple(map(coding, stored["codings"])), *names)
+        facts = {name: decode_label(value) for name, value in stored.items() if name in FACTS}
+        return cls(tuple(map(coding, stored["codings"])), **facts)
 
     def _disagreements(self, values: Values) -> dict[tuple[Hashable, Hashable], Bool[np.ndarray, " rows"]]:
         """Marks, for each two columns that share a coordinate, the rows in which they disagree."""
@@ -187,8 +196,8 @@ class Schema:
                 first, second = (f"{columns[name].entry(row)!r} in {name!r}" for name in names)
                 warn(
                     f"Row {row} has {first} and {second}. In the fitted rows these columns are nested, as towns are in "
-                    "regions, and those levels cannot go together. Such a row has density zero, and is otherwise read "
-                    "by its finer column. Correct an entry, or mark it as missing."
+                    "regions, and those levels do not go together. Such a row is read by its finer column, and has "
+                    "little or no density. Correct an entry, or mark it as missing."
                 )
 
 

@@ -1,97 +1,251 @@
-"""Warnings of columns that can be modelled as they stand, but probably do not mean what they seem to."""
+"""Refuses the columns that do not mean what their type says: numbers or dates as text, identifiers, and dummies.
 
-from collections.abc import Hashable, Mapping
+A column whose kind the user has declared is taken as it is, and so are the levels of a categorical.
+"""
+
+import numbers
+import re
+import reprlib
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Hashable
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro.columns.absurd_values import find_absurd
-from furbi_numpyro.columns.dummies import find_dummies
-from furbi_numpyro.columns.identifiers import is_identifier
 from furbi_numpyro.columns.kinds import how_to_declare
-from furbi_numpyro.columns.maps import Vector
-from furbi_numpyro.columns.misread_text import MOST_CODES, find_misreading
-from furbi_numpyro.columns.missing_codes import find_codes
+from furbi_numpyro.columns.odd_values import check_values
 from furbi_numpyro.inputs.frames import Column
-from furbi_numpyro.inputs.messages import show_labels, warn
-from furbi_numpyro.inputs.silencing import how_to_silence
+from furbi_numpyro.inputs.group_labels import TIME_TYPES
+from furbi_numpyro.inputs.messages import show_labels
+from furbi_numpyro.inputs.spellings import show_spellings, two_spellings
+
+# A column holds numbers, or dates, if this share of its rows or of its levels are written as such.
+USUAL_SHARE = 0.8
+# Up to so many numbers that are written as text may be the names of categories.
+MOST_NAMED_BY_NUMBER = 10
+# Fewer amounts or dates than this, such as "5 mg" and "10 mg", are the names of treatments or occasions.
+FEWEST_AMOUNTS = 5
+# A column that has an identifier's name is one from so many different values on.
+FEWEST_NAMED = 8
+# Under any other name it takes so many.
+FEWEST_UNNAMED = 20
+# Labels that have more rows than this, on average, are categories.
+MOST_VISITS = 12
+# Columns exclude each other by design if independent ones would be true together in so many rows.
+FEWEST_MEETINGS = 6.0
+# Dummies whose names have no common prefix must cover this share of the rows.
+LEAST_COVER = 0.9
+# A common prefix has at least so many characters.
+LEAST_PREFIX = 3
+
+_AMOUNT = re.compile(
+    r"(\W*|(?:USD|EUR|GBP|CHF|Rs|kr)\W*)\d+(?:[' _]\d{3}|([.,])\d+)*(?:e[-+]?\d+)?(\D{0,12}|\D+[23])", re.I
+)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\d+([-/.])\d\d?\1\d+([ t].*)?|(19|20)\d\d[-/ ]?(m|[-/])(0?\d|1[0-2])|\d\d?/\d+|\d\d?:\d\d.*"
+    rf"|\d+\W?q[1-4]|q[1-4]\W?\d+|\d+\W*{_MONTH}(\W*\d+)?|{_MONTH}\W*\d+(\W+\d+)?",
+    re.I,
+)
+_NO_NUMBER = re.compile(r"[\W_]+|#.*|n\W?[ad]\W?|<na>|nan|null|none|miss(ing)?|unk(nown)?", re.I)
+_NO_CATEGORY = (".", "?", "-99", "-999", "-9999", "nan", "<NA>", "#N/A")
+_PERSON = "subject|subj|patient|participant|person|respondent|individual|customer|client|user"
+_UNIT = f"{_PERSON}|household|hh|family|school|student|firm|store|site|hospital|clinic|case|record"
+_NAME_OF_IDENTIFIER = re.compile(
+    rf"(.* )?(id|uuid|key)|id .*|[ph]+id|unnamed|{_PERSON}|({_UNIT}) ?(id|no|nr|number|code)"
+)
+_NAME_OF_TIME = re.compile(r"time|year|yr|month|week|day|date|hour|period|quarter|wave|age|rank|dose|^t$")
+_SERIAL_LABEL = re.compile(r"[^\W\d]+[-_#.]*\d+|[-0-9a-f]{8,}")
+_TRUTH = {0: 0, 1: 1, "0": 0, "1": 1, "no": 0, "yes": 1, "n": 0, "y": 1, "false": 0, "true": 1}
 
 
-def warn_of_suspects(columns: list[Column], declared: Mapping[Hashable, str]) -> None:
-    """Warns of misread text, identifiers, codes for missing entries, absurd values and sets of dummies.
-
-    `columns` are the modelled ones of a table that `Schema.of` has accepted, and `declared` has the kinds that the user
-    gave. A kind says what a column is, but not that each entry is right, so only "nominal" silences a code.
-    """
+def refuse_suspects(columns: list[Column], declared: Collection[Hashable]) -> None:
+    """Raises for the first suspect among the modelled columns, and warns of values that lie far out."""
     for column in columns:
-        kind = declared.get(column.name)
-        if kind is None and column.order is None and (suspicion := _misreading(column) or _identifier(column)):
-            warn(suspicion)
-        elif column.is_numeric and kind != "nominal":
-            _warn_of_values(column.name, column.numbers())
-    for dummies in find_dummies(columns):
-        names = [column.name for column in dummies]
-        if not any(name in declared for name in names):
-            warn(
-                f"The columns {show_labels(names)} look like dummies of one category, since no row has two of them "
-                "true. They are modelled apart, so imputed and new rows may have several. Join them into one column, "
-                f"as with `pandas.from_dummies`. {how_to_declare(names[0], 'binary')[:-1]} to keep them all apart."
-            )
+        if column.missing.all():
+            continue
+        if column.is_numeric:
+            check_values(column.name, column.numbers(), is_declared=column.name in declared)
+        if column.name not in declared:
+            tally = Counter(column.entries[~column.missing].tolist())
+            if not (column.is_numeric or column.is_categorical):
+                _refuse_misread_text(column, tally)
+            _refuse_identifier(column, tally)
+    _refuse_dummies([column for column in columns if not column.missing.all()], declared)
 
 
-def warn_of_suspect_numbers(values: Float[np.ndarray, "rows columns"], names: tuple[Hashable, ...] | None) -> None:
-    """Warns of codes for missing entries and of absurd values. Columns without `names` are named by position."""
-    for name, column in zip(names or range(values.shape[1]), values.T, strict=True):
-        _warn_of_values(name, column)
+def _refuse_misread_text(column: Column, tally: Counter) -> None:
+    if found := _dates(column, tally) or _numbers(column, tally) or _slips(column, tally):
+        raise ValueError(
+            f"Column {column.name!r} has {found} If its entries are categories as they stand, give it a categorical "
+            f'type or kinds={{{column.name!r}: "nominal"}}; the kind "ignore" only carries it along.'
+        )
 
 
-def _misreading(column: Column) -> str | None:
-    if column.is_numeric or column.entries.dtype.kind == "b":
-        return None
-    # The type of a categorical says that a few levels are meant as such, however they read.
-    if column.is_categorical and len(set(column.entries[~column.missing].tolist())) <= MOST_CODES:
-        return None
-    if (misreading := find_misreading(column)) is None:
+def _dates(column: Column, tally: Counter) -> str | None:
+    first = column.entry(int(column.missing.argmin()))
+    dates = [level for level in tally if isinstance(level, str) and _DATE.fullmatch(level.strip())]
+    if isinstance(first, TIME_TYPES) or type(first).__name__ in ("time", "Period"):
+        return f"dates or times, such as {_first_entry(column)}. Turn them into numbers, such as days since the first."
+    if len(dates) < FEWEST_AMOUNTS or not _are_usual(dates, tally):
         return None
     return (
-        f"{misreading} As it stands, each different text is an unordered level. "
-        f"{how_to_declare(column.name, 'nominal')[:-1]} if that is meant."
+        f"dates or times as text, such as {_point_at(column, dates[0])}. Parse them, as with `pandas.to_datetime`, and "
+        "turn them into numbers, such as days since the first."
     )
 
 
-def _identifier(column: Column) -> str | None:
-    if not is_identifier(column):
+def _numbers(column: Column, tally: Counter) -> str | None:
+    forms = {level: form for level in tally if (form := _form_of_number(level)) is not None}
+    others = [level for level in tally if level not in forms]
+    marks = [level for level in others if isinstance(level, str) and _NO_NUMBER.fullmatch(level.strip())]
+    if len(forms) < 2 or not _are_usual([*forms, *marks], tally):
         return None
+    plain = [level for level, form in forms.items() if not form]
+    ((commonest, size),) = Counter(forms.values()).most_common(1)
+    # A dash after every number, as in "50-", starts a band.
+    have_a_unit = commonest not in ("", "-") and size >= FEWEST_AMOUNTS
+    if not have_a_unit and others and len(plain) >= (2 if marks else FEWEST_AMOUNTS):
+        return (
+            f"{_point_at(column, (marks or others)[0])}, among numbers. Correct it, or if it marks a missing entry, "
+            f"read the file with `na_values=[{show_labels(others)}]` (pandas) or `null_values` (polars)."
+        )
+    if not have_a_unit and (len(plain) <= MOST_NAMED_BY_NUMBER or _are_codes(list(forms))):
+        return None
+    entry = next((level for level, form in forms.items() if form), next(iter(forms)))
+    return (
+        f"numbers as text, such as {_point_at(column, entry)}. Remove any unit or sign and cast them to a numeric "
+        "type, or read the file with `decimal=','` or `thousands=` (pandas)."
+    )
+
+
+def _form_of_number(level: Any) -> str | None:
+    """Returns what stands around a number's digits and between them, or None if the level is no number."""
+    if not isinstance(level, str):
+        return "" if isinstance(level, numbers.Real | Decimal) and not isinstance(level, bool) else None
+    match = _AMOUNT.fullmatch(unicodedata.normalize("NFKC", level).strip())
+    return None if match is None else "".join([match[1].lstrip("-+"), match[2] or "", match[3]])
+
+
+def _are_codes(levels: list[Any]) -> bool:
+    """Tells whether texts count categories from zero or one, or have the leading zeros of postal codes."""
+    if not all(isinstance(level, str) and level.isdecimal() for level in levels):
+        return False
+    return max(map(int, levels)) <= len(levels) or any(re.match(r"0\d", level) for level in levels)
+
+
+def _slips(column: Column, tally: Counter) -> str | None:
+    levels = list(tally)
+    if marks := [level for level in levels if isinstance(level, str) and level.strip() in _NO_CATEGORY]:
+        return (
+            f"{_point_at(column, marks[0])}. If it marks a missing entry, replace it with None, or read the file with "
+            f"`na_values={marks!r}` (pandas) or `null_values` (polars)."
+        )
+    if (pair := two_spellings(levels)) is None:
+        return None
+    rarer, commoner = sorted((levels[place] for place in pair), key=tally.__getitem__)
+    return (
+        f"both {show_spellings(commoner, rarer)}, the second at row {_row_of(column, rarer)}. Give the labels one "
+        "type, case and spacing, as with `.astype(str).str.strip().str.lower()`."
+    )
+
+
+def _refuse_identifier(column: Column, tally: Counter) -> None:
+    words = " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column.name)).lower()))
+    if _numbers_units(column, words) if column.is_numeric else _names_units(column, words, tally):
+        kinds = '"real" if it is measured, or "nominal"' if column.is_numeric else '"nominal" if it has categories'
+        raise ValueError(
+            f"Column {column.name!r} looks like an identifier{'' if column.is_numeric else ' or free text'}: it has "
+            f"{len(tally):,} different entries in {tally.total():,} rows, such as {_first_entry(column)}. "
+            f"{how_to_declare(column.name, 'ignore')[:-1]} to carry it along, or make it the `group`. To keep it in "
+            f"the model, declare it {kinds}."
+        )
+
+
+def _numbers_units(column: Column, words: str) -> bool:
+    values = column.numbers()[~column.missing]
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < FEWEST_NAMED or (distinct % 1).any():
+        return False
+    if _NAME_OF_IDENTIFIER.fullmatch(words):
+        return True
+    is_serial = len(distinct) >= FEWEST_UNNAMED and np.ptp(distinct) < 1.25 * len(distinct)
+    if counts.max() == 1:
+        return is_serial or (words == "index" and len(distinct) >= FEWEST_UNNAMED)
+    is_in_even_blocks = counts.min() == counts.max() and np.count_nonzero(np.diff(values)) == len(distinct) - 1
+    return bool(is_serial and is_in_even_blocks and not _NAME_OF_TIME.search(words))
+
+
+def _names_units(column: Column, words: str, tally: Counter) -> bool:
+    if column.order is None and len(tally) > MOST_NAMED_BY_NUMBER and 2 * len(tally) > tally.total():
+        return True
+    if column.is_categorical or len(tally) < FEWEST_NAMED or tally.total() > MOST_VISITS * len(tally):
+        return False
+    is_serial = len(tally) >= FEWEST_UNNAMED and all(_SERIAL_LABEL.fullmatch(str(level)) for level in tally)
+    return is_serial or bool(_NAME_OF_IDENTIFIER.fullmatch(words))
+
+
+def _refuse_dummies(columns: list[Column], declared: Collection[Hashable]) -> None:
+    """Looks among the columns of two values for neighbours of which no row has two true."""
+    flags = {column.name: values for column in columns if (values := _as_flags(column)) is not None}
+    names = list(flags)
+    start = 0
+    while start < len(names):
+        num_true = np.zeros(len(columns[0].entries))
+        run = []
+        for name in names[start:]:
+            num_true += flags[name] == 1
+            if num_true.max() > 1:
+                break
+            run.append(name)
+        sets = (run[:size] for size in range(len(run), 1, -1))
+        found = next((each for each in sets if _are_dummies(each, np.array([flags[name] for name in each]))), [])
+        if found and not any(name in declared for name in found):
+            raise ValueError(
+                f"The columns {show_labels(found)} look like dummies of one category, since no row has two of them "
+                "true. Modelled apart, they would be imputed with several. Join them into one column, as with "
+                f"`pandas.from_dummies`. {how_to_declare(found[0], 'binary')[:-1]} if they are meant to be apart."
+            )
+        start += max(len(found), 1)
+
+
+def _as_flags(column: Column) -> Float[np.ndarray, " rows"] | None:
+    """Reads a column as zeros and ones, with NaN for its holes, or returns None unless it has just those two."""
+    seen = column.entries[~column.missing].tolist()
+    truth = {level: _TRUTH.get(level.lower() if isinstance(level, str) else level) for level in set(seen)}
+    if set(truth.values()) != {0, 1}:
+        return None
+    flags = np.full(len(column.entries), np.nan)
+    flags[~column.missing] = [truth[entry] for entry in seen]
+    return flags
+
+
+def _are_dummies(names: list[Hashable], flags: Float[np.ndarray, "dummies rows"]) -> bool:
+    chances = np.where(np.isnan(flags), 0.0, np.nanmean(flags, 1, keepdims=True))
+    if (chances.sum(0) ** 2 - (chances**2).sum(0)).sum() / 2 < FEWEST_MEETINGS:
+        return False
+    num_covered = (flags == 1).any(0).sum()
+    cover = num_covered / (num_covered + (flags == 0).all(0).sum())
+    has_prefix = len({str(name)[:LEAST_PREFIX] for name in names}) == 1
+    return has_prefix or cover >= (LEAST_COVER if len(names) > 2 else 1.0)
+
+
+def _are_usual(levels: list[Any], tally: Counter) -> bool:
+    return len(levels) >= USUAL_SHARE * len(tally) or sum(map(tally.__getitem__, levels)) >= USUAL_SHARE * tally.total()
+
+
+def _row_of(column: Column, level: Hashable) -> int:
+    return next(row for row, entry in enumerate(column.entries) if not column.missing[row] and entry == level)
+
+
+def _point_at(column: Column, level: Hashable) -> str:
+    return f"{reprlib.repr(level)} at row {_row_of(column, level)}"
+
+
+def _first_entry(column: Column) -> str:
     row = int(column.missing.argmin())
-    entry = _show(column.numbers()[row]) if column.is_numeric else repr(column.entry(row))
-    modelled_as = "a measurement" if column.is_numeric else "a category"
-    return (
-        f"Column {column.name!r} looks like an identifier, such as {entry} at row {row}, but is modelled as "
-        f"{modelled_as}, so the clusters may follow it. {how_to_declare(column.name, 'ignore')[:-1]} to carry it "
-        'along, or make it the `group`. To keep it in the model, declare it "nominal", or "real" if it is measured.'
-    )
-
-
-def _warn_of_values(name: Hashable, values: Vector) -> None:
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    codes = find_codes(distinct, counts)
-    plain = ~np.isin(distinct, codes)
-    absurd = find_absurd(distinct[plain], counts[plain])
-    others = distinct[plain & ~np.isin(distinct, absurd)]
-    findings = (
-        (codes, "That looks like a code for a missing entry", "Replace it with NaN"),
-        (absurd, "That looks like a slip or another unit", "Correct it, or replace it with NaN"),
-    )
-    for suspects, guess, remedy in findings:
-        if suspects:
-            rows = np.flatnonzero(np.isin(values, suspects))
-            where = f"at row {rows[0]}" if len(rows) == 1 else f"in {len(rows):,} rows, the first being row {rows[0]}"
-            opening = f"Column {name!r} has {' and '.join(map(_show, suspects))}"
-            warn(
-                f"{opening} {where}, while its other values run from {_show(others[0])} to {_show(others[-1])}. "
-                f"{guess}, but is modelled as data. {remedy}. If it is right, call {how_to_silence(opening)}."
-            )
-
-
-def _show(value: float) -> str:
-    return f"{value:.7g}" if value % 1 else f"{value:.15g}"
+    entry = column.entry(row)
+    return f"{reprlib.repr(entry) if isinstance(entry, str) else entry} at row {row}"

@@ -42,6 +42,22 @@ def leaves(counts: Int[np.ndarray, " levels"], depth: int, stretch: tuple[float,
     return boxes
 
 
+def shifted_nodes(boxes: Box, counts: Int[np.ndarray, " levels"], order: list[int]) -> Int[np.ndarray, "levels width"]:
+    """Numbers from 1 the nodes whose thresholds are learned, for coordinates that decide in this `order`.
+
+    Each coordinate's commonest node gets 0, since the coordinate's mean serves it. So do all the nodes of a coordinate
+    if the earlier ones do not tell them apart.
+    """
+    nodes = np.zeros(boxes.shape[:2], np.int32)
+    for depth, coordinate in enumerate(order[1:], 1):
+        paths, path = np.unique(boxes[:, order[:depth]], return_inverse=True, axis=0)
+        meets = ((paths[:, None, :, 0] < paths[..., 1]) & (paths[..., 0] < paths[:, None, :, 1])).all(-1)
+        sizes = np.bincount(path.ravel(), counts * np.isfinite(boxes[:, coordinate]).any(1))
+        is_learned = (sizes > 0) & (np.arange(len(sizes)) != sizes.argmax()) & (meets.sum() == len(paths))
+        nodes[:, coordinate] = np.where(is_learned, nodes.max() + is_learned.cumsum(), 0)[path.ravel()]
+    return nodes
+
+
 def without_idle_coordinates(boxes: Box) -> Box:
     """Drops the coordinates that no box bounds."""
     return boxes[:, np.isfinite(boxes).any((0, 2))]

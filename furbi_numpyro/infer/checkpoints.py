@@ -1,10 +1,9 @@
 """Saving a run between chunks, and resuming it.
 
 A checkpoint is an archive (see `furbi_numpyro.archive`). Its header has the run's "settings", a digest of its "data",
-the signature of its "density", and its "iteration", "truncation" and "thinning"; once resumed, also the version
-that it was "begun_in". Its arrays are the leaves of each `ChainState` under "state/", and those of the `Record` under
-"draws/", named by their paths. Version 3 has the layout of version 2, and marks runs of the present ready models.
-Its setting "until_converged" may also be "predictive", and its header has the "num_draws" that the run is heading for.
+the signature of its "density", and its "iteration", "truncation" and "thinning". Its arrays are the leaves
+of each `ChainState` under "state/", and those of the `Record` under "draws/", named by their paths. Version 3's
+setting "until_converged" may also be "predictive", and its header has the "num_draws" that the run is heading for.
 Version 4 holds a state's atoms as `Site.sampled_base` has them, where the earlier ones have their values, and its
 measures have the slots of `gibbs/own_atoms.py`.
 """
@@ -26,6 +25,7 @@ from furbi_numpyro.infer.model.call import any_atom
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.internals.numpyro_stack import with_handler_lock
+from furbi_numpyro.posterior.wording import in_ready_model
 
 KIND = "checkpoint"
 VERSION = 4
@@ -66,7 +66,6 @@ class Checkpoint:
                 else identity.agree(self._identity["density"], header["density"])
             ):
                 raise self._refusal("another model or other priors")
-            self._identity["begun_in"] = header.get("begun_in", version)
             header, arrays = _from_version_1(header, arrays) if version == 1 else (header, arrays)
             arrays = _with_unconstrained_atoms(info, arrays) if version < 4 else arrays
             self.settings = header["settings"]
@@ -131,18 +130,41 @@ class Checkpoint:
         self._due = began + (time.monotonic() - began) / WRITING_SHARE
 
     def _refusal(self, cause: str) -> ValueError:
+        since = " A later release may have corrected the built-in model that began it." if in_ready_model() else ""
         return ValueError(
-            f"The checkpoint {os.fspath(self.path)} is of a run with {cause}. It was left as it is; give another path, "
-            "or delete it to start again."
+            f"The checkpoint {os.fspath(self.path)} is of a run with {cause}.{since} It was left as it is, and "
+            "`furbi.read_checkpoint` gives its draws. To start again, give another path or delete it."
         )
 
 
-def begun_in(path: str | os.PathLike[str] | None) -> int:
-    """Returns the version in which a saved run began, however often it was saved since; with no file, today's."""
-    if path is None or not os.path.exists(path):
-        return VERSION
-    version, header, _ = read_archive(path, KIND, VERSION, header_only=True)
-    return header.get("begun_in", version)
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Reads the draws that a checkpoint of any release holds, with no need of its model. The file is left as it is.
+
+    Args:
+        path: The file that `checkpoint=` named.
+
+    Returns:
+        The model's sites by name, as arrays of chains by draws. Those of a FuRBI site "y" are "y_log_weights",
+        "y_atoms", "y_num_clusters" and, if they were kept, "y_labels". A built-in model's are in standard units, and
+        its labels end with those of the masked rows that pad its table.
+
+    Raises:
+        ValueError: If the file is damaged, is of another kind, or is from a newer release.
+
+    Example:
+        ```python
+        furbi.fit(model, y, group, checkpoint="run.npz")
+        draws = furbi.read_checkpoint("run.npz")
+        ```
+    """
+    _, header, arrays = read_archive(path, KIND, VERSION)
+    site = header["settings"]["site"]
+    prefixes = {"draws/samples/": "", "draws/other_draws/": "", "draws/": f"{site}_"}
+    draws = {}
+    for key, values in arrays.items():
+        if prefix := next((each for each in prefixes if key.startswith(each)), None):
+            draws[prefixes[prefix] + key.removeprefix(prefix)] = values
+    return draws
 
 
 def _name(prefix: str, path: Any) -> str:

@@ -18,6 +18,7 @@ from furbi_numpyro.infer.checkpoints import Checkpoint
 from furbi_numpyro.infer.driver import Job, as_they_are
 from furbi_numpyro.infer.kernels import KERNELS, GibbsKernel, MarginalGibbs, default_kernel
 from furbi_numpyro.infer.length import Goal, Schedule, from_setting, goal_of
+from furbi_numpyro.infer.model.call import OWN_MOVE
 from furbi_numpyro.infer.model.info import ModelInfo, inspect_model
 from furbi_numpyro.infer.placement import device_for
 from furbi_numpyro.internals.devices import cpu_first, describe, present_device, running_on
@@ -176,6 +177,9 @@ def sample_draws(
             raise ValueError(
                 'fit: `checkpoint`, `devices`, num_samples="auto" and "predictive" need one of the Gibbs kernels.'
             )
+        latent = (info.centre.trace[name] for name in info.centre.values)
+        if any(OWN_MOVE in each["infer"] and each["fn"].support.is_discrete for each in latent):
+            raise ValueError("fit: a nominal column that has holes needs one of the Gibbs kernels as the `sampler`.")
         if info.call.params and options.sampler is not None:
             # Left to itself, each chain would draw other values for the params.
             kernel = options.sampler(numpyro.handlers.substitute(model, info.call.params))

@@ -30,14 +30,12 @@ class Column:
     Attributes:
         order: The levels of an ordered categorical.
         is_categorical: Whether its type says that its entries are levels, as that of booleans does too.
-        order_from_arrow: Whether `order` is that of an Arrow dictionary, which version 0.2 took to have none.
     """
 
     name: Hashable
     entries: Shaped[np.ndarray, " rows"]
     order: tuple[Hashable, ...] | None = None
     is_categorical: bool = False
-    order_from_arrow: bool = False
 
     @cached_property
     def missing(self) -> Bool[np.ndarray, " rows"]:
@@ -186,8 +184,7 @@ def _column(name: Hashable, series: nw.Series) -> Column:
         return Column(name, series_entries(series))
     entries = np.fromiter(series_list(series), object, len(series))
     if (array := arrow.chunked_array(series)) is not None:
-        order = _order_of_dictionary(name, array)
-        return Column(name, entries, order, is_categorical, order_from_arrow=order is not None)
+        return Column(name, entries, _order_of_dictionary(name, array), is_categorical)
     dtype: Any = series.to_native().dtype if series.implementation.is_pandas_like() else series.dtype
     is_ordered = getattr(dtype, "ordered", series.dtype == nw.Enum)
     return Column(name, entries, tuple(dtype.categories) if is_ordered else None, is_categorical)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from furbi_numpyro.inputs.messages import warn
-from furbi_numpyro.inputs.silencing import how_to_silence
+from furbi_numpyro.inputs.containers import as_frame_or_series
+from furbi_numpyro.inputs.frames import Column, columns_of
+from furbi_numpyro.inputs.groups import discover_groups
 from furbi_numpyro.inputs.spellings import show_spellings, two_spellings
 
 # Fractional labels may be doses while they number at most this many.
@@ -22,11 +23,15 @@ FEWEST_WHOLE = 20
 FEWEST_FRACTIONAL = 10
 
 
-def check_groups(codes: Int[np.ndarray, " rows"], labels: Sequence[Hashable], name: str) -> None:
-    """Refuses a continuous column as the group, and warns of a label that is spelled in two ways.
+def read_groups(group: Any, name: str) -> tuple[Int[np.ndarray, " rows"], tuple[Hashable, ...]]:
+    """Codes a built-in model's `Column` or container of labels, which messages call `name`.
 
-    `codes` and `labels` are what `discover_groups` returns, and messages call the argument `name`.
+    It refuses a continuous column, and a label that is spelled in two ways, unless the type is categorical.
     """
+    is_column = isinstance(group, Column)
+    codes, labels = discover_groups(group.entries if is_column else group)
+    if group.is_categorical if is_column else _is_categorical(group):
+        return codes, labels
     sizes = np.bincount(codes, minlength=len(labels))
     if _is_continuous(labels, sizes):
         raise ValueError(
@@ -37,12 +42,19 @@ def check_groups(codes: Int[np.ndarray, " rows"], labels: Sequence[Hashable], na
     if pair := two_spellings(labels):
         one, other = pair
         rarer = min(pair, key=lambda code: sizes[code])
-        opening = f"`{name}` has both"
-        warn(
-            f"{opening} {show_spellings(labels[one], labels[other])}, which count as two groups unless spelled alike. "
-            f"The rarer is first at row {(codes == rarer).argmax()}. Give the labels one type, case and spacing, as "
-            f"with `.astype(str).str.strip().str.lower()`. If they do differ, call {how_to_silence(opening)}."
+        raise ValueError(
+            f"`{name}` has both {show_spellings(labels[one], labels[other])}; the rarer is first at row "
+            f"{(codes == rarer).argmax()}. Give the labels one type, case and spacing, as with "
+            "`.astype(str).str.strip().str.lower()`. If they are two groups, give the labels a categorical type."
         )
+    return codes, labels
+
+
+def _is_categorical(group: Any) -> bool:
+    # A bare `pandas.Categorical` is no series.
+    if str(getattr(group, "dtype", None)) == "category":
+        return True
+    return as_frame_or_series(group, "group") is not None and columns_of(group, "group")[0].is_categorical
 
 
 def _is_continuous(labels: Sequence[Any], sizes: Int[np.ndarray, " groups"]) -> bool:

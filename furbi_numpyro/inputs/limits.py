@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,27 @@ from numpy.typing import DTypeLike
 _CGROUP_LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 _ASSUMED_MEMORY = 16 * 10**9  # Where the system does not tell. Less would refuse what a usual machine can hold.
 _MAX_RELATIVE_ROUNDING = 1e-3  # In standard deviations. A lower limit would reject more data that float32 serves.
+# A built-in model takes at most so many latent coordinates. An atom's size grows with their square.
+MOST_COORDINATES = 150
+# A grid has at most so many points.
+MOST_POINTS = 10**6
+
+
+def require_few_coordinates(num_coordinates: int, name: str) -> None:
+    """Refuses a table that is too wide for clusters with covariance matrices."""
+    if num_coordinates > MOST_COORDINATES:
+        raise ValueError(
+            f"`{name}` needs at least {num_coordinates:,} latent coordinates, and a fit may have {MOST_COORDINATES}: a "
+            "column of numbers takes one, and a nominal column several. Keep the columns that matter, or reduce them "
+            "first, as by principal components."
+        )
+
+
+def require_few_points(grid: object, name: str) -> None:
+    """Refuses a grid that is far finer than any picture or integral needs, before anything copies it."""
+    num_points = len(grid) if isinstance(grid, Sized) and getattr(grid, "ndim", 1) else 1
+    if num_points > MOST_POINTS:
+        raise ValueError(f"`{name}` has {num_points:,} points, and may have {MOST_POINTS:,}. Ask for it in parts.")
 
 
 def require_memory(shape: Sequence[int], dtype: DTypeLike, what: str, alternative: str) -> None:

@@ -6,19 +6,15 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro.infer.gibbs.centres import LearnedCentres
+from furbi_numpyro.models import scales
 from furbi_numpyro.models.options import as_data
-from furbi_numpyro.models.releases import Release, warn_of_earlier_model
 
 
-def prior_of_centres(owner: str, estimates: Float[np.ndarray, "groups columns"], release: Release) -> Any:
+def prior_of_centres(estimates: Float[np.ndarray, "groups columns"]) -> Any:
     """Returns the `centres` of a model, from rough estimates in standard units.
 
     The estimates only start the chains, and say how far apart the groups could be at most.
     """
     if len(estimates) == 1:
         return as_data(estimates)
-    if release < Release.PRESENT:
-        warn_of_earlier_model(owner, "the intervals of small groups are too narrow")
-        return as_data(estimates)
-    scale = np.maximum(np.sqrt(np.mean(estimates**2, 0)), 1.0)
-    return LearnedCentres(as_data(estimates), as_data(scale))
+    return LearnedCentres(as_data(estimates), as_data(scales.scale_of_effects(estimates)))

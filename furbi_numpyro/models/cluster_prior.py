@@ -4,13 +4,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import special
+from scipy import special, stats
 
 from furbi_numpyro.atoms.normal.intervals import points_within
 from furbi_numpyro.columns.coding import Box
 from furbi_numpyro.columns.schema import Schema
+from furbi_numpyro.models import scales
 from furbi_numpyro.models.options import as_data
-from furbi_numpyro.models.releases import Release
 from furbi_numpyro.models.within import within_covariance
 
 # A cluster is expected to have this share of the variance of a coordinate that decides levels.
@@ -28,14 +28,21 @@ COARSE_KAPPA = 2.0
 # With fewer rows than this for each column of numbers, the first estimate's correlations are largely chance. The prior
 # would count them a second time, so they are shrunk in proportion.
 TRUSTED_ROWS_PER_COLUMN = 10
+# Few rows may lie close together by chance, and a prior that is scaled to them would count that chance twice. So the
+# estimate's variances are widened: twofold at so many rows, and less with the square of more.
+ROWS_OF_DOUBLED_VARIANCE = 20
+# They are widened at most so many times.
+MOST_WIDENING = 5.0
+# An estimated correlation matrix of latent coordinates keeps its eigenvalues above this.
+LEAST_EIGENVALUE = 0.02
 
 
 class ClusterPrior(NamedTuple):
     """The parameters of the base.
 
     Attributes:
-        within: The centre of the covariances. Levels are uncorrelated in it, or a single cluster would explain what
-            latent classes should.
+        within: The centre of the covariances. Without groups, levels are uncorrelated in it, or a single cluster
+            would explain what latent classes should.
         numeric: Marks the coordinates of columns of numbers.
         kappa: The variance within a cluster over that of the clusters' means.
     """
@@ -45,11 +52,12 @@ class ClusterPrior(NamedTuple):
     kappa: Float[np.ndarray, ""]
 
     @classmethod
-    def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], release: Release) -> Self:
-        """Scales the prior to the rows' latent boxes, less the centres of their groups."""
-        numeric = np.zeros(schema.width, bool)
+    def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], *, has_groups: bool) -> Self:
+        """Scales the prior to the rows' latent boxes, less their groups' centres and their levels' effects."""
+        numeric, ordered = np.zeros((2, schema.width), bool)
         for coding, coordinates in zip(schema.codings, schema.coordinates, strict=True):
             numeric[coordinates] = not coding.has_levels
+            ordered[coordinates] |= coding.is_ordered
         points = points_within(bounds)
         lower = special.ndtr(bounds[..., 0])
         shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)
@@ -58,10 +66,47 @@ class ClusterPrior(NamedTuple):
             # A wide interval's middle would pass for a cluster of no variance.
             inside = special.ndtri(lower + shares * np.random.default_rng(0).uniform(0.001, 0.999, shares.shape))
             residuals = np.where(shares > NARROW_SHARE, inside, points) - centres
-            within[np.ix_(numeric, numeric)] = within_covariance(residuals[:, numeric])
-        if release == Release.PRESENT:
-            trust = min(len(bounds) / (TRUSTED_ROWS_PER_COLUMN * max(numeric.sum(), 1)), 1.0)
-            within = np.where(np.eye(len(within), dtype=bool), within, trust * within)
+            widening = min(1 + (ROWS_OF_DOUBLED_VARIANCE / len(bounds)) ** 2, MOST_WIDENING)
+            within[np.ix_(numeric, numeric)] = widening * within_covariance(residuals[:, numeric])
+        if has_groups and (ordered & ~numeric).any() and ordered.sum() > 1:
+            block = np.ix_(ordered, ordered)
+            latent = _latent_correlation(bounds[:, ordered], centres[:, ordered], numeric[ordered])
+            within[block] = _with_correlated_levels(within[block], latent, numeric[ordered])
+        trust = min(len(bounds) / (TRUSTED_ROWS_PER_COLUMN * max(numeric.sum(), 1)), 1.0)
+        within = np.where(np.eye(len(within), dtype=bool), within, trust * within)
         coarse = np.mean(np.nanmean(shares, 0) > COARSE_SHARE)
         kappa = (FINE_KAPPA / (len(within) + 1)) ** (1 - coarse) * COARSE_KAPPA**coarse
         return cls(as_data(within), numeric, as_data(kappa))
+
+
+def _latent_correlation(
+    bounds: Box, centres: Float[np.ndarray, "rows width"], numeric: Bool[np.ndarray, " width"]
+) -> Float[np.ndarray, "width width"]:
+    """Correlates the levels' normal scores, and undoes the attenuation that their coarseness causes."""
+    points = points_within(bounds)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = -np.diff(stats.norm.pdf(bounds))[..., 0] / np.diff(special.ndtr(bounds))[..., 0]
+    scores = np.where(numeric | np.isnan(points), points, means)
+    # The centres were estimated from the typical points, of which the scores are nearly a multiple.
+    residuals = scores - centres * np.nanstd(scores, 0) / np.nanstd(points, 0)
+    reliability = np.where(numeric, 1.0, np.nanstd(scores, 0))
+    correlation = scales.correlation(residuals - np.nanmean(residuals, 0)) / np.outer(reliability, reliability)
+    np.fill_diagonal(correlation, 1.0)
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.maximum(values, LEAST_EIGENVALUE)) @ vectors.T
+
+
+def _with_correlated_levels(
+    within: Float[np.ndarray, "width width"],
+    latent: Float[np.ndarray, "width width"],
+    numeric: Bool[np.ndarray, " width"],
+) -> Float[np.ndarray, "width width"]:
+    """Joins the levels to the numbers by their regression on those, and keeps all the variances.
+
+    A prior of no correlation would shrink a confounder's effect, and so leave a part of it in an adjusted contrast.
+    """
+    of_numbers = np.ix_(numeric, numeric)
+    slopes = np.linalg.solve(latent[of_numbers], latent[numeric])
+    joined = latent + slopes.T @ (within[of_numbers] - latent[of_numbers]) @ slopes
+    rescaling = np.sqrt(np.diag(within) / np.diag(joined))
+    return joined * np.outer(rescaling, rescaling)

@@ -8,7 +8,7 @@ import numpy as np
 from furbi_numpyro import inputs
 from furbi_numpyro.infer.length import AFFORDABLE_AUTO, PREDICTIVE
 from furbi_numpyro.inputs.frames import copy_of, is_frame
-from furbi_numpyro.inputs.group_checks import check_groups
+from furbi_numpyro.inputs.group_checks import read_groups
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.centres import prior_of_centres
@@ -16,9 +16,7 @@ from furbi_numpyro.models.misfits import warn_of_misfits
 from furbi_numpyro.models.options import as_data, require_known, room_for, with_length
 from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
-from furbi_numpyro.models.releases import Release
 from furbi_numpyro.models.standard import Standardised, read_table
-from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.posterior import Posterior
 
 
@@ -67,53 +65,50 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
         ```
     """
     require_known("fit_groups", options)
-    release = Release.of(options)
     table, columns = read_table(y, "y")
-    codes, labels = inputs.discover_groups(group)
+    codes, labels = read_groups(group, "group")
     inputs.require_same_length(y=table, group=codes)
-    if release == Release.PRESENT:
-        check_groups(codes, labels, "group")
     standard = Standardised.of(table, "y", columns, codes)
     warn_of_misfits("fit_groups", table, columns)
-    rows = standard.for_model(first_release=release == Release.FIRST)
+    rows = standard.for_model()
     estimates = scales.group_centres(rows, codes, len(labels))
     overall = scales.correlation(rows - estimates[codes])
-    arguments = as_data(rows), codes, prior_of_centres("fit_groups", estimates, release), as_data(overall)
+    arguments = as_data(rows), codes, prior_of_centres(estimates), as_data(overall)
     for_user = partial(standard.for_user, codes, labels, _kept_frame(y))
-    options = with_length(options, PREDICTIVE) | {"as_given": release == Release.FIRST}
+    options = with_length(options, PREDICTIVE)
     return fit_padded(mixtures.grouped, *arguments, for_user=for_user, **options)
 
 
 @cpu_first
 def fit_incomplete(
-    table: Any, covariance: Literal["full", "diagonal"] = "full", *, missing: Missing = "informative", **options: Any
+    table: Any, covariance: Literal["full", "diagonal"] = "full", *, missing: Missing = "at random", **options: Any
 ) -> Posterior:
     """Clusters the rows of a table that has missing entries, with no imputation beforehand (paper, 6.4).
 
-    Rows that lack the same columns form a group. The groups share normal clusters, and under `Additive` gamma weights
-    each may also have some of its own, in case entries are not missing at random. Units, repeated values and constant
-    columns are treated as in `fit_groups`, which also explains the sites in `samples`.
+    The clusters are normal. Units, repeated values and constant columns are treated as in `fit_groups`, which also
+    explains the sites in `samples`.
 
     Args:
         table: A nested list, an array, or a pandas or polars frame, with NaN, null or a mask for missing entries.
         covariance: "full" gives each cluster a covariance matrix. "diagonal" is the paper's model, in which all
             clusters have the same independent `noise` for each column, and their means have the standard deviation
             `width` and the correlations `column_corr`. It cuts a cluster whose columns are correlated into pieces.
-        missing: "informative" is the paper's model, described above. "at random" gives all rows one mixture, with `z`
-            at zero. Choose that to impute, unless entries may be missing because of their own values.
+        missing: "at random" takes the holes to depend only on what was observed, and gives all rows one mixture.
+            "informative" is the paper's model: rows that lack the same columns form a group, and under `Additive`
+            gamma weights each group may have clusters of its own. Its imputations may be far less certain.
         **options: Those of `fit`. By default it samples until the partition has converged, as under
             num_samples="auto", but a large table starts with fewer draws.
 
     Returns:
-        A posterior that answers in the table's units and column names. Each of its `group_labels` is the tuple of a
-        pattern's missing columns, and the first is always `()`.
+        A posterior that answers in the table's units and column names. Its first group has the label `()`. Under
+        "informative" that has the complete rows, and each other label is the tuple of a pattern's missing columns.
 
     Raises:
         ValueError: For bad input, before the sampler is compiled.
 
     Example:
         ```python
-        post = furbi.fit_incomplete(furbi.datasets.missing_entries(1).table, missing="at random")
+        post = furbi.fit_incomplete(furbi.datasets.missing_entries(1).table)
         cluster, completed = post.partition(), post.impute().mean
         ```
     """
@@ -121,20 +116,14 @@ def fit_incomplete(
     if covariance not in ("full", "diagonal"):
         raise ValueError(f'fit_incomplete: `covariance` must be "full" or "diagonal", got {covariance!r}.')
     require_missing("fit_incomplete", missing)
-    first_release = Release.of(options) == Release.FIRST
     values, columns = read_table(table, "table")
-    patterns = Patterns.of(values, columns or range(values.shape[1]))
-    codes, num_groups = patterns.for_model(missing)
+    codes, labels = Patterns.of(values, columns or range(values.shape[1]), missing)
     standard = Standardised.of(values, "table", columns, np.zeros_like(codes))
     warn_of_misfits("fit_incomplete", values, columns)
-    rows = standard.for_model(first_release=first_release)
-    arguments = as_data(rows), codes, as_data(num_groups), room_for(num_groups)
-    frame = _kept_frame(table)
-
-    def for_user(draws: Draws) -> Draws:
-        return standard.for_user(patterns.codes, patterns.labels, frame, patterns.with_own_share(draws))
-
-    options = with_length(options, AFFORDABLE_AUTO) | {"as_given": first_release}
+    rows = standard.for_model()
+    arguments = as_data(rows), codes, as_data(len(labels)), room_for(len(labels))
+    for_user = partial(standard.for_user, codes, labels, _kept_frame(table))
+    options = with_length(options, AFFORDABLE_AUTO)
     if covariance == "diagonal":
         return fit_padded(mixtures.diagonal, *arguments, for_user=for_user, **options)
     return fit_padded(mixtures.full, *arguments, as_data(scales.correlation(rows)), for_user=for_user, **options)

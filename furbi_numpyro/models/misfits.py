@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from furbi_numpyro import inputs
-from furbi_numpyro.columns.suspects import warn_of_suspect_numbers
+from furbi_numpyro.columns.odd_values import check_values
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.models.scales import DataMatrix
 
@@ -24,9 +24,10 @@ MOST_COPIES_BY_CHANCE = 0.05
 
 
 def warn_of_misfits(owner: str, values: DataMatrix, names: tuple[Hashable, ...] | None) -> None:
-    """Warns of columns that are not real numbers in any useful sense, of suspect entries and of repeated rows."""
+    """Refuses codes for missing entries, and warns of discrete columns, of far values and of repeated rows."""
     found: dict[str, list[Hashable]] = {}
     for name, column in zip(names or range(values.shape[1]), values.T, strict=True):
+        check_values(name, column)
         distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         if 1 < len(distinct) <= min(MOST_LEVELS, counts.sum() / FEWEST_REPEATS):
             found.setdefault("is discrete", []).append(name)
@@ -38,7 +39,6 @@ def warn_of_misfits(owner: str, values: DataMatrix, names: tuple[Hashable, ...] 
             f"{owner} takes every column for a real number, but {subject} {problem}. The clusters will follow its "
             "values, and predictions may be impossible ones. Use fit_table, which models each column as its kind."
         )
-    warn_of_suspect_numbers(values, names)
     warn_of_copies(owner, values)
 
 

@@ -3,7 +3,6 @@
 All that they know of the data arrives in arrays, so new data of the same shapes does not compile again.
 """
 
-import contextlib
 import math
 
 import jax
@@ -20,6 +19,7 @@ from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.atoms.normal.known_variance import MultivariateNormalBase
 from furbi_numpyro.atoms.shared import SharedBase
 from furbi_numpyro.infer.gibbs.centres import LearnedCentres
+from furbi_numpyro.infer.gibbs.level_effects import LevelEffects
 from furbi_numpyro.models.cluster_prior import ClusterPrior
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.primitives import sample
@@ -31,9 +31,9 @@ from furbi_numpyro.weights.levy import GammaProcess
 
 Scaled = Float[Array, "rows columns"]
 Codes = Int[Array, " rows"]
-Mask = Bool[Array, " rows"] | bool
+Mask = Bool[Array, " rows"]
 Correlation = Float[Array, "columns columns"]
-# The centres are fixed for a single group, and in a run that an earlier release began.
+# The centre of a single group is fixed.
 Centres = LearnedCentres | Float[Array, "groups columns"]
 
 # A few clusters cannot inform a correlation for each pair of more groups than this, so the pairs then share one.
@@ -48,7 +48,7 @@ THETA_RATE = 2.0
 TABLE_THETA_RATE = 8.0
 
 
-def grouped(rows: Scaled, group: Codes, centres: Centres, overall: Correlation, observed: Mask = True) -> None:
+def grouped(rows: Scaled, group: Codes, centres: Centres, overall: Correlation, observed: Mask) -> None:
     """Each group has normal clusters of its own around its centre, and those on one atom have correlated means."""
     loc = _sampled(centres)
     num_groups = len(loc)
@@ -63,16 +63,14 @@ def full(
     num_patterns: Float[Array, ""],
     num_groups: int,
     overall: Correlation,
-    observed: Mask = True,
+    observed: Mask,
 ) -> None:
     """The patterns share normal clusters that have a covariance matrix each. Groups beyond the patterns are empty."""
     prior = NFuRBI(_weights(num_groups, num_patterns), SharedBase(_clusters(0.0, overall, 0.0)), num_groups)
     _observe(prior, NormalKernel(), pattern, rows, observed)
 
 
-def diagonal(
-    rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, observed: Mask = True
-) -> None:
+def diagonal(rows: Scaled, pattern: Codes, num_patterns: Float[Array, ""], num_groups: int, observed: Mask) -> None:
     """The paper's model (6.4): correlated normal means, and a variance for each column that all clusters share."""
     weights = _weights(num_groups, num_patterns)
     columns = rows.shape[1]
@@ -92,9 +90,14 @@ def table(
     num_groups: int,
     expected: ClusterPrior,
     centres: Centres | None,
-    observed: Mask = True,
+    effects: tuple[LevelEffects, ...],
+    observed: Mask,
 ) -> None:
-    """Latent rows, with two ends if some are intervals. Groups share their clusters, unless they have `centres`."""
+    """Latent rows, with two ends if some are intervals.
+
+    Groups that have `centres` have clusters of their own around those. Any others share their clusters, and are then
+    the first of the factors that have `effects`.
+    """
     weights = _weights(num_groups, num_used, TABLE_THETA_RATE)
     within, numeric, kappa = expected
     corr = 0.0 if centres is None else _group_correlation(num_groups)
@@ -105,8 +108,12 @@ def table(
     scale = df * within * jnp.outer(stretch, stretch)
     clusters = NormalInverseWishartBase(0.0 if centres is None else _sampled(centres), kappa, df, scale, corr)
     base = SharedBase(clusters) if centres is None else clusters
+    offset = None
+    for number, factor in enumerate(effects):
+        bounds, of_factor = factor.sample(number, bounds, group)
+        offset = of_factor if offset is None else offset + of_factor
     rows = bounds[..., 0] if bounds.shape[2] == 1 else Intervals(bounds[..., 0], bounds[..., 1])
-    _observe(NFuRBI(weights, base, num_groups), NormalKernel(), group, rows, observed)
+    _observe(NFuRBI(weights, base, num_groups), NormalKernel(offset=offset), group, rows, observed)
 
 
 def _sampled(centres: Centres) -> Float[Array, "groups columns"]:
@@ -114,7 +121,7 @@ def _sampled(centres: Centres) -> Float[Array, "groups columns"]:
 
 
 def _observe(prior: NFuRBI, likelihood: NormalKernel, group: Codes, rows: Scaled | Intervals, observed: Mask) -> None:
-    with contextlib.nullcontext() if observed is True else numpyro.handlers.mask(mask=observed):
+    with numpyro.handlers.mask(mask=observed):
         sample("y", prior, likelihood, group=group, obs=rows)
 
 

@@ -40,23 +40,19 @@ def fit_padded(
     group: Int[np.ndarray, " rows"],
     *others: Any,
     for_user: Callable[[Draws], Draws],
-    as_given: bool = False,
     **options: Any,
 ) -> Posterior:
-    """Fits a model whose last argument, if it is given, masks rows. The compiled programs are kept on disk.
+    """Fits a model whose last argument masks rows. The compiled programs are kept on disk.
 
-    `for_user` puts the draws in the user's terms. A run that the first release began must go on `as_given`, with no
-    added rows and no mask.
+    `for_user` puts the draws in the user's terms.
     """
     num_rows = len(rows)
     size = padded_size(num_rows)
     if options.get("site") not in (None, "y"):
         raise ValueError("`site` chooses among the sites of a model of your own. Leave it out here.")
-    args = (rows, group, *others)
-    if not as_given:
-        # Each group gets its share of the added rows, since a small one would mix slowly under many.
-        source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
-        args = (rows[source], group[source], *others, np.arange(size) < num_rows)
+    # Each group gets its share of the added rows, since a small one would mix slowly under many.
+    source = np.r_[:num_rows, np.linspace(0, num_rows, size - num_rows, endpoint=False).astype(int)]
+    args = (rows[source], group[source], *others, np.arange(size) < num_rows)
 
     def without_added_rows(sampled: AnyDraws) -> Draws:
         draws = sampled.single()

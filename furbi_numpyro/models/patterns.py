@@ -1,7 +1,6 @@
 """Rows grouped by which of their entries are missing, and the two assumptions on what those patterns mean."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +9,6 @@ from jaxtyping import Int
 from furbi_numpyro import inputs
 from furbi_numpyro.inputs.patterns import RARE_PATTERNS
 from furbi_numpyro.models.scales import DataMatrix
-from furbi_numpyro.posterior.draws import Draws
 
 Missing = Literal["at random", "informative"]
 
@@ -27,7 +25,10 @@ class Patterns(NamedTuple):
     labels: tuple[Hashable, ...]
 
     @classmethod
-    def of(cls, values: DataMatrix, names: Sequence[Hashable]) -> Self:
+    def of(cls, values: DataMatrix, names: Sequence[Hashable], missing: Missing) -> Self:
+        """Groups the rows by their patterns if those are informative. Missing at random is one measure for all."""
+        if missing == "at random":
+            return cls(np.zeros(len(values), np.int32), ((),))
         codes, patterns = inputs.missing_patterns(values)
         labels = tuple(tuple(names[column] for column in np.flatnonzero(pattern).tolist()) for pattern in patterns)
         return cls(codes, labels) if labels[0] == () else cls(codes + 1, ((), *labels))
@@ -41,15 +42,3 @@ class Patterns(NamedTuple):
         renumbered = np.full(len(self.labels), len(kept), np.int32)
         renumbered[kept] = np.arange(len(kept))
         return Patterns(renumbered[self.codes], (*(self.labels[code] for code in kept), RARE_PATTERNS))
-
-    def for_model(self, missing: Missing) -> tuple[Int[np.ndarray, " rows"], int]:
-        """Returns the rows' groups in the model, and their number. Missing at random is one measure for all rows."""
-        return (self.codes, len(self.labels)) if missing == "informative" else (np.zeros_like(self.codes), 1)
-
-    def with_own_share(self, draws: Draws) -> Draws:
-        """Adds the site `z`, the share of the concentration that is a pattern's own, as zero if the model had none."""
-        samples = draws.sites.samples
-        if len(self.labels) == 1 or "z" in samples:
-            return draws
-        samples = {"theta": samples["theta"], "z": np.zeros_like(samples["theta"])} | samples
-        return replace(draws, sites=replace(draws.sites, samples=samples))

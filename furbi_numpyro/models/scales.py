@@ -25,8 +25,13 @@ def group_centres(
 ) -> Float[np.ndarray, "groups columns"]:
     """Returns each group's mean, shrunk toward zero as far as its rows are too few to tell it from the others'."""
     means, counts = np.stack([_means_by_group(column, group, num_groups) for column in standard.T], -1)
-    between = np.average(means**2, 0, counts > 0)
+    between = (means**2).sum(0) / np.maximum((counts > 0).sum(0), 1)
     return means * counts * between / (counts * between + 1)
+
+
+def scale_of_effects(estimates: Float[np.ndarray, "groups columns"]) -> Float[np.ndarray, " columns"]:
+    """Returns how far apart the groups could be at most, from rough estimates of their centres in standard units."""
+    return np.maximum(np.sqrt(np.mean(estimates**2, 0)), 1.0)
 
 
 def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
@@ -56,10 +61,10 @@ def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
     return covariance / np.outer(deviation, deviation)
 
 
-def spread_ties(standard: DataMatrix, *, heaps: bool = True) -> DataMatrix:
+def spread_ties(standard: DataMatrix) -> DataMatrix:
     """Undoes rounding: moves each repeated value at random within the usual step of its column, at most one deviation.
 
-    Equal values have an unbounded normal likelihood, so each would get a cluster of no variance. So would small `heaps`
+    Equal values have an unbounded normal likelihood, so each would get a cluster of no variance. So would small heaps
     among many rows, which are spread as far as the density around them asks. The noise is always the same, which gives
     every seed the same posterior.
     """
@@ -73,7 +78,7 @@ def spread_ties(standard: DataMatrix, *, heaps: bool = True) -> DataMatrix:
         column[repeated] += step * offsets[repeated]
         widths = heap_widths(distinct, counts) * (counts <= LARGEST_HEAP * len(seen))
         # Uniform noise would leave steps between neighbouring heaps.
-        column[seen] += np.where(heaps & (widths > 2 * step), widths, 0.0)[which] * special.ndtri(offsets[seen] + 0.5)
+        column[seen] += np.where(widths > 2 * step, widths, 0.0)[which] * special.ndtri(offsets[seen] + 0.5)
     return moved
 
 

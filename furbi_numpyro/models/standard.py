@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
+from furbi_numpyro.inputs.limits import require_few_coordinates
 from furbi_numpyro.inputs.messages import describe_position
 from furbi_numpyro.models import scales
 from furbi_numpyro.models.results import in_users_terms
@@ -22,6 +23,7 @@ from furbi_numpyro.posterior.rows import FittedRows
 def read_table(values: Any, name: str) -> tuple[DataMatrix, tuple[Hashable, ...] | None]:
     """Returns the rows in float64 with two axes, and the columns' names."""
     rows = inputs.as_rows(values, name).astype(np.float64)
+    require_few_coordinates(rows[0].size, name)
     columns = inputs.column_names(values)
     inputs.require_observed_columns(rows, name, columns)
     return rows.reshape(len(rows), -1), columns
@@ -59,9 +61,9 @@ class Standardised:
             )
         return cls(standard, encoding, ~constant | constant.all())
 
-    def for_model(self, *, first_release: bool) -> DataMatrix:
+    def for_model(self) -> DataMatrix:
         """Returns the modelled columns, with their repeated values spread apart."""
-        return scales.spread_ties(self.table[:, self.modelled], heaps=not first_release)
+        return scales.spread_ties(self.table[:, self.modelled])
 
     def for_user(
         self, codes: Int[np.ndarray, " rows"], labels: tuple[Hashable, ...], table: Any, draws: Draws

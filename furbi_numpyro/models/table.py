@@ -1,8 +1,6 @@
 """`fit_table`."""
 
-import math
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +9,19 @@ from jaxtyping import Int
 from furbi_numpyro import inputs
 from furbi_numpyro.columns.coding import Box
 from furbi_numpyro.columns.schema import Schema
-from furbi_numpyro.columns.suspects import warn_of_suspects
 from furbi_numpyro.infer.length import PREDICTIVE
 from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
-from furbi_numpyro.inputs.group_checks import check_groups
+from furbi_numpyro.inputs.group_checks import read_groups
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.models import mixtures, scales
 from furbi_numpyro.models.centres import prior_of_centres
 from furbi_numpyro.models.cluster_prior import ClusterPrior
+from furbi_numpyro.models.effects import level_effects, with_effects
 from furbi_numpyro.models.misfits import warn_of_copies
 from furbi_numpyro.models.options import as_data, require_known, room_for, with_length
 from furbi_numpyro.models.padding import fit_padded
 from furbi_numpyro.models.patterns import Missing, Patterns, require_missing
-from furbi_numpyro.models.releases import Release, warn_of_earlier_model
 from furbi_numpyro.models.results import in_users_terms
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.table import TableEncoding
@@ -34,7 +31,8 @@ from furbi_numpyro.posterior.rows import FittedRows, ModelRows
 # Rarer patterns of missing entries than so many form one group. Each would else add to every sweep and every draw.
 MOST_PATTERNS = 32
 # Groups have means and covariances of their own while their number times the square of the coordinates is within this.
-MOST_SEPARATE_ENTRIES = {Release.SECOND: 1000, Release.PRESENT: 4000}
+# Beyond it they share their clusters, around centres of their own.
+MOST_SEPARATE_ENTRIES = 4000
 # With up to so many coordinates they always have.
 FEW_COORDINATES = 3
 
@@ -52,7 +50,8 @@ def fit_table(
     """Clusters, describes and imputes a table as it comes: with prices, counts, ratings, categories and holes.
 
     Each column is a function of a latent normal row, whose law is a mixture. A value fixes its coordinate of that row,
-    or confines it to an interval if it is discrete, rounded or heaped. `post.kinds` says how each column was read.
+    or confines it to an interval if it is discrete, rounded or heaped. Each level of a nominal column has an effect of
+    its own on the other columns, which the clusters are net of. `post.kinds` says how each column was read.
 
     | Kind | For | Inferred from |
     |---|---|---|
@@ -68,14 +67,14 @@ def fit_table(
 
     Args:
         table: A pandas or polars frame, or an array or nested list, whose columns are then named by position.
-        group: The name of the column that has each row's group, or one label for each row. With none, the groups'
-            labels are the patterns of missing entries, as in `fit_incomplete`; beyond 32, the rarest form one.
+        group: The name of the column that has each row's group, or one label for each row. With none, the only
+            group has the label `()`.
         kinds: The kinds of any columns, by name, in place of the inferred ones.
-        missing: "at random" takes the holes to depend only on what was observed, and gives all rows one mixture, with
-            `z` at zero. "informative" is the paper's model, which takes no `group`: each pattern of holes has weights
-            and clusters of its own, and imputations may be far less certain.
+        missing: "at random" takes the holes to depend only on what was observed, and gives all rows one mixture.
+            "informative" is the paper's model, which takes no `group`: each pattern of holes is one, with weights and
+            clusters of its own, and imputations may be far less certain. Beyond 32 patterns, the rarest form one.
         bounds: The lowest and the highest possible value of any columns, as in `{"mark": (0, 100)}`, with None for no
-            limit. Without one, an extreme value is taken for the limit if the values are heaped at it.
+            limit. Without one, an extreme value is taken for the limit if the values are heaped or cut off there.
         **options: Those of `fit`. By default it samples until its answers have converged, as under
             num_samples="predictive". To report clusters, give num_samples="auto", or call the result's `extend`.
 
@@ -84,11 +83,11 @@ def fit_table(
         that apply, as after `fit_groups`, and `spread`, the clusters' typical width over a first estimate of it.
 
     Raises:
-        ValueError: For an identifier, a date or free text that is not ignored, a value outside its column's kind or
-            bounds, a continuous `group`, or other bad input, before the sampler is compiled.
+        ValueError: For a column that looks misread and has no declared kind, such as an identifier, numbers as text or
+            ages with a code of -99; for a value outside its column's kind or bounds; or for other bad input.
 
     Warns:
-        UserWarning: Of a column or a label that looks misread, of many repeated rows, or as `fit` does.
+        UserWarning: Of a value that lies far out, of many repeated rows, or as `fit` does.
 
     Example:
         ```python
@@ -105,85 +104,45 @@ def fit_table(
         raise ValueError(
             'fit_table: missing="informative" makes the patterns of holes the groups, so it takes no `group`.'
         )
-    release = max(Release.of(options), Release.SECOND)
-    columns = _columns(table, release)
+    columns = columns_of(table, "table")
     codes, labels, group_name = _groups(columns, group)
-    if release == Release.PRESENT:
-        check_groups(codes, labels, str(group_name[0]) if group_name else "group")
-    schema = Schema.of(columns, kinds, codes, group_name, bounds, refined=release == Release.PRESENT)
+    schema = Schema.of(columns, kinds, codes, group_name, bounds)
     values = schema.read(columns, "table")
-    warn_of_suspects([column for column in columns if column.name in schema.names], kinds or {})
     if not all(coding.is_discrete for coding in schema.codings):
         warn_of_copies("fit_table", values)
+    has_centres = len(labels) > 1
+    if group is None:
+        codes, labels = Patterns.of(values, schema.names, missing).at_most(MOST_PATTERNS)
 
     # Answers use each value's own box. Only the sampler sees them coarsened, with rounded values as intervals.
     boxes, log_jacobian = schema.encode(values)
-    coarsened = schema.coarsened(values, boxes)
-    patterns = None if group is not None else Patterns.of(values, schema.names).at_most(MOST_PATTERNS)
-    groups_of_model = codes, len(labels)
-    if patterns is not None:
-        codes, labels = patterns
-        if release < Release.PRESENT and missing == "at random" and len(labels) > 1:
-            warn_of_earlier_model("fit_table", 'missing="informative"')
-            missing = "informative"
-        groups_of_model = patterns.for_model(missing)
     encoded = ModelRows.within(boxes, log_jacobian)
     rows = FittedRows(codes, labels, values, encoded.obs, encoded.bounds, table=copy_of(table))
+    return _sample(schema, schema.coarsened(values, boxes), rows, with_length(options, PREDICTIVE), has_centres)
+
+
+def _sample(schema: Schema, coarsened: Box, rows: FittedRows, options: dict[str, Any], has_centres: bool) -> Posterior:
+    """Samples the mixture of the latent rows. Patterns of holes have no centres, and differ only in their weights."""
+    width = schema.width
+    num_groups = len(rows.group_labels)
+    sampled = ModelRows.within(coarsened, np.zeros(len(coarsened)))
+    are_separate = has_centres and (width <= FEW_COORDINATES or num_groups * width**2 <= MOST_SEPARATE_ENTRIES)
+    estimates = np.zeros((num_groups, width))
+    if are_separate:
+        estimates = scales.group_centres(sampled.obs, rows.group, num_groups)
+    centres = prior_of_centres(estimates) if are_separate else None
+    residuals = sampled.obs - estimates[rows.group]
+    share_clusters = has_centres and not are_separate
+    effects, offsets = level_effects(schema, coarsened, residuals, rows.group * has_centres, of_groups=share_clusters)
+    expected = ClusterPrior.of(schema, coarsened, estimates[rows.group] + offsets, has_groups=has_centres)
 
     def for_user(draws: Draws) -> Draws:
-        draws = draws if patterns is None else patterns.with_own_share(draws)
-        return in_users_terms(draws, TableEncoding(schema), rows)
+        return in_users_terms(with_effects(draws, effects), TableEncoding(schema), rows)
 
-    options = with_length(options, PREDICTIVE) | {"for_user": for_user}
-    return _sample(schema, coarsened, *groups_of_model, release, options, may_separate=patterns is None)
-
-
-def _sample(
-    schema: Schema,
-    coarsened: Box,
-    codes: Int[np.ndarray, " rows"],
-    num_groups: int,
-    release: Release,
-    options: dict[str, Any],
-    *,
-    may_separate: bool,
-) -> Posterior:
-    """Samples the mixture of the latent rows. Groups that `may_separate` get values of their own if they can."""
-    width = coarsened.shape[1]
-    sampled = ModelRows.within(coarsened, np.zeros(len(coarsened)))
-    rows = sampled.obs[..., None] if sampled.bounds is None else sampled.bounds
-    if may_separate and _can_separate(num_groups, width, release):
-        estimates = scales.group_centres(sampled.obs, codes, num_groups)
-        centres = prior_of_centres("fit_table", estimates, release)
-        room = num_groups
-    else:
-        estimates = np.zeros((num_groups, width))
-        centres = None
-        room = room_for(num_groups)
-    expected = ClusterPrior.of(schema, coarsened, estimates[codes], release)
-    return fit_padded(mixtures.table, as_data(rows), codes, as_data(num_groups), room, expected, centres, **options)
-
-
-def _can_separate(num_groups: int, width: int, release: Release) -> bool:
-    """Tells whether several groups can have means and covariances of their own, and warns if they are too many."""
-    most = MOST_SEPARATE_ENTRIES[release]
-    if num_groups == 1 or width <= FEW_COORDINATES or num_groups * width**2 <= most:
-        return num_groups > 1
-    inputs.warn(
-        f"fit_table: {num_groups:,} groups of {width} latent coordinates are too many to have cluster means of their "
-        "own, so they differ only in their weights. Differences between groups will be understated, with intervals "
-        f"that are too narrow. To compare groups, fit {max(math.isqrt(most // num_groups), FEW_COORDINATES)} "
-        "coordinates or fewer at a time: a column of numbers takes one, and a nominal column several."
-    )
-    return False
-
-
-def _columns(table: Any, release: Release) -> list[Column]:
-    columns = columns_of(table, "table")
-    if release < Release.PRESENT:
-        # That release did not read the order of an Arrow dictionary.
-        return [replace(column, order=None) if column.order_from_arrow else column for column in columns]
-    return columns
+    latent = as_data(sampled.obs[..., None] if sampled.bounds is None else sampled.bounds)
+    room = num_groups if are_separate else room_for(num_groups)
+    arguments = latent, rows.group, as_data(num_groups), room, expected, centres, effects
+    return fit_padded(mixtures.table, *arguments, for_user=for_user, **options)
 
 
 def _groups(
@@ -196,7 +155,7 @@ def _groups(
     if np.isscalar(group) or (isinstance(group, tuple) and group in list(by_name)):
         if group not in by_name:
             raise ValueError(f"`group` is {group!r}, which is no column. The table has {show_labels(list(by_name))}.")
-        return *inputs.discover_groups(by_name[group].entries), (by_name[group].name,)
-    codes, labels = inputs.discover_groups(group)
+        return *read_groups(by_name[group], str(group)), (by_name[group].name,)
+    codes, labels = read_groups(group, "group")
     inputs.require_same_length(table=columns[0].entries, group=codes)
     return codes, labels, ()

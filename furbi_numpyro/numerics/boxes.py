@@ -73,28 +73,33 @@ def simulate_boxes(
     component: Int[Array, "*batch rows"],
     bounds: Bounds,
     uniforms: Float[Array, "columns particles *#batch #rows"],
+    ends: tuple[Float[Array, "columns particles *batch rows"], ...] | None = None,
 ) -> tuple[Float[Array, "particles *batch rows"], Float[Array, "columns particles *batch rows"]]:
     """Returns log weights, whose exponentials average to each box's probability, and the points that they weigh.
 
     A row's narrowest intervals are drawn first. So its weights are all equal if it has at most one interval beside
-    exact and missing entries, and vary little otherwise.
+    exact and missing entries, and vary little otherwise. If each particle has lower and upper `ends` of its own, the
+    `bounds` only decide that order.
     """
     rank, order = _narrowest_first(bounds)
     spread = (slice(None), *[None] * (component.ndim - 1))
-    lower, upper = (jnp.take_along_axis(x.T, order, 0) for x in jnp.unstack(bounds, axis=2))
     column = order[spread]
+    if ends is None:
+        lower, upper = (jnp.take_along_axis(x.T, order, 0) for x in jnp.unstack(bounds, axis=2))
+    else:
+        lower, upper = (jnp.take_along_axis(x, column[:, None], 0) for x in ends)
     factor = _cholesky(covariances[component, column[:, None], column])
     log_weight, values = draw_in_turn(means[component, column], factor, lower, upper, uniforms)
     return log_weight, jnp.take_along_axis(values, rank[spread][:, None], 0)
 
 
 def draw_in_turn(
-    mean: Float[Array, "columns *batch #rows"],
+    mean: Float[Array, "columns ... #rows"],
     scale_tril: Float[Array, "columns columns *batch #rows"],
-    lower: Float[Array, "columns rows"],
-    upper: Float[Array, "columns rows"],
+    lower: Float[Array, "columns ... rows"],
+    upper: Float[Array, "columns ... rows"],
     uniforms: Float[Array, "columns particles *#batch #rows"],
-    kept: Float[Array, "columns rows"] | None = None,
+    kept: Float[Array, "columns ... rows"] | None = None,
 ) -> tuple[Float[Array, "particles *batch rows"], Float[Array, "columns particles *batch rows"]]:
     """Draws each entry within its interval given those before it, and returns the log importance weights too.
 
@@ -112,7 +117,7 @@ def draw_in_turn(
         standards = lax.dynamic_update_index_in_dim(standards, standard, index, 0)
         return (log_weight + log_mass, standards), centre + deviation * standard
 
-    blank = jnp.zeros((*uniforms.shape[:2], *scale_tril.shape[2:-1], lower.shape[1]))
+    blank = jnp.zeros((*uniforms.shape[:2], *scale_tril.shape[2:-1], lower.shape[-1]))
     inputs = jnp.arange(len(mean), dtype=jnp.uint32), mean, scale_tril, lower, upper, uniforms, kept
     (log_weight, _), values = lax.scan(draw, (blank[0], blank), inputs)
     return log_weight, values

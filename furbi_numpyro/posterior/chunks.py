@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
+from furbi_numpyro.atoms.normal.intervals import NUM_PARTICLES
 from furbi_numpyro.internals.devices import running_on, spare_accelerator
 from furbi_numpyro.internals.disk_cache import call_compiled
 from furbi_numpyro.internals.native_kernels import in_native_kernels
@@ -69,6 +70,7 @@ def blocks(
         The places among the draws and among the rows, and the values there.
     """
     draws = np.arange(len(mixtures)) if draws is None else draws
+    rows = mixtures.observation.as_evaluated(rows)
     row_work = outputs + _work_of_row(mixtures, rows)
     device = spare_accelerator() if len(draws) * len(rows) * row_work >= FEWEST_ACCELERATED_ENTRIES else None
     with running_on(device):
@@ -118,8 +120,9 @@ def _work_of_row(mixtures: Mixtures, rows: RowChunk) -> int:
         columns = math.prod(first_leaf.shape[3:4] if rows.obs is None else rows.obs.shape[1:])
         work = mixtures.num_components * (columns + (rows.most_missing or 0) ** 2)
     if rows.bounds is not None:
-        width = math.prod(rows.bounds.shape[1:-1])
-        work += width * (width + 16) * (2 if is_labelled else mixtures.num_components)
+        width = mixtures.atoms.shape[3] if mixtures.observation.num_factors else math.prod(rows.bounds.shape[1:-1])
+        num_particles = max(mixtures.observation.num_particles, NUM_PARTICLES)
+        work += width * (width + 2 * num_particles) * (2 if is_labelled else mixtures.num_components)
     return work
 
 
@@ -133,7 +136,8 @@ def _map_draws(function: Callable[..., Array], batch: int, mixtures: Mixtures, r
         return jax.lax.map(lambda draw: function(draw[0], rows, *draw[1]), by_draw, batch_size=batch)
 
     # The simulation of boxes has few and large steps, which XLA's own kernels run faster.
-    return (in_native_kernels(over_draws) if rows.bounds is None else over_draws)(rows, mixtures, per_draw)
+    is_simulated = rows.bounds is not None or mixtures.observation.num_factors
+    return (over_draws if is_simulated else in_native_kernels(over_draws))(rows, mixtures, per_draw)
 
 
 def _length(piece: slice) -> int:

@@ -200,12 +200,19 @@ class Draws:
 
     @cached_property
     def groups_are_patterns(self) -> bool:
-        """Whether each group's label is the tuple of the columns that its rows lack."""
+        """Whether each group's label is the tuple of the columns that its rows lack, or a table has no groups."""
         rows = self.rows
+        if rows.group_labels == ((),):
+            return True
         if not rows.are_fixed or not all(isinstance(label, tuple) for label in rows.group_labels):
             return False
         missing = np.isnan(rows.fixed_values).reshape(len(rows), -1)
         return labels_name_the_holes(rows.group_labels, rows.group, missing, self.column_labels)
+
+    @property
+    def groups_share_values(self) -> bool:
+        """Whether the groups differ in nothing but their weights."""
+        return self.measure.groups_share_atoms and not self.observation.has_centres
 
     @property
     def is_of_ready_model(self) -> bool:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from furbi_numpyro.atoms.normal.intervals import NUM_PARTICLES
 from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import POOLED
-from furbi_numpyro.posterior.measure import evenly_spaced, join_chains
+from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain, join_chains
 from furbi_numpyro.posterior.observations.model import AtomDraws, ObservationModel
 from furbi_numpyro.posterior.rows import RowChunk
 
@@ -56,7 +57,8 @@ class Mixtures:
             return mixtures._pooled(draws.rows.group_sizes / len(draws.rows))
         log_weights = mixtures.log_weights[:, 0 if draws.measure.groups_share_weights else code, None]
         atoms = jax.tree.map(lambda leaf: leaf[:, :, code if leaf.shape[2] > 1 else 0, None], mixtures.atoms)
-        return replace(mixtures, log_weights=log_weights, atoms=atoms)
+        observation, atoms = mixtures.observation.of_group(atoms, code)
+        return cls(log_weights, atoms, observation)
 
     def __len__(self) -> int:
         return len(self.log_weights)
@@ -126,6 +128,7 @@ def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None
         return draws
     num_rows, width = bounds.shape[:2]
     work_of_draw = num_rows * draws.measure.num_atoms * width * (width + 20) ** 2
+    work_of_draw *= max(draws.observation.num_particles // NUM_PARTICLES, 1)
     return thinned_to(draws, max(SIMULATION_BUDGET // work_of_draw, FEWEST_SIMULATED_DRAWS))
 
 
@@ -134,7 +137,8 @@ def thinned_to(draws: Draws, most: int) -> Draws:
     num_chains, num_draws = draws.measure.shape
     kept = evenly_spaced(num_draws, math.ceil(most / num_chains))
     thinned = draws.measure.map(lambda values: values[:, kept])
-    return replace(draws, measure=thinned.with_few_empty_atoms(FEWEST_EMPTY_ATOMS))
+    observation = draws.observation.of_draws(in_each_chain(draws.measure.shape, most))
+    return replace(draws, measure=thinned.with_few_empty_atoms(FEWEST_EMPTY_ATOMS), observation=observation)
 
 
 def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:

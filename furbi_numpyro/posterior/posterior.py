@@ -50,9 +50,9 @@ class Posterior:
     `fit`, `fit_svi`, `fit_table`, `fit_groups`, `fit_incomplete`, `load` and `Posterior.from_mcmc` make one. Answers
     are NumPy arrays or small records of them. Arguments and answers are in the units of the data.
 
-    A `group` is a label from `group_labels`, and may be left out where there is only one. After `fit_incomplete` the
-    groups are the patterns of missing entries, and it may be left out too: a row then takes its own pattern if the fit
-    has seen it, and everything else takes the mixture of all groups, weighted by their shares of the rows.
+    A `group` is a label from `group_labels`, and may be left out where there is only one. Under
+    missing="informative" the groups are the patterns of holes, and it may be left out too: a row then takes its own
+    pattern if the fit has seen it, and everything else takes the mixture of all groups, by their shares of the rows.
 
     Every band, score and summary of the partition checks the draws that it rests on, and warns if those have not
     converged. `extend` then runs the chains further.
@@ -186,7 +186,8 @@ class Posterior:
         """Each atom's value in each group. Under a dict of bases it is a dict of such arrays.
 
         Where a `NormalKernel` has no scale of its own, the last axis holds a mean and then its variance or its
-        row of the covariance matrix. After `fit_table` they describe the latent rows, not the table's columns.
+        row of the covariance matrix. After `fit_table` they describe the latent rows, not the table's columns,
+        without the effects of the levels or the centres of groups that share their clusters.
         Under `Additive` weights with more than four groups, the last fifth of the atoms are the groups' own.
         """
 
@@ -408,7 +409,8 @@ class Posterior:
             loss: The variation of information, or Binder's count of misjudged pairs, which favours more clusters.
             max_draws: The most draws to use, evenly spaced: by default 1,000, and fewer beyond 20,000 rows.
             min_size: The rows of a smaller cluster then join the nearest of the others. After `fit_table` it is a third
-                of the root of the number of rows; otherwise 1, which shows each stray row as a cluster of its own.
+                of the root of the number of rows, and a smaller cluster stays if it hardly ever mixes with the others.
+                Otherwise it is 1, which shows each stray row as a cluster of its own.
             max_clusters: The most clusters that the answer may have. It is the best with so few, and may have fewer.
 
         Warns:
@@ -491,6 +493,11 @@ class Posterior:
         """
         storage.save(self._fit, path)
 
+    @_answer
+    def _best_table(self, y: Any, seed: int) -> Any:
+        """Fills new rows for scikit-learn, whose contract is that no row depends on the others."""
+        return imputation.best_table(self._draws, y, seed)
+
     def _for_each_group(self, values: np.ndarray, axis: int) -> np.ndarray:
         return np.broadcast_to(values, (*values.shape[:axis], len(self.group_labels), *values.shape[axis + 1 :]))
 
@@ -501,14 +508,14 @@ class Posterior:
         min_size: int | None = None,
         max_clusters: int | None = None,
     ) -> Int[np.ndarray, " rows"]:
-        min_size = strays.least_size(self._draws, min_size)
+        least = strays.least_size(self._draws, min_size)
         if (loss, max_draws) not in self._partitions:
             self._partitions[loss, max_draws] = partitions.best_partition(self._thinned_labels(max_draws), loss)
         best = np.array(self._partitions[loss, max_draws])
         if max_clusters is not None:
             max_clusters = require_count("partition", "max_clusters", max_clusters)
             best = partitions.best_with_at_most(self._thinned_labels(max_draws), loss, best, max_clusters)
-        return strays.without_strays(self._draws, best, min_size)
+        return strays.without_strays(self._draws, best, least, keeps_isolated=min_size is None and max_clusters is None)
 
     def _vouched(self, what: str, answer: T) -> T:
         """Hands on an answer that rests on the partition, with a warning if that has not converged."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from furbi_numpyro.columns.line import Line
+from furbi_numpyro.inputs.limits import require_few_points
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.checks.diagnostics import Summary
@@ -101,6 +102,7 @@ class Predictions:
         are_logs: bool = False,
     ) -> Band:
         bands.require_probability(prob)
+        require_few_points(grid, "grid")
         points = rows_of_shape(np.atleast_1d(grid), "grid", ()).astype(float)
         if np.isnan(points).any():
             raise ValueError(f"`grid` has NaN at row {np.argmax(np.isnan(points))}.")

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from furbi_numpyro.atoms.normal.intervals import points_within
 from furbi_numpyro.inputs.frame_storage import StoredTable
+from furbi_numpyro.inputs.frames import is_frame
 
 # Bounds that say nothing of an entry.
 UNBOUNDED = (-np.inf, np.inf)
@@ -97,6 +98,11 @@ class FittedRows:
         """Keeps only so many rows, from the start."""
         by_row = {name: getattr(self, name) for name in ("group", "values", "obs", "bounds", "observed")}
         return replace(self, **jax.tree.map(lambda values: values[:num_rows], by_row))
+
+    @property
+    def is_of_a_frame(self) -> bool:
+        """Whether a ready model was given a frame, and not an array or a list."""
+        return is_frame(self.given_table())
 
     def given_table(self) -> Any:
         """Returns the table that a ready model was given, in its own library, or else None."""

@@ -146,10 +146,3 @@ def test_new_rows_are_held_to_the_fitted_columns():
     assert np.isfinite(gain).tolist() == [True, True, False] and (bounds[2] == bounds[1]).all()
     # The data only suggested that the heights are never zero.
     assert np.isfinite(schema.encode(schema.read(columns_of(new.assign(height=0), "y"), "y"))[1]).all()
-
-
-def test_numbers_left_as_text_are_refused_and_two_spellings_of_a_level_are_pointed_out():
-    with pytest.raises(ValueError, match=r"\(2\.5\)"):
-        schema_of(pd.DataFrame({"x": ["1.5", "(2.5)", "3.5", "1.5"]}))
-    with pytest.warns(UserWarning, match="both 'North ' and 'north'"):
-        schema_of(pd.DataFrame({"x": ["north", "south", "North ", "south"]}))

@@ -17,15 +17,17 @@ NORMAL = np.random.default_rng(0).normal(size=N)
 LATENT = special.ndtri((np.arange(20_001) + 0.5) / 20_001)[:, None]
 
 
-def schema_of(values, bounds=None, **options):
+def schema_of(values, bounds=None):
     columns = columns_of(pd.DataFrame({"x": values}), "table")
-    return Schema.of(columns, None, np.zeros(len(values), int), (), bounds, **options)
+    return Schema.of(columns, None, np.zeros(len(values), int), (), bounds)
 
 
 @pytest.mark.parametrize(
     ("values", "given", "expected"),
     [
         (np.minimum(np.round(85 + 13 * NORMAL), 100), None, (-np.inf, 100)),
+        (np.minimum(np.round(16.5 + 2.5 * NORMAL), 20), None, (-np.inf, 20)),
+        (np.minimum(np.round(13 + 2.5 * NORMAL), 20), None, (-np.inf, 20)),
         (np.minimum(np.exp(NORMAL), 3.5), None, (-np.inf, 3.5)),
         (np.clip(NORMAL, -1.5, 0.75).round(2), None, (-1.5, 0.75)),
         (np.maximum(np.exp(NORMAL), 0.4), None, (0.4, np.inf)),
@@ -90,13 +92,13 @@ def test_a_new_row_beyond_a_bound_is_pointed_out_and_has_no_density():
 
 @pytest.mark.parametrize("shift", [0.0, 10.0])
 def test_classes_that_lie_apart_keep_a_straight_map_and_a_skewed_column_does_not(shift):
-    def bend(values, **options):
-        return 1 - np.corrcoef(values, schema_of(values, **options).codings[0].map(values))[0, 1]
+    def bend(values):
+        return 1 - np.corrcoef(values, schema_of(values).codings[0].map(values))[0, 1]
 
     classes = shift + NORMAL[:300] + 4.5 * (np.arange(300) % 10 == 0)
-    assert bend(classes) < 0.001 < 0.005 < bend(classes, refined=False)
+    assert bend(classes) < 0.001
     skewed = np.exp(NORMAL[:300]) + shift - 1
-    assert bend(skewed) == bend(skewed, refined=False) > 0.005
+    assert bend(skewed) > 0.005
 
 
 def test_the_end_of_a_long_tail_does_not_pass_for_a_class():

@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 import furbi_numpyro as furbi
+from furbi_numpyro.columns import trees
 from furbi_numpyro.columns.nesting import NestedLevels
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
@@ -25,22 +26,21 @@ def towns(num_towns=12, num_regions=4, holes=0.15):
     return whole, whole.mask(rng.random(whole.shape) < holes)
 
 
-def read(frame, **options):
+def read(frame):
     columns = columns_of(frame, "table")
-    schema = Schema.of(columns, None, np.zeros(len(frame), int), (), **options)
+    schema = Schema.of(columns, None, np.zeros(len(frame), int), ())
     return schema, schema.read(columns, "table")
 
 
-def outer_names(frame, **options):
-    return {x.name: x.outer.name for x in read(frame, **options)[0].codings if isinstance(x, NestedLevels)}
+def outer_names(frame):
+    return {x.name: x.outer.name for x in read(frame)[0].codings if isinstance(x, NestedLevels)}
 
 
 def test_nested_columns_take_fewer_coordinates_and_are_stored_whole():
     _, frame = towns()
     assert outer_names(frame) == {"town": "region", "region": "coast"}
-    assert outer_names(frame, refined=False) == {}
     schema, _ = read(frame)
-    assert (schema.width, read(frame, refined=False)[0].width) == (5, 8)
+    assert schema.width == 5
     assert Schema.from_json(json.loads(json.dumps(schema.to_json(), allow_nan=False))) == schema
 
 
@@ -54,6 +54,11 @@ def test_the_towns_divide_the_latent_space_and_every_row_decodes_to_itself(num_t
     inside = ((town.boxes[:, None, :, 0] < latent) & (latent <= town.boxes[:, None, :, 1])).all(-1)
     assert (inside.sum(0) == 1).all()
 
+    nodes = trees.shifted_nodes(town.boxes, np.array(town.counts), town.deciding_order)
+    shifted = town.boxes - np.r_[0, np.random.default_rng(1).normal(size=nodes.max())][nodes][..., None]
+    assert nodes.any() or num_towns == 4
+    assert (((shifted[:, None, :, 0] < latent) & (latent <= shifted[:, None, :, 1])).all(-1).sum(0) == 1).all()
+
     boxes, gain = schema.encode(values)
     assert np.isfinite(gain).all()
     middles = special.ndtri(special.ndtr(boxes).mean(-1))
@@ -66,17 +71,19 @@ def test_columns_are_not_nested_on_weak_or_contrary_evidence():
     assert outer_names(pair) == {"town": "region"}
     assert outer_names(pair.iloc[:16]) == {}
     assert outer_names(pair.assign(region=np.where(np.arange(N) < 40, "r0", pair.region))) == {}
-    with pytest.warns(UserWarning, match=r"'town' fixes 'region'.* rows but \[?0\b"):
-        assert outer_names(pair.assign(region=np.where(np.arange(N) == 0, "r0", pair.region))) == {}
+    with pytest.warns(UserWarning, match="Row 0 has 't10' in 'town' and 'r0' in 'region'"):
+        schema, values = read(pair.assign(region=np.where(np.arange(N) == 0, "r0", pair.region)))
+    assert schema.codings[0].outer.name == "region"
+    np.testing.assert_allclose(np.exp(schema.encode(values)[1][:2]), [1 / N, 1])
     assert outer_names(pair.assign(town=pair.town.mask(pair.region == "r1"))) == {}
 
 
-def test_two_columns_within_one_are_both_nested_unless_a_row_sets_them_apart():
+def test_two_columns_within_one_are_both_nested_unless_rows_set_them_apart():
     whole, _ = towns()
     frame = whole[["town", "region"]].assign(shop=whole.region + np.where(np.arange(N) % 2, "a", "b"))
     frame = frame.assign(shop=frame.shop.where(np.arange(N) % 3 > 0, whole.region + "c"))
     assert outer_names(frame) == {"town": "region", "shop": "region"}
-    frame.loc[0] = "t0", None, "r1a"
+    frame.loc[:5] = "t0", None, "r1a"
     assert len(outer_names(frame)) == 1
 
 

@@ -1,5 +1,6 @@
-"""Tables as people have them get a message with the entry and the remedy, and clean tables get none."""
+"""Tables as people have them are refused with the entry and the remedy, and clean tables are not."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,8 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from furbi_numpyro.columns.schema import Schema
-from furbi_numpyro.columns.suspects import warn_of_suspect_numbers, warn_of_suspects
+from furbi_numpyro.columns.suspects import refuse_suspects
 from furbi_numpyro.inputs.frames import columns_of
 
 N = 300
@@ -25,14 +25,13 @@ FLAGS = pd.DataFrame(RNG.random((N, 12)) < np.geomspace(0.01, 0.6, 12)).add_pref
 
 
 def messages(table, kinds=None):
-    """The warnings of a table, or of a single column named "x"."""
+    """The refusal of a table, or of a single column named "x". A warning is an error here."""
     table = table if hasattr(table, "columns") else pd.DataFrame({"x": table})
-    columns = columns_of(table, "table")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        Schema.of(columns, kinds, np.zeros(len(table), int), ())
-        warn_of_suspects(columns, kinds or {})
-    return [str(each.message) for each in caught]
+    try:
+        refuse_suspects(columns_of(table, "table"), kinds or {})
+    except ValueError as error:
+        return [str(error)]
+    return []
 
 
 def written(form, values=AGE):
@@ -52,40 +51,41 @@ def planted(values, *entries, every=25):
 @pytest.mark.parametrize("numbers", [written("{}"), written("{}", RATING), AGE.astype(int).tolist()])
 def test_a_stray_text_among_numbers_is_named(numbers, stray):
     (message,) = messages(planted(numbers, stray))
-    assert f"{stray!r} at row 1, column 'x'" in message
+    assert f"Column 'x' has {stray!r} at row 1" in message
     assert f"na_values=[{stray!r}]" in message
 
 
 @pytest.mark.parametrize(
-    ("form", "remedy"),
+    "form",
     [
-        ("{} kg", "one unit"),
-        ("{}km/h", "one unit"),
-        ("{} m²", "one unit"),
-        ("${}", "Remove the currency"),
-        ("{} €", "Remove the currency"),
-        ("USD {}", "Remove the currency"),
-        ("{}%", "percent sign"),
-        ("{} 200", "thousands"),
-        ("{}\u202f200", "thousands"),
-        ("{}'200", "thousands"),
-        ("\u2212{}", "plain minus"),
-        ("{}", "cast them"),
+        "{} kg",
+        "{}km/h",
+        "{} m²",
+        "${}",
+        "{} €",
+        "USD {}",
+        "{}%",
+        "{} 200",
+        "{}\u202f200",
+        "{}'200",
+        "{},5",
+        "\u2212{}",
+        "{}",
     ],
 )
-def test_decorated_numbers_get_their_own_remedy(form, remedy):
+def test_numbers_as_text_are_refused_unless_they_are_declared_categories(form):
     column = written(form)
     (message,) = messages(column)
-    assert f"{column[0]!r} at row 0, column 'x'" in message
-    assert remedy in message
+    assert f"numbers as text, such as {column[0]!r} at row 0" in message
     assert messages(pl.DataFrame({"x": column})) == [message]
-    assert messages(column, {"x": "nominal"}) == []
+    assert messages(column, {"x": "nominal"}) == messages(pd.Categorical(column)) == []
 
 
-def test_a_bound_and_a_placeholder_are_named():
-    assert "'<0.5' at row 1, column 'x', a bound" in messages(planted(written("{}"), "<0.5"))[0]
-    assert "'?' at row 1, column 'x'" in messages(planted(TRAVEL, "?"))[0]
-    assert "Mark '-' as missing too" in messages(planted(written("{} kg"), "-"))[0]
+def test_a_bound_a_placeholder_and_a_second_spelling_are_named():
+    assert "'<0.5' at row 1" in messages(planted(written("{}"), "<0.5"))[0]
+    assert "'?' at row 1" in messages(planted(TRAVEL, "?"))[0]
+    assert "numbers as text" in messages(planted(written("{} kg"), "-"))[0]
+    assert "both 'bus' and 'Bus ', the second at row 1" in messages(planted(TRAVEL, "Bus "))[0]
 
 
 @pytest.mark.parametrize(
@@ -94,25 +94,22 @@ def test_a_bound_and_a_placeholder_are_named():
 def test_short_dates_are_named(form):
     column = written(form, RATING)
     (message,) = messages(column)
-    assert f"{column[0]!r} at row 0, column 'x', a date" in message
+    assert f"dates or times as text, such as {column[0]!r} at row 0" in message
     assert messages(column, {"x": "nominal"}) == []
 
 
 @pytest.mark.parametrize(
     ("column", "expected"),
     [
-        (written("{}.5 kg", ROWS), "'0.5 kg' at row 0, column 'x'.*one unit"),
-        (written("${},200"), "at row 0, column 'x'.*Remove the currency"),
-        (written("{},5"), "at row 0, column 'x'.*decimal=','"),
-        (written("{}.5%"), "at row 0, column 'x'.*percent sign"),
-        (planted(written("{}", INCOME), "."), r"'\.' at row 1, column 'x'.*na_values"),
-        (pd.date_range("2021", periods=N).strftime("%d-%b-%y"), "'01-Jan-21' at row 0, column 'x', a date"),
-        (written("note {}", ROWS), "such as 'note 0' at row 0, as identifiers or free text"),
+        (written("{}.5 kg", ROWS), "'0.5 kg' at row 0.*Remove any unit"),
+        (planted(written("{}", INCOME), "."), r"'\.' at row 1.*na_values"),
+        (pd.date_range("2021", periods=N).strftime("%d-%b-%y"), "'01-Jan-21' at row 0.*to_datetime"),
+        (pd.date_range("2021", periods=N), "dates or times.*days since the first"),
+        (written("note {}", ROWS), "an identifier or free text.*'note 0' at row 0"),
     ],
 )
 def test_a_refusal_names_the_entry_and_its_remedy(column, expected):
-    with pytest.raises(ValueError, match=expected):
-        messages(column)
+    assert re.search(expected, messages(column)[0])
 
 
 @pytest.mark.parametrize(
@@ -132,28 +129,17 @@ def test_codes_for_missing_entries_are_named(values, codes):
     (message,) = messages(planted(values, *codes))
     assert f"Column 'x' has {' and '.join(map(str, codes))} in {12 * len(codes)} rows, the first being row 1" in message
     assert "code for a missing entry" in message
+    with warnings.catch_warnings(action="ignore"):
+        assert messages(planted(values, *codes), {"x": "real"}) == []
 
 
 @pytest.mark.parametrize(
     ("values", "entry"),
-    [(HEIGHT, 1750), (HEIGHT, 1.75), (HEIGHT[:20], 1750), (AGE, 450), (AGE, -99), (RATING, 55), (NOISE, -60)],
+    [(HEIGHT, 1750), (HEIGHT, 1.75), (HEIGHT[:20], 1750), (AGE, 450), (RATING, 55), (NOISE, -60)],
 )
-def test_one_absurd_value_is_named(values, entry):
-    (message,) = messages(planted(values, entry, every=N))
-    assert f"Column 'x' has {entry} at row 1" in message
-
-
-def test_a_code_outlasts_a_numeric_kind_but_not_the_filter_in_its_message():
-    name = "age (years)"
-    frame = pd.DataFrame({name: planted(AGE, -99)})
-    (message,) = messages(frame, {name: "real"})
-    assert messages(frame, {name: "nominal"}) == []
-    values = np.c_[np.where(ROWS % 4, NOISE, np.nan), frame[name]]
-    with warnings.catch_warnings():
-        exec(message.rpartition("call ")[2].rstrip("."))
-        warn_of_suspect_numbers(values, ("noise", name))
-        with pytest.warns(UserWarning, match="Column 1 has -99 in 12 rows"):
-            warn_of_suspect_numbers(values, None)
+def test_one_far_value_is_only_warned_of(values, entry):
+    with pytest.warns(UserWarning, match=f"Column 'x' has {entry} at row 1"):
+        assert messages(planted(values, entry, every=N)) == []
 
 
 @pytest.mark.parametrize(
@@ -217,6 +203,9 @@ def test_a_clean_table_gets_no_message():
         "origin": cycle("1", "2", "3"),
         "month": cycle("Jan", "Feb", "Mar", "Apr"),
         "sign": cycle("+", "-"),
+        "clinic": written("{}", 1 + ROWS % 30),
+        "postcode": written("{:05}", 1000 + 37 * (ROWS % 15)),
+        "genotype": pd.Categorical(cycle("aa", "Aa", "AA")),
         "coded": pd.Categorical(RATING),
         "constant": cycle(99),
     }
@@ -230,6 +219,6 @@ def test_heavy_tails_are_seldom_suspected(rows):
     laws = [rng.lognormal(0, 2, shape), rng.standard_t(3, shape), rng.negative_binomial(0.5, 0.15, shape)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warn_of_suspect_numbers(np.column_stack(laws), None)
+        assert messages(pd.DataFrame(np.column_stack(laws))) == []
     # About one column of Student's law in two hundred has a value so far out.
     assert len(caught) <= 0.03 * shape[1]

@@ -1,20 +1,18 @@
 """Which columns of labels pass as groups."""
 
 import datetime
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from furbi_numpyro.inputs import discover_groups
-from furbi_numpyro.inputs.group_checks import check_groups
+from furbi_numpyro.inputs.group_checks import read_groups
 
 NOISE = np.random.default_rng(0).normal(size=300)
 
 
 def check(group):
-    check_groups(*discover_groups(group), "group")
+    read_groups(group, "group")
 
 
 @pytest.mark.parametrize("group", [NOISE, NOISE[:12], (170 + 3 * NOISE).round(1), (1e5 + 2e4 * NOISE).astype(int)])
@@ -57,12 +55,10 @@ def test_codes_doses_and_distinct_labels_pass_in_silence(group):
         ("1", "1.0", "'1' and '1.0'"),
     ],
 )
-def test_two_spellings_are_shown_with_a_filter_that_hides_them(usual, rare, shown):
+def test_two_spellings_are_refused_unless_the_type_is_categorical(usual, rare, shown):
     group = [usual, "other", usual, rare]
-    with pytest.warns(UserWarning, match="row 3") as caught:
+    with pytest.raises(ValueError, match="row 3") as caught:
         check(group)
-    message = str(caught[0].message)
-    assert shown in message
-    with warnings.catch_warnings():
-        exec(message.rpartition("call ")[2].rstrip("."))
-        check(group)
+    assert shown in str(caught.value)
+    check(pd.Categorical(group))
+    check(pd.Series(group, dtype="category"))

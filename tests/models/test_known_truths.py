@@ -39,8 +39,7 @@ def test_holes_that_depend_on_another_column_are_no_cluster():
     x, other, noise = np.random.default_rng(0).normal(size=(3, 60))
     gone = x > 0.4
     post = furbi.fit_table(np.c_[x, other, np.where(gone, np.nan, x + 0.3 * noise)], **LONGER)
-    assert post.group_labels == ((), (2,)) and not post.samples["z"].any() and post.partition().max() == 0
-    assert post.log_weights.shape[2] == 2 and post.cluster_table().count.sum(0).tolist() == [(~gone).sum(), gone.sum()]
+    assert post.group_labels == ((),) and "z" not in post.samples and post.partition().max() == 0
     # A line through the other rows predicts the mean of the holes with a standard error of 0.13. They lie 1.6 higher.
     assert (post.impute().mean[gone, 2] - x[gone]).mean() == pytest.approx(0, abs=4 * 0.13)
 
@@ -56,9 +55,3 @@ def test_holes_that_depend_on_another_column_are_no_cluster():
 def test_what_makes_no_model_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         furbi.fit_table(pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"]), **options)
-
-
-def test_groups_too_many_to_have_their_own_means_are_warned_of():
-    # The warning is an error here, and comes before any sampling.
-    with pytest.raises(UserWarning, match=r"differ only in their weights.*fit 6 coordinates or fewer"):
-        furbi.fit_table(np.random.default_rng(0).normal(size=(300, 7)), np.arange(300) % 100)

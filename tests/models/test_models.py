@@ -144,9 +144,9 @@ def test_only_repeated_values_are_spread_and_only_within_their_step():
 def test_small_heaps_among_many_rows_are_spread_into_the_density_around_them():
     column = np.random.default_rng(7).normal(size=10_000)
     column[:3000] = column[:3000].round(1)
-    spread, as_released = (scales.spread_ties(column[:, None], heaps=heaps)[:, 0] for heaps in (True, False))
+    spread = scales.spread_ties(column[:, None])[:, 0]
     # Rows within 0.003 of a heap: a sixteenth if the density is smooth, within four standard errors.
-    near = [np.mean(np.abs(x - x.round(1)) < 0.003) for x in (spread, as_released)]
+    near = [np.mean(np.abs(x - x.round(1)) < 0.003) for x in (spread, column)]
     assert abs(near[0] - 0.06) < 4 * np.sqrt(0.06 / 10_000) and near[1] > 0.3
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import furbi_numpyro as furbi
 from furbi_numpyro.infer.driver import as_they_are
 from furbi_numpyro.models import mixtures, padding
 from tests.correctness import monte_carlo
@@ -30,12 +29,3 @@ def test_even_three_times_the_rows_leave_the_posterior_as_it_is(monkeypatch):
         summaries.append(monte_carlo.batch_means(np.column_stack([*sites, labels[:, :1] == labels[:, 1:]])))
     error = np.hypot(*map(monte_carlo.standard_error, summaries))
     monte_carlo.assert_close("sites and ties", *(each.mean(0) for each in summaries), error, 0.02)
-
-
-def test_a_run_that_was_begun_without_padding_goes_on_without(tmp_path):
-    rows, group = np.random.default_rng(0).normal(size=(17, 1)).astype(np.float32), np.zeros(17, np.int32)
-    arguments = mixtures.grouped, rows, group, np.zeros((1, 1), np.float32), np.eye(1, dtype=np.float32)
-    options = {"num_warmup": 5, "num_samples": 10, "progress_bar": False, "checkpoint": tmp_path / "run.npz"}
-    begun = furbi.fit(*arguments, **options)
-    resumed = padding.fit_padded(*arguments, for_user=as_they_are, as_given=True, **options)
-    np.testing.assert_array_equal(resumed.labels, begun.labels)

@@ -1,5 +1,7 @@
 """Pooled analyses of completed tables, and the other ways to look at those."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -117,3 +119,21 @@ def test_it_prints_as_a_short_account():
     assert [float(x) for x in of_y.split()[1:]] == pytest.approx(
         [14, np.nanmean(WITH_HOLES[:, 1]), TABLES[:, MISSING].mean()], rel=1e-3
     )
+
+
+def test_a_multinomial_logit_has_a_row_for_each_equation_and_term():
+    def analysis(table):
+        params = pd.DataFrame([[table.y.mean(), 2.0], [3.0, 4.0]], ["Intercept", "x"], ["bus", "car"])
+        return SimpleNamespace(params=params, bse=params.abs() / 10, df_resid=36)
+
+    pooled = FRAME.pool(analysis)
+    assert list(pooled) == [("bus", "Intercept"), ("bus", "x"), ("car", "Intercept"), ("car", "x")]
+    assert (pooled["car", "Intercept"]["mean"], pooled["bus", "x"]["sd"]) == pytest.approx((2.0, 0.3))
+    assert len(pooled.to_frame()) == 4 and "car" in repr(pooled)
+
+
+def test_a_robust_covariance_keeps_its_own_degrees_of_freedom():
+    def analysis(table):
+        return SimpleNamespace(params=table.mean(), bse=table.sem(), df_resid=38, df_resid_inference=4)
+
+    assert 2 < FRAME.pool(analysis)["x"]["df"] <= 4

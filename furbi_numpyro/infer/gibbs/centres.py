@@ -9,7 +9,7 @@ centres for slice steps, but the clusters' evidence is quadratic in them, so the
 serves where the groups plainly differ, and the second where they hardly do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from furbi_numpyro.atoms.normal.unknown_covariance import UnknownCovariance
 from furbi_numpyro.infer.gibbs.atom_updates import ConjugateAtoms, atom_model
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
-from furbi_numpyro.infer.model.structure import CENTRES_START
+from furbi_numpyro.infer.model.call import OWN_MOVE
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.slices import WIDE, slice_step
 from furbi_numpyro.numerics.special import Terms
@@ -46,16 +46,20 @@ class LearnedCentres(NamedTuple):
 
     def sample(self) -> Centres:
         """Declares the two sites, and returns the centres."""
-        between = numpyro.sample("between", dist.HalfNormal(self.scale).to_event(1), infer={CENTRES_START: self.scale})
-        law = dist.Normal(0.0, between).expand(jnp.shape(self.start)).to_event(2)
-        return jnp.asarray(numpyro.sample("centres", law, infer={CENTRES_START: self.start}))
+        return sample_hierarchy("between", "centres", self.scale, self.start, {})
+
+
+def sample_hierarchy(between_name: str, name: str, scale: Any, start: Any, infer: dict[str, Any]) -> Centres:
+    """Declares a half-normal deviation for each column, and normal values with it, both for a move of their own."""
+    between = numpyro.sample(between_name, dist.HalfNormal(scale).to_event(1), infer={OWN_MOVE: scale})
+    law = dist.Normal(0.0, between).expand(jnp.shape(start)).to_event(2)
+    return jnp.asarray(numpyro.sample(name, law, infer={OWN_MOVE: start} | infer))
 
 
 def update_centres(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
     """Draws the centres, and then `between` in both forms."""
-    if not model.joint.structure.centres:
+    if "centres" not in model.joint.structure.own_moves:
         return state
-    between_name, centres_name = model.joint.structure.centres
     values = state.values
     execution = model.execute(state)
     (site,) = (each.first for each in execution.sites.values())
@@ -63,26 +67,43 @@ def update_centres(stream: RandomStream, model: StepModel, state: StepState) -> 
     atoms = atom_model(site, None, held.filled)
     assert isinstance(atoms, ConjugateAtoms) and isinstance(atoms.pair, UnknownCovariance)
     curvature, gradient = atoms.pair.evidence_in_loc(stream, atoms.clusters(held.state, held.statistics))
-    scale = execution.trace[between_name]["fn"].base_dist.scale
+    scale = execution.trace["between"]["fn"].base_dist.scale
 
-    between = values[between_name]
-    scores = values[centres_name].reshape(gradient.shape) / between
-    change = _change_of_scores(stream, curvature, gradient, scores, between)
+    between = values["between"]
+    scores = values["centres"].reshape(gradient.shape) / between
+    change = change_of_scores(stream, curvature, gradient, scores, between)
+    num_groups = len(values["centres"])
+    centres, between = redraw_between(stream, curvature, gradient, scores, change, between, scale, num_groups)
+    return state._replace(values=values | {"between": between, "centres": centres.reshape(num_groups, -1)})
+
+
+def redraw_between(
+    stream: RandomStream,
+    curvature: Float[Array, "blocks block columns block columns"],
+    gradient: Float[Array, "blocks block columns"],
+    scores: Float[Array, "blocks block columns"],
+    change: Float[Array, "blocks block columns"],
+    between: ByColumn,
+    scale: ByColumn,
+    num_free: int,
+) -> tuple[Float[Array, "blocks block columns"], ByColumn]:
+    """Makes a `change` of the standard scores, updates `between` in both forms, and returns it after the centres.
+
+    The `gradient` is that before the change, and each column's scores have `num_free` degrees of freedom.
+    """
     scores += change
     gradient -= (curvature * (change * between)[:, None, None]).sum((3, 4))
 
-    stretch = _stretch_given_centres(stream, scores, between / scale)
+    stretch = _stretch_given_centres(stream, scores, between / scale, num_free)
     between *= stretch
     scores /= stretch
 
     # The prior is the fold of a normal one. So a negative draw stands for its size, with the scores' signs changed.
     signed = between + scale * _change_given_scores(stream, curvature, gradient, scores * scale, between / scale)
-    centres = (scores * signed).reshape(values[centres_name].shape)
-    between = jnp.maximum(jnp.abs(signed), 1e-12 * scale)
-    return state._replace(values=values | {between_name: between, centres_name: centres})
+    return scores * signed, jnp.maximum(jnp.abs(signed), 1e-12 * scale)
 
 
-def _change_of_scores(
+def change_of_scores(
     stream: RandomStream,
     curvature: Float[Array, "blocks block columns block columns"],
     gradient: Float[Array, "blocks block columns"],
@@ -97,15 +118,14 @@ def _change_of_scores(
 
 
 def _stretch_given_centres(
-    stream: RandomStream, scores: Float[Array, "blocks block columns"], standard_between: ByColumn
+    stream: RandomStream, scores: Float[Array, "blocks block columns"], standard_between: ByColumn, num_free: int
 ) -> ByColumn:
     """Takes a slice step in the logarithm of each `between` given the centres, and returns its factor."""
-    num_groups = scores[..., 0].size
     sum_of_squares = (scores**2).sum((0, 1))
 
     def log_density(step: ByColumn) -> Terms:
         return {
-            "centres": -num_groups * step - 0.5 * sum_of_squares * jnp.exp(-2 * step),
+            "centres": -num_free * step - 0.5 * sum_of_squares * jnp.exp(-2 * step),
             "between": step - 0.5 * standard_between**2 * jnp.exp(2 * step),
         }
 

@@ -12,7 +12,6 @@ from furbi_numpyro.infer.gibbs.log_joint import Data, LogJoint
 from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
 from furbi_numpyro.infer.model.call import Execution, Values, any_atom, central_value
 from furbi_numpyro.infer.model.info import ModelInfo
-from furbi_numpyro.infer.model.structure import CENTRES_START
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.numerics.parameters import as_floats
 from furbi_numpyro.numerics.passes import heaviest_row, read_row, standardize
@@ -52,8 +51,6 @@ def initial_execution(stream: RandomStream, joint: LogJoint, data: Data, free: V
     def execute_at(jitter: Array | float) -> Execution:
         def value_of(site: dict[str, Any]) -> Array:
             name = site["name"]
-            if name in joint.structure.centres:
-                return as_floats(site["infer"][CENTRES_START])
             if name not in keys:
                 return central_value(site, lambda _: jitter * offsets[name])
             central = central_value(site)

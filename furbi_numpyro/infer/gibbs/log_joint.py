@@ -131,8 +131,10 @@ class LogJoint:
             for name, shape in self.structure.continuous.items()
         }
         carriers = eval_provenance(constrained, _furbi_data=data, **(values | free))
+        # A site that has a move of its own is as good as data to every other update.
+        fixed = {"_furbi_data", *self.structure.own_moves}
         dependencies = {
-            key: frozenset().union(*(carriers.get(name, {name}) for name in names)) - {"_furbi_data"}
+            key: frozenset().union(*(carriers.get(name, {name}) for name in names)) - fixed
             for key, names in eval_provenance(everything, _furbi_data=data, **values, **effects).items()
         }
         for name in self.structure.sites:

@@ -55,8 +55,8 @@ def records(
 
 
 def reported(joint: LogJoint, values: Values) -> Values:
-    """Leaves out the groups' centres, which are no answer to any question: the groups' means are."""
-    return {name: value for name, value in values.items() if name not in joint.structure.centres}
+    """Leaves out a built-in model's sites that have moves of their own, which are no answer to any question."""
+    return {name: value for name, value in values.items() if name not in joint.structure.own_moves}
 
 
 def _values_of_rows(site: Site, atoms: Atoms, labels: Int[Array, " rows"]) -> Float[Array, "rows *atom"]:

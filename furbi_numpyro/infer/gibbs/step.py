@@ -15,6 +15,7 @@ from furbi_numpyro.infer.gibbs.coefficients import initial_directions, update_co
 from furbi_numpyro.infer.gibbs.correlation import update_correlation
 from furbi_numpyro.infer.gibbs.discrete import update_discrete
 from furbi_numpyro.infer.gibbs.initialization import Place, Places, initial_execution, initial_state
+from furbi_numpyro.infer.gibbs.level_effects import update_level_effects
 from furbi_numpyro.infer.gibbs.log_joint import Data, HeldSite, LogJoint
 from furbi_numpyro.infer.gibbs.noncentred import update_noncentred
 from furbi_numpyro.infer.gibbs.parameters import (
@@ -46,6 +47,7 @@ def updates() -> tuple[StepUpdate, ...]:
     return (
         update_with_labels,  # a discrete site, the labels | weights
         complete_rows,  # missing entries, values in intervals | atoms, labels
+        update_level_effects,  # missing levels, the levels' effects, their deviations | atoms, labels
         update_centres,  # the groups' centres, their deviation | partition
         update_continuous,  # continuous sites | partitions, u, occupied atoms
         update_coefficients,  # coefficients, the atoms' common level | partitions

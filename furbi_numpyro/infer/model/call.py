@@ -23,6 +23,9 @@ from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.plates import AnySite
 
 Values = dict[str, Array]
+
+# This key of a site's `infer` says that a built-in model has a move for it, and holds the value that it starts from.
+OWN_MOVE = "furbi_own_move"
 Trace = dict[str, dict[str, Any]]
 LatentValues = Callable[[AnySite], Float[Array, "*entries_rows_atom"]]
 
@@ -201,6 +204,8 @@ def any_atom(site: AnySite) -> Float[Array, "*entries_rows_atom"]:
 
 def central_value(site: dict[str, Any], offset: Callable[[tuple[int, ...]], Any] = lambda shape: 0.0) -> Array:
     """Returns a site's prior mean, if it has a usable one, moved by `offset(shape)` in the unconstrained space."""
+    if OWN_MOVE in site["infer"]:
+        return jnp.asarray(site["infer"][OWN_MOVE])
     law = site["fn"]
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     if law.support.is_discrete:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 
+from furbi_numpyro.infer.model.call import OWN_MOVE
 from furbi_numpyro.infer.model.info import ModelInfo
 from furbi_numpyro.internals.jaxprs import is_traced
 from furbi_numpyro.plates import weight_laws
@@ -20,8 +21,6 @@ BLIND_TRUNCATION = 48
 WIDE_INTERVAL = 0.5
 # Wide intervals matter if a row has this many of them on average.
 WIDE_PER_ROW = 0.2
-# This key of a site's `infer` marks it as one of those of `LearnedCentres`, and holds the value that it starts from.
-CENTRES_START = "furbi_centres_start"
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Structure:
         sites: The FuRBI sites, in the order of their sweeps. Coupled random effects come first, since the other sites'
             measures are integrated out for them. Other random effects come last, and see the mixtures' fresh atoms.
         continuous: The shapes of the model's own continuous sites in the unconstrained space.
-        centres: The sites of the groups' learned centres, which have a move of their own and are not `continuous`.
+        own_moves: The sites that have moves of their own, and so are neither `continuous` nor `discrete`.
         padded: The continuous sites that have masked entries, which nothing uses.
         classes: The pytree structure of each prior, since a fingerprint cannot tell two classes of one name apart.
     """
@@ -61,7 +60,7 @@ class Structure:
     sites: dict[str, SiteStructure]
     continuous: dict[str, tuple[int, ...]]
     discrete: tuple[str, ...]
-    centres: tuple[str, ...]
+    own_moves: tuple[str, ...]
     padded: tuple[str, ...]
     fingerprint: str
     classes: tuple[Any, ...]
@@ -94,16 +93,16 @@ def structure_of(
             is_coupled=site.name in coupled,
         )
     supports = {name: centre.trace[name]["fn"].support for name in centre.values}
-    discrete = tuple(name for name, support in supports.items() if support.is_discrete)
-    centres = tuple(name for name in supports if CENTRES_START in centre.trace[name]["infer"])
+    own_moves = tuple(name for name in supports if OWN_MOVE in centre.trace[name]["infer"])
+    discrete = tuple(name for name, support in supports.items() if support.is_discrete and name not in own_moves)
     continuous = {
         name: biject_to(support).inverse_shape(jnp.shape(centre.values[name]))
         for name, support in supports.items()
-        if name not in discrete + centres
+        if name not in discrete + own_moves
     }
     classes = tuple(jax.tree.structure(site.prior) for site in centre.sites.values())
     padded = tuple(name for name in continuous if all(name in info.padded for info in datasets))
-    return Structure(sites, continuous, discrete, centres, padded, datasets[0].fingerprint, classes)
+    return Structure(sites, continuous, discrete, own_moves, padded, datasets[0].fingerprint, classes)
 
 
 def _num_atoms(info: ModelInfo, name: str, wanted: int | None, seated: bool) -> int:

@@ -5,6 +5,7 @@ the columns as the user sees them.
 """
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +15,7 @@ from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity, means_
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import POOLED
 from furbi_numpyro.posterior.measure import evenly_spaced
+from furbi_numpyro.posterior.predictive import level_margins
 from furbi_numpyro.posterior.predictive.column_laws import column_law
 from furbi_numpyro.posterior.predictive.imputation import imputed_means
 from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures, cell_shares
@@ -31,9 +33,9 @@ def of_the_groups(draws: Draws) -> Iterator[Quantity]:
     """Lists the groups' means, spreads, quartiles and shares, and each column's correlations with the others."""
     has_closed_forms = _has_closed_forms(draws)
     for code, label in _watched_groups(draws):
-        yield from means_of_group(draws, code, label, [])
+        law = _in_closed_form(RowLaw(draws, code, "The diagnostics"))
+        yield from means_of_group(law.draws, law.code, label, [])
         if has_closed_forms:
-            law = RowLaw(draws, code, "The diagnostics")
             yield from _quartiles(law, label)
             yield from _shares(law, label)
             yield from _correlations(law, label)
@@ -55,6 +57,17 @@ def _watched_groups(draws: Draws) -> list[tuple[int, tuple[Hashable, ...]]]:
     by_size = np.argsort(-draws.rows.group_sizes, kind="stable")
     places = np.linspace(0, len(labels) - 1, min(len(labels), MOST_GROUPS)).round().astype(int)
     return [(code, (labels[code],)) for code in sorted(by_size[places].tolist())]
+
+
+def _in_closed_form(law: RowLaw) -> RowLaw:
+    """Stands a plain mixture of normals in for a group's law, if its levels have effects."""
+    draws = law.draws
+    if not draws.observation.num_factors:
+        return law
+    mixtures = level_margins.with_matched_moments(law.mixtures)
+    log_weights, atoms = (x.reshape(draws.measure.shape + x.shape[1:]) for x in (mixtures.log_weights, mixtures.atoms))
+    measure = replace(draws.measure, log_weights=log_weights, atoms=atoms)
+    return replace(law, draws=replace(draws, measure=measure, observation=mixtures.observation), code=0)
 
 
 def _has_closed_forms(draws: Draws) -> bool:

@@ -47,6 +47,11 @@ class Encoding:
         """The name of the column that has the rows' groups, in a tuple that is empty if there is none."""
         return ()
 
+    @property
+    def group_constants(self) -> list[int]:
+        """The places of the columns that are constant within the groups."""
+        return []
+
     def coding(self, place: int) -> Coding:
         """Returns the coding of one column."""
         raise NotImplementedError

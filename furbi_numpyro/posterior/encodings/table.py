@@ -43,6 +43,10 @@ class TableEncoding(Encoding):
     def group_column(self) -> tuple[Hashable, ...]:
         return self.schema.group_name
 
+    @property
+    def group_constants(self) -> list[int]:
+        return [self.columns.index(name) for name in self.schema.group_constants]
+
     def coding(self, place: int) -> Coding:
         return self.schema.codings[place]
 

@@ -48,6 +48,11 @@ def to_arviz(draws: AnyDraws, log_likelihood: bool | str | Sequence[str]) -> Any
         dataset = xarray.Dataset(variables, attrs={"inference_library": "furbi_numpyro", "method": overall.run.method})
         ticks = {d: coordinates.get(str(d), np.arange(n)) for d, n in dataset.sizes.items()}
         datasets[name] = dataset.assign_coords(ticks)
+    if overall.encoding.kinds:
+        # A nominal column has no mean.
+        has_mean = [overall.encoding.coding(place).is_ordered for place in range(len(overall.column_labels))]
+        posterior = datasets["posterior"]
+        datasets["posterior"] = posterior.isel(column=has_mean) if any(has_mean) else posterior.drop_dims("column")
     # The two generations' `from_dict` take different arguments, but both containers are made of datasets.
     return (
         arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)

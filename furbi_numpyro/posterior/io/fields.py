@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from furbi_numpyro.numerics.factors import Factor
 from furbi_numpyro.posterior.angles import Periods
 from furbi_numpyro.posterior.draws import Draws, ModelSites, Run
 from furbi_numpyro.posterior.encodings.affine import Affine
@@ -13,6 +14,7 @@ from furbi_numpyro.posterior.encodings.table import TableEncoding
 from furbi_numpyro.posterior.measure import MeasureDraws
 from furbi_numpyro.posterior.observations.choice import observation_model
 from furbi_numpyro.posterior.observations.normal import Normal, NormalMeans
+from furbi_numpyro.posterior.observations.shifted import ShiftedNormal
 from furbi_numpyro.posterior.rows import FittedRows
 
 Fields = dict[str, Any]
@@ -43,6 +45,8 @@ def from_fields(fields: Fields) -> Draws:
         scale=fields.get("noise_scale"),
         replay=sites.replay,
     )
+    if (shifts := fields.get("shifts")) is not None:
+        observation = ShiftedNormal(**shifts | {"factors": [Factor(*each) for each in shifts["factors"]]})
     run = Run(
         fields["method"],
         fields["truncation_error"],
@@ -68,6 +72,7 @@ def to_fields(draws: Draws) -> Fields:
         "periods": None if draws.sites.periods is None else tuple(draws.sites.periods),
         "form": draws.observation.form,
         "normal_likelihood": isinstance(draws.observation, Normal),
+        "shifts": _shifts(draws),
         "noise_scale": _noise_scale(draws),
         "units": encoding if isinstance(encoding, Affine) else None,
         "schema": encoding.schema if isinstance(encoding, TableEncoding) else None,
@@ -87,6 +92,14 @@ def _rows(fields: Fields, encoding: Encoding) -> FittedRows:
     values = encoding.decode(obs) if encoding.is_linear and obs is not None else fields.get("values")
     optional = {name: fields.get(name) for name in ("bounds", "observed", "table")}
     return FittedRows(fields["group"], fields["group_labels"], values, obs, **optional)
+
+
+def _shifts(draws: Draws) -> dict[str, Any] | None:
+    model = draws.observation
+    if not isinstance(model, ShiftedNormal):
+        return None
+    factors = list(map(tuple, model.plain_factors()))
+    return {"centres": model.centres, "factors": factors, "effects": model.effects, "shifts": model.shifts}
 
 
 def _noise_scale(draws: Draws) -> np.ndarray | None:

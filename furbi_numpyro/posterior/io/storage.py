@@ -21,9 +21,11 @@ axis. One entry that is saved alone has its "plate_index", in any version, and a
 converged says what it "waited_for".
 
 Version 5 adds "own_atoms", the number of each site's last slots on which the groups are not tied, and "periods", which
-nests those of any angles. A fit of a user's own model has that model's "signature", in any version.
+nests those of any angles. "shifts" nests a table's "centres" of groups, its "factors", each with coordinates, boxes
+and nodes, and their "effects" and "shifts". The "schema" has "group_constants" and a "slip_share".
+A fit of a user's own model has that model's "signature", in any version.
 
-A fit is written in the lowest version that holds it: 5 with either of those, 4 with named atoms or a plate, 3 if it has
+A fit is written in the lowest version that holds it: 5 with any of those, 4 with named atoms or a plate, 3 if it has
 a schema or anything else that version 3 adds, 2 if it has "bounds", and otherwise 1. Every later release must read all
 five.
 """
@@ -52,7 +54,7 @@ _FACTS = ("site", "form", "method", "normal_likelihood")
 _OPTIONAL_FACTS = ("thinning", "other_measures", "device", "plate_index", "waited_for", "signature", "own_atoms")
 _ARRAYS = ("log_weights", "atoms", "num_clusters", "truncated_mass", "truncation_error", "diverging", "group")
 _OPTIONAL_ARRAYS = ("labels", "obs", "observed", "noise_scale", "entropy", "log_likelihood", "bounds", "values")
-_TREES = ("params", "moves", "other_draws", "periods")
+_TREES = ("params", "moves", "other_draws", "periods", "shifts")
 # All the entries of a plate share these arrays, and each has its own of the others.
 _SHARED = ("diverging", "log_likelihood")
 _BY_ENTRY = tuple(name for name in _ARRAYS + _OPTIONAL_ARRAYS if name not in _SHARED)
@@ -128,7 +130,13 @@ def _read_fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Field
 
 
 def _lowest_version(header: dict[str, Any], arrays: dict[str, Any]) -> int:
-    if header["own_atoms"] or "periods" in header:
+    schema = header.get("schema", {})
+    if (
+        header["own_atoms"]
+        or header.keys() & {"periods", "shifts"}
+        or schema.get("slip_share")
+        or schema.get("group_constants")
+    ):
         return 5
     if "named_atoms" in header or "plate" in header:
         return 4

@@ -48,7 +48,17 @@ def complete_correlated(
         return fill_missing(means[component], precision_of(covariances), component, obs, noise)
     uniforms = lattice(NUM_CANDIDATES, stream.uniform(obs.T.shape))
     log_weights, candidates = simulate_boxes(means, covariances, component, jnp.asarray(rows.bounds), uniforms)
-    chosen = pick(jax.nn.softmax(log_weights, 0)[:, None], stream.uniform((repeats, len(rows))))
+    return resampled(stream, log_weights, candidates, repeats)
+
+
+def resampled(
+    stream: RandomStream,
+    log_weights: Float[Array, "candidates rows"],
+    candidates: Float[Array, "columns candidates rows"],
+    repeats: int,
+) -> Completions:
+    """Picks so many of each row's candidates by their weights."""
+    chosen = pick(jax.nn.softmax(log_weights, 0)[:, None], stream.uniform((repeats, log_weights.shape[1])))
     return after_their_mean(jnp.moveaxis(jnp.take_along_axis(candidates, chosen[None], 1), -1, 0))
 
 

@@ -50,6 +50,18 @@ class ObservationModel(Part):
     atoms_are_means: ClassVar[bool] = True
     # What a summary calls the mean of the measure's `locations`.
     mean_name: ClassVar[str] = "mean"
+    # The points that it simulates for each row and atom, where factors have effects on the rows.
+    num_particles = 0
+
+    @property
+    def has_centres(self) -> bool:
+        """Whether it shifts the rows by their groups, which then differ even if they share their atoms."""
+        return False
+
+    @property
+    def num_factors(self) -> int:
+        """The number of columns whose levels shift the others."""
+        return 0
 
     # These say which questions have an answer. Each raises an error that begins with `what`, the user's call.
 
@@ -76,6 +88,14 @@ class ObservationModel(Part):
     def of_rows(self, index: Int[np.ndarray, " kept"]) -> Self:
         """Returns the model of some of the fitted rows, where it has values for each, such as covariates."""
         return self
+
+    def of_group(self, atoms: AtomDraws, code: int) -> tuple["ObservationModel", AtomDraws]:
+        """Returns a model and atoms for the rows of one group, from that group's values of the atoms."""
+        return self, atoms
+
+    def as_evaluated(self, rows: RowChunk) -> RowChunk:
+        """Returns rows in the form that its compiled passes take."""
+        return rows
 
     def row_shape(self, atoms: AtomDraws) -> tuple[int, ...]:
         """Returns the shape of one row."""
@@ -144,6 +164,10 @@ class ObservationModel(Part):
     def cdf(self, atoms: AtomOfRows, points: RowChunk) -> Float[Array, "points atoms *columns"]:
         """Returns factors whose product is each atom's probability below each point. A NaN entry has no limit."""
         raise NotImplementedError
+
+    def shifted(self, rows: Shaped[Array, "..."], group: Int[Array, " #rows"]) -> Shaped[Array, "..."]:
+        """Adds to the rows that `sample` drew their groups' centres, and the effects of the levels that they take."""
+        return rows
 
     def sample(self, rng_key: Array, atoms: AtomOfRows) -> Shaped[Array, "rows *columns"]:
         """Draws a row for each atom."""

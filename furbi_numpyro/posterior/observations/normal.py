@@ -1,7 +1,7 @@
 """Rows that are normal around their atoms, as under `NormalKernel`. They may also be known only to lie in intervals."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.atoms.normal.intervals import component_of, log_probs_within, moments_of_components
 from furbi_numpyro.atoms.normal.kernel import NormalKernel
+from furbi_numpyro.numerics.boxes import Bounds, simulate_boxes
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.posterior.observations.completion import complete_correlated, complete_independent
 from furbi_numpyro.posterior.observations.distribution_functions import cdf_by_atom
@@ -25,6 +26,20 @@ from furbi_numpyro.posterior.observations.model import (
 from furbi_numpyro.posterior.rows import RowChunk
 
 
+class Simulated(NamedTuple):
+    """Weighted points within some rows' boxes. A point is its residual under the atom plus its offset."""
+
+    log_weights: Float[Array, "particles *batch rows"]
+    residuals: Float[Array, "columns particles *batch rows"]
+    offsets: Float[Array, "#columns #particles *#batch #rows"]
+
+
+def stream_of(atoms: AtomsOfDraw) -> RandomStream:
+    """Seeds a draw's simulation by the last bits of its own atoms, so that the errors average out over the draws."""
+    seed = jax.lax.bitcast_convert_type(atoms.astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
+    return RandomStream(jnp.stack([seed, ~seed]))
+
+
 class Normal(ObservationModel):
     """What the normal models share. Each subclass knows one layout of the atoms."""
 
@@ -36,9 +51,7 @@ class Normal(ObservationModel):
     def log_probs(self, atoms: AtomsOfDraw, rows: RowChunk) -> Float[Array, "atoms rows"]:
         if rows.bounds is None:
             return super().log_probs(atoms, rows)
-        # The last bits of a draw's own atoms seed its simulation, so that the errors average out over the draws.
-        seed = jax.lax.bitcast_convert_type(atoms.astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
-        stream = RandomStream(jnp.stack([seed, ~seed]))
+        stream = stream_of(atoms)
         return log_probs_within(self.likelihood(), atoms, jnp.asarray(rows.bounds), jnp.asarray(rows.group), stream)
 
     def cdf(self, atoms: AtomOfRows, points: RowChunk) -> Float[Array, "points atoms *columns"]:
@@ -143,6 +156,22 @@ class NormalCovariances(Normal):
             for row, coordinate in enumerate(coordinates)
         ]
         return np.stack(by_row, 1)
+
+    def variance_of_effects(self) -> Any:
+        """Returns roughly what the factors add to the variance of the last coordinate, in each draw or in one."""
+        return 0.0
+
+    def simulate(
+        self,
+        means: Float[Array, "components columns"],
+        covariances: Float[Array, "components columns columns"],
+        component: Int[Array, "*batch rows"],
+        bounds: Bounds,
+        uniforms: Float[Array, "columns_and_factors particles *#batch #rows"],
+        group: Int[Array, " rows"],
+    ) -> Simulated:
+        """Simulates the rows' first coordinates within their bounds, under the components that have these moments."""
+        return Simulated(*simulate_boxes(means, covariances, component, bounds, uniforms), jnp.zeros(1))
 
     def complete(
         self, stream: RandomStream, rng_keys: Array, atoms: AtomsOfDraw, labels: Int[Array, " rows"], rows: RowChunk

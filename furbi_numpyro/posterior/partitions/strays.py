@@ -1,14 +1,19 @@
 """Joins the rows of tiny clusters to the large clusters that they are nearest to."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro.numerics.parameters import require_count
+from furbi_numpyro.posterior import labels
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.partitions.numbering import number_by_size
 
 # A cluster's moments are shrunk toward the table's as by so many rows, which also serves a column that it lacks.
 PRIOR_ROWS = 1.0
+# By default a tiny cluster stays if its rows share an atom with a large cluster's in less than this share of the draws.
+LEAST_CONTACT = 0.1
+# That share is measured on so many draws.
+CONTACT_DRAWS = 100
 
 
 def least_size(draws: Draws, wanted: int | None) -> int:
@@ -20,25 +25,42 @@ def least_size(draws: Draws, wanted: int | None) -> int:
     return wanted
 
 
-def without_strays(draws: Draws, partition: Int[np.ndarray, " rows"], min_size: int) -> Int[np.ndarray, " rows"]:
-    """Moves each such row to the cluster under whose normal fit it is likeliest."""
+def without_strays(
+    draws: Draws, partition: Int[np.ndarray, " rows"], min_size: int, *, keeps_isolated: bool = False
+) -> Int[np.ndarray, " rows"]:
+    """Moves each such row to the cluster under whose normal fit it is likeliest.
+
+    If it `keeps_isolated` clusters, those stay whose rows hardly ever share an atom with a large cluster's.
+    """
     sizes = np.bincount(partition)
     large = np.flatnonzero(sizes >= min(min_size, int(sizes.max())))
     if len(large) == len(sizes):
         return partition
     points = _standardised(np.asarray(draws.rows.fixed_obs, float).reshape(len(partition), -1))
     joined = partition.copy()
-    is_stray = ~np.isin(partition, large)
-    group = np.zeros_like(partition) if draws.measure.groups_share_atoms else draws.rows.group
+    is_large = np.isin(partition, large)
+    is_stray = ~is_large
+    if keeps_isolated:
+        is_stray &= _contact(draws, partition, is_large)[partition] >= LEAST_CONTACT
+    group = np.zeros_like(partition) if draws.groups_share_values else draws.rows.group
     for code in np.unique(group[is_stray]):
         # Where the groups have values of their own, a cluster is described by the stray row's group, if that has any.
         strays = is_stray & (group == code)
-        peers = ~is_stray & (group == code)
-        peers = peers if peers.any() else ~is_stray
+        peers = is_large & (group == code)
+        peers = peers if peers.any() else is_large
         options = np.unique(partition[peers])
         members = [points[peers & (partition == each)] for each in options]
         joined[strays] = options[np.argmax([np.log(len(x)) + _log_density(x, points[strays]) for x in members], 0)]
     return number_by_size(joined)
+
+
+def _contact(
+    draws: Draws, partition: Int[np.ndarray, " rows"], is_large: Bool[np.ndarray, " rows"]
+) -> Float[np.ndarray, " clusters"]:
+    """Returns how often a row of each cluster is on an atom that has mostly rows of the large clusters."""
+    drawn = labels.labels_of(draws, labels.thinned(draws, CONTACT_DRAWS))
+    by_row = np.mean([(2 * np.bincount(each, is_large) >= np.bincount(each))[each] for each in drawn], 0)
+    return np.bincount(partition, by_row) / np.bincount(partition)
 
 
 def _standardised(points: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:

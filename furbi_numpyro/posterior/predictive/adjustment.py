@@ -4,6 +4,7 @@ Under each draw this is the mean, over those rows, of the column's law given the
 rows are taken as fixed, so they carry no evidence of which draws are right.
 """
 
+import math
 from dataclasses import replace
 
 import jax
@@ -13,14 +14,19 @@ from jaxtyping import Array, Float, UInt32
 
 from furbi_numpyro import inputs
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.boxes import lattice, simulate_boxes
+from furbi_numpyro.numerics.boxes import lattice
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.posterior.groups import group_codes
 from furbi_numpyro.posterior.mixtures import Mixtures, log_joint, thinned_to
 from furbi_numpyro.posterior.observations.model import weighted
+from furbi_numpyro.posterior.observations.normal import NormalCovariances
+from furbi_numpyro.posterior.observations.shifted import ShiftedNormal
 from furbi_numpyro.posterior.predictive.column_laws import NormalColumn, PointsColumn, column_law
+from furbi_numpyro.posterior.predictive.imputation import Effort, fill_in
 from furbi_numpyro.posterior.predictive.known import Covariates
+from furbi_numpyro.posterior.predictive.new_rows import NewRows
 from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
 from furbi_numpyro.posterior.rows import UNBOUNDED, RowChunk, require_defined
@@ -33,6 +39,12 @@ FEWEST_DRAWS = 400
 POINTS_OF_ALL_ROWS = 256
 # Each such row gets at least this many.
 FEWEST_POINTS = 4
+# It gets at least this many if it lacks a column whose levels have effects.
+FEWEST_POINTS_OF_FREE_LEVELS = 16
+# Rows that have holes are completed so often that there are about this many in all.
+COMPLETED_ROWS = 256
+# So many draws of the posterior complete them.
+COMPLETING_DRAWS = 50
 # An atom's normal laws for all the rows are merged where their means lie within one bin, of so many of its deviations.
 BIN_WIDTH = 1 / 3
 # There are so many bins on either side of the atom's own mean, and the outermost take all that lies beyond.
@@ -49,6 +61,10 @@ def usable_covariates(draws: Draws, place: int, covariates: Covariates) -> Covar
     for other in covariates.columns:
         if not set(encoding.coordinates(other)).isdisjoint(encoding.margin_coordinates([place])):
             raise ValueError(f"`given` has the column {names[other]!r}, which fixes {names[place]!r}. Leave it out.")
+    if is_part_of_a_factor(draws, place):
+        raise ValueError(
+            f"A nominal column fixes {names[place]!r}, which therefore cannot be adjusted. Use `density` with `given`."
+        )
     varying = [at for at, other in enumerate(covariates.columns) if encoding.coordinates(other)]
     if not varying:
         raise ValueError("`given` has nothing to adjust for: no entry of a fitted column that varies, the group aside.")
@@ -59,6 +75,35 @@ def usable_covariates(draws: Draws, place: int, covariates: Covariates) -> Covar
     if not is_possible.all():
         inputs.warn(f"Row {is_possible.argmin()} of `given` is impossible, and is read as the nearest possible one.")
     return covariates
+
+
+def is_part_of_a_factor(draws: Draws, place: int) -> bool:
+    """Tells whether a column is one whose levels have effects, or is fixed by one, as a region is by its towns."""
+    factors = draws.observation.plain_factors() if isinstance(draws.observation, ShiftedNormal) else []
+    return any(np.isin(draws.encoding.coordinates(place), factor.coordinates).any() for factor in factors)
+
+
+def without_holes(draws: Draws, covariates: Covariates) -> Covariates:
+    """Imputes the holes once for all the groups. Each group's own law of them would bring the confounding back.
+
+    A row is imputed as one of its own group if it names that, and otherwise of a fitted row's that is chosen at random.
+    """
+    if not np.isnan(covariates.values).any():
+        return covariates
+    repeats = math.ceil(COMPLETED_ROWS / len(covariates.values))
+    values = np.full((repeats * len(covariates.values), len(draws.column_labels)), np.nan)
+    values[:, covariates.columns] = np.tile(covariates.values, (repeats, 1))
+    if covariates.groups is None:
+        codes = np.random.default_rng(0).choice(draws.rows.group, len(values))
+    else:
+        codes = np.tile(group_codes(draws, covariates.groups), repeats)
+    lacking = np.isnan(values[:, covariates.columns]).any(1)
+    rows = NewRows(values[lacking], draws.encoding.encode(values[lacking]), codes[lacking])
+    # Each row takes the imputation of another draw, so that their errors average out.
+    imputed = fill_in(draws, rows, np.zeros(2), Effort(COMPLETING_DRAWS, 0, COMPLETING_DRAWS), are_fitted=False).draws
+    place = np.arange(lacking.sum())
+    values[lacking] = imputed[place % COMPLETING_DRAWS, place]
+    return Covariates(covariates.columns, values[:, covariates.columns], None)
 
 
 def draws_for(draws: Draws, covariates: Covariates) -> Draws:
@@ -72,7 +117,7 @@ def adjusted_column(law: RowLaw, place: int, covariates: Covariates) -> NormalCo
     """Returns the law of the column at this place given each row of the covariates, averaged over those rows."""
     coding = law.draws.encoding.coding(place).unrounded()
     if law.draws.observation.simulates_intervals:
-        return NormalColumn(_regressions(law, place, covariates), coding)
+        return NormalColumn(regressions(law, place, covariates), coding)
     return column_law(law, place, coding, log_weights_given(law, covariates))
 
 
@@ -105,7 +150,7 @@ def _boxes(
     return np.where(np.isnan(obs)[..., None], UNBOUNDED, obs[..., None]) if bounds is None else bounds
 
 
-def _regressions(law: RowLaw, place: int, covariates: Covariates) -> NormalMixtures:
+def regressions(law: RowLaw, place: int, covariates: Covariates) -> NormalMixtures:
     """Gathers the column's normal law for each atom, row and simulated point into a few components for each atom."""
     values, first_rows, counts = np.unique(covariates.values, return_index=True, return_counts=True, axis=0)
     boxes = _boxes(law.draws, values, covariates.columns)
@@ -113,14 +158,21 @@ def _regressions(law: RowLaw, place: int, covariates: Covariates) -> NormalMixtu
     mixtures, _ = law.mixtures.on_margin(np.zeros((1, len(coordinates))), coordinates)
     # The unit variance stands in for an atom that the group cannot use, which may hold anything.
     usable = mixtures.log_weights[:, 0] > -np.inf
-    neutral = np.eye(len(coordinates), len(coordinates) + 1, 1, dtype=mixtures.atoms.dtype)
+    neutral = np.eye(*mixtures.atoms.shape[3:], 1, dtype=mixtures.atoms.dtype)
     mixtures = replace(mixtures, atoms=np.where(usable[..., None, None, None], mixtures.atoms, neutral))
 
     are_exact = (boxes[..., 0] == boxes[..., 1]).all()
     rows = RowChunk.of_one_group(boxes[..., 0], None if are_exact else boxes)
     seeds = chunks.draw_keys(0, len(mixtures))
     sums = np.zeros((3, *usable.shape, NUM_BINS))
-    outputs = 2 * mixtures.num_components * _num_points(rows)
+    model = mixtures.observation
+    if isinstance(model, ShiftedNormal):
+        # A level that is not given needs a point for each of its values.
+        fewest = max(law.draws.observation.num_particles, FEWEST_POINTS_OF_FREE_LEVELS) if model.num_added else 1
+        mixtures = replace(mixtures, observation=model.with_particles(fewest))
+    assert isinstance(model, NormalCovariances)
+    rows = model.as_evaluated(rows)
+    outputs = 2 * mixtures.num_components * _num_points(mixtures, rows)
     for some_draws, some_rows, block in chunks.blocks(_given_row, mixtures, rows, seeds, outputs=outputs):
         require_defined(block, first_rows[some_rows], "`given`")
         shares, gaps = np.moveaxis(block, 2, 0)
@@ -130,15 +182,17 @@ def _regressions(law: RowLaw, place: int, covariates: Covariates) -> NormalMixtu
     gap = first / np.maximum(mass, np.finfo(float).tiny)
     spread = np.maximum(second / np.maximum(mass, np.finfo(float).tiny) - gap**2, 0.0)
     mean = mixtures.atoms[:, :, 0, -1, :1]
-    variance = mixtures.atoms[:, :, 0, -1, -1:]
+    variance = mixtures.atoms[:, :, 0, -1, -1:] + np.reshape(model.variance_of_effects(), (-1, 1, 1))
     residual_variance = np.linalg.cholesky(mixtures.atoms[:, :, 0, :, 1:].astype(float))[..., -1, -1:] ** 2
     with np.errstate(divide="ignore"):
         parts = np.log(mass), mean + np.sqrt(variance) * gap, residual_variance + variance * spread
     return NormalMixtures(*(part.reshape(len(mixtures), -1).astype(mean.dtype) for part in parts))
 
 
-def _num_points(rows: RowChunk) -> int:
-    return 1 if rows.bounds is None else max(POINTS_OF_ALL_ROWS // len(rows), FEWEST_POINTS)
+def _num_points(mixtures: Mixtures, rows: RowChunk) -> int:
+    if rows.bounds is None:
+        return 1
+    return max(POINTS_OF_ALL_ROWS // len(rows), FEWEST_POINTS, mixtures.observation.num_particles)
 
 
 def _given_row(mixture: Mixtures, rows: RowChunk, seed: UInt32[Array, " words"]) -> Float[Array, "rows 2 atoms points"]:
@@ -147,19 +201,24 @@ def _given_row(mixture: Mixtures, rows: RowChunk, seed: UInt32[Array, " words"])
     Returns:
         Each point's share of its row, and the column's mean given that point, less the atom's and in its deviations.
     """
+    model = mixture.observation
+    assert isinstance(model, NormalCovariances)
     means = mixture.atoms[:, 0, :-1, 0]
     covariances = mixture.atoms[:, 0, :, 1:]
     of_covariates = covariances[:, :-1, :-1]
-    shift = RandomStream(seed ^ rows.index[0].astype(jnp.uint32)).uniform((means.shape[1], 1, len(rows)))
+    stream = RandomStream(seed ^ rows.index[0].astype(jnp.uint32))
+    uniforms = lattice(_num_points(mixture, rows), stream.uniform((means.shape[1] + model.num_factors, 1, len(rows))))
     component = jnp.arange(len(means))[:, None]
     bounds = jnp.stack([jnp.asarray(rows.obs)] * 2, -1) if rows.bounds is None else jnp.asarray(rows.bounds)
-    log_weights, values = simulate_boxes(means, of_covariates, component, bounds, lattice(_num_points(rows), shift))
+    log_weights, values, offsets = model.simulate(
+        means, of_covariates, component, bounds, uniforms, jnp.asarray(rows.group)
+    )
     shares = jax.nn.softmax(weighted(jnp.asarray(mixture.log_weights).T, log_weights), (0, 1))
 
     factor = linalg.cholesky(of_covariates)
     slopes = linalg.solve_upper(factor, linalg.solve_lower(factor, covariances[:, :-1, -1:]))[..., 0]
-    slopes /= jnp.sqrt(covariances[:, -1, -1:])
-    gaps = (slopes.T[:, None, :, None] * (values - means.T[:, None, :, None])).sum(0)
+    gaps = (slopes.T[:, None, :, None] * (values - means.T[:, None, :, None])).sum(0) + offsets[-1]
+    gaps /= jnp.sqrt(covariances[:, -1, -1:] + model.variance_of_effects())
     return jnp.stack([shares, jnp.where(shares > 0, gaps, 0.0)]).transpose(3, 0, 2, 1)
 
 

@@ -113,9 +113,17 @@ def column_law(
     """Returns the law of the column at this place, under this coding of its coordinate and any other weights."""
     mixtures = law.mixtures if log_weights is None else replace(law.mixtures, log_weights=log_weights)
     (coordinate,) = law.draws.encoding.margin_coordinates([place])
+    if mixtures.observation.num_factors:
+        mixtures, _ = law.on_margin(np.zeros((1, 1)), [coordinate])
+        return normal_column(mixtures, coding)
     if not mixtures.observation.has_column_components:
         points = _simulated(mixtures, law.code, coordinate)
         return PointsColumn(np.broadcast_to(-np.log(SIMULATED_ROWS), points.shape), points, coding)
+    return normal_column(mixtures, coding, coordinate)
+
+
+def normal_column(mixtures: Mixtures, coding: Coding, coordinate: int = 0) -> NormalColumn | PointsColumn:
+    """Returns the law of a coordinate whose components have closed forms."""
     of_group = mixtures.log_weights[:, 0]
     means, variances = mixtures.observation.column_components(mixtures.atoms, coordinate)
     # An atom that the group cannot use may hold anything.

@@ -19,6 +19,9 @@ from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.tables import Band
 
+# Each level of a quantile takes a search under every draw.
+MOST_LEVELS = 10_000
+
 
 class Question(NamedTuple):
     """A question about one column of some groups, with or without an adjustment for other columns.
@@ -45,10 +48,11 @@ class Question(NamedTuple):
             return cls(draws, what, laws, note=note if len(draws.column_labels) > 1 else None)
         place = ordered_column(draws, column, what)
         covariates = adjustment.usable_covariates(draws, place, covariates)
+        num_rows = len(covariates.values)
+        covariates = adjustment.without_holes(draws, covariates)
         kept = adjustment.draws_for(draws, covariates)
         laws = [adjustment.adjusted_column(RowLaw(kept, code, what), place, covariates) for code in codes]
         given = tuple(draws.column_labels[each] for each in covariates.columns)
-        num_rows = len(covariates.values)
         rows = "at the given row" if num_rows == 1 else f"and averaged over the {num_rows:,} given rows"
         return cls(draws, what, laws, given, f"It is adjusted for {', '.join(map(str, given))}, {rows}.")
 
@@ -57,11 +61,10 @@ class Question(NamedTuple):
         """Does as `read` for the two groups that the user compares."""
         codes = pair_of_codes(draws, a, b, "`contrast`")
         covariates = None if given is None else read_covariates(draws, given)
-        if covariates is not None and draws.encoding.is_of_ready_model and draws.measure.groups_share_atoms:
+        if covariates is not None and draws.encoding.is_of_ready_model and draws.groups_share_values:
             inputs.warn(
                 "The groups of this fit share their clusters' values and differ only in their weights, so an adjusted "
-                "contrast understates their differences. Give `fit_table` the `group`, and few enough columns that it "
-                "does not warn of this."
+                "contrast understates their differences. Give `fit_table` the `group`."
             )
         return cls.read(draws, "`contrast`", codes, column, covariates)
 
@@ -140,6 +143,8 @@ class Differences(NamedTuple):
 def read_levels(levels: Any, name: str) -> Float[np.ndarray, " levels"]:
     """Reads the user's argument `name` as the levels of quantiles."""
     values = np.atleast_1d(levels)
+    if values.size > MOST_LEVELS:
+        raise ValueError(f"`{name}` has {values.size:,} levels, and may have {MOST_LEVELS:,}. Ask for them in parts.")
     if values.ndim > 1 or values.dtype.kind not in "iuf" or not ((values > 0) & (values < 1)).all():
         raise ValueError(f"`{name}` must be numbers strictly between 0 and 1, such as [0.1, 0.5, 0.9]; got {levels!r}.")
     if name == "levels" and not len(values):

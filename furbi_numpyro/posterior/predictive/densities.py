@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density
+from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density, thinned_to
+from furbi_numpyro.posterior.observations.normal import NormalVariances
 from furbi_numpyro.posterior.predictive import adjustment
 from furbi_numpyro.posterior.predictive.bands import Chunks
 from furbi_numpyro.posterior.predictive.grids import Grid
@@ -18,12 +19,20 @@ from furbi_numpyro.posterior.predictive.watched import watched_band
 from furbi_numpyro.posterior.rows import RowChunk
 from furbi_numpyro.posterior.tables import Band
 
+# A band of a table whose levels have effects uses about this many draws.
+SIMULATED_DRAWS = 500
+
 
 def density(law: RowLaw, grid: Any, columns: Any, prob: float) -> Band:
     """Returns the band of the density, in the user's units."""
     encoding = law.draws.encoding
     points, chosen = Grid.read(law, grid, columns)
-    values = law.log_densities(points, chosen)
+    law = _affordable(law)
+    if (mixtures := _given_known(law, chosen)) is None:
+        values = law.log_densities(points, chosen)
+    else:
+        encoded = encoding.encode(points, chosen)
+        values = evaluate(log_mixture_density, mixtures, RowChunk.of_one_group(encoded.obs, encoded.bounds), law.what)
     band = watched_band(law.draws, law.what, values, len(points), prob, law.log_draw_weights, are_logs=True)
     jacobian = np.exp(encoding.encode(points, chosen).log_jacobian)
     return Band(encoding.grid_for_user(points, chosen), *(band * jacobian))
@@ -34,10 +43,34 @@ def cdf(law: RowLaw, grid: Any, columns: Any, prob: float) -> Band:
     encoding = law.draws.encoding
     points, chosen = Grid.read(law, grid, columns)
     ends = encoding.upper_ends(points, chosen)
-    in_boxes = bool(law.known.columns) and law.draws.observation.takes_intervals
-    values = _log_probabilities_of_boxes(law, ends, chosen) if in_boxes else _probabilities_below(law, ends, chosen)
+    law = _affordable(law)
+    mixtures = _given_known(law, chosen)
+    in_boxes = mixtures is None and bool(law.known.columns) and law.draws.observation.takes_intervals
+    if mixtures is not None:
+        values = evaluate(_mixture_cdf, mixtures, RowChunk.of_one_group(ends), law.what)
+    elif in_boxes:
+        values = _log_probabilities_of_boxes(law, ends, chosen)
+    else:
+        values = _probabilities_below(law, ends, chosen)
     band = watched_band(law.draws, law.what, values, len(points), prob, law.log_draw_weights, are_logs=in_boxes)
     return Band(encoding.grid_for_user(points, chosen), *np.clip(band, 0, 1))
+
+
+def _affordable(law: RowLaw) -> RowLaw:
+    """Thins the draws where each needs a simulation of the levels' effects."""
+    return replace(law, draws=thinned_to(law.draws, SIMULATED_DRAWS)) if law.draws.observation.num_factors else law
+
+
+def _given_known(law: RowLaw, chosen: list[int] | None) -> Mixtures | None:
+    """Returns one column's law given the known entries, so that the levels' effects are simulated only once."""
+    encoding = law.draws.encoding
+    if not (law.draws.observation.num_factors and law.known.columns and chosen and len(chosen) == 1):
+        return None
+    if not encoding.coding(chosen[0]).is_ordered or adjustment.is_part_of_a_factor(law.draws, chosen[0]):
+        return None
+    normal = adjustment.regressions(law, chosen[0], Covariates(law.known.columns, law.known.values[None], None))
+    atoms = np.stack([normal.means, normal.variances], -1)[:, :, None, None]
+    return Mixtures(normal.log_weights[:, None], atoms, NormalVariances())
 
 
 def _log_probabilities_of_boxes(law: RowLaw, ends: np.ndarray, chosen: list[int] | None) -> Chunks:
@@ -60,8 +93,7 @@ def _log_probabilities_of_boxes(law: RowLaw, ends: np.ndarray, chosen: list[int]
 
 
 def _probabilities_below(law: RowLaw, ends: np.ndarray, chosen: list[int] | None) -> Chunks:
-    mixtures = _reweighted(law) if law.known.columns else law.mixtures
-    mixtures, points = mixtures.on_margin(ends, law.coordinates(chosen))
+    mixtures, points = (_reweighted(law) if law.known.columns else law).on_margin(ends, law.coordinates(chosen))
     return evaluate(_mixture_cdf, mixtures, RowChunk.of_one_group(points), law.what)
 
 

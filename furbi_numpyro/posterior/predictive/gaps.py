@@ -36,6 +36,7 @@ class GapSampler(NamedTuple):
         gaps: Marks the unknown entries of the whole table.
         kept: The draws of the posterior to use.
         keys: For each of those, a key for each value that it gives of an entry.
+        is_rowwise: Whether all the rows take the same random numbers, so that none depends on its place or the others.
     """
 
     encoding: Encoding
@@ -43,14 +44,18 @@ class GapSampler(NamedTuple):
     gaps: Bool[np.ndarray, "rows columns"]
     kept: Int[np.ndarray, " kept"]
     keys: UInt32[np.ndarray, "kept repeats words"]
+    is_rowwise: bool = False
 
     def fill(self, rows: RowChunk) -> Iterator[tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"], Filled]]:
         """Yields the rows and the columns of some of the unknown entries, and their draws."""
         lacking = np.isnan(np.asarray(rows.obs, float)).reshape(len(rows), -1)
-        rows = replace(rows, most_missing=None if self._simulates_fitted(rows) else int(lacking.sum(1).max()))
+        most_missing = lacking.shape[1] if self.is_rowwise else int(lacking.sum(1).max())
+        rows = replace(rows, most_missing=None if self._simulates_fitted(rows) else most_missing)
         for chunk, filled, log_weights in self._passes(rows):
             if self.mixtures.labels is None:
-                filled = self._reweighted(chunk, filled, log_weights, is_only_row=len(rows) == 1)
+                filled = self._reweighted(
+                    chunk, filled, log_weights, is_only_row=len(rows) == 1 and not self.is_rowwise
+                )
             row, column = self._entries(chunk.index)
             yield chunk.index[row], column, filled
 
@@ -70,8 +75,9 @@ class GapSampler(NamedTuple):
         pieces: list[Filled] = []
         log_weights: list[np.ndarray] = []
         cut_for = SIMULATED_PIECE if self._simulates_fitted(rows) else None
+        function = _complete_rowwise if self.is_rowwise else _complete
         for some_draws, some_rows, block in chunks.blocks(
-            _complete, self.mixtures, rows, self.keys, draws=self.kept, outputs=outputs, cut_for=cut_for
+            function, self.mixtures, rows, self.keys, draws=self.kept, outputs=outputs, cut_for=cut_for
         ):
             pieces.append(self._decoded(block[:, :, 1:], rows.index[some_rows]))
             log_weights.append(block[:, :, 0, 0].copy())
@@ -110,6 +116,14 @@ class GapSampler(NamedTuple):
             under_its_draws = self._replace(kept=self.kept[chosen[:, place]])
             _, filled[:, row == place], _ = next(under_its_draws._passes(jax.tree.map(itemgetter([place]), rows)))
         return filled
+
+
+def _complete_rowwise(
+    mixture: Mixtures, rows: RowChunk, keys: UInt32[Array, "repeats words"]
+) -> Float[Array, "rows 1+coordinates 1+repeats"]:
+    """Completes each row as if it were the only one."""
+    alone = jax.tree.map(lambda leaf: leaf[:, None], replace(rows, index=jnp.zeros_like(rows.index)))  # type: ignore[arg-type]
+    return jax.vmap(_complete, (None, 0, None))(mixture, alone, keys)[:, 0]
 
 
 def _complete(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from furbi_numpyro.inputs.limits import require_few_points
 from furbi_numpyro.posterior.columns import column_indices
 from furbi_numpyro.posterior.predictive.new_rows import read_values
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
@@ -19,6 +20,7 @@ class Grid(NamedTuple):
     @classmethod
     def read(cls, law: RowLaw, grid: Any, columns: Any) -> Self:
         """Reads the user's `grid`, which by default is on all the columns that are not known."""
+        require_few_points(grid, "grid")
         chosen = _chosen_columns(law, columns)
         points = read_values(law.draws, grid, "grid", chosen).astype(float)
         if np.isnan(points).any():

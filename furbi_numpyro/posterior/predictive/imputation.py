@@ -1,9 +1,12 @@
 """The posterior of the missing entries, of the fitted rows or of new ones."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,9 +19,10 @@ from furbi_numpyro.posterior import chunks, labels
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.encoding import Encoding
 from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain
-from furbi_numpyro.posterior.mixtures import Mixtures, affordable
+from furbi_numpyro.posterior.mixtures import Mixtures, affordable, thinned_to
 from furbi_numpyro.posterior.predictive import bands
 from furbi_numpyro.posterior.predictive.gaps import Filled, GapSampler
+from furbi_numpyro.posterior.predictive.group_constants import set_group_constants
 from furbi_numpyro.posterior.predictive.imputed import Imputation, Layout
 from furbi_numpyro.posterior.predictive.new_rows import NewRows, as_table
 from furbi_numpyro.posterior.predictive.unseen import warn_of_unseen
@@ -33,6 +37,8 @@ ROW_DRAWS = 10**6
 SIMULATED_ROW_DRAWS = 10**5
 # By default at least this many draws are used, however many the rows are.
 FEWEST_DRAWS = 200
+# Rows that must not depend on one another use this many, however many they are.
+ROWWISE_DRAWS = 400
 # The first tables that are filled are summaries: the means, the two ends of the intervals, and the best values.
 NUM_SUMMARIES = 4
 # The diagnostics of the imputations use this many draws of the posterior.
@@ -45,11 +51,16 @@ WATCHED_VALUES = NUM_VALUES // FEWEST_DRAWS
 
 
 class Effort(NamedTuple):
-    """How many completed tables to draw, with what seed, and from at most how many draws of the posterior."""
+    """How many completed tables to draw, with what seed, and from at most how many draws of the posterior.
+
+    If it `is_rowwise`, a new row gets the same values in any company. Equal rows then get equal ones, which suits a
+    single best table and no multiple imputation.
+    """
 
     num_imputations: int
     seed: int
     max_draws: int | None = None
+    is_rowwise: bool = False
 
 
 class Completed(NamedTuple):
@@ -108,15 +119,39 @@ def fill_in(
         if are_fitted and bounds is not None:
             repeats = max(repeats, WATCHED_VALUES)
         keys = chunks.draw_keys(effort.seed, len(kept) * repeats).reshape(len(kept), repeats, -1)
-        parts = [_with_labels(draws, rows, lacking, kept, repeats)] if are_fitted else rows.parts(draws, lacking)
+        parts: Iterable = (
+            [_with_labels(draws, rows, lacking, kept, repeats)] if are_fitted else rows.parts(draws, lacking)
+        )
+        parts = _by_whether_simulated(parts) if effort.is_rowwise else parts
         by_entry = tables.reshape(len(tables), *gaps.shape)
         for places, mixtures, chunk in parts:
-            sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys)
+            sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys, effort.is_rowwise)
             for row, column, filled in sampler.fill(replace(chunk, index=places.astype(np.int32))):
                 by_entry[:, row, column] = _summaries(draws.encoding, filled, column, tails, effort.num_imputations)
+    set_group_constants(draws, tables, rows.codes, missing, are_fitted=are_fitted)
     mean, lower, upper, best = tables[:NUM_SUMMARIES]
     _reconcile(draws.encoding, best, mean, missing)
     return Completed(missing, mean, lower, upper, best, tables[NUM_SUMMARIES:])
+
+
+def best_table(draws: Draws, y: Any, seed: int) -> Any:
+    """Returns new rows with their holes filled, each with values that depend on no other row."""
+    thinned = thinned_to(draws, ROWWISE_DRAWS)
+    return impute(thinned, y, None, 0.95, Effort(1, seed, thinned.measure.size, is_rowwise=True)).frame()
+
+
+def _by_whether_simulated(
+    parts: Iterable[tuple[np.ndarray, Mixtures, RowChunk]],
+) -> Iterator[tuple[np.ndarray, Mixtures, RowChunk]]:
+    """Parts the rows that have intervals from the others, which take other random numbers when they are alone."""
+    for places, mixtures, rows in parts:
+        if rows.bounds is None:
+            yield places, mixtures, rows
+            continue
+        is_simulated = ((rows.bounds[..., 0] < rows.bounds[..., 1]) & np.isfinite(rows.bounds).any(-1)).any(1)
+        for chosen, whole in (is_simulated, rows), (~is_simulated, replace(rows, bounds=None)):
+            if chosen.any():
+                yield places[chosen], mixtures, jax.tree.map(itemgetter(chosen), whole)
 
 
 def _reconcile(encoding: Encoding, best: np.ndarray, mean: np.ndarray, missing: np.ndarray) -> None:

@@ -61,12 +61,12 @@ class Imputation:
                 variances. Each may be a number, a vector, a dict or a pandas series, and the variances a matrix.
             prob: The probability inside the intervals.
             df: The degrees of freedom that the analysis would have with no holes. By default they are the result's
-                `df_resid`, or for a pair the rows less the estimates.
+                `df_resid_inference` or else its `df_resid`, and for a pair the rows less the estimates.
 
         Returns:
             A row for each estimate, by its name or else its position: the pooled "mean", its standard error "sd", the
             ends "lower" and "upper" of its interval, Barnard and Rubin's "df", and "fmi", the fraction of the
-            information about it that is missing.
+            information about it that is missing. A multinomial logit's rows are named by equation and term.
 
         Raises:
             ValueError: If there is only one completed table, or if the analyses do not give the same finite estimates.

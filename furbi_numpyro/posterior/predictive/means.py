@@ -8,7 +8,10 @@ from jaxtyping import Float
 
 from furbi_numpyro.posterior.angles import with_turns
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.predictive.column_laws import column_law
+from furbi_numpyro.posterior.mixtures import Mixtures
+from furbi_numpyro.posterior.observations.shifted import ShiftedNormal
+from furbi_numpyro.posterior.predictive import level_margins
+from furbi_numpyro.posterior.predictive.column_laws import column_law, normal_column
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
 
 
@@ -27,7 +30,8 @@ def group_means(draws: Draws, code: int) -> dict[str, Float[np.ndarray, "chains 
             for suffix, values in _along_lines(leaf, period).items():
                 means[_with_path(name, path) + suffix] = draws.encoding.decode(_weighted_mean(law, values))
     else:
-        means = {name: np.stack([_column_mean(law, place) for place in range(len(draws.column_labels))], -1)}
+        shifted = _shifted_coordinates(law)
+        means = {name: np.stack([_column_mean(law, place, shifted) for place in range(len(draws.column_labels))], -1)}
     return {key: values.reshape(draws.measure.shape + values.shape[1:]) for key, values in means.items()}
 
 
@@ -52,10 +56,23 @@ def _weighted_mean(law: RowLaw, values: Float[np.ndarray, "draws atoms 1 ..."]) 
     return np.einsum("dk,dk...->d...", weights, np.where(usable, values[:, :, 0], 0))
 
 
-def _column_mean(law: RowLaw, place: int) -> Float[np.ndarray, " draws"]:
+def _shifted_coordinates(law: RowLaw) -> dict[int, Mixtures]:
+    """Returns the laws of the coordinates that all the factors shift, which one simulation serves."""
+    model = law.mixtures.observation
+    if not isinstance(model, ShiftedNormal):
+        return {}
+    if not (coordinates := np.flatnonzero(model.effects[-1][0].any(0)).tolist()):
+        return {}
+    margin, _ = law.mixtures.on_margin(np.zeros((1, len(coordinates))), coordinates)
+    return dict(zip(coordinates, level_margins.coordinate_by_coordinate(margin, len(law.draws.rows)), strict=True))
+
+
+def _column_mean(law: RowLaw, place: int, shifted: dict[int, Mixtures]) -> Float[np.ndarray, " draws"]:
     coding = law.draws.encoding.coding(place)
     if not coding.is_ordered:
         return np.full(len(law.mixtures), np.nan)
     if not coding.width:
         return np.full(len(law.mixtures), coding.level_values[0])
-    return column_law(law, place, coding).mean()
+    (coordinate,) = law.draws.encoding.coordinates(place)
+    column = normal_column(shifted[coordinate], coding) if coordinate in shifted else column_law(law, place, coding)
+    return column.mean()

@@ -1,5 +1,6 @@
 """Rubin's rules, which join one analysis of each completed table into estimates that allow for the holes."""
 
+import itertools
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -30,10 +31,11 @@ class Estimates(NamedTuple):
     @classmethod
     def read(cls, result: Any, num_rows: int, where: str) -> Self:
         """Reads what the user's analysis returned for the table that messages call `where`."""
-        df = getattr(result, "df_resid", None)
+        # A robust covariance has degrees of freedom of its own, such as the clusters less one.
+        df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", None)
         if hasattr(result, "params") and hasattr(result, "bse"):
-            estimates = result.params
-            variances = result.bse**2
+            estimates = _of_all_equations(result.params)
+            variances = _of_all_equations(result.bse**2)
         # SciPy's tests return a statistic and a p-value, which would pass for such a pair.
         elif isinstance(result, tuple | list) and len(result) == 2 and not hasattr(result, "pvalue"):
             estimates, variances = result
@@ -99,6 +101,15 @@ def pool(results: Sequence[Any], num_rows: int, prob: float, df: float | None) -
     columns = {"mean": mean, "sd": np.sqrt(total), "lower": mean - reach, "upper": mean + reach}
     columns |= {"df": pooled_df, "fmi": fmi}
     return Table({name: {key: float(x[at]) for key, x in columns.items()} for at, name in enumerate(names)})
+
+
+def _of_all_equations(given: Any) -> Any:
+    """Names the entries of a matrix of terms by equations, as a multinomial logit has, by equation and then term."""
+    if np.ndim(given) != 2:
+        return given
+    terms = getattr(given, "index", range(len(given)))
+    equations = getattr(given, "columns", range(np.shape(given)[1]))
+    return dict(zip(itertools.product(equations, terms), np.asarray(given).T.ravel(), strict=True))
 
 
 def _has_names(given: Any) -> bool:

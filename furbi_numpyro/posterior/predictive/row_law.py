@@ -17,6 +17,7 @@ from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.encodings.encoding import Chosen
 from furbi_numpyro.posterior.groups import group_code
 from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density
+from furbi_numpyro.posterior.predictive import level_margins
 from furbi_numpyro.posterior.predictive.bands import Chunks
 from furbi_numpyro.posterior.predictive.known import NOTHING_KNOWN, Known, read_given
 from furbi_numpyro.posterior.rows import RowChunk, require_defined
@@ -81,9 +82,16 @@ class RowLaw:
         """Returns the model's coordinates behind the chosen columns, or None for all."""
         return None if chosen is None else self.draws.encoding.margin_coordinates(chosen)
 
+    def on_margin(self, points: np.ndarray, coordinates: Sequence[int] | None) -> tuple[Mixtures, np.ndarray]:
+        """Does as `Mixtures.on_margin`. If nothing is known of the row, the factors behind it are summed out."""
+        mixtures, points = self.mixtures.on_margin(points, coordinates)
+        if not self.known.columns and level_margins.can_be_unfolded(mixtures):
+            mixtures = level_margins.unfolded(mixtures, len(self.draws.rows))
+        return mixtures, points
+
     def _log_densities(self, values: Float[np.ndarray, "points *columns"], chosen: Chosen, what: str) -> Chunks:
         encoded = self.draws.encoding.encode(values, chosen)
-        mixtures, points = self.mixtures.on_margin(encoded.obs, self.coordinates(chosen))
+        mixtures, points = self.on_margin(encoded.obs, self.coordinates(chosen))
         rows = RowChunk.of_one_group(mixtures.observation.cast(points, "grid"), encoded.bounds)
         return evaluate(log_mixture_density, mixtures, rows, what)
 

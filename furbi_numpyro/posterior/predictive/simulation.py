@@ -1,5 +1,6 @@
 """Random draws of new rows, and replicates of the fitted ones."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.groups import group_codes, is_one_label
 from furbi_numpyro.posterior.mixtures import Mixtures, with_fitted_rows
 from furbi_numpyro.posterior.observations.model import AtomOfRows
+from furbi_numpyro.posterior.predictive.group_constants import set_group_constants
 from furbi_numpyro.posterior.predictive.imputation import Effort, fill_in
 from furbi_numpyro.posterior.predictive.new_rows import NewRows
 from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
@@ -35,6 +37,7 @@ def predict(draws: Draws, group: Any, num_draws: int, seed: int, given: Any) -> 
     codes = group_codes(draws, group)
     chosen = random_draws(draws, num_draws, seed)
     values = simulate(draws, new_rows, Mixtures.of(draws), RowChunk.of(None, codes), chosen, seed)
+    set_group_constants(draws, values, codes, np.array(True))
     return draws.encoding.rows_for_user(values, draws.rows, [draws.rows.group_labels[code] for code in codes.tolist()])
 
 
@@ -43,7 +46,9 @@ def sample(law: RowLaw, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_dr
     draws = law.draws
     if not law.known.columns:
         chosen = random_draws(draws, num_draws, seed)
-        return simulate(draws, new_rows, law.mixtures, RowChunk.of(None, np.zeros(1, int)), chosen, seed)[:, 0]
+        values = simulate(draws, new_rows, law.mixtures, RowChunk.of(None, np.zeros(1, int)), chosen, seed)
+        set_group_constants(draws, values, np.array([law.code]), np.array(True))
+        return values[:, 0]
     row = law.known.row(len(draws.column_labels))
     new = NewRows(row, draws.encoding.encode(row), np.array([law.code]))
     filled = fill_in(draws, new, np.zeros(2), Effort(num_draws, seed), are_fitted=False)
@@ -64,6 +69,9 @@ def replicate_under_each_draw(draws: Draws) -> Shaped[np.ndarray, "chains draws 
 
 def random_draws(draws: Draws, num_draws: int, seed: int) -> Int[np.ndarray, " num_draws"]:
     """Picks draws of the posterior at random."""
+    # Each also gets a key and a row, and decoding makes several copies of those.
+    size = 8 * (1 + math.prod(draws.row_shape))
+    inputs.require_memory((num_draws, size), float, "The predictive draws", "Lower `num_draws`.")
     return np.random.default_rng(require_count("Posterior", "seed", seed, least=0)).integers(
         draws.measure.size, size=num_draws
     )
@@ -87,14 +95,16 @@ def new_rows(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) ->
     def one_row(rng_key: Array, atom: Any) -> Array:
         return mixture.observation.sample(rng_key, jax.tree.map(lambda leaf: leaf[None], atom))[0]
 
-    return jax.vmap(one_row)(chunks.row_keys(noise_key, rows), _random_atoms(mixture, rows, label_key))
+    drawn = jax.vmap(one_row)(chunks.row_keys(noise_key, rows), _random_atoms(mixture, rows, label_key))
+    return mixture.observation.shifted(drawn, jnp.asarray(rows.group))
 
 
 def rows_together(mixture: Mixtures, rows: RowChunk, key: UInt32[Array, " words"]) -> Shaped[Array, "rows *columns"]:
     """Draws rows that each have covariates of their own. Those that have one `index` get one atom."""
     label_key, noise_key = jax.random.split(jax.random.wrap_key_data(key))
     atoms = _random_atoms(mixture, rows, jax.random.key_data(label_key))
-    return mixture.observation.sample(jax.random.fold_in(noise_key, rows.index[0]), atoms)
+    drawn = mixture.observation.sample(jax.random.fold_in(noise_key, rows.index[0]), atoms)
+    return mixture.observation.shifted(drawn, jnp.asarray(rows.group))
 
 
 def simulate(

@@ -1,0 +1,109 @@
+"""The one-step test of the move of a factor's effects, thresholds and missing levels, under a fixed partition."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import furbi_numpyro as furbi
+from furbi_numpyro.columns import trees
+from furbi_numpyro.infer.gibbs.level_effects import LevelEffects, update_level_effects
+from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint
+from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
+from furbi_numpyro.infer.gibbs.thresholds import Thresholds
+from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.numerics.factors import Factor
+from furbi_numpyro.numerics.streams import RandomStream
+from tests.correctness.invariance import MOST_ERRORS
+
+GROUP, LABELS, HOLES = np.array([0, 0, 0, 1, 1, 1, 1]), np.array([0, 0, 1, 0, 1, 1, 1]), np.array([0, 2, 4])
+NUM_DRAWS, COUNTS = 2**16, np.array([5, 4, 4, 3, 2, 2])
+# The factor has the middle three of five coordinates.
+OWN, REACHES, SCALE = np.arange(1, 4), np.array([1.0, 0, 0, 0, 1]), np.array([1.5, 1, 1, 1, 0.8])
+BOXES, SHARES = trees.leaves(COUNTS, 3), COUNTS / COUNTS.sum()
+NODES = np.pad(trees.shifted_nodes(BOXES, COUNTS, [0, 1, 2]), [(0, 0), (1, 1)])
+FACTOR = Factor(OWN, BOXES.astype("f"), NODES)
+MEANS = np.array([[0.5, 0.3, -0.2, 0.1, 0.0], [-0.5, -0.3, 0.4, 0.0, 1.0]])
+COVARIANCES = np.array([0.6 * np.eye(5) + 0.4, 0.7 * (-0.6) ** np.abs(np.arange(5) - np.arange(5)[:, None])])
+FREE = np.tile([-np.inf, np.inf], (4, 3, 1))
+
+
+def model(bounds, levels):
+    first = Thresholds.first(FACTOR, 2)
+    prior = LevelEffects(FACTOR, SHARES, REACHES, SCALE, np.zeros((6, 5)), levels, np.r_[HOLES, 7], FREE, first)
+    bounds, offset = prior.sample(0, bounds, GROUP)
+    base = furbi.SharedBase(furbi.NormalInverseWishartBase(0.0, 1.0, 9.0, np.eye(5)))
+    rows = furbi.Intervals(bounds[..., 0], bounds[..., 1])
+    weights = furbi.EqualJumps(furbi.GammaProcess(1.0))
+    furbi.sample("y", furbi.NFuRBI(weights, base, 2), furbi.NormalKernel(offset=offset), group=GROUP, obs=rows)
+
+
+def exact_draws():
+    """Walks down the tree one coordinate at a time, each shifted by the node that the earlier ones have reached."""
+    rng = np.random.default_rng(0)
+    between = np.abs(rng.normal(0, SCALE, (NUM_DRAWS, 5)))
+    scores = rng.normal(size=(NUM_DRAWS, 6, 5))
+    raw = between[:, None] * (scores - SHARES[:, None] * (SHARES @ scores)[:, None] / (SHARES @ SHARES))
+    common, *own = rng.normal(size=(3, NUM_DRAWS, NODES.max() + 1))
+    own, apart = np.stack(own, 1), np.abs(rng.normal(size=(NUM_DRAWS, 3)))
+    residuals = (
+        MEANS[LABELS] + (np.linalg.cholesky(COVARIANCES)[LABELS] @ rng.normal(size=(NUM_DRAWS, 7, 5, 1)))[..., 0]
+    )
+    rows, possible, draw = residuals.copy(), np.ones((NUM_DRAWS, 7, 6), bool), np.arange(NUM_DRAWS)[:, None]
+    for depth, at in enumerate(OWN):
+        node = NODES[possible.argmax(-1), at]
+        rows[..., at] += (node > 0) * (common[draw, node] + apart[:, depth, None] * own[draw, GROUP, node])
+        possible &= (BOXES[:, depth, 0] < rows[..., at, None]) & (rows[..., at, None] <= BOXES[:, depth, 1])
+    assert (possible.sum(-1) == 1).all()
+    levels = possible.argmax(-1).astype(np.int32)
+    rows += raw[draw, levels] * REACHES
+    bounds = np.stack([rows, rows], -1)
+    bounds[:, :, OWN] = BOXES[levels]
+    values = {"between_0": between, "raw_0": raw, "common_0": common, "apart_0": apart, "own_0": own}
+    return values | {"levels_0": levels[:, [*HOLES, 0]]}, rows, residuals, bounds, levels
+
+
+def statistics(values, rows, residuals):
+    between, raw, holes = values["between_0"], values["raw_0"], values["levels_0"][:3]
+    ends = residuals[:, ::4]
+    parts = [
+        between[::4],
+        (raw / between)[:, ::4] ** 2,
+        raw[0, ::4] * raw[5, ::4],
+        values["apart_0"][1:],
+        values["common_0"][1:] ** 2,
+        values["own_0"][:, 1:] ** 2,
+        values["own_0"][0, 1:] * values["own_0"][1, 1:],
+        jax.nn.one_hot(holes, 6),
+        holes[0] == holes[1],
+        ends**2,
+        ends * rows[:, ::4],
+        residuals[:, 2:4] ** 2 * (NODES[:, 2:4] > 0).any(0),
+        residuals[HOLES, 1:4] * residuals[HOLES, :1],
+        residuals[0] * residuals[4],
+        between[0] * (rows[1, 0] - rows[3, 0]) ** 2,
+    ]
+    return jnp.tanh(jnp.concatenate([jnp.ravel(part) for part in parts]) / 2)
+
+
+@pytest.mark.parametrize("most_candidates", [pytest.param(16, marks=pytest.mark.slow), 3])
+def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, most_candidates):
+    monkeypatch.setattr("furbi_numpyro.infer.gibbs.level_effects.MOST_CANDIDATES", most_candidates)
+    values, rows, residuals, bounds, levels = exact_draws()
+    info = inspect_model(model, (bounds[0].astype("f"), levels[0]), {})
+    joint = LogJoint(info, structure_of([info], 2))
+    atoms = jnp.concatenate([MEANS[..., None], COVARIANCES], -1)[:, None]
+
+    def change(seed, values, rows, residuals, *data):
+        state = SiteState(jnp.asarray(LABELS), count_blocks(LABELS, GROUP, 2, 2), atoms, jnp.zeros(()), rows)
+        start = StepState(values, {}, {"y": HeldSite(state, residuals)}, *[None] * 6)
+        moved = update_level_effects(RandomStream(seed), StepModel(joint, list(data), *[None] * 4), start)
+        held = moved.held["y"]
+        return statistics(moved.values, held.state.rows, held.filled) - statistics(values, rows, residuals)
+
+    seeds = np.random.default_rng(1).integers(2**32, size=(NUM_DRAWS, 2), dtype=np.uint32)
+    changes = np.asarray(jax.jit(jax.vmap(change))(seeds, values, rows, residuals, bounds, levels), float)
+    assert changes.std(0).min() > 0.02, "The move has left something where it was."
+    assert np.abs(changes.mean(0) / changes.std(0)).max() * np.sqrt(NUM_DRAWS) < MOST_ERRORS
