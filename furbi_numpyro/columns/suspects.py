@@ -26,8 +26,10 @@ from furbi_numpyro.inputs.spellings import show_spellings, two_spellings
 USUAL_SHARE = 0.8
 # Up to so many numbers that are written as text may be the names of categories.
 MOST_NAMED_BY_NUMBER = 10
-# Fewer amounts or dates than this, such as "5 mg" and "10 mg", are the names of treatments or occasions.
+# Fewer amounts than this, such as "5 mg" and "10 mg", are the names of treatments.
 FEWEST_AMOUNTS = 5
+# Fewer dates than this are the names of occasions.
+FEWEST_DATES = 3
 # A column that has an identifier's name is one from so many different values on.
 FEWEST_NAMED = 8
 # Under any other name it takes so many.
@@ -90,7 +92,7 @@ def _dates(column: Column, tally: Counter) -> str | None:
     dates = [level for level in tally if isinstance(level, str) and _DATE.fullmatch(level.strip())]
     if isinstance(first, TIME_TYPES) or type(first).__name__ in ("time", "Period"):
         return f"dates or times, such as {_first_entry(column)}. Turn them into numbers, such as days since the first."
-    if len(dates) < FEWEST_AMOUNTS or not _are_usual(dates, tally):
+    if len(dates) < FEWEST_DATES or not _are_usual(dates, tally):
         return None
     return (
         f"dates or times as text, such as {_point_at(column, dates[0])}. Parse them, as with `pandas.to_datetime`, and "
@@ -104,11 +106,11 @@ def _numbers(column: Column, tally: Counter) -> str | None:
     marks = [level for level in others if isinstance(level, str) and _NO_NUMBER.fullmatch(level.strip())]
     if len(forms) < 2 or not _are_usual([*forms, *marks], tally):
         return None
-    plain = [level for level, form in forms.items() if not form]
+    plain = [level for level, form in forms.items() if form in ("", ".")]
     ((commonest, size),) = Counter(forms.values()).most_common(1)
     # A dash after every number, as in "50-", starts a band.
     have_a_unit = commonest not in ("", "-") and size >= FEWEST_AMOUNTS
-    if not have_a_unit and others and len(plain) >= (2 if marks else FEWEST_AMOUNTS):
+    if others and len(plain) >= (2 if marks else FEWEST_AMOUNTS):
         return (
             f"{_point_at(column, (marks or others)[0])}, among numbers. Correct it, or if it marks a missing entry, "
             f"read the file with `na_values=[{show_labels(others)}]` (pandas) or `null_values` (polars)."

@@ -31,7 +31,7 @@ def require_few_coordinates(num_coordinates: int, name: str) -> None:
 
 def require_few_points(grid: object, name: str) -> None:
     """Refuses a grid that is far finer than any picture or integral needs, before anything copies it."""
-    num_points = len(grid) if isinstance(grid, Sized) and getattr(grid, "ndim", 1) else 1
+    num_points = len(grid) if isinstance(grid, Sized) and getattr(grid, "ndim", None) != 0 else 1
     if num_points > MOST_POINTS:
         raise ValueError(f"`{name}` has {num_points:,} points, and may have {MOST_POINTS:,}. Ask for it in parts.")
 

@@ -64,6 +64,9 @@ _Rule = Callable[[Equation, Sequence[_Variable]], list[_Variable]]
 # The identities of min and max, so that an element with no dependence drops out of every union.
 _EMPTY = Span(np.int32(np.iinfo(np.int32).max), np.int32(-1))  # type: ignore[arg-type]
 
+# A scan of more steps than this is not followed step by step.
+_LONGEST_UNROLLED = 16
+
 _CALLS = {"jit", "call", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
@@ -93,7 +96,23 @@ def _apply(eqn: Equation, inputs: Sequence[_Variable], num_units: int) -> list[_
         return _fill_outputs(eqn, Span(jnp.int32(0), jnp.int32(num_units - 1)))
     if not _spans(inputs):
         return bind(eqn, inputs)
+    if name == "scan" and (carry := _unrolled(eqn, inputs, num_units)) is not None:
+        return carry
     return _RULES.get(name, _unknown)(eqn, inputs)
+
+
+def _unrolled(eqn: Equation, inputs: Sequence[_Variable], num_units: int) -> list[_Variable] | None:
+    """Follows a short scan over constants that returns only its carry, as `polyval` makes within `ndtri`."""
+    num_consts = eqn.params.get("num_consts", 0)
+    end = num_consts + len(eqn.outvars)
+    consts, carry, scanned = inputs[:num_consts], inputs[num_consts:end], inputs[end:]
+    if eqn.params.get("num_carry") != len(eqn.outvars) or eqn.params["length"] > _LONGEST_UNROLLED or _spans(scanned):
+        return None
+    body = eqn.params["jaxpr"]
+    for step in range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]:
+        operands = [*consts, *carry, *(each[step] for each in scanned)]
+        carry = _interpret(getattr(body, "jaxpr", body), getattr(body, "consts", ()), operands, num_units)
+    return list(carry)
 
 
 def bind(eqn: Equation, inputs: Sequence[Any], **changes: Any) -> list[Array]:

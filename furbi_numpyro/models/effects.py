@@ -72,8 +72,8 @@ def with_effects(draws: Draws, priors: tuple[LevelEffects, ...]) -> Draws:
     )
     factors = [prior.factor for prior in priors]
     has_groups = not factors[0].coordinates.size
-    of_columns = (each[has_groups:] for each in (factors, effects, shifts))
-    observation = ShiftedNormal(effects[0] if has_groups else None, *of_columns)
+    centres = effects[0] if has_groups else None
+    observation = ShiftedNormal(centres, factors[has_groups:], effects[has_groups:], shifts[has_groups:])
     # All the factors' sites end with their numbers.
     samples = {name: values for name, values in samples.items() if not name[-1].isdigit()}
     return replace(draws, observation=observation, sites=replace(draws.sites, samples=samples))
@@ -125,7 +125,10 @@ def _prior(found: _Found, start: Float[np.ndarray, "levels width"], bounds: Box,
     hole_bounds = bounds[np.pad(found.holes, (0, added), "edge")][:, found.factor.coordinates]
     return LevelEffects(
         found.factor,
-        *map(as_data, (_shares(found), found.reaches, scales.scale_of_effects(start), start)),
+        as_data(_shares(found)),
+        as_data(found.reaches),
+        as_data(scales.scale_of_effects(start)),
+        as_data(start),
         np.pad(found.levels, (0, num_rows - len(bounds))).astype(np.int32),
         holes.astype(np.int32),
         as_data(hole_bounds),

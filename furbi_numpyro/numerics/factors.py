@@ -7,7 +7,6 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.numerics import linalg
-from furbi_numpyro.numerics.boxes import Bounds
 
 
 class Factor(NamedTuple):
@@ -22,7 +21,7 @@ class Factor(NamedTuple):
     boxes: Float[Any, "levels width 2"]
     nodes: Int[Any, "levels columns"]
 
-    def possible(self, bounds: Bounds) -> Bool[Any, "levels rows"]:
+    def possible(self, bounds: Float[Any, "rows columns 2"]) -> Bool[Any, "levels rows"]:
         """Marks the levels whose boxes meet each row's bounds. It takes NumPy's arrays too."""
         own = bounds[:, self.coordinates]
         return ((self.boxes[:, None, :, 0] < own[..., 1]) & (own[..., 0] < self.boxes[:, None, :, 1])).all(-1)

@@ -112,12 +112,12 @@ def test_rounded_and_heaped_values_are_intervals_and_exact_ones_are_not():
 @pytest.mark.parametrize(
     ("column", "kind", "message"),
     [
-        (np.arange(N), None, "identifiers do. Give kinds={'x': \"ignore\"}"),
-        ([f"note {row}" for row in range(N)], None, "free text do. Give kinds={'x': \"ignore\"}"),
+        (np.arange(N), None, "an identifier.* Give kinds={'x': \"ignore\"}"),
+        ([f"note {row}" for row in range(N)], None, "free text.* Give kinds={'x': \"ignore\"}"),
         ([datetime.date(2020, 1, 1 + row % 3) for row in range(N)], None, 'dates or times.*"ignore"'),
         (pd.date_range("2020", periods=N), None, "dates or times"),
-        (["2020-01-02", "2021-03-04"] * (N // 2), None, "dates or times"),
-        ([f"{row % 50}.5" for row in range(N - 1)] + ["n/a"], None, "text 'n/a' at row 399, column 'x'"),
+        (["2020-01-02", "2021-03-04", "2021-05-06", "2022-01-01"] * (N // 4), None, "dates or times"),
+        ([f"{row % 50}.5" for row in range(N - 1)] + ["n/a"], None, "Column 'x' has 'n/a' at row 399"),
         ([np.nan] * N, None, "nothing observed"),
         ([1.5, np.inf] * (N // 2), None, "infinite value at row 1, column 'x'"),
         ([1.0, 0.0] * (N // 2), "positive", "declared 'positive', but has 0 at row 1"),

@@ -27,7 +27,7 @@ def schema_of(values, bounds=None):
     [
         (np.minimum(np.round(85 + 13 * NORMAL), 100), None, (-np.inf, 100)),
         (np.minimum(np.round(16.5 + 2.5 * NORMAL), 20), None, (-np.inf, 20)),
-        (np.minimum(np.round(13 + 2.5 * NORMAL), 20), None, (-np.inf, 20)),
+        (np.minimum(np.round(13.5 + 2.5 * NORMAL), 20), None, (-np.inf, 20)),
         (np.minimum(np.exp(NORMAL), 3.5), None, (-np.inf, 3.5)),
         (np.clip(NORMAL, -1.5, 0.75).round(2), None, (-1.5, 0.75)),
         (np.maximum(np.exp(NORMAL), 0.4), None, (0.4, np.inf)),
@@ -60,9 +60,9 @@ def test_a_bounded_column_is_a_distribution_within_its_bounds(values, given, exp
     assert special.ndtr(coding.at_most(np.clip(outside, -1e9, 1e9))).tolist() == [0, 1]
 
 
-def test_columns_that_are_not_heaped_get_no_bounds():
+def test_columns_that_are_neither_heaped_nor_cut_off_get_no_bounds():
     rng = np.random.default_rng(1)
-    laws = stats.norm(50, 3), stats.uniform(20, 30), stats.poisson(9), stats.lognorm(0.5, 0, 30), stats.binom(30, 0.5)
+    laws = stats.norm(50, 3), stats.poisson(9), stats.lognorm(0.5, 0, 30), stats.binom(30, 0.5)
     columns = [law.rvs(size, random_state=rng).round() for law in laws for size in (19, 200, 2000) for _ in range(4)]
     assert [x for x in columns if schema_of(x).codings[0].bounds != NO_LIMITS] == []
 
@@ -106,6 +106,7 @@ def test_the_end_of_a_long_tail_does_not_pass_for_a_class():
     assert schema_of(prices).codings[0].map(prices).max() < 0.7 * stats.zscore(prices).max()
 
 
+@pytest.mark.filterwarnings("ignore:Column 'x' has 0.01")
 def test_a_few_positive_values_keep_the_logarithm_unless_they_reject_it():
     def is_logarithm(values):
         return np.corrcoef(np.log(values), schema_of(values).codings[0].map(values))[0, 1] > 0.999

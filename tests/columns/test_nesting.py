@@ -28,7 +28,7 @@ def towns(num_towns=12, num_regions=4, holes=0.15):
 
 def read(frame):
     columns = columns_of(frame, "table")
-    schema = Schema.of(columns, None, np.zeros(len(frame), int), ())
+    schema = Schema.of(columns, {"town": "nominal"}, np.zeros(len(frame), int), ())
     return schema, schema.read(columns, "table")
 
 

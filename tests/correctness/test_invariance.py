@@ -140,7 +140,7 @@ class Shifted(Joint):
     def model(self, y):
         count = numpyro.sample("count", self.atoms.hyperpriors["count"].numpyro())
         with numpyro.handlers.block(hide=["count"]), numpyro.handlers.substitute(data={"count": count}):
-            super().model(y - jnp.ravel(count)[SHIFTED_BY] * SHIFT)
+            super().model(y - jnp.ravel(count)[SHIFTED_BY % jnp.size(count)] * SHIFT)
 
     def draws(self, rng, scattered):
         for batch in super().draws(rng, scattered):

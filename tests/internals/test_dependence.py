@@ -248,3 +248,8 @@ def test_a_design_matrix_needs_no_array_of_rows_by_units_by_columns():
     design, effect = jnp.zeros((2000, 100)), jnp.zeros((100, 50))
     analyse = jax.jit(lambda design: unit_dependence(lambda e: design @ e, effect))
     assert analyse.lower(design).compile().memory_analysis().temp_size_in_bytes < 5 * design.nbytes
+
+
+def test_a_polynomial_within_a_special_function_keeps_the_units_apart():
+    span = unit_dependence(jax.scipy.special.ndtri, jnp.full(3, 0.5))
+    assert span.first.tolist() == span.last.tolist() == [0, 1, 2]

@@ -59,11 +59,12 @@ def test_small_chunks_change_nothing_and_compile_once(monkeypatch):
     monkeypatch.setattr(chunks, "BLOCK_SIZE", 95)
     monkeypatch.setattr(chunks, "WORKING_SIZE", 60)
     compiled = chunks._compiled(tuple(chunks.compiler_options(threaded=False).items()))
-    before = compiled._cache_size()
+    # JAX shares one cache of a bounded size among all the functions, which a long run of tests fills.
+    compiled.clear_cache()
     for draws in (random_draws(seed=1), random_draws(seed=2)):
         for group in (0, 1):
             assert_band(Posterior(draws).density(POINTS[:, 0], group), exact(draws, POINTS[:, 0], group))
-    assert compiled._cache_size() == before + 1
+    assert compiled._cache_size() == 1
 
 
 def test_density_in_the_users_units_integrates_to_the_cdf():

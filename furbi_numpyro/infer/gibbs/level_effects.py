@@ -170,7 +170,7 @@ def update_level_effects(stream: RandomStream, model: StepModel, state: StepStat
     moved = held.state if site.bounds is None else held.state._replace(rows=rows.values)
     state = state._replace(values=values, held={site.name: HeldSite(moved)})
     site = model.execute(state).sites[site.name].first
-    filled = None if held.filled is None else rows.values - site.offset
+    filled = None if held.filled is None else rows.values - jnp.asarray(site.offset)
     return state._replace(held={site.name: HeldSite(moved, filled, atom_model(site, 0, filled).summarize(moved))})
 
 

@@ -194,7 +194,6 @@ class ShiftedNormal(NormalCovariances):
         return jnp.zeros((1, 1)) if self.centres is None else jnp.asarray(self.centres)[group]
 
     def _centred(self, rows: RowChunk) -> RowChunk:
-        centres = self._centres_of(jnp.asarray(rows.group))
-        return replace(
-            rows, obs=rows.obs - centres, bounds=None if rows.bounds is None else rows.bounds - centres[..., None]
-        )  # type: ignore[arg-type, operator]
+        centres: Any = self._centres_of(jnp.asarray(rows.group))
+        bounds = None if rows.bounds is None else rows.bounds - centres[..., None]
+        return replace(rows, obs=rows.obs - centres, bounds=bounds)

@@ -158,7 +158,8 @@ def regressions(law: RowLaw, place: int, covariates: Covariates) -> NormalMixtur
     mixtures, _ = law.mixtures.on_margin(np.zeros((1, len(coordinates))), coordinates)
     # The unit variance stands in for an atom that the group cannot use, which may hold anything.
     usable = mixtures.log_weights[:, 0] > -np.inf
-    neutral = np.eye(*mixtures.atoms.shape[3:], 1, dtype=mixtures.atoms.dtype)
+    width = mixtures.atoms.shape[3]
+    neutral = np.eye(width, width + 1, 1, dtype=mixtures.atoms.dtype)
     mixtures = replace(mixtures, atoms=np.where(usable[..., None, None, None], mixtures.atoms, neutral))
 
     are_exact = (boxes[..., 0] == boxes[..., 1]).all()
