@@ -77,6 +77,11 @@ class Coding:
         return len(self.level_values) > 0
 
     @property
+    def needs_effects(self) -> bool:
+        """Whether its coordinates' correlations are too few to give each level an effect of its own on a column."""
+        return not self.is_ordered and len(self.level_values) > self.width + 1
+
+    @property
     def entries_are_values(self) -> bool:
         """Whether the user's entries are ordered numbers, which stand for themselves in arrays."""
         return True

@@ -54,10 +54,11 @@ class ClusterPrior(NamedTuple):
     @classmethod
     def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], *, has_groups: bool) -> Self:
         """Scales the prior to the rows' latent boxes, less their groups' centres and their levels' effects."""
-        numeric, ordered = np.zeros((2, schema.width), bool)
+        numeric = np.zeros(schema.width, bool)
+        correlated = np.ones(schema.width, bool)
         for coding, coordinates in zip(schema.codings, schema.coordinates, strict=True):
             numeric[coordinates] = not coding.has_levels
-            ordered[coordinates] |= coding.is_ordered
+            correlated[coordinates] &= not coding.needs_effects
         points = points_within(bounds)
         lower = special.ndtr(bounds[..., 0])
         shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)
@@ -68,10 +69,10 @@ class ClusterPrior(NamedTuple):
             residuals = np.where(shares > NARROW_SHARE, inside, points) - centres
             widening = min(1 + (ROWS_OF_DOUBLED_VARIANCE / len(bounds)) ** 2, MOST_WIDENING)
             within[np.ix_(numeric, numeric)] = widening * within_covariance(residuals[:, numeric])
-        if has_groups and (ordered & ~numeric).any() and ordered.sum() > 1:
-            block = np.ix_(ordered, ordered)
-            latent = _latent_correlation(bounds[:, ordered], centres[:, ordered], numeric[ordered])
-            within[block] = _with_correlated_levels(within[block], latent, numeric[ordered])
+        if has_groups and (correlated & ~numeric).any() and correlated.sum() > 1:
+            block = np.ix_(correlated, correlated)
+            latent = _latent_correlation(bounds[:, correlated], centres[:, correlated], numeric[correlated])
+            within[block] = _with_correlated_levels(within[block], latent, numeric[correlated])
         trust = min(len(bounds) / (TRUSTED_ROWS_PER_COLUMN * max(numeric.sum(), 1)), 1.0)
         within = np.where(np.eye(len(within), dtype=bool), within, trust * within)
         coarse = np.mean(np.nanmean(shares, 0) > COARSE_SHARE)

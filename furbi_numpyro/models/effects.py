@@ -82,7 +82,7 @@ def with_effects(draws: Draws, priors: tuple[LevelEffects, ...]) -> Draws:
 def _factors(schema: Schema, bounds: Box) -> list[_Found]:
     """Takes the nominal columns from the most levels down, but of nested ones only the finest."""
     pairs = zip(schema.codings, schema.coordinates, strict=True)
-    nominal = [(x, at) for x, at in pairs if isinstance(x, Levels) and not x.is_ordered and len(x.levels) > 2]
+    nominal = [(coding, at) for coding, at in pairs if isinstance(coding, Levels) and coding.needs_effects]
     reaches = np.ones(schema.width)
     found = []
     for coding, coordinates in sorted(nominal, key=lambda pair: -len(pair[0].levels)):
