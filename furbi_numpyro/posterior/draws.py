@@ -202,10 +202,10 @@ class Draws:
     def groups_are_patterns(self) -> bool:
         """Whether each group's label is the tuple of the columns that its rows lack, or a table has no groups."""
         rows = self.rows
-        if rows.group_labels == ((),):
-            return True
         if not rows.are_fixed or not all(isinstance(label, tuple) for label in rows.group_labels):
             return False
+        if rows.group_labels == ((),):
+            return True
         missing = np.isnan(rows.fixed_values).reshape(len(rows), -1)
         return labels_name_the_holes(rows.group_labels, rows.group, missing, self.column_labels)
 

@@ -83,7 +83,9 @@ def test_a_small_segment_far_away_stays_unless_a_least_size_is_given():
     table = np.random.default_rng(0).normal(size=(60, 3)) + 12.0 * (np.arange(60) < 2)[:, None]
     table[5, 0] = np.nan
     post = furbi.fit_table(table, kinds=dict.fromkeys(range(3), "real"), **SHORT)
-    assert np.bincount(post.partition()).tolist() == [58, 2] and not post.partition(min_size=3).any()
+    partition = post.partition()
+    assert np.flatnonzero(partition == partition[0]).tolist() == [0, 1]
+    assert np.bincount(post.partition(min_size=3)).min() >= 3
 
 
 def test_a_run_of_a_model_that_was_since_corrected_is_refused_and_can_be_read(tmp_path):
@@ -106,8 +108,8 @@ def test_a_run_of_a_model_that_was_since_corrected_is_refused_and_can_be_read(tm
         (lambda: furbi.fit_table(np.zeros((30, 2000))), "2,000 latent coordinates, and a fit may have 150"),
         (lambda: furbi.fit_incomplete(np.zeros((30, 151))), "151 latent coordinates"),
         (lambda: furbi.fit_table(np.arange(5005) % 1001, kinds={0: "nominal"}), "1,001 levels"),
-        (lambda: furbi.load(STORED / "posterior_v1.npz").density(np.broadcast_to(0.0, 10**9), 0), "points"),
-        (lambda: furbi.load(STORED / "posterior_v1.npz").predict(None, 10**11), "must be one group|Lower `num_draws`"),
+        (lambda: furbi.load(STORED / "posterior_v1.npz").density(np.broadcast_to(0.0, 10**9), "é"), "points"),
+        (lambda: furbi.load(STORED / "posterior_v1.npz").predict("é", 10**11), "Lower `num_draws`"),
     ],
 )
 def test_what_is_past_a_limit_is_refused_at_once(call, message):

@@ -104,9 +104,9 @@ def test_the_diagonal_model_learns_each_columns_noise_despite_an_outlier_and_a_c
 
 def test_patterns_are_named_by_their_missing_columns(tmp_path):
     table, complete, _ = incomplete_table()
-    assert clean_table().group_labels == ((), (2,), (1,), (0,))
+    assert clean_table().group_labels == ((),)
     table[np.isfinite(table).all(1), 2] = np.nan
-    post = furbi.fit_incomplete(pd.DataFrame(table, columns=["a", "b", "c"]), **SHORT)
+    post = furbi.fit_incomplete(pd.DataFrame(table, columns=["a", "b", "c"]), missing="informative", **SHORT)
     assert post.group_labels == ((), ("c",), ("b",), ("a",))
     assert post.impute().columns == ("a", "b", "c")
     post.save(tmp_path / "fit")
@@ -114,14 +114,14 @@ def test_patterns_are_named_by_their_missing_columns(tmp_path):
 
 
 def test_new_data_of_about_the_same_size_does_not_compile_again(monkeypatch):
-    clean_groups(), clean_table()
+    clean_groups(), furbi.fit_incomplete(incomplete_table()[0], missing="informative", **SHORT)
     monkeypatch.delattr(programs, "_compile")
     y, group, _ = two_groups(-1)
     fewer = furbi.fit_groups(y[3:] ** 2, np.where(group[3:], "x", "y"), **SHORT)
     assert fewer.group_labels == ("x", "y") and len(fewer.partition()) == len(y) - 3
     table, complete, _ = incomplete_table()
     table[:, 0] = complete[:, 0]
-    post = furbi.fit_incomplete(table, **SHORT)
+    post = furbi.fit_incomplete(table, missing="informative", **SHORT)
     assert post.log_weights.shape[2] == len(post.group_labels) == 3
 
 

@@ -167,7 +167,7 @@ def test_the_stored_version_2_file_opens_whole():
 
 def test_rare_patterns_form_one_group():
     values = np.where(np.random.default_rng(0).random((500, 10)) < 0.2, np.nan, 1.0)
-    codes, labels = Patterns.of(values, tuple(range(10))).at_most(table.MOST_PATTERNS)
+    codes, labels = Patterns.of(values, tuple(range(10)), "informative").at_most(table.MOST_PATTERNS)
     assert len(labels) == table.MOST_PATTERNS and labels[0] == () and labels[-1] == RARE_PATTERNS
     for row, code in zip(values, codes, strict=True):
         own = tuple(np.flatnonzero(np.isnan(row)))

@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.posterior.predictive import adjustment
+from furbi_numpyro.posterior.predictive.known import Covariates
 from tests.posterior import builders
 
 LEVELS = [0.1, 0.5, 0.8]
@@ -40,14 +42,14 @@ def exact_answers(draws, group, rows):
     return np.array(answers)
 
 
-# Rows with holes are simulated from 256 points between them, and many rows are gathered into bins.
+# Many rows are gathered into bins.
 @pytest.mark.parametrize(
     ("kind", "num_rows", "has_holes", "tolerance"),
     [
         ("variances", 9, True, 1e-4),
         ("covariance", 1, False, 1e-4),
         ("covariance", 30, False, 2e-3),
-        ("covariance", 3, True, 0.02),
+        ("covariance", 3, True, 2e-3),
     ],
 )
 def test_an_adjusted_contrast_averages_the_exact_conditional_laws(kind, num_rows, has_holes, tolerance):
@@ -55,7 +57,10 @@ def test_an_adjusted_contrast_averages_the_exact_conditional_laws(kind, num_rows
     rows = np.random.default_rng(1).normal(size=(num_rows, 2))
     rows[0, 1] = np.nan if has_holes else rows[0, 1]
     rows[-1] = rows[num_rows // 2]
-    first, second = (exact_answers(draws, group, rows) for group in (0, 1))
+    # Both groups are averaged over the same completed rows.
+    completed = adjustment.without_holes(draws, Covariates([0, 1], rows, None)).values
+    assert ((completed.reshape(-1, *rows.shape) == rows) | np.isnan(rows)).all() and np.isfinite(completed).all()
+    first, second = (exact_answers(draws, group, completed) for group in (0, 1))
     post = furbi.Posterior(draws)
     contrast = post.contrast(0, 1, LEVELS, column=2, given=pd.DataFrame(rows))
     found = [contrast[name]["mean"] for name in ("mean", *(f"quantile[{level}]" for level in LEVELS))]
