@@ -281,7 +281,7 @@ def _observed_site(
         return unit_dependence(terms, any_atom(model.own(model.execute(draw, placeholders))))
 
     spans = jax.device_get(jax.jit(survey)(draw))
-    users = [each for each, span in spans.items() if span is not None]
+    users = [each for each, span in spans.items() if span is not None and (span.first <= span.last).any()]
     if not users:
         raise ValueError(
             f"`at`: no observed site uses the effects of {model.site!r}. `select` a mixture that they enter."
@@ -441,5 +441,13 @@ def _as_recorded(site: dict[str, Any]) -> Array:
 
 
 def _any_log_prob(law: dist.Distribution) -> Array:
-    """Evaluates a law at a value that does not matter, to see what it depends on."""
-    return jnp.asarray(law.log_prob(jnp.ones(law.shape(), int if law.support.is_discrete else float)))
+    """Evaluates a law at values that do not matter, to see what it depends on.
+
+    Outside its support a law is constant, and at the support's edge it may lose a parameter, so it takes two values.
+    """
+    ones = jnp.ones(law.shape(), int if law.support.is_discrete else float)
+    try:
+        inside = law.support.feasible_like(ones)
+    except NotImplementedError:
+        inside = ones
+    return jnp.asarray(law.log_prob(ones) + law.log_prob(jnp.asarray(inside, ones.dtype)))

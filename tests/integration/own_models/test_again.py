@@ -218,3 +218,14 @@ def test_a_lone_row_with_no_closed_form_is_refused():
     post = fit(lambda: furbi.sample("y", dirichlet(dist.Gamma(2.0).expand([1])), dist.Poisson, group=0 * y, obs=y))
     with pytest.raises(ValueError, match="row 5 is usually alone"):
         post.scores()
+
+
+def test_units_keep_their_groups_under_a_law_whose_support_has_no_row_of_ones():
+    def topics(y, group):
+        shares = furbi.sample("shares", dirichlet(dist.Dirichlet(jnp.ones(3)).expand([2]), 2), group=group)
+        numpyro.sample("y", dist.Multinomial(8, shares), obs=y)
+
+    post = fit(topics, np.array([[7, 1, 0], [0, 1, 7]])[GROUP[:12]], GROUP[:12], num_samples=200)
+    first, second = post.at(None, np.arange(2)).predict(2000).mean(0)[:, 0]
+    # The posterior means are near 6.4 and 0.6, and a simulated count deviates by less than 2.
+    assert first > 5.5 and second < 1.5
