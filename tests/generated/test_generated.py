@@ -91,7 +91,8 @@ def of_sites(recipe, samples):
 
 
 def of_values(values):
-    return {"values": values[:, :3], "products": values[:, :1] * values[:, :4]}
+    pooled = {"squares": (values**2).mean(1), "equal pairs": (values[:, None] == values[..., None]).mean((1, 2))}
+    return {"values": values[:, :3], "products": values[:, :1] * values[:, :4]} | pooled
 
 
 def of_fit(recipe, data, post):
