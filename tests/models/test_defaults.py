@@ -102,6 +102,15 @@ def test_a_run_of_a_model_that_was_since_corrected_is_refused_and_can_be_read(tm
     assert draws["theta"].min() > 0
 
 
+def test_a_run_of_a_built_in_model_that_is_as_it_was_resumes(tmp_path):
+    path = shutil.copy(STORED / "checkpoint_v3_groups.npz", tmp_path)
+    stored = furbi.read_checkpoint(path)["theta"]
+    group = np.arange(60) % 2
+    y = np.random.default_rng(0).normal(size=60) + 2 * group
+    post = furbi.fit_groups(y, group, num_warmup=5, num_samples=5, num_chains=1, progress_bar=False, checkpoint=path)
+    np.testing.assert_array_equal(post.samples["theta"], stored)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -126,6 +126,8 @@ def _draws(stream: RandomStream, site: Site) -> list[Any]:
 
 def _value_beside_centre(side: Int[Array, ""], site: dict[str, Any]) -> Array:
     if not site["fn"].support.is_discrete:
+        # Where a move of its own starts a site is no part of the model.
+        site = site | {"infer": {}}
         return central_value(
             site, lambda shape: side * (0.5 + 0.25 * _pattern(shape, zlib.crc32(site["name"].encode()) % 997))
         )
