@@ -16,6 +16,16 @@ from furbi_numpyro.inputs.frames import is_frame
 UNBOUNDED = (-np.inf, np.inf)
 
 
+def are_intervals(bounds: Float[np.ndarray, "*entries 2"]) -> Bool[np.ndarray, "*entries"]:
+    """Marks the entries that are neither known exactly nor missing."""
+    return (bounds[..., 0] < bounds[..., 1]) & np.isfinite(bounds).any(-1)
+
+
+def boxes_of_points(obs: Float[np.ndarray, "*entries"]) -> Float[np.ndarray, "*entries 2"]:
+    """Gives an exact entry equal bounds, and a missing one none."""
+    return np.where(np.isnan(obs)[..., None], UNBOUNDED, obs[..., None])
+
+
 class ModelRows(NamedTuple):
     """Rows as the model sees them.
 
@@ -32,8 +42,7 @@ class ModelRows(NamedTuple):
     @classmethod
     def within(cls, bounds: Float[np.ndarray, "rows *columns 2"], log_jacobian: Float[np.ndarray, " rows"]) -> Self:
         """Makes rows from their boxes, whose sides may be points, intervals or the whole line."""
-        is_interval = (bounds[..., 0] < bounds[..., 1]) & np.isfinite(bounds).any(-1)
-        return cls(points_within(bounds), bounds if is_interval.any() else None, log_jacobian)
+        return cls(points_within(bounds), bounds if are_intervals(bounds).any() else None, log_jacobian)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.posterior.observations.completion import NUM_CANDIDATES, resampled
 from furbi_numpyro.posterior.observations.model import AtomDraws, AtomOfRows, AtomsOfDraw, Completions, ObservationModel
 from furbi_numpyro.posterior.observations.normal import NormalCovariances, Simulated, stream_of
-from furbi_numpyro.posterior.rows import UNBOUNDED, RowChunk
+from furbi_numpyro.posterior.rows import UNBOUNDED, RowChunk, boxes_of_points
 
 # A missing level is proposed by its rough chance under the atom, but with this probability as any level alike.
 EVEN_SHARE = 0.25
@@ -86,8 +86,7 @@ class ShiftedNormal(NormalCovariances):
     def as_evaluated(self, rows: RowChunk) -> RowChunk:
         if not self.factors or rows.obs is None or rows.bounds is not None:
             return rows
-        obs = np.reshape(rows.obs, (len(rows), -1, 1))
-        return replace(rows, bounds=np.where(np.isnan(obs), UNBOUNDED, obs))
+        return replace(rows, bounds=boxes_of_points(np.reshape(rows.obs, (len(rows), -1))))
 
     def on_margin(
         self, atoms: AtomDraws, points: Float[np.ndarray, "points chosen"], chosen: Sequence[int]

@@ -29,7 +29,7 @@ from furbi_numpyro.posterior.predictive.known import Covariates
 from furbi_numpyro.posterior.predictive.new_rows import NewRows
 from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
-from furbi_numpyro.posterior.rows import UNBOUNDED, RowChunk, require_defined
+from furbi_numpyro.posterior.rows import RowChunk, boxes_of_points, require_defined
 
 # Under full covariances the different rows times the draws come to about this many.
 ROW_DRAWS = 20_000
@@ -147,7 +147,7 @@ def _boxes(
     draws: Draws, values: Float[np.ndarray, "rows known"], columns: list[int]
 ) -> Float[np.ndarray, "rows coordinates 2"]:
     obs, bounds, _ = draws.encoding.encode(values, columns)
-    return np.where(np.isnan(obs)[..., None], UNBOUNDED, obs[..., None]) if bounds is None else bounds
+    return boxes_of_points(obs) if bounds is None else bounds
 
 
 def regressions(law: RowLaw, place: int, covariates: Covariates) -> NormalMixtures:

@@ -26,7 +26,7 @@ from furbi_numpyro.posterior.predictive.group_constants import set_group_constan
 from furbi_numpyro.posterior.predictive.imputed import Imputation, Layout
 from furbi_numpyro.posterior.predictive.new_rows import NewRows, as_table
 from furbi_numpyro.posterior.predictive.unseen import warn_of_unseen
-from furbi_numpyro.posterior.rows import UNBOUNDED, ModelRows, RowChunk
+from furbi_numpyro.posterior.rows import UNBOUNDED, ModelRows, RowChunk, are_intervals
 
 # An entry's interval comes from at least this many values. A draw of the posterior can give several, which share the
 # cost of conditioning on the row.
@@ -148,7 +148,7 @@ def _by_whether_simulated(
         if rows.bounds is None:
             yield places, mixtures, rows
             continue
-        is_simulated = ((rows.bounds[..., 0] < rows.bounds[..., 1]) & np.isfinite(rows.bounds).any(-1)).any(1)
+        is_simulated = are_intervals(rows.bounds).any(1)
         for chosen, whole in (is_simulated, rows), (~is_simulated, replace(rows, bounds=None)):
             if chosen.any():
                 yield places[chosen], mixtures, jax.tree.map(itemgetter(chosen), whole)
