@@ -267,6 +267,10 @@ class Conjugate:
         """
         raise NotImplementedError
 
+    def log_evidence_given(self, clusters: Clusters) -> Float[Array, " atoms"]:
+        """Returns the log density of each cluster's rows given any uncollapsed part, up to `log_evidence`'s factors."""
+        return self.log_evidence(clusters)
+
     def log_terms(self, clusters: Clusters) -> Terms:
         """Returns the log density of the rows and of the uncollapsed part, as far as it depends on the parameters."""
         return {"evidence": self.log_evidence(clusters)}

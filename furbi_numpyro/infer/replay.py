@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from furbi_numpyro.atoms.likelihood import Likelihood
-from furbi_numpyro.infer.again import laws
+from furbi_numpyro.infer.again import collapsed, laws
 from furbi_numpyro.infer.again.arguments import Arguments
 from furbi_numpyro.infer.again.left_out import LeftOut, OfUnits
 from furbi_numpyro.infer.again.model import ModelAtDraws, over_draws, two_draws
@@ -23,6 +23,9 @@ from furbi_numpyro.infer.model.info import LATENT_IN_NUMPY, ModelInfo
 from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.posterior.replay import OtherRows, RowsOfDraw, Samples
+
+# A draw has the rows' labels under this name, where an answer needs them.
+LABELS = "_furbi_labels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +99,15 @@ class ModelReplay(ModelAtDraws):
         self.require_unchanged()
         return LeftOut.of(self, own, samples)
 
-    def log_densities_alone(
-        self, rows: Int[np.ndarray, " some"], samples: Samples
+    def log_densities_given_others(
+        self, rows: Int[np.ndarray, " some"], labels: Int[np.ndarray, "chains draws rows"], samples: Samples
     ) -> Float[np.ndarray, "chains draws some"]:
         def of_draw(draw: Values, _: Array) -> Float[Array, " some"]:
             site = self.own(self.execute(draw))
-            is_plain = site.likelihood is not None and site.likelihood.takes_any_rows
-            pair = site.sampled_base.conjugate(site.rows().take(rows)) if is_plain else None
-            if pair is None or (alone := pair.log_densities_alone()) is None:
-                return jnp.full(len(rows), jnp.nan)
-            if site.bounds is None:
-                return alone
-            bounds = jnp.asarray(site.bounds)[rows].reshape(len(rows), -1, 2)
-            return jnp.where((bounds[..., 0] < bounds[..., 1]).any(1), jnp.nan, alone)
+            measure = draw[f"{self.site}_weights"], draw[f"{self.site}_atoms"], draw[LABELS].astype(jnp.int32)
+            return collapsed.log_densities_given_others(site, *measure, jnp.asarray(rows))
 
-        return over_draws(of_draw, samples)
+        return over_draws(of_draw, samples | {LABELS: labels})
 
     def _own_sites(self, samples: Samples, *, across_entries: bool) -> OwnSites:
         found = {} if self.found is None else self.found

@@ -12,6 +12,7 @@ from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.models import scales
 from furbi_numpyro.models.options import as_data
 from furbi_numpyro.models.within import within_covariance
+from furbi_numpyro.numerics.factors import Factor
 
 # A cluster is expected to have this share of the variance of a coordinate that decides levels.
 LEVEL_VARIANCE = 0.55
@@ -35,6 +36,8 @@ ROWS_OF_DOUBLED_VARIANCE = 20
 MOST_WIDENING = 5.0
 # An estimated correlation matrix of latent coordinates keeps its eigenvalues above this.
 LEAST_EIGENVALUE = 0.02
+# It is shrunk by only so many imaginary rows, since a shrunk slope leaves confounding in an adjusted contrast.
+UNCORRELATED_ROWS = 0.1
 
 
 class ClusterPrior(NamedTuple):
@@ -52,13 +55,23 @@ class ClusterPrior(NamedTuple):
     kappa: Float[np.ndarray, ""]
 
     @classmethod
-    def of(cls, schema: Schema, bounds: Box, centres: Float[np.ndarray, "rows width"], *, has_groups: bool) -> Self:
+    def of(
+        cls,
+        schema: Schema,
+        bounds: Box,
+        centres: Float[np.ndarray, "rows width"],
+        factors: list[Factor],
+        *,
+        has_groups: bool,
+    ) -> Self:
         """Scales the prior to the rows' latent boxes, less their groups' centres and their levels' effects."""
         numeric = np.zeros(schema.width, bool)
         correlated = np.ones(schema.width, bool)
         for coding, coordinates in zip(schema.codings, schema.coordinates, strict=True):
             numeric[coordinates] = not coding.has_levels
             correlated[coordinates] &= not coding.needs_effects
+        for factor in factors:
+            correlated[factor.coordinates] = False
         points = points_within(bounds)
         lower = special.ndtr(bounds[..., 0])
         shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)
@@ -91,7 +104,8 @@ def _latent_correlation(
     # The centres were estimated from the typical points, of which the scores are nearly a multiple.
     residuals = scores - centres * np.nanstd(scores, 0) / np.nanstd(points, 0)
     reliability = np.where(numeric, 1.0, np.nanstd(scores, 0))
-    correlation = scales.correlation(residuals - np.nanmean(residuals, 0)) / np.outer(reliability, reliability)
+    observed = scales.correlation(residuals - np.nanmean(residuals, 0), UNCORRELATED_ROWS)
+    correlation = observed / np.outer(reliability, reliability)
     np.fill_diagonal(correlation, 1.0)
     values, vectors = np.linalg.eigh(correlation)
     return (vectors * np.maximum(values, LEAST_EIGENVALUE)) @ vectors.T

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import stats
 
 from furbi_numpyro.columns import trees
 from furbi_numpyro.columns.coding import Box
@@ -26,6 +27,8 @@ BACKFITTING_ROUNDS = 3
 FEWEST_HOLES = 16
 # The rows' levels are read from their bounds in blocks of this many, which bounds the memory.
 BLOCK_ROWS = 4096
+# The groups' shares of some levels differ if a chi-squared test rejects their equality at this level.
+CONFOUNDING_LEVEL = 0.01
 
 ByRow = Float[np.ndarray, "rows width"]
 
@@ -43,7 +46,7 @@ def level_effects(
     schema: Schema, bounds: Box, points: ByRow, group: Int[np.ndarray, " rows"], *, of_groups: bool
 ) -> tuple[tuple[LevelEffects, ...], ByRow]:
     """Returns the priors of the factors' effects, after any `of_groups`, and a rough sum of them for each row."""
-    found = _factors(schema, bounds)
+    found = _factors(schema, bounds, group)
     num_groups = group.max() + 1
     if of_groups:
         no_nodes = np.zeros((num_groups, schema.width), np.int32)
@@ -79,10 +82,10 @@ def with_effects(draws: Draws, priors: tuple[LevelEffects, ...]) -> Draws:
     return replace(draws, observation=observation, sites=replace(draws.sites, samples=samples))
 
 
-def _factors(schema: Schema, bounds: Box) -> list[_Found]:
+def _factors(schema: Schema, bounds: Box, group: Int[np.ndarray, " rows"]) -> list[_Found]:
     """Takes the nominal columns from the most levels down, but of nested ones only the finest."""
     pairs = zip(schema.codings, schema.coordinates, strict=True)
-    nominal = [(coding, at) for coding, at in pairs if isinstance(coding, Levels) and coding.needs_effects]
+    nominal = [(coding, at) for coding, at in pairs if isinstance(coding, Levels) and not coding.is_ordered and len(at)]
     reaches = np.ones(schema.width)
     found = []
     for coding, coordinates in sorted(nominal, key=lambda pair: -len(pair[0].levels)):
@@ -91,18 +94,34 @@ def _factors(schema: Schema, bounds: Box) -> list[_Found]:
         has_use = nodes.any() or reaches.sum() > len(coordinates)
         if not (has_use and reaches[coordinates].all() and len(coordinates) < schema.width):
             continue
-        reaches[coordinates] = 0.0
         factor = Factor(coordinates.astype(np.int32), coding.boxes, nodes)
-        num_free = (~np.isfinite(coding.boxes).any(-1)).sum(1, keepdims=True)
-        levels = []
-        is_hole = []
-        for block in np.array_split(bounds, 1 + len(bounds) // BLOCK_ROWS):
-            possible = factor.possible(block)
-            levels.append(np.where(possible, num_free, -1).argmax(0))
-            is_hole.append(possible.sum(0) > 1)
-        factor = factor._replace(boxes=as_data(factor.boxes))
-        found.append(_Found(factor, reaches.copy(), np.concatenate(levels), np.flatnonzero(np.concatenate(is_hole))))
+        levels, holes = _first_levels(factor, bounds)
+        if coding.needs_effects or _may_confound(np.delete(levels, holes), np.delete(group, holes)):
+            reaches[coordinates] = 0.0
+            found.append(_Found(factor._replace(boxes=as_data(factor.boxes)), reaches.copy(), levels, holes))
     return found
+
+
+def _first_levels(factor: Factor, bounds: Box) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " holes"]]:
+    """Returns each row's possible level that bounds the fewest coordinates, and the rows that could have several."""
+    num_free = (~np.isfinite(factor.boxes).any(-1)).sum(1, keepdims=True)
+    levels = []
+    is_hole = []
+    for block in np.array_split(bounds, 1 + len(bounds) // BLOCK_ROWS):
+        possible = factor.possible(block)
+        levels.append(np.where(possible, num_free, -1).argmax(0))
+        is_hole.append(possible.sum(0) > 1)
+    return np.concatenate(levels), np.flatnonzero(np.concatenate(is_hole))
+
+
+def _may_confound(levels: Int[np.ndarray, " rows"], group: Int[np.ndarray, " rows"]) -> bool:
+    """Tells whether the groups differ in their shares of the levels.
+
+    The clusters can carry the effects of a few levels, but shrink them, which leaves a part of them in a contrast of
+    such groups. No other column enters this choice, so it favours no outcome.
+    """
+    counts = stats.contingency.crosstab(levels, group).count
+    return min(counts.shape) > 1 and stats.chi2_contingency(counts).pvalue < CONFOUNDING_LEVEL
 
 
 def _shares(found: _Found) -> Float[np.ndarray, " levels"]:

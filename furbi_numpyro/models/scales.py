@@ -34,10 +34,11 @@ def scale_of_effects(estimates: Float[np.ndarray, "groups columns"]) -> Float[np
     return np.maximum(np.sqrt(np.mean(estimates**2, 0)), 1.0)
 
 
-def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
+def correlation(residuals: DataMatrix, prior_rows: float = 1.0) -> Float[np.ndarray, "columns columns"]:
     """Estimates the correlation of centred columns, shrunk so that it is positive definite however few the rows are.
 
-    Correlations taken pair by pair would lose the near dependences among many columns, so EM fills the gaps.
+    It is shrunk by `prior_rows` imaginary rows of uncorrelated columns. Correlations taken pair by pair would lose the near
+    dependences among many columns, so EM fills the gaps.
     """
     residuals = np.column_stack([np.where(_inliers(column), column, np.nan) for column in residuals.T])
     residuals = residuals[:: -(-len(residuals) // MOST_CORRELATED_ROWS)]
@@ -49,14 +50,14 @@ def correlation(residuals: DataMatrix) -> Float[np.ndarray, "columns columns"]:
     for _ in range(EM_ROUNDS if missing.any() else 1):
         precision = np.linalg.inv(covariance)
         filled = known.copy()
-        scatter = identity.copy()
+        scatter = prior_rows * identity
         for code in np.flatnonzero(patterns.any(1)):
             rows = np.flatnonzero(pattern == code)[:, None]
             gaps = np.flatnonzero(patterns[code])
             conditional = np.linalg.inv(precision[gaps[:, None], gaps])
             filled[rows, gaps] = -known[rows[:, 0]] @ precision[:, gaps] @ conditional
             scatter[gaps[:, None], gaps] += len(rows) * conditional
-        covariance = (scatter + filled.T @ filled) / (len(filled) + 1)
+        covariance = (scatter + filled.T @ filled) / (len(filled) + prior_rows)
     deviation = np.sqrt(np.diag(covariance))
     return covariance / np.outer(deviation, deviation)
 

@@ -130,11 +130,13 @@ def _sample(schema: Schema, coarsened: Box, rows: FittedRows, options: dict[str,
     estimates = np.zeros((num_groups, width))
     if are_separate:
         estimates = scales.group_centres(sampled.obs, rows.group, num_groups)
-    centres = prior_of_centres(estimates) if are_separate else None
+    # Two groups say nothing of how far apart groups tend to be, so pooling them would only shrink their contrast.
+    centres = prior_of_centres(estimates, pooled=num_groups > 2) if are_separate else None
     residuals = sampled.obs - estimates[rows.group]
     share_clusters = has_centres and not are_separate
     effects, offsets = level_effects(schema, coarsened, residuals, rows.group * has_centres, of_groups=share_clusters)
-    expected = ClusterPrior.of(schema, coarsened, estimates[rows.group] + offsets, has_groups=has_centres)
+    factors = [each.factor for each in effects]
+    expected = ClusterPrior.of(schema, coarsened, estimates[rows.group] + offsets, factors, has_groups=has_centres)
 
     def for_user(draws: Draws) -> Draws:
         return in_users_terms(with_effects(draws, effects), TableEncoding(schema), rows)

@@ -529,8 +529,10 @@ class Posterior:
     def _reduced(self, what: str) -> Pointwise:
         if self._pointwise is None:
             self._pointwise = scores.pointwise(self._fit, what)
-        if (by_draw := self._pointwise.by_draw) is not None:
-            verdicts.vouch_for(self._fit.overall, what, {"the rows' log density": np.atleast_2d(by_draw).sum(0)})
+        by_draw, effective_draws = self._pointwise.by_draw, self._pointwise.effective_draws
+        if by_draw is not None and effective_draws is not None:
+            over_entries = np.atleast_2d(by_draw).sum(0), np.atleast_2d(effective_draws).min(0)
+            verdicts.vouch_for_scores(self._fit.overall, what, *over_entries)
         return self._pointwise
 
 

@@ -86,10 +86,10 @@ class Replay(Protocol):
     def left_out(self, samples: Samples) -> RowsOfDraw | None:
         """Returns the rows' likelihood with their own latent sites integrated out; None if they have none."""
 
-    def log_densities_alone(
-        self, rows: Int[np.ndarray, " some"], samples: Samples
+    def log_densities_given_others(
+        self, rows: Int[np.ndarray, " some"], labels: Int[np.ndarray, "chains draws rows"], samples: Samples
     ) -> Float[np.ndarray, "chains draws some"]:
-        """Returns some rows' densities on atoms of their own that are integrated out; NaN with no closed form."""
+        """Returns some rows' densities given the other rows, with the atoms integrated out; NaN with no closed form."""
 
     def observations(self, names: Collection[str], draw: dict[str, Any]) -> dict[str, np.ndarray]:
         """Returns the values of some of the model's own observed sites."""

@@ -18,8 +18,6 @@ NUM_MODELS = 150
 # A t statistic on 19 degrees of freedom exceeds 5.8 once in 70,000 comparisons, and all the models make some 6,000.
 NUM_BATCHES, MOST_ERRORS = 20, 5.8
 NUM_DRAWS = 2000
-# In these models the row that is left out is one of two that fix a line, so its score needs more draws.
-DRAWS_OF_SCORES = {36: 20_000}
 # The scores and the likelihoods are sums in float32.
 ROUNDING = 2e-3
 
@@ -42,8 +40,8 @@ def test_a_generated_model(seed):
     assert_agree("float64 with an unrelated site", of_fit(recipe, data, post), of_fit(recipe, data, other))
 
 
-def fit(recipe, data, num_unrelated=0, num_samples=NUM_DRAWS):
-    options = {"num_warmup": 300, "num_samples": num_samples, "num_chains": 1, "progress_bar": False}
+def fit(recipe, data, num_unrelated=0):
+    options = {"num_warmup": 300, "num_samples": NUM_DRAWS, "num_chains": 1, "progress_bar": False}
     return furbi.fit(recipe.model(num_unrelated), *data, sampler=recipe.kernel, seed=recipe.seed, **options)
 
 
@@ -157,8 +155,6 @@ def assert_score_agrees_with_a_masked_fit(recipe, data, post):
     by_row = log_likelihood(recipe.model(), masked.get_samples(), *data)[recipe.name("y")]
     density, error = mean_and_error(np.exp(np.asarray(by_row, float)[:, ~seen].sum(1)))
 
-    if recipe.seed in DRAWS_OF_SCORES:
-        post = fit(recipe, data, num_samples=DRAWS_OF_SCORES[recipe.seed])
     one = measure_of(recipe, post)
     draws = with_own_sites_integrated(one._draws, "test") or one._draws
     by_draw = np.concatenate(

@@ -99,7 +99,7 @@ class Replayed:
     def left_out(self, samples):
         return None
 
-    def log_densities_alone(self, rows, samples):
+    def log_densities_given_others(self, rows, labels, samples):
         return np.full((1, 1, len(rows)), np.nan)
 
 

@@ -91,7 +91,7 @@ def test_only_observed_entries_bring_a_jacobian():
 
 
 def test_a_row_far_from_every_cluster_keeps_its_digits():
-    post = Posterior(fixed([[1.0]], [[0.0]], [500.0], num_draws=3))
+    post = Posterior(fixed([[1.0]], [[0.0]], [500.0, 500.0], num_draws=3))
     assert_allclose(post.log_cpo(), stats.norm.logpdf(500), rtol=1e-6)
 
 

@@ -69,6 +69,11 @@ def test_a_band_is_not_blamed_for_points_that_it_does_not_have():
     assert not warnings_of(lambda post: post.density(np.linspace(-7, -2, 50), 0), two_atoms(3 * APART))
 
 
+def test_scores_name_a_row_whose_cpo_hangs_on_few_draws():
+    (warning,) = warnings_of(lambda post: post.scores(), two_atoms(2.5 * NOISE[..., 0]))
+    assert "Fewer than 10 draws carry the CPO of 2 of the rows, first of row 2" in warning
+
+
 def test_scores_warn_at_every_call():
     assert len(warnings_of(lambda post: (post.log_cpo(), post.scores()), two_atoms(3 * APART))) == 2
 

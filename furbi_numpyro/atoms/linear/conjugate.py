@@ -180,6 +180,13 @@ class OwnNoise(_Regressions):
         apart = jnp.where(clusters.statistics.count > 0, gammas + powers - linalg.half_log_det(fit.factor), 0.0)
         return apart.sum(1) + self.log_coupling(clusters) if self._coupled else apart.sum(1)
 
+    def log_evidence_given(self, clusters: Clusters) -> Array:
+        if not self._coupled:
+            return self.log_evidence(clusters)
+        count = clusters.statistics.count
+        log_variance = jnp.where(count > 0, jnp.log(clusters.uncollapsed), 0.0)
+        return self.log_terms(clusters)["coefficients"] - 0.5 * (count * log_variance).sum(1)
+
     def log_terms(self, clusters: Clusters) -> Terms:
         if not self._coupled:
             return super().log_terms(clusters)

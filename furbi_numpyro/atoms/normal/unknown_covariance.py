@@ -140,6 +140,14 @@ class UnknownCovariance(NormalConjugate):
         apart = (normalizers[:-1] - normalizers[-1] - 0.5 * base.width * jnp.log1p(count / base.kappa)).sum((1, 2))
         return apart + self.log_coupling(clusters) if self._coupled else apart
 
+    def log_evidence_given(self, clusters: Clusters) -> Array:
+        if not self._coupled:
+            return self.log_evidence(clusters)
+        count = clusters.statistics.count
+        terms = self.log_terms(clusters)
+        log_scales = jnp.where(count > 0, count * linalg.half_log_det(clusters.uncollapsed), 0.0)
+        return terms["means"].sum(1) + (terms["scatter"] - log_scales).sum((1, 2))
+
     def tally(self, statistics: Moments, observed: Rows) -> Tally:
         statistics = self.centred(statistics)
         return student_tally(self.base, statistics, self._posterior(statistics.and_empty())[1], self.blocks, observed)

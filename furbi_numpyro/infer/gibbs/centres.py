@@ -39,25 +39,33 @@ class LearnedCentres(NamedTuple):
     Attributes:
         start: Where the chains start the centres. It has no part in the posterior.
         scale: The scale of the half-normal prior of the centres' standard deviation.
+        between: That deviation, if it is fixed.
     """
 
     start: Float[Array | np.ndarray, "groups columns"]
     scale: Float[Array | np.ndarray, " columns"]
+    between: Float[Array | np.ndarray, " columns"] | None = None
 
     def sample(self) -> Centres:
-        """Declares the two sites, and returns the centres."""
-        return sample_hierarchy("between", "centres", self.scale, self.start, {})
+        """Declares the sites, and returns the centres."""
+        if self.between is None:
+            return sample_hierarchy("between", "centres", self.scale, self.start, {})
+        return _sample_normal("centres", self.between, self.start, {})
 
 
 def sample_hierarchy(between_name: str, name: str, scale: Any, start: Any, infer: dict[str, Any]) -> Centres:
     """Declares a half-normal deviation for each column, and normal values with it, both for a move of their own."""
     between = numpyro.sample(between_name, dist.HalfNormal(scale).to_event(1), infer={OWN_MOVE: scale})
+    return _sample_normal(name, between, start, infer)
+
+
+def _sample_normal(name: str, between: Any, start: Any, infer: dict[str, Any]) -> Centres:
     law = dist.Normal(0.0, between).expand(jnp.shape(start)).to_event(2)
     return jnp.asarray(numpyro.sample(name, law, infer={OWN_MOVE: start} | infer))
 
 
 def update_centres(stream: RandomStream, model: StepModel, state: StepState) -> StepState:
-    """Draws the centres, and then `between` in both forms."""
+    """Draws the centres, and then `between` in both forms, unless it is fixed."""
     if "centres" not in model.joint.structure.own_moves:
         return state
     values = state.values
@@ -67,12 +75,14 @@ def update_centres(stream: RandomStream, model: StepModel, state: StepState) -> 
     atoms = atom_model(site, None, held.filled)
     assert isinstance(atoms, ConjugateAtoms) and isinstance(atoms.pair, UnknownCovariance)
     curvature, gradient = atoms.pair.evidence_in_loc(stream, atoms.clusters(held.state, held.statistics))
-    scale = execution.trace["between"]["fn"].base_dist.scale
 
-    between = values["between"]
+    between = jnp.sqrt(execution.trace["centres"]["fn"].variance[0]) if "between" not in values else values["between"]
     scores = values["centres"].reshape(gradient.shape) / between
     change = change_of_scores(stream, curvature, gradient, scores, between)
     num_groups = len(values["centres"])
+    if "between" not in values:
+        return state._replace(values=values | {"centres": ((scores + change) * between).reshape(num_groups, -1)})
+    scale = execution.trace["between"]["fn"].base_dist.scale
     centres, between = redraw_between(stream, curvature, gradient, scores, change, between, scale, num_groups)
     return state._replace(values=values | {"between": between, "centres": centres.reshape(num_groups, -1)})
 

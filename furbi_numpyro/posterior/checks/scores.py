@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.checks import leave_one_out
-from furbi_numpyro.posterior.checks.lone_rows import corrected_log_cpo
+from furbi_numpyro.posterior.checks import leave_one_out, lone_rows
 from furbi_numpyro.posterior.checks.own_sites import with_own_sites_integrated
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.measure import join_chains
@@ -26,8 +25,8 @@ ROUNDING = 1e-5
 class Pointwise(NamedTuple):
     """Reductions over the draws of each row's mixture density; all are zero for a row that is not scored.
 
-    `by_draw` instead sums each draw's log densities over the rows, for the diagnostics. The pickles of earlier
-    releases lack it.
+    `by_draw` instead sums each draw's log densities over the rows, and `effective_draws` counts those that carry each
+    CPO. They are for the diagnostics, and the pickles of earlier releases lack them.
     """
 
     log_cpo: Float[np.ndarray, " rows"]
@@ -35,6 +34,7 @@ class Pointwise(NamedTuple):
     variance_of_log: Float[np.ndarray, " rows"]
     scored: Bool[np.ndarray, " rows"]
     by_draw: Float[np.ndarray, " draws"] | None = None
+    effective_draws: Float[np.ndarray, " rows"] | None = None
 
     def waic(self) -> Float[np.ndarray, " rows"]:
         return -2 * (self.log_mean - self.variance_of_log)
@@ -144,12 +144,12 @@ def _of_entry(draws: Draws, what: str) -> Pointwise:
     if is_effect:
         # A unit with no observations has a density of one under every draw.
         scored = scored & (np.maximum(np.abs(log_mean), np.sqrt(np.abs(variance))) > ROUNDING)
-    log_cpo, log_mean, variance = np.where(scored, [np.log(num_draws) - log_sum_inverse, log_mean, variance], 0.0)
+    means = leave_one_out.HarmonicMeans.from_sums(log_sum_inverse, log_sum_squared_inverse, num_draws)
     # A built-in model keeps no draws of its base.
     if not draws.is_of_ready_model:
-        effective_share = np.exp(2 * log_sum_inverse - log_sum_squared_inverse) / num_draws
-        log_cpo = corrected_log_cpo(draws, log_cpo, effective_share, scored, what, exact=draws is whole)
-    return Pointwise(log_cpo, log_mean, variance, scored, by_draw)
+        means = lone_rows.corrected(draws, means, scored, what, exact=draws is whole)
+    log_cpo, log_mean, variance = np.where(scored, [means.log_mean, log_mean, variance], 0.0)
+    return Pointwise(log_cpo, log_mean, variance, scored, by_draw, np.where(scored, means.effective_draws, np.inf))
 
 
 def scores(rows: Pointwise) -> Scores:

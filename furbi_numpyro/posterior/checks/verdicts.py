@@ -23,6 +23,9 @@ from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.plates import AnyDraws
 
+# A harmonic mean of so many effective draws has a Monte Carlo error of about a third in its log.
+FEWEST_ORDINATE_DRAWS = 10
+
 
 def of_the_chain(draws: Draws) -> Entries:
     """Diagnoses the model's own sites and the partition, which num_samples="auto" waits for."""
@@ -89,6 +92,22 @@ def vouch_for_weights(draws: Draws, what: str, log_weights: Float[np.ndarray, " 
         inputs.warn(
             f"The fit of {draws.subject} has not converged far enough for {what}. The `given` entries are so unusual "
             f"that about {size:.0f} of the {len(log_weights):,} draws carry the answer. Raise `num_samples`."
+        )
+
+
+def vouch_for_scores(
+    draws: Draws, what: str, by_draw: Float[np.ndarray, " kept"], effective_draws: Float[np.ndarray, " rows"]
+) -> None:
+    """Warns if the rows' log density has not converged, or else if the CPO of some row hangs on very few draws."""
+    watched = _diagnosed(
+        draws, [Quantity("the rows' log density", by_draw.reshape(draws.measure.shape[0], -1), ROUNDING)]
+    )
+    _warn_unless_converged(draws, what, watched, None)
+    rows = np.flatnonzero(effective_draws < FEWEST_ORDINATE_DRAWS)
+    if rows.size and watched and has_converged(worst(watched)) and len(by_draw) >= SMALLEST_EFFECTIVE_SIZE:
+        inputs.warn(
+            f"The fit of {draws.subject} has not converged far enough for {what}. Fewer than {FEWEST_ORDINATE_DRAWS} "
+            f"draws carry the CPO of {rows.size} of the rows, first of row {rows[0]}. Raise `num_samples`."
         )
 
 
