@@ -37,8 +37,8 @@ def scale_of_effects(estimates: Float[np.ndarray, "groups columns"]) -> Float[np
 def correlation(residuals: DataMatrix, prior_rows: float = 1.0) -> Float[np.ndarray, "columns columns"]:
     """Estimates the correlation of centred columns, shrunk so that it is positive definite however few the rows are.
 
-    It is shrunk by `prior_rows` imaginary rows of uncorrelated columns. Correlations taken pair by pair would lose the near
-    dependences among many columns, so EM fills the gaps.
+    It is shrunk by `prior_rows` imaginary rows of uncorrelated columns. Correlations taken pair by pair would lose the
+    near dependences among many columns, so EM fills the gaps.
     """
     residuals = np.column_stack([np.where(_inliers(column), column, np.nan) for column in residuals.T])
     residuals = residuals[:: -(-len(residuals) // MOST_CORRELATED_ROWS)]

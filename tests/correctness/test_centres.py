@@ -23,32 +23,37 @@ NUM_GROUPS, NUM_ATOMS, NUM_DRAWS = 4, 3, 2**16
 KAPPA, DF, SCALE = 0.7, 6.0, np.array([1.5, 0.6])
 
 
-def model(y, corr):
-    centres = LearnedCentres(np.zeros((NUM_GROUPS, 2)), SCALE).sample()
+def model(y, corr, pooled):
+    centres = LearnedCentres(np.zeros((NUM_GROUPS, 2)), SCALE, None if pooled else SCALE).sample()
     base = furbi.NormalInverseWishartBase(centres, KAPPA, DF, 3 * COVARIANCE, corr)
     prior = furbi.NFuRBI(furbi.EqualJumps(furbi.GammaProcess(1.0)), base, NUM_GROUPS)
     furbi.sample("y", prior, furbi.NormalKernel(), group=GROUP, obs=y)
 
 
-def exact_draws(corr):
+def exact_draws(corr, pooled):
     rng, normal = np.random.default_rng(0), Normal(np.linalg.cholesky(3 * COVARIANCE), corr, kappa=KAPPA, df=DF)
-    between = np.abs(rng.normal(0, SCALE, (NUM_DRAWS, 2)))
+    between = np.abs(rng.normal(0, SCALE, (NUM_DRAWS, 2))) if pooled else SCALE[None]
     centres = between[:, None] * rng.normal(size=(NUM_DRAWS, NUM_GROUPS, 2))
     shape = NUM_DRAWS, NUM_ATOMS, NUM_GROUPS
     factors = normal.factors(rng, shape)
     means = centres[:, None] + (factors @ normal.standard(rng, (*shape, 2))[..., None])[..., 0]
     noise = np.sqrt(KAPPA) * factors[:, LABELS, GROUP] @ rng.normal(size=(NUM_DRAWS, len(GROUP), 2, 1))
     atoms = np.concatenate([means[..., None], KAPPA * factors @ factors.mT], -1)
-    return {"between": between, "centres": centres}, atoms, means[:, LABELS, GROUP] + noise[..., 0]
+    return (
+        {"centres": centres} | ({"between": between} if pooled else {}),
+        atoms,
+        means[:, LABELS, GROUP] + noise[..., 0],
+    )
 
 
 def statistics(values, y):
-    between, centres = values["between"], values["centres"]
+    centres = values["centres"]
+    between = values.get("between", jnp.abs(centres[1]))
     residuals = y - centres[GROUP]
     parts = [
         between,
         between.prod(),
-        (centres / between) ** 2,
+        (centres / values.get("between", SCALE)) ** 2,
         centres[0] * centres[1],
         centres[:, 0] * centres[:, 1],
         residuals**2,
@@ -61,13 +66,18 @@ def statistics(values, y):
 
 
 @pytest.mark.parametrize(
-    ("corr", "most_dense"),
-    [(0.8, 8), (0.8, 0), pytest.param(-0.3, 8, marks=pytest.mark.slow), pytest.param(-0.3, 0, marks=pytest.mark.slow)],
+    ("corr", "most_dense", "pooled"),
+    [
+        (0.8, 8, True),
+        (0.8, 0, True),
+        (0.8, 8, False),
+        *(pytest.param(-0.3, most, True, marks=pytest.mark.slow) for most in (8, 0)),
+    ],
 )
-def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, corr, most_dense):
+def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, corr, most_dense, pooled):
     monkeypatch.setattr("furbi_numpyro.atoms.coupling.MOST_DENSE_GROUPS", most_dense)
-    values, atoms, y = exact_draws(corr)
-    info = inspect_model(model, (y[0], corr), {})
+    values, atoms, y = exact_draws(corr, pooled)
+    info = inspect_model(model, (y[0], corr, pooled), {})
     joint = LogJoint(info, structure_of([info], NUM_ATOMS))
 
     def change(seed, values, atoms, y):

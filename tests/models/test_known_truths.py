@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import furbi_numpyro as furbi
 from tests.ready_cases import SHORT
@@ -31,6 +32,21 @@ def test_small_groups_are_shrunk_and_covered(fit):
     # The best shrinkage leaves 0.44 of the squared error of a group's own mean, with a standard error of 0.05.
     ours, own = np.square(errors).mean((0, 2))
     assert ours / own < 0.44 + 4 * 0.05
+
+
+@pytest.mark.slow
+def test_a_confounder_of_three_levels_is_adjusted_for():
+    gaps = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        level = rng.integers(3, size=320)
+        effect = rng.permutation([-1.0, 0.0, 1.0])[level]
+        treated = rng.random(320) < special.expit(1.5 * effect)
+        frame = pd.DataFrame({"clinic": np.array(list("abc"))[level], "y": 2 * effect + rng.normal(size=320)})
+        ours = furbi.fit_table(frame, treated, **LONGER).contrast(True, False, [], column="y", given=frame[["clinic"]])
+        gaps.append(ours["mean"]["mean"] - np.linalg.lstsq(np.c_[treated, np.eye(3)[level]], frame.y)[0][0])
+    # The gap to least squares deviates by 0.045. Clusters in place of effects leave one of 0.13.
+    assert np.mean(gaps) == pytest.approx(0, abs=4 * 0.045 / np.sqrt(8))
 
 
 @pytest.mark.xdist_group("estimators")

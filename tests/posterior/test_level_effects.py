@@ -121,3 +121,14 @@ def test_a_column_given_others_and_two_together(case):
     medians = post.quantile([0.5], 1, column="y", given={"job": "w"}).mean
     assert_shares(0.5, rows.y[rows.job == "w"].to_numpy()[:, None] <= medians)
     assert_shares(post.cdf([[0.0, 0.5]], 1, columns=["x", "y"]).mean, ((rows.x <= 0) & (rows.y <= 0.5)).to_numpy())
+
+
+@pytest.mark.parametrize(("shift", "num_factors"), [(0.0, 0), (0.8, 1)])
+def test_three_levels_have_effects_only_where_the_groups_differ_in_them(shift, num_factors):
+    rng = np.random.default_rng(0)
+    group = np.arange(300) % 2
+    level = np.digitize(rng.normal(size=300) + shift * group, [-0.3, 0.7])
+    columns = columns_of(pd.DataFrame({"job": np.array(JOBS)[level], "y": rng.normal(size=300)}), "table")
+    schema = Schema.of(columns, None, group, ())
+    encoded = ModelRows.within(*schema.encode(schema.read(columns, "table")))
+    assert len(level_effects(schema, encoded.bounds, encoded.obs, group, of_groups=False)[0]) == num_factors

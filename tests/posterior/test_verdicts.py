@@ -70,7 +70,7 @@ def test_a_band_is_not_blamed_for_points_that_it_does_not_have():
 
 
 def test_scores_name_a_row_whose_cpo_hangs_on_few_draws():
-    (warning,) = warnings_of(lambda post: post.scores(), two_atoms(2.5 * NOISE[..., 0]))
+    (warning,) = warnings_of(lambda post: post.scores(), two_atoms(np.where(np.arange(400) == 7, 15.0, NOISE[..., 0])))
     assert "Fewer than 10 draws carry the CPO of 2 of the rows, first of row 2" in warning
 
 

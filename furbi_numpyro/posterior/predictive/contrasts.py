@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro import inputs
 from furbi_numpyro.posterior.checks.diagnostics import Summary, summary_of
 from furbi_numpyro.posterior.checks.quantities import ROUNDING, Quantity
 from furbi_numpyro.posterior.draws import Draws
@@ -62,9 +61,9 @@ class Question(NamedTuple):
         codes = pair_of_codes(draws, a, b, "`contrast`")
         covariates = None if given is None else read_covariates(draws, given)
         if covariates is not None and draws.encoding.is_of_ready_model and draws.groups_share_values:
-            inputs.warn(
+            raise ValueError(
                 "The groups of this fit share their clusters' values and differ only in their weights, so an adjusted "
-                "contrast understates their differences. Give `fit_table` the `group`."
+                "contrast would understate their differences. Fit again, and give `fit_table` the `group`."
             )
         return cls.read(draws, "`contrast`", codes, column, covariates)
 
