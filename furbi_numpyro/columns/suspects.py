@@ -52,6 +52,7 @@ _DATE = re.compile(
     rf"|\d+\W?q[1-4]|q[1-4]\W?\d+|\d+\W*{_MONTH}(\W*\d+)?|{_MONTH}\W*\d+(\W+\d+)?",
     re.I,
 )
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0)?")
 _NO_NUMBER = re.compile(r"[\W_]+|#.*|n\W?[ad]\W?|<na>|nan|null|none|miss(ing)?|unk(nown)?", re.I)
 _NO_CATEGORY = (".", "?", "-99", "-999", "-9999", "nan", "<NA>", "#N/A")
 _PERSON = "subject|subj|patient|participant|person|respondent|individual|customer|client|user"
@@ -75,6 +76,8 @@ def refuse_suspects(columns: list[Column], declared: Collection[Hashable]) -> No
             tally = Counter(column.entries[~column.missing].tolist())
             if not (column.is_numeric or column.is_categorical):
                 _refuse_misread_text(column, tally)
+            if column.is_numeric:
+                _refuse_packed_dates(column, tally)
             _refuse_identifier(column, tally)
     _refuse_dummies([column for column in columns if not column.missing.all()], declared)
 
@@ -84,6 +87,14 @@ def _refuse_misread_text(column: Column, tally: Counter) -> None:
         raise ValueError(
             f"Column {column.name!r} has {found} If its entries are categories as they stand, give it a categorical "
             f'type or kinds={{{column.name!r}: "nominal"}}; the kind "ignore" only carries it along.'
+        )
+
+
+def _refuse_packed_dates(column: Column, tally: Counter) -> None:
+    if len(tally) >= FEWEST_DATES and all(_PACKED_DATE.fullmatch(str(level)) for level in tally):
+        raise ValueError(
+            f"Column {column.name!r} has dates written as numbers, such as {_first_entry(column)}. Turn them into days "
+            f"since the first. {how_to_declare(column.name, 'real')[:-1]} if they are measured."
         )
 
 
@@ -128,7 +139,7 @@ def _form_of_number(level: Any) -> str | None:
     """Returns what stands around a number's digits and between them, or None if the level is no number."""
     if not isinstance(level, str):
         return "" if isinstance(level, numbers.Real | Decimal) and not isinstance(level, bool) else None
-    match = _AMOUNT.fullmatch(unicodedata.normalize("NFKC", level).strip())
+    match = _AMOUNT.fullmatch(unicodedata.normalize("NFKC", level).replace("\N{MINUS SIGN}", "-").strip())
     return None if match is None else "".join([match[1].lstrip("-+"), match[2] or "", match[3]])
 
 

@@ -222,3 +222,16 @@ def test_heavy_tails_are_seldom_suspected(rows):
         assert messages(pd.DataFrame(np.column_stack(laws))) == []
     # About one column of Student's law in two hundred has a value so far out.
     assert len(caught) <= 0.03 * shape[1]
+
+
+def test_a_typeset_minus_does_not_hide_numbers():
+    (message,) = messages([text.replace("-", "\N{MINUS SIGN}") for text in written("{}", ROWS % 14 - 5)])
+    assert "numbers as text" in message
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_dates_written_as_numbers_are_refused_unless_declared(dtype):
+    dates = pd.date_range("2020-11-01", periods=N // 3).repeat(3).strftime("%Y%m%d").astype(dtype)
+    (message,) = messages(dates)
+    assert "dates written as numbers, such as 20201101" in message
+    assert not messages(dates, {"x": "real"})

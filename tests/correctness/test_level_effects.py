@@ -17,6 +17,7 @@ from furbi_numpyro.infer.model.structure import structure_of
 from furbi_numpyro.numerics.factors import Factor
 from furbi_numpyro.numerics.streams import RandomStream
 from tests.correctness.invariance import MOST_ERRORS
+from tests.correctness.spreads import draw_spread, statistics_of_shape
 
 GROUP, LABELS, HOLES = np.array([0, 0, 0, 1, 1, 1, 1]), np.array([0, 0, 1, 0, 1, 1, 1]), np.array([0, 2, 4])
 NUM_DRAWS, COUNTS = 2**16, np.array([5, 4, 4, 3, 2, 2])
@@ -40,11 +41,11 @@ def model(bounds, levels):
     furbi.sample("y", furbi.NFuRBI(weights, base, 2), furbi.NormalKernel(offset=offset), group=GROUP, obs=rows)
 
 
-def exact_draws():
+def exact_draws(correlated):
     """Walks down the tree one coordinate at a time, each shifted by the node that the earlier ones have reached."""
     rng = np.random.default_rng(0)
-    between = np.abs(rng.normal(0, SCALE, (NUM_DRAWS, 5)))
-    scores = rng.normal(size=(NUM_DRAWS, 6, 5))
+    spread, scores = draw_spread(rng, "between_0", SCALE, NUM_DRAWS, 6, correlated)
+    between = spread["between_0"]
     raw = between[:, None] * (scores - SHARES[:, None] * (SHARES @ scores)[:, None] / (SHARES @ SHARES))
     common, *own = rng.normal(size=(3, NUM_DRAWS, NODES.max() + 1))
     own, apart = np.stack(own, 1), np.abs(rng.normal(size=(NUM_DRAWS, 3)))
@@ -61,7 +62,7 @@ def exact_draws():
     rows += raw[draw, levels] * REACHES
     bounds = np.stack([rows, rows], -1)
     bounds[:, :, OWN] = BOXES[levels]
-    values = {"between_0": between, "raw_0": raw, "common_0": common, "apart_0": apart, "own_0": own}
+    values = spread | {"raw_0": raw, "common_0": common, "apart_0": apart, "own_0": own}
     return values | {"levels_0": levels[:, [*HOLES, 0]]}, rows, residuals, bounds, levels
 
 
@@ -84,14 +85,18 @@ def statistics(values, rows, residuals):
         residuals[HOLES, 1:4] * residuals[HOLES, :1],
         residuals[0] * residuals[4],
         between[0] * (rows[1, 0] - rows[3, 0]) ** 2,
+        *statistics_of_shape(values, "between_0", raw),
     ]
     return jnp.tanh(jnp.concatenate([jnp.ravel(part) for part in parts]) / 2)
 
 
-@pytest.mark.parametrize("most_candidates", [pytest.param(16, marks=pytest.mark.slow), 3])
-def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, most_candidates):
+@pytest.mark.parametrize(
+    ("most_candidates", "correlated"), [pytest.param(16, False, marks=pytest.mark.slow), (3, True)]
+)
+def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, most_candidates, correlated):
+    monkeypatch.setattr("furbi_numpyro.infer.gibbs.hierarchy.FEWEST_CORRELATED", 2 if correlated else 8)
     monkeypatch.setattr("furbi_numpyro.infer.gibbs.level_effects.MOST_CANDIDATES", most_candidates)
-    values, rows, residuals, bounds, levels = exact_draws()
+    values, rows, residuals, bounds, levels = exact_draws(correlated)
     info = inspect_model(model, (bounds[0].astype("f"), levels[0]), {})
     joint = LogJoint(info, structure_of([info], 2))
     atoms = jnp.concatenate([MEANS[..., None], COVARIANCES], -1)[:, None]

@@ -49,6 +49,20 @@ def test_a_confounder_of_three_levels_is_adjusted_for():
     assert np.mean(gaps) == pytest.approx(0, abs=4 * 0.045 / np.sqrt(8))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"group": "school"}, {"kinds": {"school": "nominal"}}])
+def test_a_column_that_whole_schools_lack_follows_their_other_columns(options):
+    rng = np.random.default_rng(5)
+    school = np.arange(30).repeat(8)
+    wealth = np.linspace(-2, 2, 30)[school]
+    y = 15 * wealth + rng.normal(0, 3, 30)[school] + rng.normal(0, 6, 240)
+    gone = np.isin(school, [1, 3, 5, 24, 26, 28])
+    frame = pd.DataFrame({"school": school, "wealth": wealth + rng.normal(0, 0.3, 240), "y": np.where(gone, np.nan, y)})
+    imputed = furbi.fit_table(frame, **options, **LONGER | {"num_samples": 2000}).impute().mean[gone, -1]
+    # The other schools give the slope with a standard error of 0.8. Uncorrelated centres give a slope near zero.
+    assert np.polyfit(wealth[gone], imputed, 1)[0] == pytest.approx(15, abs=4 * 0.8)
+
+
 @pytest.mark.xdist_group("estimators")
 def test_holes_that_depend_on_another_column_are_no_cluster():
     """The table has the shape of those of the estimators' tests, and shares their compiled sampler."""

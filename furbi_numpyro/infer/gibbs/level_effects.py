@@ -1,13 +1,13 @@
 """The effects of a factor's levels on the other coordinates of a table's rows, and the move that updates them.
 
-    between_j ~ HalfNormal(scale_j),    effect_lj ~ Normal(0, between_j) given that sum_l share_l effect_lj = 0,
+    effect_l ~ the law of `hierarchy.py`, given that sum_l share_l effect_l = 0,
     row = a draw from the mixture + the effects of its levels                                  (Murray and Reiter 2016).
 
 A factor's own coordinates decide its level, and it reaches neither those nor an earlier factor's, so the rows' law is
 a proper one. The constraint leaves the common level to the clusters, or the two would drift along a ridge. A hole's
 level is a latent site, whose box then bounds the row.
 
-The move leaves `p(effects, between, thresholds, the holes' levels and coordinates | atoms, labels, the rest)`
+The move leaves `p(effects, their spread, thresholds, the holes' levels and coordinates | atoms, labels, the rest)`
 invariant. It follows `complete_rows`, while the atoms are still those of the last sweep.
 """
 
@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int
 from furbi_numpyro.atoms.likelihood import impossible_if_nan
 from furbi_numpyro.atoms.normal.intervals import component_of, moments_of_components
 from furbi_numpyro.infer.gibbs.atom_updates import atom_model
-from furbi_numpyro.infer.gibbs.centres import change_of_scores, redraw_between, sample_hierarchy
+from furbi_numpyro.infer.gibbs.hierarchy import Spread, change_of_scores, redraw_spread
 from furbi_numpyro.infer.gibbs.log_joint import HeldSite
 from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.infer.gibbs.thresholds import ByNode, Thresholds, redraw_thresholds, shifts_of, site_names
@@ -71,7 +71,8 @@ class LevelEffects(NamedTuple):
 
     def sample(self, number: int, bounds: Bounds, group: Int[Array, " rows"]) -> tuple[Bounds, ByRow]:
         """Declares the sites of a model's factor of this number, and returns the rows' bounds and offsets."""
-        raw = sample_hierarchy(f"between_{number}", f"raw_{number}", self.scale, self.start, {DECLARED_BY: self})
+        of_levels = Spread.sample(f"between_{number}", self.scale, len(self.start)).law(len(self.start))
+        raw = numpyro.sample(f"raw_{number}", of_levels, infer={OWN_MOVE: self.start, DECLARED_BY: self})
         effects = numpyro.deterministic(f"effects_{number}", _constrained(self, raw))
         shifts = numpyro.deterministic(
             f"shifts_{number}", _shifts(self, self.thresholds and self.thresholds.sample(number))
@@ -159,7 +160,8 @@ def update_level_effects(stream: RandomStream, model: StepModel, state: StepStat
                 stream, prior, before, _shifts(prior, thresholds), values[missing], rows
             )
             levels = levels.at[prior.holes].set(values[missing], mode="drop")
-        values[raw], values[between] = _redraw_effects(stream, prior, levels, rows, values[raw], values[between])
+        values[raw], spread = _redraw_effects(stream, prior, levels, rows, values[raw], Spread.read(between, values))
+        values |= spread.named(between)
         rows = rows._replace(gaps=rows.gaps + (before - _constrained(prior, values[raw]))[levels])
         if thresholds is not None:
             by_row = prior.factor.nodes[levels], group * (len(thresholds.own) > 1), rows.gaps, component
@@ -180,8 +182,8 @@ def _redraw_effects(
     levels: Int[Array, " rows"],
     rows: _Rows,
     raw: Effects,
-    between: Float[Array, " columns"],
-) -> tuple[Effects, Float[Array, " columns"]]:
+    spread: Spread,
+) -> tuple[Effects, Spread]:
     """The log likelihood is quadratic in each level's effects, so they are drawn exactly and then constrained."""
     precisions = rows.precisions * prior.reaches[:, None]
 
@@ -192,18 +194,19 @@ def _redraw_effects(
     bins = jnp.where(jnp.isnan(rows.gaps).any(1), len(raw), levels)
     curvature, gradient = sum_rows(terms, bins, (rows.component, rows.gaps), len(raw))
     by_block = curvature[:, None, :, None], gradient[:, None]
+    between = spread.between
     scores = (raw / between)[:, None]
-    drawn = (scores + change_of_scores(stream, *by_block, scores, between)).mT
+    drawn = (scores + change_of_scores(stream, *by_block, scores, spread)).mT
 
     # Conditioning a normal draw on a linear constraint moves it along its covariance with that constraint.
     shares = prior.shares[:, None, None]
-    precision = jnp.eye(len(between)) + curvature * between[:, None] * between
+    precision = spread.precision + curvature * between[:, None] * between
     covariance = shares * linalg.inverse(linalg.cholesky(precision))
     factor = linalg.cholesky((shares * covariance).sum(0))
     excess = linalg.solve_upper(factor, linalg.solve_lower(factor, (shares * drawn).sum(0)))
     change = (drawn - linalg.matmul(covariance, excess)).mT - scores
-    raw, between = redraw_between(stream, *by_block, scores, change, between, prior.scale, len(raw) - 1)
-    return raw[:, 0], between
+    raw, spread = redraw_spread(stream, *by_block, scores, change, spread, prior.scale, len(raw) - 1)
+    return raw[:, 0], spread
 
 
 def _redraw_levels(

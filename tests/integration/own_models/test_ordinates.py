@@ -1,4 +1,4 @@
-"""Under a vague base a row weighs much on its atom. Its CPO is held against enumeration at the default 2,000 draws."""
+"""Under a vague base a row weighs much on its atom. Its CPO is held against enumeration."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ GROUP = np.array([0, 0, 1, 1, 1, 1])
 DESIGN = np.column_stack([np.ones(6), X])
 PAIRS = np.column_stack([Y, X])
 HOLED = np.where([[0, 0]] * 3 + [[0, 1]] + [[0, 0]] * 2, np.nan, PAIRS)
-VAGUE = 400.0
+VAGUE = 10_000.0
 
 
 def covariance_of_lines(x, group, corr):
@@ -82,15 +82,19 @@ CASES = {
 }
 
 
-def fitted(base, likelihood, y, **options):
-    return fit(lambda: furbi.sample("y", dirichlet(base, 2), likelihood, group=GROUP, obs=y), **options)
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (i > 0)) for i, name in enumerate(CASES)]
-)
-def test_every_row_has_its_exact_cpo(name):
+def errors(name, num_samples):
     base, likelihood, y, rows, marginal = CASES[name]
-    expected = exact.posterior((exact.equal_jumps(exact.gamma(1.0)), marginal), rows, GROUP).log_cpo()
-    # Each mean has at least 400 effective draws, and so an error of at most 0.05 in its log.
-    assert_allclose(fitted(base, likelihood, y, num_samples=2000).log_cpo(), expected, atol=4.5 * 0.05)
+    post = fit(lambda: furbi.sample("y", dirichlet(base, 2), likelihood, group=GROUP, obs=y), num_samples=num_samples)
+    return post.log_cpo() - exact.posterior((exact.equal_jumps(exact.gamma(1.0)), marginal), rows, GROUP).log_cpo()
+
+
+def test_two_rows_that_fix_a_line_have_their_exact_cpo():
+    # With the line integrated out, their densities vary by 5% over the draws. A plain harmonic mean is off by 0.3.
+    assert_allclose(errors("two rows fix a line", 2000)[:2], 0.0, atol=4.5 * 0.05 / np.sqrt(200))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_every_row_has_its_exact_cpo(name):
+    # Over seeds, the worst row's estimate deviates by 0.2 at 2,000 draws.
+    assert_allclose(errors(name, 40_000), 0.0, atol=4.5 * 0.2 / np.sqrt(20))
