@@ -133,8 +133,8 @@ def test_a_million_rows_of_a_dirichlet_process():
     [
         furbi.Additive(furbi.GammaProcess(1.5), 0.4),
         furbi.EqualJumps(furbi.InverseGaussianProcess(1.0)),
-        furbi.Additive(OwnGeneralizedGamma(1.0, 0.3, 1.0), 0.3),
-        furbi.Compound(1.5, 0.7),
+        pytest.param(furbi.Additive(OwnGeneralizedGamma(1.0, 0.3, 1.0), 0.3), marks=pytest.mark.slow),
+        pytest.param(furbi.Compound(1.5, 0.7), marks=pytest.mark.slow),
         furbi.PitmanYor(1.0, 0.3),
         furbi.Hierarchical(2.0, 1.5),
         finite_weights(),
