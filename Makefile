@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
+SHARD ?= 1/1
 
 BIN := $(VENV)/bin
 
@@ -11,7 +12,7 @@ help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
 	@echo "make test        lint, check types and run the tests"
 	@echo "make test-quick  the same in two to three minutes, without the longer tests"
-	@echo "make test-slow   run the long statistical tests"
+	@echo "make test-slow   run the long statistical tests, or one SHARD of them such as 2/8; it can be resumed"
 	@echo "make test-models hold all the generated models to their properties"
 	@echo "make test-lowest run the tests with the lowest versions that pyproject.toml allows, on Python 3.11"
 	@echo "make test-gpu    run the one-step trials and whole fits on a GPU"
@@ -37,8 +38,11 @@ test-quick: lint
 	$(BIN)/pytest -n 2 --dist loadgroup --quick-xla tests/correctness/test_invariance.py tests/test_package.py \
 		tests/infer/test_fit.py tests/atoms tests/numerics tests/inputs tests/internals/test_assumptions.py
 
+# A run that was stopped, or that failed, goes on from its journal. Each commit and shard has a journal of its own.
+JOURNAL = $(VENV)/passed-$(shell git describe --always)-$(subst /,-of-,$(SHARD))
 test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -m slow -n 2
+	$(BIN)/pytest -m slow -n 2 --shard $(SHARD) --journal $(JOURNAL)
+	rm $(JOURNAL)
 
 test-models: $(VENV)/.installed-test
 	$(BIN)/pytest -m "generated or not generated" -n 2 --quick-xla tests/generated
