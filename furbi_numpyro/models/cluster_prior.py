@@ -70,8 +70,9 @@ class ClusterPrior(NamedTuple):
         for coding, coordinates in zip(schema.codings, schema.coordinates, strict=True):
             numeric[coordinates] = not coding.has_levels
             correlated[coordinates] &= not coding.needs_effects
+        # A binary factor has no effects on the other binary columns, and so keeps its correlations.
         for factor in factors:
-            correlated[factor.coordinates] = False
+            correlated[factor.coordinates] &= len(factor.boxes) == 2
         points = points_within(bounds)
         lower = special.ndtr(bounds[..., 0])
         shares = np.where(np.isnan(points), np.nan, special.ndtr(bounds[..., 1]) - lower)

@@ -1,6 +1,7 @@
 """Which columns of a table have effects on the others, their priors, and their draws as the answers read them."""
 
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 from furbi_numpyro.columns import trees
 from furbi_numpyro.columns.coding import Box
 from furbi_numpyro.columns.levels import Levels
+from furbi_numpyro.columns.nesting import NestedLevels
 from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.infer.gibbs.level_effects import LevelEffects
 from furbi_numpyro.infer.gibbs.thresholds import Thresholds
@@ -28,7 +30,9 @@ FEWEST_HOLES = 16
 # The rows' levels are read from their bounds in blocks of this many, which bounds the memory.
 BLOCK_ROWS = 4096
 # The groups' shares of some levels differ if a chi-squared test rejects their equality at this level.
-CONFOUNDING_LEVEL = 0.01
+CONFOUNDING_LEVEL = 0.05
+# At most so many binary columns have effects, since each adds to the program and to every answer.
+MOST_BINARY_FACTORS = 4
 
 ByRow = Float[np.ndarray, "rows width"]
 
@@ -46,7 +50,8 @@ def level_effects(
     schema: Schema, bounds: Box, points: ByRow, group: Int[np.ndarray, " rows"], *, of_groups: bool
 ) -> tuple[tuple[LevelEffects, ...], ByRow]:
     """Returns the priors of the factors' effects, after any `of_groups`, and a rough sum of them for each row."""
-    found = _factors(schema, bounds, group)
+    found = _nominal_factors(schema, bounds, group)
+    found += _binary_factors(schema, bounds, group, found)
     num_groups = group.max() + 1
     if of_groups:
         no_nodes = np.zeros((num_groups, schema.width), np.int32)
@@ -82,10 +87,10 @@ def with_effects(draws: Draws, priors: tuple[LevelEffects, ...]) -> Draws:
     return replace(draws, observation=observation, sites=replace(draws.sites, samples=samples))
 
 
-def _factors(schema: Schema, bounds: Box, group: Int[np.ndarray, " rows"]) -> list[_Found]:
+def _nominal_factors(schema: Schema, bounds: Box, group: Int[np.ndarray, " rows"]) -> list[_Found]:
     """Takes the nominal columns from the most levels down, but of nested ones only the finest."""
     pairs = zip(schema.codings, schema.coordinates, strict=True)
-    nominal = [(coding, at) for coding, at in pairs if isinstance(coding, Levels) and not coding.is_ordered and len(at)]
+    nominal = [(x, at) for x, at in pairs if isinstance(x, Levels) and not x.is_ordered and len(x.levels) > 2]
     reaches = np.ones(schema.width)
     found = []
     for coding, coordinates in sorted(nominal, key=lambda pair: -len(pair[0].levels)):
@@ -96,10 +101,33 @@ def _factors(schema: Schema, bounds: Box, group: Int[np.ndarray, " rows"]) -> li
             continue
         factor = Factor(coordinates.astype(np.int32), coding.boxes, nodes)
         levels, holes = _first_levels(factor, bounds)
-        if coding.needs_effects or _may_confound(np.delete(levels, holes), np.delete(group, holes)):
+        if coding.needs_effects or _balance(levels, holes, group) < CONFOUNDING_LEVEL:
             reaches[coordinates] = 0.0
             found.append(_Found(factor._replace(boxes=as_data(factor.boxes)), reaches.copy(), levels, holes))
     return found
+
+
+def _binary_factors(
+    schema: Schema, bounds: Box, group: Int[np.ndarray, " rows"], earlier: list[_Found]
+) -> list[_Found]:
+    """Takes the binary columns in which the groups differ most.
+
+    They have no effects on one another, since the clusters should explain what items have in common.
+    """
+    pairs = zip(schema.codings, schema.coordinates, strict=True)
+    binary = [(x, at) for x, at in pairs if isinstance(x, Levels) and len(x.levels) == 2]
+    is_free = earlier[-1].reaches if earlier else np.ones(schema.width)
+    reaches = is_free.copy()
+    for _, coordinates in binary:
+        reaches[coordinates] = 0.0
+    by_balance = []
+    for coding, coordinates in binary:
+        if reaches.any() and is_free[coordinates].all() and not isinstance(coding, NestedLevels):
+            factor = Factor(coordinates.astype(np.int32), as_data(coding.boxes), np.zeros((2, schema.width), np.int32))
+            levels, holes = _first_levels(factor._replace(boxes=coding.boxes), bounds)
+            by_balance.append((_balance(levels, holes, group), _Found(factor, reaches, levels, holes)))
+    by_balance.sort(key=itemgetter(0))
+    return [found for balance, found in by_balance[:MOST_BINARY_FACTORS] if balance < CONFOUNDING_LEVEL]
 
 
 def _first_levels(factor: Factor, bounds: Box) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " holes"]]:
@@ -114,14 +142,16 @@ def _first_levels(factor: Factor, bounds: Box) -> tuple[Int[np.ndarray, " rows"]
     return np.concatenate(levels), np.flatnonzero(np.concatenate(is_hole))
 
 
-def _may_confound(levels: Int[np.ndarray, " rows"], group: Int[np.ndarray, " rows"]) -> bool:
-    """Tells whether the groups differ in their shares of the levels.
+def _balance(
+    levels: Int[np.ndarray, " rows"], holes: Int[np.ndarray, " holes"], group: Int[np.ndarray, " rows"]
+) -> float:
+    """Returns the p-value of the groups having the same shares of the levels.
 
     The clusters can carry the effects of a few levels, but shrink them, which leaves a part of them in a contrast of
     such groups. No other column enters this choice, so it favours no outcome.
     """
-    counts = stats.contingency.crosstab(levels, group).count
-    return min(counts.shape) > 1 and stats.chi2_contingency(counts).pvalue < CONFOUNDING_LEVEL
+    counts = stats.contingency.crosstab(np.delete(levels, holes), np.delete(group, holes)).count
+    return stats.chi2_contingency(counts, correction=False).pvalue if min(counts.shape) > 1 else 1.0
 
 
 def _shares(found: _Found) -> Float[np.ndarray, " levels"]:

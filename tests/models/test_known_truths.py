@@ -50,6 +50,34 @@ def test_a_confounder_of_three_levels_is_adjusted_for():
 
 
 @pytest.mark.slow
+def test_a_binary_confounder_is_adjusted_for():
+    gaps = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        treated = rng.random(320) < 0.5
+        smokes = rng.random(320) < np.where(treated, 0.8, 0.2)
+        frame = pd.DataFrame({"smokes": smokes, "y": 6 * smokes + rng.normal(size=320)})
+        ours = furbi.fit_table(frame, treated, **LONGER).contrast(True, False, [], column="y", given=frame[["smokes"]])
+        gaps.append(ours["mean"]["mean"] - np.linalg.lstsq(np.c_[treated, smokes, ~smokes] * 1.0, frame.y)[0][0])
+    # The gap to least squares deviates by 0.04. A latent correlation in place of effects leaves one of 0.12.
+    assert np.mean(gaps) == pytest.approx(0, abs=4 * 0.04 / np.sqrt(6))
+
+
+@pytest.mark.slow
+def test_a_binary_outcome_that_has_effects_is_adjusted():
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=2000)
+    treated = rng.random(2000) < special.expit(1.5 * age)
+    frame = pd.DataFrame({"age": age, "ill": rng.random(2000) < special.expit(1.5 * age - 0.7 * treated)})
+    post = furbi.fit_table(frame, treated, **LONGER)
+    truth = (special.expit(1.5 * age[:200] - 0.7) - special.expit(1.5 * age[:200])).mean()
+    assert post._draws.observation.num_factors == 1
+    effect = post.contrast(True, False, [], column="ill", given=frame[["age"]][:200])["mean"]
+    # A logistic regression has a standard error of 0.022 here. The unadjusted contrast is 0.3 higher.
+    assert effect["mean"] == pytest.approx(truth, abs=4 * 0.022) and effect["sd"] == pytest.approx(0.022, rel=0.4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"group": "school"}, {"kinds": {"school": "nominal"}}])
 def test_a_column_that_whole_schools_lack_follows_their_other_columns(options):
     rng = np.random.default_rng(5)

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
+from scipy import special
 
 from furbi_numpyro import inputs
+from furbi_numpyro.columns.line import Line
 from furbi_numpyro.numerics import linalg
 from furbi_numpyro.numerics.boxes import lattice
 from furbi_numpyro.numerics.streams import RandomStream
@@ -61,10 +63,6 @@ def usable_covariates(draws: Draws, place: int, covariates: Covariates) -> Covar
     for other in covariates.columns:
         if not set(encoding.coordinates(other)).isdisjoint(encoding.margin_coordinates([place])):
             raise ValueError(f"`given` has the column {names[other]!r}, which fixes {names[place]!r}. Leave it out.")
-    if is_part_of_a_factor(draws, place):
-        raise ValueError(
-            f"A nominal column fixes {names[place]!r}, which therefore cannot be adjusted. Use `density` with `given`."
-        )
     varying = [at for at, other in enumerate(covariates.columns) if encoding.coordinates(other)]
     if not varying:
         raise ValueError("`given` has nothing to adjust for: no entry of a fitted column that varies, the group aside.")
@@ -116,9 +114,30 @@ def draws_for(draws: Draws, covariates: Covariates) -> Draws:
 def adjusted_column(law: RowLaw, place: int, covariates: Covariates) -> NormalColumn | PointsColumn:
     """Returns the law of the column at this place given each row of the covariates, averaged over those rows."""
     coding = law.draws.encoding.coding(place).unrounded()
+    if is_part_of_a_factor(law.draws, place):
+        return _levels_given(law, place, covariates)
     if law.draws.observation.simulates_intervals:
         return NormalColumn(regressions(law, place, covariates), coding)
     return column_law(law, place, coding, log_weights_given(law, covariates))
+
+
+def _levels_given(law: RowLaw, place: int, covariates: Covariates) -> PointsColumn:
+    """Finds the chances of a column's levels by Bayes's rule, since they have effects on the covariates."""
+    coding = law.draws.encoding.coding(place)
+    values, counts = np.unique(covariates.values, return_counts=True, axis=0)
+    levels = coding.level_values
+    columns = [place, *covariates.columns]
+    log_densities = np.empty((len(levels), len(law.mixtures), len(values)), np.float32)
+    for of_level, level in zip(log_densities, levels, strict=True):
+        rows = np.insert(values, 0, level, 1)
+        for where, some in law.log_densities(rows, columns):
+            of_level[:, where] = some
+        of_level[:, law.draws.encoding.disagreeing(rows, columns)] = -np.inf
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # A draw that rules a row out has no chances for it.
+        chances = np.nan_to_num(special.softmax(log_densities, 0)) @ counts
+        log_weights = np.log(chances / chances.sum(0)).T
+    return PointsColumn(log_weights, np.broadcast_to(levels, log_weights.shape), Line(coding.name))
 
 
 def log_weights_given(law: RowLaw, covariates: Covariates) -> Float[np.ndarray, "draws 1 atoms"]:

@@ -45,8 +45,8 @@ NUM_SUMMARIES = 4
 WATCHED_DRAWS = 500
 # They use at most this many of the rows that lack something.
 WATCHED_ROWS = 64
-# They average this many values of each entry under each draw. Fitted rows that have intervals are imputed with no
-# fewer, which costs little and lets the two share a program.
+# They draw this many values of each entry under each draw, and read the first. Fitted rows that have intervals are
+# imputed with no fewer, which costs little and lets the two share a program.
 WATCHED_VALUES = NUM_VALUES // FEWEST_DRAWS
 
 
@@ -168,7 +168,10 @@ def _reconcile(encoding: Encoding, best: np.ndarray, mean: np.ndarray, missing: 
 
 
 def imputed_means(draws: Draws) -> dict[int, Float[np.ndarray, "chains kept"]]:
-    """Returns, for each ordered column with holes, the mean of its imputed values in some rows, under some draws."""
+    """Returns, for each ordered column with holes, the mean of its imputed values in some rows, under some draws.
+
+    Each entry counts by one imputation, so that its Monte Carlo error is set against its whole posterior spread.
+    """
     rows = _fitted_rows(draws, None)
     ordered = [draws.encoding.coding(place).is_ordered for place in range(len(draws.column_labels))]
     gaps = np.isnan(rows.values).reshape(len(rows.values), -1) & ordered
@@ -180,7 +183,7 @@ def imputed_means(draws: Draws) -> dict[int, Float[np.ndarray, "chains kept"]]:
     sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys)
     parts = list(sampler.fill(replace(chunk, index=places.astype(np.int32))))
     column = np.concatenate([column for _, column, _ in parts])
-    means = np.concatenate([filled[..., 0] for _, _, filled in parts], 1)
+    means = np.concatenate([filled[..., 1] for _, _, filled in parts], 1)
     num_chains, _ = draws.measure.shape
     return {place: means[:, column == place].mean(1).reshape(num_chains, -1) for place in np.unique(column).tolist()}
 
