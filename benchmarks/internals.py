@@ -14,8 +14,8 @@ import numpy as np
 
 import furbi_numpyro as furbi
 from benchmarks import convergence, workloads
-from furbi_numpyro.infer import compile as programs
 from furbi_numpyro.internals import xla
+from furbi_numpyro.run import compile as programs
 
 
 def everywhere(name, replacement, *within):

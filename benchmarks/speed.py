@@ -1,5 +1,6 @@
 """Each function measures one table, and yields its header and then its rows."""
 
+import sys
 import warnings
 from functools import partial
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from furbi_numpyro import datasets, plots
-from furbi_numpyro.models import fit_groups
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.tables.fits import fit_groups
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from furbi_numpyro.infer.length import AFFORDABLE_AUTO, PREDICTIVE, Goal
 from furbi_numpyro.inputs.frames import is_frame
-from furbi_numpyro.models import fit_table
+from furbi_numpyro.run.length import AFFORDABLE_AUTO, PREDICTIVE, Goal
+from furbi_numpyro.storage.migrations import pickles
+from furbi_numpyro.tables.fits import fit_table
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin, OneToOneFeatureMixin, TransformerMixin
@@ -22,9 +23,6 @@ __all__ = ["FuRBIImputer", "FuRBIMixture"]
 
 
 class _TableEstimator(BaseEstimator):
-    # An estimator that was pickled before it had these options finds them here.
-    missing: Literal["at random", "informative"] = "at random"
-    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None
     # A fit waits for this, unless `num_samples` says otherwise.
     _goal: ClassVar[Goal] = PREDICTIVE
 
@@ -86,6 +84,9 @@ class _TableEstimator(BaseEstimator):
             self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan", ensure_min_samples=1 + reset
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickles.upgraded_estimator(state))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -100,7 +101,6 @@ class FuRBIImputer(OneToOneFeatureMixin, TransformerMixin, _TableEstimator):
 
     Example:
         ```python
-        from furbi_numpyro.estimators import FuRBIImputer
 
         table = furbi.datasets.missing_entries(2).table[::10]
         completed = FuRBIImputer(num_warmup=100, num_samples=100).fit_transform(table)
@@ -127,7 +127,6 @@ class FuRBIMixture(ClusterMixin, _TableEstimator):
 
     Example:
         ```python
-        from furbi_numpyro.estimators import FuRBIMixture
 
         table = furbi.datasets.missing_entries(2).table[::10]
         labels = FuRBIMixture(num_warmup=100, num_samples=100).fit_predict(table)

@@ -68,9 +68,10 @@ ASK = {
     "mixture": lambda post: [post.atoms, post.log_density(np.arange(3), 0)],
     "scores": lambda post: [post.atoms, post.scores().effective_parameters],
     "table": lambda post: [post.atoms, post.density(Y[:3], 0, columns="a").mean],
-    "record": lambda record: [0 < len(repr(record))],
-    "imputation": lambda imputed: [filled(imputed.frames()[1]), 0 < len(repr(imputed))],
+    "record": lambda record: [len(repr(record)) > 0],
+    "imputation": lambda imputed: [filled(imputed.frames()[1]), len(repr(imputed)) > 0],
     "predictions": lambda new: [new.mean().mean],
     "imputer": lambda imputer: [imputer.posterior_.atoms, np.isfinite(filled(imputer.transform(TABLE[["a", "b"]])))],
+    "draws of mcmc": lambda mcmc: [mcmc.get_samples()["rho"]],
     "mcmc": lambda mcmc: [mcmc.get_samples()["rho"], furbi.Posterior.from_mcmc(mcmc, Y, GROUP).atoms],
 }

@@ -113,7 +113,9 @@ def by_regression():
 
 def by_effects():
     post = furbi.fit(effects, np.int32(np.abs(Y)), np.arange(60) % 10, GROUP[:10], **SHORT)
-    yield from of_groups(post)
+    yield from of_any(post)
+    yield "cdf", post.cdf(GRID, 1)
+    yield "contrast", post.contrast(0, 1)
     yield from of_new_rows(*(post.at(None, np.arange(2), np.full(2, code)) for code in (0, 1)))
 
 

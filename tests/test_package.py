@@ -9,16 +9,19 @@ from pathlib import Path
 
 import furbi_numpyro as furbi
 
+# A module imports only from its own entry and the earlier ones. The longest name that fits decides its entry.
 LAYERS = [
-    {"internals"},
-    {"numerics", "inputs", "archive"},
-    {"weights", "atoms", "columns"},
-    {"prior", "closed_forms", "calibration"},
-    {"sites", "distributions", "handlers", "primitives", "plates", "plated_laws", "measure_sites", "prior_rows"},
-    {"posterior"},
-    {"infer"},
-    {"models", "plots", "datasets"},
-    {"estimators", "__init__", "__main__"},
+    "internals",
+    "numerics inputs",
+    "prior",
+    "sites",
+    "storage",
+    "posterior",
+    "gibbs",
+    "run",
+    "tables",
+    "storage.migrations.pickles loading distributions plots datasets",
+    "estimators __init__ __main__",
 ]
 ROOT = Path(furbi.__file__).parent
 PATHS = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
@@ -36,12 +39,15 @@ def imports_of(module):
                     yield next(name for name in map(".".join, options) if name in PATHS)
 
 
+def level_of(module):
+    fitting = [(name, level) for level, names in enumerate(LAYERS) for name in names.split() if module.startswith(name)]
+    return max(fitting)[1]
+
+
 def test_imports_run_one_way():
-    level = {name: index for index, names in enumerate(LAYERS) for name in names}
     graph = {module: set(imports_of(module)) for module in PATHS}
-    upward = [(a, b) for a in graph for b in graph[a] if level[b.split(".")[0]] > level[a.split(".")[0]]]
+    upward = [(a, b) for a in graph for b in graph[a] if level_of(b) > level_of(a)]
     assert upward == []
-    assert [b for a in graph if a.startswith("infer.model") for b in graph[a] if b.startswith("infer.gibbs")] == []
     # This raises on a cycle.
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(PATHS)
 

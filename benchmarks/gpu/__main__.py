@@ -14,7 +14,7 @@ import jax
 
 from benchmarks.gpu import exact, sweeps, workers
 from benchmarks.gpu.sweeps import Case
-from furbi_numpyro.infer.placement import num_cores
+from furbi_numpyro.run.placement import num_cores
 
 # In the order of their interest, since a slow machine may not reach the last.
 LARGE = [

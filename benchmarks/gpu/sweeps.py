@@ -1,21 +1,21 @@
 """The time of a sweep on the present device, as the driver of `fit` makes it, with every draw kept."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
 import furbi_numpyro as furbi
 from benchmarks import workloads
 from benchmarks.meters import timed
-from furbi_numpyro.infer.driver import Driver, Job
-from furbi_numpyro.infer.fit import CPU_LANES
-from furbi_numpyro.infer.length import Schedule
-from furbi_numpyro.infer.model.info import inspect_model
 from furbi_numpyro.internals.xla import on_cpu
+from furbi_numpyro.run.chains import Chains, Plan
+from furbi_numpyro.run.fit import CPU_LANES
+from furbi_numpyro.run.length import Schedule
+from furbi_numpyro.sites.model.info import inspect_model
 
 MODELS = {
     "Two densities": (workloads.densities, workloads.three_clusters),
@@ -59,11 +59,11 @@ class Stopwatch:
         keys = np.random.default_rng(0).integers(2**32, size=(case.num_fits, 1, 2), dtype=np.uint32)
         lanes = None if case.num_fits == 1 else min(case.num_fits, CPU_LANES) if on_cpu() else case.num_fits
         (site,) = datasets[0].centre.sites
-        job = Job(kernel, datasets, site, Schedule(NUM_WARMUP, MOST_DRAWS, 1), keys, lanes)
+        plan = Plan(kernel.sampler, datasets, site, Schedule(NUM_WARMUP, MOST_DRAWS, 1), keys, lanes)
         began = time.perf_counter()
-        self.driver = Driver(job, kernel.sampler.structure(datasets[:1]), None, None)
+        self.chains = Chains(plan, {site: NUM_ATOMS})
         self.compiling = time.perf_counter() - began
-        self.data_bytes = sum(x.nbytes for x in jax.tree.leaves(self.driver.data))
+        self.data_bytes = sum(x.nbytes for x in jax.tree.leaves(self.chains._data))
         self._run(NUM_WARMUP, 4)
 
     def measure(self):
@@ -74,9 +74,16 @@ class Stopwatch:
 
     def _run(self, num_warmup, num_draws):
         """Goes on from the present states, and returns the seconds that it took."""
-        self.driver.schedule = Schedule(num_warmup, num_draws, 1)
-        self.driver.progress = 0, self.driver.progress[1]
-        return timed(lambda: self.driver.finish(tqdm(disable=True)))[0]
+        chains = self.chains
+        chains.schedule = Schedule(num_warmup, num_draws, 1)
+        chains.progress = 0, chains.progress[1]
+
+        def finish():
+            with ThreadPoolExecutor(chains.num_threads) as pool:
+                while chains.iteration < chains.schedule.num_sweeps:
+                    chains.advance(pool, chains.schedule.num_sweeps)
+
+        return timed(finish)[0]
 
 
 def bandwidth(num_bytes):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from benchmarks.gpu import exact, sweeps
-from furbi_numpyro.infer.placement import num_cores
+from furbi_numpyro.run.placement import num_cores
 
 # More processes would not fit in the memory of a small accelerator.
 MOST_PROCESSES = 10

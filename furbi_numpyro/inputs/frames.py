@@ -1,8 +1,8 @@
-"""Tables whose columns have types of their own: taking them apart, and putting entries back in."""
+"""Takes a table apart into columns, each of which has a type of its own."""
 
 import copy
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -13,10 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from furbi_numpyro.inputs import arrow
-from furbi_numpyro.inputs.column_types import like_objects, typed
 from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing, series_entries, series_list
-from furbi_numpyro.inputs.group_labels import as_label
-from furbi_numpyro.inputs.messages import warn
+from furbi_numpyro.inputs.labels import as_label
 from furbi_numpyro.inputs.rows import as_numbers, require_finite, require_table_shape
 
 # A float holds every integer up to this one.
@@ -91,93 +89,6 @@ def copy_of(table: Any) -> Any:
     return copy.deepcopy(table)
 
 
-def with_entries(table: Any, changes: Mapping[int, tuple[np.ndarray, list[Any]]], fitted: Any = None) -> Any:
-    """Returns a copy of `copy_of(table)` in which some rows of the columns at some positions have other entries.
-
-    If the table has new rows, `fitted` may be the fitted frame, in the same library. See `typed` for what it adds.
-    """
-    if not is_frame(table):
-        table = table.astype(object if table.dtype.kind in "OU" else float if changes else table.dtype)
-        for position, (rows, entries) in changes.items():
-            table.reshape(len(table), -1)[rows, position] = _for_array(table, position, entries)
-        return table
-    frame = nw.from_native(table, eager_only=True)
-    fitted_columns = [] if fitted is None else nw.from_native(fitted, eager_only=True).iter_columns()
-    fitted_by_name = {series.name: series for series in fitted_columns}
-    columns = {}
-    for position, (rows, entries) in changes.items():
-        series = frame[:, position]
-        completed = series_list(series)
-        for row, entry in zip(rows.tolist(), entries, strict=True):
-            completed[row] = entry
-        columns[position] = typed(completed, series, fitted_by_name.get(series.name))
-    return _with_columns(frame, columns)
-
-
-def table_like(table: Any, columns: Mapping[int, list[Any]]) -> Any:
-    """Makes a table of new entries, with the names and types of the columns at some positions of `copy_of(table)`."""
-    if not is_frame(table):
-        entries = [_for_array(table, position, each) for position, each in columns.items()]
-        new = np.array(entries, object if table.dtype.kind in "OU" else float).T
-        return new[:, 0] if table.ndim == 1 else new
-    frame = nw.from_native(table, eager_only=True)
-    library = nw.get_native_namespace(frame)
-    series = [typed(entries, frame[:, position]) for position, entries in columns.items()]
-    if frame.implementation.is_pandas_like():
-        return library.concat(series, axis=1, ignore_index=True).set_axis(table.columns[list(columns)], axis=1)
-    if frame.implementation.is_pyarrow():
-        fields = [table.field(position).with_type(each.type) for position, each in zip(columns, series, strict=True)]
-        return library.table(series, schema=library.schema(fields, table.schema.metadata))
-    return library.DataFrame(series)
-
-
-def stacked(tables: Sequence[Any], table_column: str, row_column: str) -> Any:
-    """Puts like tables one below another, after two columns that number the tables from 0 and their rows from 1."""
-    num_rows = len(tables[0])
-    numbers = {
-        table_column: np.arange(len(tables)).repeat(num_rows),
-        row_column: np.tile(1 + np.arange(num_rows), len(tables)),
-    }
-    if not is_frame(tables[0]):
-        return np.column_stack([*numbers.values(), np.concatenate(tables)])
-    frame = nw.from_native(tables[0], eager_only=True)
-    if taken := [name for name in numbers if name in frame.columns]:
-        raise ValueError(f"The table already has a column {taken[0]!r}, which the stacked one needs. Rename it.")
-    library = nw.get_native_namespace(frame)
-    if frame.implementation.is_pyarrow():
-        whole = library.concat_tables(tables, promote_options="permissive")
-        return whole.add_column(0, table_column, [numbers[table_column]]).add_column(
-            1, row_column, [numbers[row_column]]
-        )
-    if not frame.implementation.is_pandas_like():
-        return library.DataFrame(numbers).hstack(library.concat(tables, how="vertical_relaxed"))
-    whole = library.concat(tables, ignore_index=True)
-    for position, (name, entries) in enumerate(numbers.items()):
-        whole.insert(position, name, entries)
-    return whole
-
-
-def _for_array(table: Shaped[np.ndarray, "rows *columns"], position: int, entries: list[Any]) -> list[Any]:
-    return (
-        like_objects(entries, table.reshape(len(table), -1)[:, position].tolist()) if table.dtype == object else entries
-    )
-
-
-def _with_columns(frame: nw.DataFrame, columns: Mapping[int, Any]) -> Any:
-    """Returns a native copy of a frame with other native columns at some positions."""
-    table = frame.to_native()
-    if frame.implementation.is_pyarrow():
-        for position, column in columns.items():
-            table = table.set_column(position, table.field(position).with_type(column.type), column)
-        return table
-    if not frame.implementation.is_pandas_like():
-        return table.with_columns(*columns.values())
-    table = table.copy()
-    for position, column in columns.items():
-        table.isetitem(position, column.set_axis(table.index))
-    return table
-
-
 def _column(name: Hashable, series: nw.Series) -> Column:
     is_categorical = series.dtype in (nw.Categorical, nw.Enum, nw.Boolean)
     if not (is_categorical or _has_integers_that_floats_would_change(series)):
@@ -200,11 +111,9 @@ def _has_integers_that_floats_would_change(series: nw.Series) -> bool:
 def _order_of_dictionary(name: Hashable, array: Any) -> tuple[Hashable, ...] | None:
     if not (arrow.is_dictionary(array) and array.type.ordered):
         return None
-    levels, is_settled = arrow.levels_of(array)
-    if is_settled:
-        return tuple(levels)
-    warn(
-        f"Column {name!r} is ordered, but its chunks' dictionaries do not settle one order, so it is read as "
-        "unordered. Give every chunk the same dictionary."
-    )
-    return None
+    if any(chunk.dictionary != array.chunk(0).dictionary for chunk in array.chunks):
+        raise ValueError(
+            f"Column {name!r} is ordered, but its chunks have different dictionaries, so its order is ambiguous. Give "
+            "every chunk the same dictionary."
+        )
+    return tuple(arrow.levels_of(array))

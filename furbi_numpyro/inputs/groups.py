@@ -1,7 +1,7 @@
 """Turn group labels, or a table's patterns of missing entries, into integer codes."""
 
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -9,9 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Int, Int32
 
 from furbi_numpyro.inputs.containers import array_entries, as_frame_or_series, is_missing
-from furbi_numpyro.inputs.group_labels import TIME_TYPES, as_label, find_labels, label_key, listed_key, series_labels
+from furbi_numpyro.inputs.labels import TIME_TYPES, as_label, find_labels, inexact_times, label_key, series_labels
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.inputs.rows import as_rows
+
+# The label of the one group that a table's rarest patterns form.
+RARE_PATTERNS = ("a rare pattern",)
 
 
 def encode_groups(
@@ -23,7 +26,7 @@ def encode_groups(
     `groups` is the number of groups, if rows carry codes from 0, or else the labels in the order of their codes.
     Those of a finished fit are `fitted`, and then the remedy is not to change the prior.
     """
-    indices, labels = _factorize(group, name, listed_key)
+    indices, labels = _factorize(group, name)
     known = range(groups) if isinstance(groups, int | np.integer) else groups
     codes = np.array(find_labels(known, labels), dtype=np.int32)[indices]
     if codes.min() >= 0:
@@ -53,7 +56,9 @@ def discover_groups(group: Any, name: str = "group") -> tuple[Int32[np.ndarray, 
     The labels are Python scalars where those can hold them. They are sorted, so neither the order of the rows nor that
     of a categorical's levels matters.
     """
-    indices, labels = _factorize(group, name, label_key)
+    indices, labels = _factorize(group, name)
+    if any(isinstance(label, np.datetime64 | np.timedelta64) for label in labels):
+        raise inexact_times(name)
     order = _sorted_order(labels)
     return np.argsort(order).astype(np.int32)[indices], tuple(labels[at] for at in order)
 
@@ -86,7 +91,7 @@ def missing_patterns(table: Any) -> tuple[Int32[np.ndarray, " rows"], Bool[np.nd
     return codes.astype(np.int32), missing[example_row]
 
 
-def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+def _factorize(group: Any, name: str) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     """Return the distinct labels and each row's index among them, refusing missing labels. Equal keys are merged."""
     if isinstance(group, list | tuple) and any(isinstance(label, tuple) and len(label) != 1 for label in group):
         # NumPy would read the tuples as a second axis.
@@ -107,7 +112,7 @@ def _factorize(group: Any, name: str, key: Callable[[Any], Hashable]) -> tuple[I
         distinct, indices = np.unique(entries, return_inverse=True)
         labels = [as_label(label) for label in distinct]
     else:
-        indices, labels = _factorize_objects(entries.tolist(), name, key)
+        indices, labels = _factorize_objects(entries.tolist(), name)
 
     # A blank is what an empty cell of a text file becomes.
     missing = np.array([is_missing(label) or (isinstance(label, str) and not label.strip()) for label in labels])
@@ -137,30 +142,20 @@ def _factorize_integers(values: Int[np.ndarray, " rows"]) -> tuple[Int[np.ndarra
     return (np.cumsum(used) - 1)[offsets], np.flatnonzero(used) + low
 
 
-def _factorize_objects(
-    entries: list[Any], name: str, key: Callable[[Any], Hashable]
-) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+def _factorize_objects(entries: list[Any], name: str) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     has_times = any(issubclass(kind, (*TIME_TYPES, tuple)) for kind in set(map(type, entries)))
-    # Python takes the two instants of a repeated hour, when the clocks go back, to be equal.
-    spellings = [(entry, type(entry), getattr(entry, "fold", 0)) for entry in entries] if has_times else entries
+    keys = [label_key(as_label(entry)) for entry in entries] if has_times else entries
     try:
-        index_of = {spelling: index for index, spelling in enumerate(dict.fromkeys(spellings))}
+        entry_of = dict(zip(keys, entries, strict=True))
     except TypeError:
         row = next((row for row, entry in enumerate(entries) if not isinstance(entry, Hashable)), 0)
         raise ValueError(
             f"`{name}` has an object of type {type(entries[row]).__name__} at row {row}. "
             "Give each row one label, such as a string or an integer."
         ) from None
-    indices = np.fromiter(map(index_of.__getitem__, spellings), dtype=np.int64, count=len(entries))
-    if not has_times:
-        return indices, [as_label(label) for label in index_of]
-    # An exact key is slow to compute, so only the distinct spellings get one.
-    labels = [as_label(label) for label, *_ in index_of]
-    keys = list(map(key, labels))
-    # Which spelling stands for a label must not depend on the order of the rows.
-    chosen = {keys[index]: index for index in sorted(range(len(labels)), key=lambda index: repr(labels[index]))}
-    kept, merged = np.unique([chosen[each] for each in keys], return_inverse=True)
-    return merged[indices], [labels[index] for index in kept]
+    index_of = {key: index for index, key in enumerate(entry_of)}
+    indices = np.fromiter(map(index_of.__getitem__, keys), dtype=np.int64, count=len(entries))
+    return indices, list(map(as_label, entry_of.values() if has_times else entry_of))
 
 
 def _sorted_order(labels: Sequence[Any]) -> list[int]:
@@ -178,3 +173,23 @@ def _remedy_for_codes(labels: Sequence[Any], num_groups: int) -> str:
     if set(labels) <= set(range(1, num_groups + 1)):
         return f"The codes seem to start at 1: subtract 1, or give the prior its labels, {listed}."
     return f"Correct the code, raise `groups`, or give the prior its labels, {listed}."
+
+
+def labels_name_the_holes(
+    labels: Sequence[Hashable],
+    group: Int[np.ndarray, " rows"],
+    missing: Bool[np.ndarray, "rows columns"],
+    names: Sequence[Hashable],
+) -> bool:
+    """Tells whether every label is a tuple of columns' names, and every row lacks just the columns of its label."""
+    place = {name: column for column, name in enumerate(names)}
+    named = np.zeros((len(labels), len(names)), bool)
+    is_rare = np.zeros(len(labels), bool)
+    for code, label in enumerate(labels):
+        if isinstance(label, tuple) and all(part in place for part in label):
+            named[code, [place[part] for part in label]] = True
+        elif label == RARE_PATTERNS:
+            is_rare[code] = True
+        else:
+            return False
+    return bool(((named[group] == missing).all(1) | is_rare[group]).all())

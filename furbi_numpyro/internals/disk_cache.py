@@ -19,7 +19,6 @@ import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -44,31 +43,14 @@ MOST_LOADED = 256
 _SIGNATURE = b"furbi_numpyro compiled programs\n"
 # A file is named by a digest, to which a draft adds a random suffix.
 _OWN_NAME = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{32})?")
-# Version 0.2 wrote no signature. Its files are compressed pickles of a list that starts with a pickled executable.
-_UNSIGNED_START = re.compile(
-    rb"\x80.{,16}\]\x94.{,48}jax\._src\.interpreters\.pxla.{,4}UnloadedMeshExecutable", re.DOTALL
-)
-# So many bytes at the start of a file tell whose it is.
-_TELLING_BYTES = 1024
 # Read on import, since the files may be edited or upgraded while a process still runs the code that they held.
 try:
     _SOURCE = [hashlib.sha256(x.read_bytes()).digest() for x in sorted(Path(__file__).parents[1].rglob("[!.]*.py"))]
 except OSError:
     _SOURCE = []
 
-_wanted: ContextVar[bool] = ContextVar("keeping_programs", default=False)
 # The programs of `call_compiled` by their descriptions, with the latest used last.
 _loaded: dict[str, Compiled] = {}
-
-
-@contextlib.contextmanager
-def keeping_programs() -> Iterator[None]:
-    """Lets `load_or_compile` use the cache. It is for models that run no code but this package's and its libraries'."""
-    token = _wanted.set(True)
-    try:
-        yield
-    finally:
-        _wanted.reset(token)
 
 
 def load_or_compile(
@@ -76,11 +58,12 @@ def load_or_compile(
 ) -> Sequence[Compiled]:
     """Returns the programs that were kept under this description, or else compiles and keeps them.
 
+    No description pins down a user's code, so the programs must run none.
     A cache that the user has set for JAX, or turned off, is left to JAX. No failure of the cache, whatever it raises,
     may stop a fit: a file that cannot be loaded is written afresh, and a folder that cannot be used is done without.
     """
     settings = jax.config.values
-    if not _wanted.get() or not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_dir"]:
+    if not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_dir"]:
         return compile_them()
     if not all((unstable.serialize, unstable.deserialize_and_load, unstable.get_topology_for_devices)):
         unstable.report_untuned("compiled programs cannot be kept on disk, so every process compiles them again")
@@ -97,12 +80,10 @@ def load_or_compile(
 
 
 def call_compiled(jitted: Any, settings: Any, static: tuple, *args: Any) -> Any:
-    """Returns `jitted(*static, *args)`. Within `keeping_programs`, its program is kept on disk.
+    """Returns `jitted(*static, *args)`. Its program is kept on disk, so it must run no code of the user's.
 
     The `static` arguments are the package's own functions, or numbers. `settings` has any options of the compiler.
     """
-    if not _wanted.get():
-        return jitted(*static, *args)
     leaves, structure = jax.tree.flatten(args)
     names = [(x.__module__, x.__qualname__) if callable(x) else x for x in (jitted, *static)]
     shapes = [(np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
@@ -186,11 +167,4 @@ def _own_files(folder: Path) -> Iterator[tuple[Path, os.stat_result]]:
 
 def _holds_programs(file: Path) -> bool:
     with file.open("rb") as opened:
-        start = opened.read(_TELLING_BYTES)
-    if start.startswith(_SIGNATURE):
-        return True
-    try:
-        # The pickle is only looked at. Loading it would run whatever it says.
-        return bool(_UNSIGNED_START.match(zlib.decompressobj().decompress(start, _TELLING_BYTES)))
-    except zlib.error:
-        return False
+        return opened.read(len(_SIGNATURE)) == _SIGNATURE

@@ -70,7 +70,7 @@ def lattice(num_points: int, shift: Float[Array, "columns *batch"]) -> Float[Arr
 def simulate_boxes(
     means: Float[Array, "components columns"],
     covariances: Float[Array, "components columns columns"],
-    component: Int[Array, "*batch rows"],
+    component: Int[Array, "*batch #rows"],
     bounds: Bounds,
     uniforms: Float[Array, "columns particles *#batch #rows"],
     ends: tuple[Float[Array, "columns particles *batch rows"], ...] | None = None,

@@ -50,7 +50,7 @@ class Factor(NamedTuple):
         effects: Float[Array, "levels columns"],
         shifts: Float[Array, "#groups nodes"],
         levels: Int[Array, "*batch rows"],
-        group: Int[Array, " rows"],
+        group: Int[Array, " #rows"],
     ) -> Float[Array, "*batch rows columns"]:
         """Returns what some levels add to the rows: their effects, and on the factor's own coordinates their shifts."""
         return effects[levels] + shifts[group[:, None] * (len(shifts) > 1), self.nodes[levels]]

@@ -18,7 +18,7 @@ from furbi_numpyro.numerics.special import entry_at
 UNROLLED_SIZE = 3  # The written-out program, and so the time to compile it, grows as the cube of the size.
 
 
-def matmul(a: Float[Array, "*batch i j"], b: Float[Array, "*batch j k"]) -> Float[Array, "*batch i k"]:
+def matmul(a: Float[Array, "*#batch i j"], b: Float[Array, "*#batch j k"]) -> Float[Array, "*batch i k"]:
     """Multiplies at full precision; by default a GPU would round the factors to TF32."""
     if a.shape[-1] <= UNROLLED_SIZE:
         terms = [a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
@@ -57,7 +57,7 @@ def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 @jax.jit
-def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
+def solve_lower(factor: Float[Array, "*#batch n n"], b: Float[Array, "*#batch n k"]) -> Float[Array, "*batch n k"]:
     """Returns `inv(factor) @ b` for a lower triangular factor."""
     if factor.shape[-1] == 1:
         return b / factor
@@ -71,7 +71,7 @@ def solve_lower(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"
     return jnp.stack(rows, -2)
 
 
-def solve_upper(factor: Float[Array, "*batch n n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
+def solve_upper(factor: Float[Array, "*#batch n n"], b: Float[Array, "*#batch n k"]) -> Float[Array, "*batch n k"]:
     """Returns `inv(factor.T) @ b` for a lower triangular factor."""
     if factor.shape[-1] == 1:
         return b / factor

@@ -1,4 +1,4 @@
-"""Slice sampling along a line, with all candidates known beforehand.
+"""Slice sampling along lines, with all candidates known beforehand.
 
 Candidates come from nested cells of a randomly shifted dyadic grid around the current point, and the first one inside
 the slice is taken. Whoever starts from that candidate sees the same cells and the same earlier candidates, so the move
@@ -20,6 +20,10 @@ from furbi_numpyro.numerics.streams import RandomStream, to_uniform
 # How often each candidate's cell has been halved. Fifteen candidates and the current point fill a vector register.
 WIDE = (0, 1, 2, 2, 3, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)
 TUNED = (0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 21)  # For a width that is already about right.
+
+
+# A sweep uses only a few lines, and all the axes of an atom of many groups would take the square of its memory.
+MOST_AXES = 48
 
 
 def candidates(stream: RandomStream, width: ArrayLike, levels: tuple[int, ...]) -> Float[Array, "candidates *batch"]:
@@ -121,3 +125,11 @@ def _first_inside(
     index = np.arange(len(steps)).reshape(-1, *[1] * (steps.ndim - 1))
     first = jnp.where(inside, index, len(steps)).min(0)
     return jnp.where(index == first, steps, 0.0).sum(0)
+
+
+def some_axes(stream: RandomStream, among: Bool[np.ndarray, "*shape"]) -> Float[Array, "lines *shape"]:
+    """Returns the unit vectors of the marked entries, or of a random few of them if they are many."""
+    entries = jnp.asarray(np.flatnonzero(among))
+    if len(entries) > MOST_AXES:
+        entries = entries[stream.integers(len(entries), (MOST_AXES,))]
+    return (entries[:, None] == jnp.arange(among.size)).astype(float).reshape(-1, *among.shape)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -94,7 +95,7 @@ def short_sum(x: Shaped[Array, "*shape"], axis: int = 0) -> Array:
     return functools.reduce(lax.add, jnp.unstack(x, axis=axis)) if x.shape[axis] <= 32 else x.sum(axis)
 
 
-def pick(weights: Shaped[Array, "options *#batch"], uniform: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
+def pick(weights: Shaped[Array, "options *#batch"], uniform: Float[Array, "*#batch"]) -> Int[Array, "*batch"]:
     """Draws indices in proportion to the weights, by the inverse distribution function."""
     total = cumsum(weights)
     return (total[:-1] < uniform * total[-1]).sum(0)
@@ -139,3 +140,30 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
         return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(a) - condition.ndim)), a, b)
 
     return jax.tree.map(leaf, if_true, if_false)
+
+
+def least_reaching(cdf: Callable[[Array], Array], levels: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Finds the quantiles of a distribution function, or NaN where that is NaN.
+
+    It bisects the order of all the floating-point numbers, which needs no bracket and finds a count exactly.
+    """
+    limits = jnp.finfo(levels.dtype)
+    # The bits of a positive float, read as an integer, are its place in that order.
+    last, first_normal = np.array([limits.max, limits.tiny], levels.dtype).view(f"int{limits.bits}")
+
+    def number(place: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+        size = lax.bitcast_convert_type(jnp.abs(place), levels.dtype)
+        return jnp.where(place < 0, -size, size)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        below = cdf(number(middle))
+        # Far out a distribution function may overflow.
+        is_short = jnp.where(jnp.isnan(below), middle < 0, below < levels)
+        return jnp.where(is_short, middle, low), jnp.where(is_short, high, middle)
+
+    _, high = lax.fori_loop(0, limits.bits, halve, (jnp.full(levels.shape, -last), jnp.full(levels.shape, last)))
+    # A processor may take the numbers nearest to zero for zero, and a step there is then found just below it.
+    quantile = jnp.where(jnp.abs(high) <= first_normal, 0.0, number(high))
+    return jnp.where(jnp.isnan(cdf(quantile)), jnp.nan, quantile)

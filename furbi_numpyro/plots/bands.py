@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from furbi_numpyro.plots.style import COLORS, LINES, axes_or_new, printable
-from furbi_numpyro.posterior.tables import Band
+from furbi_numpyro.posterior.tabular import Band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,12 +10,21 @@ from jaxtyping import Float
 
 from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.bins import bins_for, usual_range
-from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
-from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, new_axes, printable
-from furbi_numpyro.posterior.checks.diagnostics import shown_quantities, summary_of
-from furbi_numpyro.posterior.groups import group_code
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.plots.style import (
+    COLORS,
+    GREY,
+    axes_or_new,
+    bins_for,
+    chosen_column,
+    column_title,
+    name_levels,
+    new_axes,
+    printable,
+    usual_range,
+)
+from furbi_numpyro.posterior.diagnostics.summary import shown_quantities, summary_of
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.naming import group_code
 from furbi_numpyro.posterior.predictive.bands import tails
 from furbi_numpyro.posterior.predictive.replicates import replicates_of
 

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.columns import chosen_column, column_title
-from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, printable
-from furbi_numpyro.posterior.posterior import Posterior
-from furbi_numpyro.posterior.predictive import contrasts
+from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, chosen_column, column_title, printable
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.predictive import functionals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +54,7 @@ def shift(
     """
     draws = post._draws
     levels = np.linspace(0.05, 0.95, 31) if levels is None else levels
-    band = contrasts.shift(draws, (a, b), levels, prob, column, given)
+    band = functionals.shift(draws, (a, b), levels, prob, column, given)
     index = chosen_column(draws, column)
     order = np.argsort(band.grid)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from furbi_numpyro.plots.style import COLORS, GREY, LINES, axes_or_new, printable
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 from furbi_numpyro.posterior.predictive.bands import tails
 
 if TYPE_CHECKING:

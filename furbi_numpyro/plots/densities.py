@@ -9,18 +9,27 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from furbi_numpyro.columns.coding import Coding
-from furbi_numpyro.inputs.group_labels import as_labels
+from furbi_numpyro.inputs.labels import as_labels
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.bins import bins_for, usual_range
-from furbi_numpyro.plots.columns import chosen_column, column_title, name_levels
-from furbi_numpyro.plots.style import COLORS, GREY, LINES, MARKERS, axes_or_new, printable
+from furbi_numpyro.plots.style import (
+    COLORS,
+    GREY,
+    LINES,
+    MARKERS,
+    axes_or_new,
+    bins_for,
+    chosen_column,
+    column_title,
+    name_levels,
+    printable,
+    usual_range,
+)
+from furbi_numpyro.posterior.coding import Coding
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.groups import POOLED, group_code, is_one_label
-from furbi_numpyro.posterior.posterior import Posterior
-from furbi_numpyro.posterior.predictive.new_rows import read_values
-from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
-from furbi_numpyro.posterior.predictive.simulation import sample
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.naming import POOLED, group_code, is_one_label
+from furbi_numpyro.posterior.predictive.questions import read_values
+from furbi_numpyro.posterior.predictive.row_law import RowLaw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +66,7 @@ def density(
         ```
     """
     draws = post._draws
-    require_new_rows(draws, "`plots.density`", needs_density=True)
+    draws.require_new_rows("`plots.density`", needs_density=True)
     index = chosen_column(draws, column)
     coding = draws.encoding.coding(index)
     support = _support(draws, index)
@@ -69,10 +78,10 @@ def density(
     if grid is None and coding.has_levels:
         grid = coding.entries(coding.level_values)
     elif grid is None:
-        predicted = [sample(RowLaw(draws, code, "`plots.density`"), 500, 0).reshape(500, -1) for code in codes]
+        predicted = [RowLaw(draws, code, "`plots.density`").sample(500, 0).reshape(500, -1) for code in codes]
         ends = [usual_range(rows) for rows in data if len(rows)]
         grid = _grid(np.ravel([*ends, *(np.quantile(new[:, index], [0.02, 0.98]) for new in predicted)]), support)
-    bands = [post.density(grid, label, prob, columns=[draws.column_labels[index]]) for label in groups]
+    bands = [post.density(grid, label, prob, column=[draws.column_labels[index]]) for label in groups]
 
     ax = axes_or_new(ax)
     for number, (label, rows, band) in enumerate(zip(groups, data, bands, strict=True)):

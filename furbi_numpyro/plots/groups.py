@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from furbi_numpyro.plots.columns import chosen_column, column_title
-from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, printable
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.plots.style import COLORS, GREY, axes_or_new, chosen_column, column_title, printable
+from furbi_numpyro.posterior.interface import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,13 +11,12 @@ from jaxtyping import Float, Int
 
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.plots.columns import column_title
-from furbi_numpyro.plots.style import axes_or_new, printable
+from furbi_numpyro.plots.style import axes_or_new, column_title, printable
 from furbi_numpyro.posterior import labels, partitions
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.groups import group_code
-from furbi_numpyro.posterior.partitions.clusters import read_partition
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.naming import group_code
+from furbi_numpyro.posterior.partitions.cluster_table import read_partition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from furbi_numpyro.columns.coding import Coding
-from furbi_numpyro.plots.bins import bins_for, usual_range
-from furbi_numpyro.plots.style import COLORS, GREY, new_panels, printable
-from furbi_numpyro.posterior.columns import column_indices
+from furbi_numpyro.plots.style import COLORS, GREY, bins_for, new_panels, printable, usual_range
+from furbi_numpyro.posterior.coding import Coding
+from furbi_numpyro.posterior.naming import column_indices
 from furbi_numpyro.posterior.predictive.imputed import Imputation
 
 if TYPE_CHECKING:

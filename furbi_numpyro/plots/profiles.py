@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from furbi_numpyro.plots.style import axes_or_new, printable
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,13 +10,20 @@ from jaxtyping import Bool, Float, Int
 from scipy import stats
 
 from furbi_numpyro.internals.devices import cpu_first
-from furbi_numpyro.plots.bins import usual_range
-from furbi_numpyro.plots.columns import column_title, name_levels
-from furbi_numpyro.plots.style import COLORS, GREY, MARKERS, axes_or_new, printable
-from furbi_numpyro.posterior.columns import column_indices
+from furbi_numpyro.plots.style import (
+    COLORS,
+    GREY,
+    MARKERS,
+    axes_or_new,
+    column_title,
+    name_levels,
+    printable,
+    usual_range,
+)
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.partitions.clusters import read_partition
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.naming import column_indices
+from furbi_numpyro.posterior.partitions.cluster_table import read_partition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,24 +2,23 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, Shaped, UInt32
+from jaxtyping import Array, Float, Int, Shaped, UInt32
 
-from furbi_numpyro.atoms.normal.intervals import NUM_PARTICLES
 from furbi_numpyro.internals.devices import running_on, spare_accelerator
 from furbi_numpyro.internals.disk_cache import call_compiled
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options, on_cpu
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior.mixtures import Mixtures
-from furbi_numpyro.posterior.rows import RowChunk
+from furbi_numpyro.posterior.rows import RowChunk, require_defined
+from furbi_numpyro.prior.atoms.normal.intervals import NUM_PARTICLES
 
 # A CPU works on about this many array entries together.
 WORKING_SIZE = 2**19
@@ -34,13 +33,15 @@ ACCELERATOR_WORKING_SIZE = 2**26
 # A pass over fewer entries than this takes a CPU less time than an accelerator needs to compile it.
 FEWEST_ACCELERATED_ENTRIES = 2**32
 
+# Each item has the places of some points, and a function's values there under all the draws.
+Chunks = Iterable[tuple[slice, Float[np.ndarray, "draws chunk"]]]
 
-def row_chunks(
-    function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk
-) -> Iterator[tuple[slice, Shaped[np.ndarray, "draws chunk"]]]:
-    """Yields the place of each chunk of rows and its values under all the draws, by joining the pieces of `blocks`."""
+
+def under_all_draws(function: Callable[..., Array], mixtures: Mixtures, rows: RowChunk, what: str) -> Chunks:
+    """Joins the pieces of `blocks` chunk by chunk, for the user's call `what`. It refuses a value that is NaN."""
     pieces = []
     for some_draws, some_rows, values in blocks(function, mixtures, rows):
+        require_defined(values, np.arange(some_rows.start, some_rows.stop), what)
         pieces.append(values)
         if some_draws.stop == len(mixtures):
             yield some_rows, np.concatenate(pieces)
@@ -78,7 +79,13 @@ def blocks(
         num_draws, num_rows = cut_for if cut_for and on_cpu() else (len(draws), len(rows))
         # The simulation of boxes on a CPU runs faster under XLA's own options.
         options = {} if rows.bounds is not None and on_cpu() else compiler_options(threaded=False)
-    evaluate = partial(call_compiled, _compiled(tuple(options.items())), options)
+    jitted = _compiled(tuple(options.items()))
+
+    def evaluate(*given: Any) -> Array:
+        if mixtures.observation.runs_model:
+            return jitted(function, batch, *given)
+        return call_compiled(jitted, options, (function, batch), *given)
+
     most_rows = min(MOST_ROWS, BLOCK_SIZE // row_work, CHUNK_SIZE // (num_draws * outputs))
     chunk = _even_size(num_rows, most_rows) if rows.divisible else len(rows)
     draw_size = mixtures.draw_size + sum(math.prod(values.shape[1:]) for values in per_draw)
@@ -95,7 +102,7 @@ def blocks(
                 # JAX puts an axis' length in the type of its index, and int8 labels can have 128 atoms.
                 some = replace(some, labels=mixtures.labels[np.ix_(place, row_index)].astype(np.int32))
             with running_on(device):
-                values = np.asarray(evaluate((function, batch), some, some_rows, [x[place] for x in per_draw]))
+                values = np.asarray(evaluate(some, some_rows, [x[place] for x in per_draw]))
             yield draw_slice, row_slice, values[: _length(draw_slice), : _length(row_slice)]
 
 

@@ -4,26 +4,27 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from furbi_numpyro.atoms.named import packed
-from furbi_numpyro.inputs.patterns import labels_name_the_holes
+from furbi_numpyro.inputs.groups import labels_name_the_holes
 from furbi_numpyro.posterior.angles import Periods
-from furbi_numpyro.posterior.encodings.encoding import Encoding
-from furbi_numpyro.posterior.encodings.identity import Identity
+from furbi_numpyro.posterior.encoding import Encoding, Identity
+from furbi_numpyro.posterior.fitted_model import GIVE_THE_MODEL, Replay, Samples
 from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
 from furbi_numpyro.posterior.observations.choice import user_function
 from furbi_numpyro.posterior.observations.function import LOST_MODEL
 from furbi_numpyro.posterior.observations.model import ObservationModel
-from furbi_numpyro.posterior.replay import GIVE_THE_MODEL, Replay, Samples
 from furbi_numpyro.posterior.rows import FittedRows
-from furbi_numpyro.posterior.wording import in_ready_model
+from furbi_numpyro.prior.atoms.named import packed
 
 T = TypeVar("T")
+
+# This is the `method` of draws that come from a guide, and from no chain.
+SVI = "SVI"
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class ModelSites:
         samples: The draws of its parameters, its deterministic sites and its random effects.
         params: The values of its `numpyro.param` sites, each a pytree of arrays.
         other_measures: The names of its other FuRBI sites.
-        other_draws: Their weights, atoms and truncated masses, named as NumPyro's sites are. Version 0.1 kept none.
+        other_draws: Their weights, atoms and truncated masses, named as NumPyro's sites are.
         replay: Runs a model of the user's own again. Files do not keep it.
         plate_index: The place of these draws in a plate of measures, if they are one entry of such a plate.
         signature: A few sums of each site's law, by which to know the fitted model and its arguments again.
@@ -42,13 +43,13 @@ class ModelSites:
     """
 
     samples: dict[str, Shaped[np.ndarray, "chains draws ..."]]
-    params: dict[str, Any] = field(default_factory=dict)
-    other_measures: tuple[str, ...] = ()
-    other_draws: dict[str, Float[np.ndarray, "chains draws ..."]] = field(default_factory=dict)
-    replay: Replay | None = None
-    plate_index: int | None = None
-    signature: dict[str, Any] | None = None
-    periods: Periods | None = None
+    params: dict[str, Any]
+    other_measures: tuple[str, ...]
+    other_draws: dict[str, Float[np.ndarray, "chains draws ..."]]
+    replay: Replay | None
+    plate_index: int | None
+    signature: dict[str, Any] | None
+    periods: Periods | None
 
     def require_replay(self, what: str) -> Replay:
         """Returns the replay, and refuses `what`, the user's call, if the model was lost."""
@@ -82,18 +83,23 @@ class Run:
     method: str
     truncation_error: Float[np.ndarray, "chains draws"]
     diverging: Bool[np.ndarray, "chains draws"]
-    thinning: int = 1
-    moves: dict[str, Int[np.ndarray, "chains draws 2"]] = field(default_factory=dict)
-    traces: dict[str, Float[np.ndarray, "chains draws"]] = field(default_factory=dict)
-    device: str | None = None
-    waited_for: str | None = None
-    extend: Callable[[Any, bool], Any] | None = None
-    own_atoms: dict[str, int] | None = None
+    thinning: int
+    moves: dict[str, Int[np.ndarray, "chains draws 2"]]
+    traces: dict[str, Float[np.ndarray, "chains draws"]]
+    device: str | None
+    waited_for: str | None
+    extend: Callable[[Any, bool], Any] | None
+    own_atoms: dict[str, int] | None
 
     @property
     def is_markov_chain(self) -> bool:
         """Whether the draws come from chains, whose mixing can be judged."""
-        return self.method != "SVI"
+        return self.method != SVI
+
+    @property
+    def is_of_gibbs_kernel(self) -> bool:
+        """Whether a Gibbs kernel made the draws, which then has the truncation as its own argument."""
+        return self.method in ("BlockedGibbs", "MarginalGibbs", "FergusonKlassGibbs")
 
     @property
     def num_sweeps(self) -> int:
@@ -130,11 +136,9 @@ class Draws:
     encoding: Encoding = field(default_factory=Identity)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leaves out the compiled chains, and the model unless the rows' density needs it: it need not pickle."""
-        has_computed_rows = self.observation.has_density and not self.rows.are_fixed
-        sites = self.sites if self.observation.runs_model or has_computed_rows else replace(self.sites, replay=None)
+        """Leaves out the compiled chains, so that `Predictions` can be pickled."""
         state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return state | {"sites": sites, "run": replace(self.run, extend=None)}
+        return state | {"run": replace(self.run, extend=None)}
 
     # The draws of a plate of measures have these five too. Those of any other site are their own only entry.
 
@@ -161,8 +165,8 @@ class Draws:
         return function(self)
 
     @cached_property
-    def diagnosed(self) -> dict[str, Any]:
-        """The diagnostics that have been computed of these draws, which `checks/verdicts.py` keeps here."""
+    def diagnosed(self) -> dict[Callable[..., Any], Any]:
+        """The diagnostics that have been computed of these draws, which `diagnostics/verdicts.py` keeps here."""
         return {}
 
     @cached_property
@@ -215,15 +219,79 @@ class Draws:
         return self.measure.groups_share_atoms and not self.observation.has_centres
 
     @property
-    def is_of_ready_model(self) -> bool:
+    def is_built_in(self) -> bool:
         """Whether the user gave only data, and so knows of no site and can change no model."""
-        return self.encoding.is_of_ready_model or in_ready_model()
+        return self.encoding.is_built_in
 
     @property
     def subject(self) -> str:
         """What a message says that the fit is of."""
-        return "the data" if self.is_of_ready_model else repr(self.site)
+        return "the data" if self.is_built_in else repr(self.site)
+
+    def require_new_rows(self, what: str, *, needs_density: bool) -> None:
+        """Raises unless the fit describes a new row, and if that is needed gives it a density."""
+        if needs_density:
+            self.observation.require_density(self.site, what)
+        self.observation.require_new_rows(self.site, what)
 
     def require_fitted_density(self, what: str) -> None:
         """Raises unless the fitted rows' density can be evaluated under each draw."""
         self.fitted_observation.require_density(self.site, what)
+
+
+@dataclass(frozen=True)
+class PlateDraws:
+    """The draws of each entry's measure, which are joint, and share those of the model's sites.
+
+    Its methods are those of `Draws`, which explains them.
+
+    Attributes:
+        plate: The plate's name.
+    """
+
+    plate: str
+    entries: tuple[Draws, ...]
+
+    @cached_property
+    def overall(self) -> Draws:
+        """The entry whose truncation was the worst, with the traces of the partition averaged over all the entries."""
+        worst = max(self.entries, key=lambda entry: entry.run.truncation_error.mean())
+        measure = replace(worst.measure, num_clusters=self.gather(lambda entry: entry.measure.num_clusters).mean(2))
+        traces = {name: trace.mean(2) for name, trace in self.gather(lambda entry: entry.run.traces).items()}
+        return replace(worst, measure=measure, run=replace(worst.run, traces=traces))
+
+    def single(self) -> Draws:
+        raise ValueError(
+            f"Site {self.overall.site!r} has a measure for each entry of the plate {self.plate!r}, "
+            "and this question is about one. Choose it with `post.select(index=...)`."
+        )
+
+    def gather(self, function: Callable[[Draws], T], axis: int = 2) -> T:
+        return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *map(function, self.entries))
+
+    def map(self, function: Callable[[Draws], Draws]) -> "PlateDraws":
+        return replace(self, entries=tuple(map(function, self.entries)))
+
+    def entry(self, index: Any) -> Draws:
+        """Returns the entry that the user asks for."""
+        size = len(self.entries)
+        if isinstance(index, bool) or not isinstance(index, int | np.integer) or not -size <= index < size:
+            raise ValueError(
+                f"`index` must be an integer from 0 to {size - 1}, in the plate {self.plate!r}; got {index!r}."
+            )
+        return self.entries[index]
+
+
+AnyDraws: TypeAlias = Draws | PlateDraws
+
+
+def require_own_model(draws: AnyDraws, what: str) -> None:
+    """Refuses `what`, the user's call, after a ready model."""
+    if draws.overall.is_built_in:
+        raise ValueError(f"{what} is for a model of your own. After `fit_table` and its like, use `given=`.")
+
+
+def require_whole(draws: AnyDraws, what: str) -> None:
+    """Refuses `what` for one entry of a plate, whose model needs the measures of them all."""
+    if not isinstance(draws, PlateDraws) and draws.sites.plate_index is not None:
+        raise ValueError(f"{what} needs the fit of the whole plate. Call it before `select(index=...)`.")

@@ -11,20 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.atoms.normal.intervals import NUM_PARTICLES
 from furbi_numpyro.numerics.passes import take_by_group
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.groups import POOLED
-from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain, join_chains
+from furbi_numpyro.posterior.measure import join_chains
+from furbi_numpyro.posterior.naming import POOLED
 from furbi_numpyro.posterior.observations.model import AtomDraws, ObservationModel
 from furbi_numpyro.posterior.rows import RowChunk
 
-# Simulating the probabilities of intervals gets about this many operations, which is some seconds' work.
-SIMULATION_BUDGET = 5 * 10**10
-# Such a simulation uses at least this many draws, whatever it costs.
-FEWEST_SIMULATED_DRAWS = 200
-# It keeps at least this many empty atoms in each draw, which stand for them all.
-FEWEST_EMPTY_ATOMS = 3
 # The weights of all the groups are pooled about this many at a time, in float64.
 WEIGHTS_AT_ONCE = 2**22
 
@@ -120,25 +113,6 @@ def with_fitted_rows(draws: Draws) -> tuple[Mixtures, RowChunk]:
     observation = draws.fitted_observation
     rows = RowChunk.of(draws.rows.obs, draws.rows.group, observation.takes_any_rows, draws.rows.bounds)
     return replace(Mixtures.of(draws), observation=observation), rows
-
-
-def affordable(draws: Draws, bounds: Float[np.ndarray, "rows *columns 2"] | None) -> Draws:
-    """Thins the draws and their empty atoms, where these intervals' probabilities are simulated under every atom."""
-    if bounds is None or not draws.observation.simulates_intervals:
-        return draws
-    num_rows, width = bounds.shape[:2]
-    work_of_draw = num_rows * draws.measure.num_atoms * width * (width + 20) ** 2
-    work_of_draw *= max(draws.observation.num_particles // NUM_PARTICLES, 1)
-    return thinned_to(draws, max(SIMULATION_BUDGET // work_of_draw, FEWEST_SIMULATED_DRAWS))
-
-
-def thinned_to(draws: Draws, most: int) -> Draws:
-    """Keeps about so many evenly spaced draws, and in each a few empty atoms that stand for them all."""
-    num_chains, num_draws = draws.measure.shape
-    kept = evenly_spaced(num_draws, math.ceil(most / num_chains))
-    thinned = draws.measure.map(lambda values: values[:, kept])
-    observation = draws.observation.of_draws(in_each_chain(draws.measure.shape, most))
-    return replace(draws, measure=thinned.with_few_empty_atoms(FEWEST_EMPTY_ATOMS), observation=observation)
 
 
 def row_log_weights(mixture: Mixtures, rows: RowChunk) -> Float[Array, "atoms rows"]:

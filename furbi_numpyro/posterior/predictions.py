@@ -1,26 +1,20 @@
 """What a fit says of new rows that have covariates of their own."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from furbi_numpyro.columns.line import Line
 from furbi_numpyro.inputs.limits import require_few_points
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior.checks.diagnostics import Summary
-from furbi_numpyro.posterior.encodings.identity import rows_of_shape
-from furbi_numpyro.posterior.predictive import bands
-from furbi_numpyro.posterior.predictive.column_laws import PointsColumn
-from furbi_numpyro.posterior.predictive.contrasts import Differences, read_levels
-from furbi_numpyro.posterior.predictive.rows_at import TERMS_OF_A_QUANTILE, ByPoint, RowsAt
-from furbi_numpyro.posterior.predictive.watched import watched_band
-from furbi_numpyro.posterior.tables import Band
-
-# A contrast uses at most this many draws of the posterior.
-MOST_CONTRASTED_DRAWS = 1000
+from furbi_numpyro.posterior.diagnostics.summary import Summary
+from furbi_numpyro.posterior.encoding import rows_of_shape
+from furbi_numpyro.posterior.predictive import bands, functionals
+from furbi_numpyro.posterior.predictive.at import RowsAt
+from furbi_numpyro.posterior.predictive.likelihood_column import LikelihoodColumn
+from furbi_numpyro.posterior.predictive.questions import read_levels
+from furbi_numpyro.posterior.tabular import Band
 
 
 class Predictions:
@@ -51,35 +45,36 @@ class Predictions:
     @cpu_first
     def density(self, grid: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
         """Returns a band, holding `prob`, of each row's density in a `column` on a `grid`, or its probabilities."""
-        return self._on_grid(self._rows.log_densities, "`density`", grid, prob, column, are_logs=True)
+        points, law = self._on_grid("`density`", grid, prob, column)
+        return self._band("`density`", points, law.log_densities_by_row(points), prob, are_logs=True)
 
     @cpu_first
     def cdf(self, grid: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
         """Returns a band, holding `prob`, of each row's distribution function in a `column` on a `grid`."""
-        return self._on_grid(self._rows.cdfs, "`cdf`", grid, prob, column)
+        points, law = self._on_grid("`cdf`", grid, prob, column)
+        return self._band("`cdf`", points, law.cdfs_by_row(points), prob)
 
     def survival(self, grid: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
         """Returns a band, holding `prob`, of each row's chance that a `column` exceeds the points of `grid`."""
         below = self.cdf(grid, prob, column=column)
-        return Band(below.grid, 1 - below.mean, 1 - below.upper, 1 - below.lower)
+        return Band(below.grid, 1 - below.mean, 1 - below.upper, 1 - below.lower, ())
 
     @cpu_first
     def quantile(self, levels: Any, prob: float = 0.95, *, column: int | None = None) -> Band:
         """Returns a band, holding `prob`, of each row's quantiles of a `column` at `levels`, such as `[0.1, 0.9]`."""
         bands.require_probability(prob)
         levels = read_levels(levels, "levels")
-        rows = self._rows
-        kept = rows.affordable(len(levels), TERMS_OF_A_QUANTILE)
-        values = rows.quantiles(levels, rows.column(column, "`quantile`"), kept)
-        return Band(levels, *self._summarised("`quantile`", values, prob))
+        law = self._rows.ordered_column(column, "`quantile`")
+        values = law.affordable(law.terms_of_quantiles(len(levels))).quantiles_by_row(levels)
+        return self._band("`quantile`", levels, values, prob)
 
     @cpu_first
     def mean(self, prob: float = 0.95, *, column: int | None = None) -> Band:
         """Returns a band, holding `prob`, of the mean of a `column`, with a point for each row."""
         bands.require_probability(prob)
-        rows = self._rows
-        means = rows.means(rows.column(column, "`mean`"), rows.affordable(1))
-        return Band(np.arange(len(rows)), *self._summarised("`mean`", means, prob)[..., 0])
+        law = self._rows.ordered_column(column, "`mean`")
+        means = law.affordable(law.terms(1)).means_by_row()[..., 0]
+        return self._band("`mean`", np.arange(len(self._rows)), means, prob)
 
     @cpu_first
     def predict(self, num_draws: int = 1000, *, seed: int = 0) -> Shaped[np.ndarray, "num_draws rows *columns"]:
@@ -92,30 +87,19 @@ class Predictions:
         return self._rows.log_density()
 
     def _on_grid(
-        self,
-        function: Callable[..., ByPoint],
-        what: str,
-        grid: Any,
-        prob: float,
-        column: Any,
-        *,
-        are_logs: bool = False,
-    ) -> Band:
+        self, what: str, grid: Any, prob: float, column: Any
+    ) -> tuple[Float[np.ndarray, " points"], LikelihoodColumn]:
+        """Reads a grid, and returns it with the law that can be afforded on it."""
         bands.require_probability(prob)
         require_few_points(grid, "grid")
         points = rows_of_shape(np.atleast_1d(grid), "grid", ()).astype(float)
         if np.isnan(points).any():
             raise ValueError(f"`grid` has NaN at row {np.argmax(np.isnan(points))}.")
-        values = function(points, self._rows.column(column, what), self._rows.affordable(len(points)))
-        return Band(points, *self._summarised(what, values, prob, are_logs=are_logs))
+        law = self._rows.column(column, what)
+        return points, law.affordable(law.terms(len(points)))
 
-    def _summarised(
-        self, what: str, values: ByPoint, prob: float, *, are_logs: bool = False
-    ) -> Float[np.ndarray, "3 rows points"]:
-        by_point = values.reshape(len(values), -1)
-        whole = [(slice(None), by_point)]
-        band = watched_band(self._rows.fitted, what, whole, by_point.shape[1], prob, are_logs=are_logs)
-        return band.reshape(3, *values.shape[1:])
+    def _band(self, what: str, grid: np.ndarray, values: np.ndarray, prob: float, *, are_logs: bool = False) -> Band:
+        return functionals.band(self._rows.fitted, what, grid, values, prob, are_logs=are_logs)
 
 
 @cpu_first
@@ -154,19 +138,6 @@ def contrast(
     if shapes[0] != shapes[1]:
         raise ValueError(f"`contrast` pairs the draws of one run, but these have {shapes[0]} and {shapes[1]}.")
     bands.require_probability(prob)
-    levels = read_levels(quantiles, "quantiles")
-    # Besides the quantiles, each draw simulates and sorts some thousands of values.
-    kept = min((rows.affordable(len(levels), TERMS_OF_A_QUANTILE, MOST_CONTRASTED_DRAWS) for rows in both), key=len)
-    means = []
-    by_level = []
-    simulated = []
-    for seed, rows in enumerate(both):
-        place = rows.column(column, "`contrast`")
-        means.append(rows.means(place, kept).mean((1, 2), dtype=float))
-        by_level.append(rows.pooled_quantiles(levels, place, kept) if len(levels) else np.empty((0, 0)))
-        values = rows.pooled_values(place, kept, seed)
-        simulated.append(PointsColumn(np.broadcast_to(-np.log(values.shape[1]), values.shape), values, Line(place)))
-    differences = Differences(
-        means[0] - means[1], levels, by_level[0] - by_level[1], *simulated[0].exceeds(simulated[1])
-    )
-    return differences.summary(a._rows.fitted, ("a", "b"), prob)
+    levels = read_levels(quantiles, "quantiles", may_be_empty=True)
+    laws = [rows.ordered_column(column, "`contrast`") for rows in both]
+    return functionals.contrast(a._rows.fitted, ("a", "b"), laws, levels, prob)

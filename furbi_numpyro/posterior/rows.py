@@ -1,16 +1,16 @@
 """Rows of data: those of the fit, any rows as the model sees them, and some of them as a compiled pass takes them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from furbi_numpyro.atoms.normal.intervals import points_within
-from furbi_numpyro.inputs.frame_storage import StoredTable
 from furbi_numpyro.inputs.frames import is_frame
+from furbi_numpyro.prior.atoms.normal.intervals import points_within
+from furbi_numpyro.storage.frames import StoredTable
 
 # Bounds that say nothing of an entry.
 UNBOUNDED = (-np.inf, np.inf)
@@ -102,11 +102,6 @@ class FittedRows:
         table = np.array(self.fixed_values, float).reshape(len(self), -1)
         table[~self.unmasked] = np.nan
         return table
-
-    def first(self, num_rows: int) -> "FittedRows":
-        """Keeps only so many rows, from the start."""
-        by_row = {name: getattr(self, name) for name in ("group", "values", "obs", "bounds", "observed")}
-        return replace(self, **jax.tree.map(lambda values: values[:num_rows], by_row))
 
     @property
     def is_of_a_frame(self) -> bool:

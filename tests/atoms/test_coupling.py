@@ -8,10 +8,11 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.coupling import Coupling, EqualCoupling
-from furbi_numpyro.infer.gibbs.initialization import ranked_places
-from furbi_numpyro.infer.gibbs.state import Clock
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.gibbs.initialization import ranked_places
+from furbi_numpyro.gibbs.state import Clock
+from furbi_numpyro.gibbs.step import Chain
+from furbi_numpyro.prior.atoms.coupling import Coupling, EqualCoupling
+from furbi_numpyro.sites.model.info import inspect_model
 
 SIZE = 11
 CORRS = [-0.1, -0.06, 0.0, 0.7, 1.0]
@@ -91,6 +92,6 @@ def test_no_array_of_a_sweep_has_the_square_of_the_groups(base, likelihood, shap
 
     info = inspect_model(model, (np.random.default_rng(0).normal(size=(num_groups, *shape)), np.arange(num_groups)), {})
     kernel = furbi.BlockedGibbs(model, truncation=16)
-    chain = kernel.bind(info, kernel.sampler.structure([info]))
+    chain = Chain(kernel.sampler, info, kernel.sampler.structure([info]))
     state = jax.eval_shape(lambda: chain.init(jax.random.key(0), info.data, ranked_places(info), 0))
     assert largest_array(jax.make_jaxpr(chain.step)(state, info.data, Clock(0, 0)).jaxpr) < num_groups**2 / 4

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.base import Clusters
-from furbi_numpyro.atoms.likelihood import Rows
+from furbi_numpyro.prior.atoms.base import Clusters
+from furbi_numpyro.prior.atoms.likelihood import Rows
 
 DESIGN = np.column_stack([np.ones(7), [2019.0, 2021.5, 2020.2, 2023.0, 2018.4, 2021.0, 2022.2]])
 Y = np.array([0.3, -1.1, 0.8, 1.9, -0.4, 0.2, 1.0])

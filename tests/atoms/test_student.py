@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.likelihood import Rows
+from furbi_numpyro.prior.atoms.likelihood import Rows
 
 WIDTH, KAPPA, DF, LOC = 7, 0.3, 9.5, 50.0
 RNG = np.random.default_rng(0)

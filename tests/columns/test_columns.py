@@ -9,9 +9,9 @@ import polars as pl
 import pytest
 from scipy import special, stats
 
-from furbi_numpyro.columns.numeric import rounding_step
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
+from furbi_numpyro.tables.columns.rounding import rounding_step
+from furbi_numpyro.tables.columns.schema import Schema
 
 RNG, N = np.random.default_rng(0), 400
 COLUMNS = {

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from furbi_numpyro.columns.limits import NO_LIMITS
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
+from furbi_numpyro.tables.columns.ranges import NO_LIMITS
+from furbi_numpyro.tables.columns.schema import Schema
 from tests.columns.test_columns import log_standard_density
 
 N = 1000

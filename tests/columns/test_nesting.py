@@ -8,10 +8,10 @@ import pytest
 from scipy import special
 
 import furbi_numpyro as furbi
-from furbi_numpyro.columns import trees
-from furbi_numpyro.columns.nesting import NestedLevels
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
+from furbi_numpyro.tables.columns import levels
+from furbi_numpyro.tables.columns.nesting import NestedLevels
+from furbi_numpyro.tables.columns.schema import Schema
 
 N = 400
 
@@ -54,7 +54,7 @@ def test_the_towns_divide_the_latent_space_and_every_row_decodes_to_itself(num_t
     inside = ((town.boxes[:, None, :, 0] < latent) & (latent <= town.boxes[:, None, :, 1])).all(-1)
     assert (inside.sum(0) == 1).all()
 
-    nodes = trees.shifted_nodes(town.boxes, np.array(town.counts), town.deciding_order)
+    nodes = levels.shifted_nodes(town.boxes, np.array(town.counts), town.deciding_order)
     shifted = town.boxes - np.r_[0, np.random.default_rng(1).normal(size=nodes.max())][nodes][..., None]
     assert nodes.any() or num_towns == 4
     assert (((shifted[:, None, :, 0] < latent) & (latent <= shifted[:, None, :, 1])).all(-1).sum(0) == 1).all()

@@ -8,8 +8,8 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from furbi_numpyro.columns.suspects import refuse_suspects
 from furbi_numpyro.inputs.frames import columns_of
+from furbi_numpyro.tables.columns.suspects import refuse_suspects
 
 N = 300
 ROWS = np.arange(N)

@@ -11,13 +11,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from furbi_numpyro.atoms.base import Base, Clusters, Conjugate, Prediction, Tally
-from furbi_numpyro.atoms.distribution import DistributionAtoms
-from furbi_numpyro.atoms.likelihood import Atoms, Likelihood, Obs, Rows, Values
 from furbi_numpyro.numerics.parameters import as_floats, require_positive
 from furbi_numpyro.numerics.passes import sum_rows
 from furbi_numpyro.numerics.special import gammaln
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.prior.atoms.base import Base, Clusters, Conjugate, Prediction, Tally
+from furbi_numpyro.prior.atoms.distribution import DistributionAtoms
+from furbi_numpyro.prior.atoms.likelihood import Atoms, Likelihood, Obs, Rows, Values
 
 LevelCounts = Float[Array, "*atoms groups columns levels"]
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +17,15 @@ import numpyro
 from numpyro.distributions.transforms import biject_to
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs import step as steps
-from furbi_numpyro.infer.gibbs.state import Clock, SiteState, count_blocks
-from furbi_numpyro.infer.gibbs.step import Chain, Sampler
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.gibbs.state import Clock, SiteState, count_blocks
+from furbi_numpyro.gibbs.step import Chain, Sampler
 from furbi_numpyro.internals.devices import full_precision
 from furbi_numpyro.internals.native_kernels import in_native_kernels
 from furbi_numpyro.internals.xla import compiler_options
-from furbi_numpyro.weights.hierarchical import Root
-from furbi_numpyro.weights.jumps import NO_ROWS
+from furbi_numpyro.prior.weights.hierarchical import Root
+from furbi_numpyro.prior.weights.jumps import NO_ROWS
+from furbi_numpyro.sites.model.info import inspect_model
+from furbi_numpyro.sites.model.structure import structure_of
 from tests.correctness import movement
 from tests.correctness.cases import Piece
 from tests.oracle import joint_draws
@@ -146,9 +144,8 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
     # emptied there, with its atom left in it, is what would bias them.
     batches = joint.draws(np.random.default_rng(0), scattered=sampler.name == "MarginalGibbs")
     info = inspect_model(joint.model, (next(batches).y[0],), {})
-    chain = Chain(
-        sampler._replace(updates=movement.of_sweep(sampler.updates)), info, structure_of([info], joint.num_atoms)
-    )
+    watched = sampler._replace(updates=movement.of_sweep(sampler.updates), step=movement.of_step(sampler.step))
+    chain = Chain(watched, info, structure_of([info], joint.num_atoms))
 
     def changes(rng_key, draw):
         state = _state_of(joint, chain, rng_key, draw)
@@ -159,8 +156,7 @@ def one_step(joint: Joint, sampler: Sampler, num_draws: int, num_steps: int) -> 
 
         def step(state, iteration):
             regrouped = in_native_kernels(chain.step, under_vmap=True)
-            with mock.patch.object(steps, "updates", return_value=movement.of_step(steps.updates())):
-                state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0), joint.scan_period))
+            state, report = regrouped(state, [draw.y], Clock(iteration, jnp.array(0), joint.scan_period))
             end, measure = _of_entry(joint, state), joint.entry(report.measures["y"])
             measure = measure._replace(atoms=joint.compared(measure.atoms))
             y = jnp.where(jnp.isnan(own.y), jnp.nan, end.sites["y"].rows) if joint.in_intervals else own.y

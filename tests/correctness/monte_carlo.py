@@ -3,7 +3,7 @@
 import numpy as np
 
 import furbi_numpyro as furbi
-from furbi_numpyro.posterior.io.fields import to_fields
+from furbi_numpyro.posterior.files import to_fields
 from tests.posterior.builders import edited
 
 # A t statistic on 39 degrees of freedom exceeds 4.8 once in 40,000 comparisons. A test makes at most 50, so a right

@@ -8,14 +8,14 @@ from numpyro import handlers
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.centres import LearnedCentres, update_centres
-from furbi_numpyro.infer.gibbs.hierarchy import Spread
-from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint
-from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
-from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.gibbs.log_joint import HeldSite, LogJoint
+from furbi_numpyro.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites.model.info import inspect_model
+from furbi_numpyro.sites.model.structure import structure_of
+from furbi_numpyro.tables.moves.centres import LearnedCentres, update_centres
+from furbi_numpyro.tables.moves.hierarchy import Spread
 from tests.correctness.cases import COVARIANCE
 from tests.correctness.invariance import MOST_ERRORS
 from tests.correctness.spreads import draw_spread, statistics_of_shape

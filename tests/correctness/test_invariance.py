@@ -3,6 +3,7 @@
 from functools import partial
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -13,13 +14,20 @@ from numpyro.infer import NUTS
 from scipy import special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.interval_labels import relabel_within_intervals
-from furbi_numpyro.infer.gibbs.missing_column import redraw_column
-from furbi_numpyro.infer.gibbs.relink import relink
-from furbi_numpyro.infer.gibbs.seating import seat_rows_collapsed
-from furbi_numpyro.infer.gibbs.split_merge import split_merge
-from furbi_numpyro.infer.gibbs.step import Sampler
-from furbi_numpyro.infer.gibbs.sweep import draw_weights, update_atoms, update_latent
+from furbi_numpyro.gibbs import effort, heavy_atoms, label_draws, split_proposals
+from furbi_numpyro.gibbs.interval_labels import relabel_within_intervals
+from furbi_numpyro.gibbs.missing_column import redraw_column
+from furbi_numpyro.gibbs.relink import relink
+from furbi_numpyro.gibbs.seating import seat_rows_collapsed
+from furbi_numpyro.gibbs.split_merge import split_merge
+from furbi_numpyro.gibbs.step import Sampler
+from furbi_numpyro.gibbs.sweep import draw_weights, update_atoms, update_latent
+from furbi_numpyro.numerics import passes, slices
+from furbi_numpyro.prior.atoms import coupling
+from furbi_numpyro.prior.atoms import likelihood as likelihoods
+from furbi_numpyro.prior.atoms.linear import linear_kernel
+from furbi_numpyro.prior.atoms.normal import known_variance, normal_kernel, student, unknown_covariance
+from furbi_numpyro.prior.weights import compound
 from tests.correctness.cases import COVARIANCE, LOGITS, HandWritten, Hyperprior, Piece, gamma, uniform
 from tests.correctness.invariance import MOST_ERRORS, Joint, one_step
 from tests.correctness.joints import (
@@ -255,42 +263,38 @@ GAPS = np.array([[False, True, False], [False, True, True], [True, False, True]]
 FEW_GAPS = np.array([[False, False, False], [False, True, False], [False, False, True]])
 
 # Each of these lets three rows take a path that is meant for other sizes.
-ONE_PASS = {"infer.gibbs.effort.FEW_ROWS": 0, "infer.gibbs.effort.MOST_REPEATED_ROWS": 0}
-HEAVY = {f"infer.gibbs.labels.{name}": x for name, x in {"FEWEST_ROWS": 0, "FEWEST_HEAVY": 2, "IDLE_ROWS": 1.0}.items()}
-HEAVY |= {"infer.gibbs.labels.IDLE_SHARE": 0.5, "numerics.passes.LONG_ROWS": 0}
-NO_SCAN = {"infer.gibbs.effort.MOST_SCANNED_ROWS": 0}
-LAUNCHED = {"atoms.normal.unknown_covariance.FEWEST_LAUNCHED_COLUMNS": 0, "infer.gibbs.effort.LAUNCH_SCANS": 2}
-RESUMED = {"atoms.normal.student.LEAST_SHRINKAGE": 0.7}
-UNROLLED = ONE_PASS | {"atoms.likelihood.FEWEST_UNROLLED_ROWS": 0}
-PARTIAL_SUMS = ONE_PASS | {"numerics.passes.SUM_CHUNK": 1, "numerics.passes.FEW_GROUPS": 1}
-THINNED = {f"{module}.thin_rows": lambda x: x[::2] for module in ("infer.gibbs.split_proposals", "atoms.likelihood")}
-SOME_SPREADS = {"atoms.normal.unknown_covariance.GROUPS_PER_STEP": 1}
-SOME_LINES = {"infer.gibbs.effort.LINES_PER_SWEEP": 2}
-SOME_GROUPS = {"weights.compound.GROUPS_PER_SWEEP": 1}
-COVARIANCES_KEPT = {"atoms.normal.unknown_covariance.MOST_COLLAPSED_ROWS": 0}
+ONE_PASS = {(effort, "FEW_ROWS"): 0, (effort, "MOST_REPEATED_ROWS"): 0}
+HEAVY = {(label_draws, name): x for name, x in {"FEWEST_ROWS": 0, "FEWEST_HEAVY": 2, "IDLE_ROWS": 1.0}.items()}
+HEAVY |= {(label_draws, "IDLE_SHARE"): 0.5, (passes, "LONG_ROWS"): 0}
+NO_SCAN = {(effort, "MOST_SCANNED_ROWS"): 0}
+LAUNCHED = {(unknown_covariance, "FEWEST_LAUNCHED_COLUMNS"): 0, (effort, "LAUNCH_SCANS"): 2}
+RESUMED = {(student, "LEAST_SHRINKAGE"): 0.7}
+UNROLLED = ONE_PASS | {(likelihoods, "FEWEST_UNROLLED_ROWS"): 0}
+PARTIAL_SUMS = ONE_PASS | {(passes, "SUM_CHUNK"): 1, (passes, "FEW_GROUPS"): 1}
+THINNED = {(module, "thin_rows"): lambda x: x[::2] for module in (split_proposals, likelihoods)}
+SOME_SPREADS = {(unknown_covariance, "GROUPS_PER_STEP"): 1}
+SOME_LINES = {(effort, "LINES_PER_SWEEP"): 2}
+SOME_GROUPS = {(compound, "GROUPS_PER_SWEEP"): 1}
+COVARIANCES_KEPT = {(unknown_covariance, "MOST_COLLAPSED_ROWS"): 0}
 MANY_GROUPS = {
-    "atoms.coupling.MOST_DENSE_GROUPS": 0,
-    "atoms.normal.density.FEW_GROUPS": 1,
-    "numerics.lines.MOST_AXES": 2,
+    (coupling, "MOST_DENSE_GROUPS"): 0,
+    (normal_kernel, "FEW_GROUPS"): 1,
+    (slices, "MOST_AXES"): 2,
 }
 THREE_GROUPS = {"group": (0, 1, 2, 0), "num_groups": 3, "patches": MANY_GROUPS}
-NOT_COLLAPSED = {"atoms.normal.known_variance.LARGEST_COLLAPSED": 0}
+NOT_COLLAPSED = {(known_variance, "LARGEST_COLLAPSED"): 0}
 # The move with the labels is then the only one of a discrete site, and some occupied atoms sit it out.
 WITH_LABELS = {
-    "infer.gibbs.step.update_discrete": lambda stream, model, state: state,
-    "infer.gibbs.heavy_atoms.MOST_SUMMED_ATOMS": 3,
+    (heavy_atoms, "MOST_SUMMED_ATOMS"): 3,
 }
 # The move with the hyper-ties is then the only one of a correlation, and some occupied atoms sit it out.
 MIRRORED = {
-    f"infer.gibbs.step.{name}": lambda stream, model, state: state
-    for name in ("update_continuous", "update_coefficients", "update_noncentred")
-} | {
-    "infer.gibbs.heavy_atoms.MOST_SUMMED_ATOMS": 4,
-    "infer.gibbs.effort.REORDERED_ATOMS": 2,
-    "infer.gibbs.effort.CORRELATION_ATTEMPTS_OF_FEW_ROWS": 2,
+    (heavy_atoms, "MOST_SUMMED_ATOMS"): 4,
+    (effort, "REORDERED_ATOMS"): 2,
+    (effort, "CORRELATION_ATTEMPTS_OF_FEW_ROWS"): 2,
 }
 # The package takes the accelerator's path wherever JAX's default backend is not the CPU.
-ACCELERATED = {"internals.xla.jax.default_backend": lambda: "gpu"}
+ACCELERATED = {(jax, "default_backend"): lambda: "gpu"}
 
 
 # These name the updates of the model's own sites that a trial is for.
@@ -318,13 +322,18 @@ def trial(
     return [long, pytest.param(*given, 2**16, 1, id=name)] if quick else [long]
 
 
+def without(*names):
+    return DRAWS._replace(step=tuple(update for update in DRAWS.step if update.__name__ not in names))
+
+
 def with_labels(name, *joint, **options):
     options |= {"kind": Shifted, "patches": WITH_LABELS, "moves": ["update_with_labels"]}
-    return trial(f"count with labels, {name}", DRAWS, *joint, **options)
+    return trial(f"count with labels, {name}", without("update_discrete"), *joint, **options)
 
 
 def mirrored(name, *joint, **options):
-    return trial(f"correlation, {name}", DRAWS, *joint, patches=MIRRORED, moves=["update_correlation"], **options)
+    sampler = without("update_continuous", "update_coefficients", "update_noncentred")
+    return trial(f"correlation, {name}", sampler, *joint, patches=MIRRORED, moves=["update_correlation"], **options)
 
 
 def accelerated(name, *joint, patches=(), **options):
@@ -353,10 +362,17 @@ TRIALS = [
     ),
     *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True, **COEFFICIENTS),
     *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED, **COEFFICIENTS),
-    *trial("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, **NONCENTRED),
+    *trial("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, quick=True, **NONCENTRED),
     *trial("base with small clusters, copula", DRAWS, DIRICHLET, COPULA_CORR, **NONCENTRED),
     *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES, **COEFFICIENTS),
-    *trial("a bounded count", DRAWS, SMALL, counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4)), **DISCRETE),
+    *trial(
+        "a bounded count",
+        DRAWS,
+        SMALL,
+        counted(lambda: dist.Binomial(3, 0.4), stats.binom(3, 0.4)),
+        quick=True,
+        **DISCRETE,
+    ),
     *trial("an unbounded count", DRAWS, SMALL, counted(lambda: dist.Poisson(1.5), stats.poisson(1.5)), **DISCRETE),
     *with_labels("few values", SMALL, shifting(*FEW), num_atoms=16, quick=True),
     *with_labels("two entries, hierarchical", HIERARCHICAL, shifting(*TWO)),
@@ -385,6 +401,7 @@ TRIALS = [
         group=(0, 0, 1, 0, 1, 0, 0),
         missing=np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1], [0, 0, 1], [0, 0, 1]], bool),
         in_intervals=True,
+        moves=["complete_rows"],
         quick=True,
     ),
     *trial(
@@ -442,7 +459,16 @@ TRIALS = [
     *trial("relink at the centre", RELINK, HIERARCHICAL, KEPT, CENTRE),
     *trial("relink, finite", RELINK, FINITE, CONJUGATE, TAIL, num_atoms=None),
     *trial("relink, variances", RELINK, SMALL, spreads(1, -0.9), num_atoms=16),
-    *trial("blocked in the tail", BLOCKED, DIRICHLET, CONJUGATE, TAIL, quick=True, steps=2),
+    *trial(
+        "blocked in the tail",
+        BLOCKED,
+        DIRICHLET,
+        CONJUGATE,
+        TAIL,
+        quick=True,
+        steps=2,
+        moves=["draw_measure_and_labels"],
+    ),
     *trial("blocked at the centre", BLOCKED, ADDITIVE, CONJUGATE, CENTRE),
     *trial("blocked, one pass", BLOCKED, ADDITIVE, CONJUGATE, TAIL, patches=PARTIAL_SUMS),
     *trial("blocked, unrolled", BLOCKED, DIRICHLET, CONJUGATE, TAIL, patches=UNROLLED),
@@ -464,11 +490,11 @@ TRIALS = [
     *trial("blocked, any base", BLOCKED, DIRICHLET, ANY_BASE, (2.5, 2.5, 2.0)),
     *trial("blocked, random effect", BLOCKED, DIRICHLET, KEPT, TAIL, as_effect=True),
     *trial("blocked, direct", BLOCKED, ADDITIVE, DIRECT),
-    *trial("series in the tail", SERIES, ADDITIVE, CONJUGATE, TAIL),
+    *trial("series in the tail", SERIES, ADDITIVE, CONJUGATE, TAIL, moves=["update_latent"], quick=True),
     *trial("series, slow decay", SERIES, generalized(0.3), KEPT, TAIL, num_atoms=48),
     *trial("series, closed groups", SERIES, generalized(0.5), means(corr=0.7), (2.5,) * 3, num_groups=5, num_atoms=48),
     *trial("series, own intensity", SERIES, generalized(0.0, lambda: UnitTilt(1.0)), CONJUGATE, TAIL, num_atoms=32),
-    *trial("series, compound in batches", SERIES, COMPOUND, CONJUGATE, patches={"weights.compound.ATOMS_AT_ONCE": 2}),
+    *trial("series, compound in batches", SERIES, COMPOUND, CONJUGATE, patches={(compound, "ATOMS_AT_ONCE"): 2}),
     *trial("series, compound", SERIES, COMPOUND, CONJUGATE, TAIL),
     *trial("marginal in the tail", MARGINAL, ADDITIVE, CONJUGATE, TAIL),
     *trial("marginal at the centre", MARGINAL, PITMAN_YOR, LEARNED_MEANS, CENTRE),
@@ -478,12 +504,23 @@ TRIALS = [
     *trial("marginal, shared covariances", MARGINAL, SMALL, spreads(2, None), num_atoms=16),
     *trial("marginal, holes", MARGINAL, SMALL, spreads(2, None), num_atoms=16, missing=HOLES),
     *trial("seating, holes", SEATING, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, quick=True),
-    *trial("a missing column", alone(redraw_column), SMALL, spreads(3, None), num_atoms=8, missing=GAPS, steps=3),
+    *trial(
+        "a missing column",
+        alone(redraw_column),
+        SMALL,
+        spreads(3, None),
+        num_atoms=8,
+        missing=GAPS,
+        steps=3,
+        quick=True,
+    ),
     *trial("seating, resumed", SEATING, SMALL, spreads(3, None), num_atoms=8, missing=GAPS, patches=RESUMED),
     *trial("seating, an empty row", SEATING, SMALL, spreads(2, None), num_atoms=8, missing=HOLES | HOLES[:, :1]),
-    *trial("marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, steps=2),
+    *trial(
+        "marginal, not conjugate", MARGINAL, DIRICHLET, KEPT, TAIL, steps=2, moves=["seat_rows_given_atoms"], quick=True
+    ),
     *trial("marginal, direct", MARGINAL, DIRICHLET, DIRECT),
-    *mirrored("normal", DIRICHLET, KEPT_CORR, TAIL),
+    *mirrored("normal", DIRICHLET, KEPT_CORR, TAIL, quick=True),
     *mirrored("log-normal", ADDITIVE, LOG_NORMAL, kind=Exponentiated),
     *mirrored("with a Jacobian", ADDITIVE, WAITS_CORR, kind=Waits),
     *trial("free atoms, gamma", BLOCKED, DIRICHLET, WAITS, kind=Waits),
@@ -526,7 +563,7 @@ TRIALS = [
         lines_with_variances(-0.9),
         kind=Projected,
         num_atoms=16,
-        patches={"atoms.linear.kernel.MOST_COLLAPSED_COEFFICIENTS": 0},
+        patches={(linear_kernel, "MOST_COLLAPSED_COEFFICIENTS"): 0},
     ),
     *trial("named", BLOCKED, DIRICHLET, named(-0.7, gamma(8.0, 10.0)), kind=Projected, **COEFFICIENTS),
     *trial(
@@ -566,10 +603,10 @@ TRIALS = [
     *trial("plate of effects", BLOCKED, DIRICHLET, KEPT_LEARNED, kind=Plated, as_effect=True, **COEFFICIENTS),
     *accelerated("lines", BLOCKED, SMALL, lines_with_variances(-0.9), kind=Projected, num_atoms=16),
     *accelerated("coupled effects", BLOCKED, DIRICHLET, KEPT, kind=Spilled),
-    *accelerated("relink", RELINK, ADDITIVE, CONJUGATE, TAIL, patches={"infer.gibbs.effort.FEWEST_RELINKS": 8}),
+    *accelerated("relink", RELINK, ADDITIVE, CONJUGATE, TAIL, patches={(effort, "FEWEST_RELINKS"): 8}),
     *accelerated("relink, hierarchical", RELINK, HIERARCHICAL, CONJUGATE, TAIL),
     *accelerated("relink, finite", RELINK, FINITE, CONJUGATE, TAIL, num_atoms=None),
-    *accelerated("learned", BLOCKED, LEARNED, LEARNED_MEANS, patches=ONE_PASS),
+    *accelerated("learned", BLOCKED, LEARNED, LEARNED_MEANS, patches=ONE_PASS, quick=True, **CONTINUOUS),
     *accelerated("variances", BLOCKED, SMALL, spreads(1, -0.9), num_atoms=16),
     *accelerated("holes", BLOCKED, SMALL, spreads(3, None), num_atoms=8, missing=GAPS),
     *accelerated(
@@ -586,10 +623,21 @@ TRIALS = [
 
 @pytest.mark.parametrize(("joint", "sampler", "patches", "moves", "idle", "num_draws", "num_steps"), TRIALS)
 def test_a_step_leaves_the_joint_law_unchanged(monkeypatch, joint, sampler, patches, moves, idle, num_draws, num_steps):
-    for name, value in patches.items():
-        monkeypatch.setattr(f"furbi_numpyro.{name}", value)
+    for (module, name), value in patches.items():
+        monkeypatch.setattr(module, name, value)
     name, change, errors, moved = one_step(joint, sampler, num_draws, num_steps)
     print(f"{name} changed by {change:.4f}, or {errors:.1f} standard errors. The shares of draws that moved: {moved}")
     assert errors < MOST_ERRORS
     assert moves <= moved.keys()
     assert {name for name, share in moved.items() if share < LEAST_MOVED} <= idle
+
+
+def test_the_default_run_tries_every_kernel_every_move_and_the_accelerators_path():
+    quick = [each.values for each in TRIALS if not each.marks]
+    samplers = BLOCKED, SERIES, MARGINAL
+    updates = {update.__name__ for sampler in samplers for update in (*sampler.updates, *sampler.step)}
+    # Every trial makes these, which only draw afresh what was integrated out.
+    always = {"sweep_sites", "draw_weights", "redraw_empty_atoms"}
+    assert updates - always <= {move for _, _, _, moves, *_ in quick for move in moves}
+    assert {sampler.name for sampler in samplers} <= {sampler.name for _, sampler, *_ in quick}
+    assert any(ACCELERATED.keys() <= patches.keys() for _, _, patches, *_ in quick)

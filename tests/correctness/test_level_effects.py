@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.columns import trees
-from furbi_numpyro.infer.gibbs.level_effects import LevelEffects, update_level_effects
-from furbi_numpyro.infer.gibbs.log_joint import HeldSite, LogJoint
-from furbi_numpyro.infer.gibbs.state import SiteState, count_blocks
-from furbi_numpyro.infer.gibbs.step_state import StepModel, StepState
-from furbi_numpyro.infer.gibbs.thresholds import Thresholds
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.infer.model.structure import structure_of
+from furbi_numpyro.gibbs.log_joint import HeldSite, LogJoint
+from furbi_numpyro.gibbs.state import SiteState, count_blocks
+from furbi_numpyro.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.numerics.factors import Factor
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites.model.info import inspect_model
+from furbi_numpyro.sites.model.structure import structure_of
+from furbi_numpyro.tables.columns.levels import leaves, shifted_nodes
+from furbi_numpyro.tables.moves.level_effects import LevelEffects, update_level_effects
+from furbi_numpyro.tables.moves.thresholds import Thresholds
 from tests.correctness.invariance import MOST_ERRORS
 from tests.correctness.spreads import draw_spread, statistics_of_shape
 
@@ -23,8 +23,8 @@ GROUP, LABELS, HOLES = np.array([0, 0, 0, 1, 1, 1, 1]), np.array([0, 0, 1, 0, 1,
 NUM_DRAWS, COUNTS = 2**16, np.array([5, 4, 4, 3, 2, 2])
 # The factor has the middle three of five coordinates.
 OWN, REACHES, SCALE = np.arange(1, 4), np.array([1.0, 0, 0, 0, 1]), np.array([1.5, 1, 1, 1, 0.8])
-BOXES, SHARES = trees.leaves(COUNTS, 3), COUNTS / COUNTS.sum()
-NODES = np.pad(trees.shifted_nodes(BOXES, COUNTS, [0, 1, 2]), [(0, 0), (1, 1)])
+BOXES, SHARES = leaves(COUNTS, 3), COUNTS / COUNTS.sum()
+NODES = np.pad(shifted_nodes(BOXES, COUNTS, [0, 1, 2]), [(0, 0), (1, 1)])
 FACTOR = Factor(OWN, BOXES.astype("f"), NODES)
 MEANS = np.array([[0.5, 0.3, -0.2, 0.1, 0.0], [-0.5, -0.3, 0.4, 0.0, 1.0]])
 COVARIANCES = np.array([0.6 * np.eye(5) + 0.4, 0.7 * (-0.6) ** np.abs(np.arange(5) - np.arange(5)[:, None])])

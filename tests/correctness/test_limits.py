@@ -10,7 +10,7 @@ import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.numerics.streams import RandomStream
-from furbi_numpyro.weights.truncation import default_truncation
+from furbi_numpyro.prior.weights.truncation import default_truncation
 from tests.correctness import monte_carlo
 from tests.correctness.cases import GROUP, SCALARS
 from tests.correctness.runs import BLOCKED, MARGINAL, SERIES, fit

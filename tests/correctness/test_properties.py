@@ -12,10 +12,10 @@ from hypothesis.extra.numpy import arrays
 from numpyro import handlers
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.base import Clusters
-from furbi_numpyro.atoms.likelihood import Rows
 from furbi_numpyro.distributions import Mixture
 from furbi_numpyro.numerics.streams import RandomStream, seed_of
+from furbi_numpyro.prior.atoms.base import Clusters
+from furbi_numpyro.prior.atoms.likelihood import Rows
 
 quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 compiled = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})

@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.initialization import initial_state, ranked_places
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.gibbs.initialization import initial_state, ranked_places
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.correctness import monte_carlo
 from tests.correctness.runs import BLOCKED, MARGINAL, SERIES, fit
 

@@ -9,8 +9,8 @@ import pytest
 from numpyro.infer import Predictive, log_likelihood
 
 import furbi_numpyro as furbi
-from furbi_numpyro.posterior.checks import scores
-from furbi_numpyro.posterior.checks.own_sites import with_own_sites_integrated
+from furbi_numpyro.posterior.scores import pointwise
+from furbi_numpyro.posterior.scores.units import with_own_sites_integrated
 from tests.generated.models import NUM_UNITS, Recipe
 
 QUICK = (0, 24)
@@ -158,7 +158,7 @@ def assert_score_agrees_with_a_masked_fit(recipe, data, post):
     one = measure_of(recipe, post)
     draws = with_own_sites_integrated(one._draws, "test") or one._draws
     by_draw = np.concatenate(
-        [values[:, unit, -1] for _, _, values in scores.log_density_blocks(draws, "", left_out=True)]
+        [values[:, unit, -1] for _, _, values in pointwise.log_density_blocks(draws, "", left_out=True)]
     )
     inverse, of_inverse = mean_and_error(np.exp(-by_draw[: len(by_draw) // NUM_BATCHES * NUM_BATCHES]))
     assert_near("log_cpo", one.log_cpo()[unit], np.log(density), np.hypot(error / density, of_inverse / inverse))

@@ -14,12 +14,13 @@ import pytest
 from scipy import special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import length
-from furbi_numpyro.infer.driver import Driver
-from furbi_numpyro.infer.gibbs.step import Chain
-from furbi_numpyro.infer.kernels import default_kernel
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.posterior.checks import verdicts
+from furbi_numpyro.gibbs.step import Chain
+from furbi_numpyro.posterior.diagnostics import verdicts
+from furbi_numpyro.run import length
+from furbi_numpyro.run.chains import Chains
+from furbi_numpyro.run.placement import default_kernel
+from furbi_numpyro.sites.model.info import inspect_model
+from furbi_numpyro.storage.archive import read_archive
 
 pytestmark = pytest.mark.xdist_group("fit")
 
@@ -61,7 +62,7 @@ def interrupt_after(monkeypatch):
     """Makes runs advance seven sweeps at a time, and stops the next one as Ctrl-C would."""
 
     def arrange(iteration):
-        advance, pending = Driver._advance, [iteration]
+        advance, pending = Chains.advance, [iteration]
 
         def interrupted(self, pool, until):
             if pending and self.progress[0] >= pending[0]:
@@ -70,7 +71,7 @@ def interrupt_after(monkeypatch):
             self.chunk = 7
             return advance(self, pool, until)
 
-        monkeypatch.setattr(Driver, "_advance", interrupted)
+        monkeypatch.setattr(Chains, "advance", interrupted)
 
     return arrange
 
@@ -107,7 +108,7 @@ def test_moves_are_counted_over_all_the_sweeps_after_the_warm_up(tmp_path):
 def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monkeypatch, tmp_path, interrupt_after):
     with pytest.warns(UserWarning, match="fit of 'y' has not converged.*`num_samples`, now 40"):
         fit()
-    monkeypatch.setattr("furbi_numpyro.infer.length.AUTO", length.AUTO._replace(num_draws=150))
+    monkeypatch.setattr(length, "AUTO", length.AUTO._replace(num_draws=150))
     post = fit(num_samples="auto")
     thinning, summary = post._draws.run.thinning, post.summary()
     assert thinning > 1 and min(summary[name]["n_eff"] for name in ("rho", "num_clusters", "entropy")) >= 200
@@ -119,7 +120,7 @@ def test_a_short_run_warns_and_an_automatic_one_doubles_until_it_converges(monke
     with pytest.raises(KeyboardInterrupt):
         fit(num_samples="auto", checkpoint=tmp_path / "run.npz")
     assert_same_draws(fit(num_samples="auto", checkpoint=tmp_path / "run.npz"), post)
-    monkeypatch.setattr("furbi_numpyro.infer.length.AUTO", length.AUTO._replace(budget=299 * 2008))
+    monkeypatch.setattr(length, "AUTO", length.AUTO._replace(budget=299 * 2008))
     assert fit(num_samples="auto")._draws.run.thinning == 1
 
 
@@ -187,8 +188,8 @@ def test_the_entropy_and_the_log_likelihood_are_those_of_each_draw():
 
 @pytest.mark.slow
 def test_only_the_data_set_that_needs_more_atoms_gets_them_and_keeps_its_warm_up(monkeypatch):
-    starts, advance = [], Driver._advance
-    monkeypatch.setattr(Driver, "_advance", lambda self, *more: (starts.append(self.progress[0]), advance(self, *more)))
+    starts, advance = [], Chains.advance
+    monkeypatch.setattr(Chains, "advance", lambda self, *more: (starts.append(self.progress[0]), advance(self, *more)))
     group, apart = np.repeat([0, 1], 20), 6.0 * (np.arange(40) % 20 - 10)
 
     def wide(y, group):
@@ -266,13 +267,13 @@ def test_an_interrupted_run_resumes_to_the_draws_of_an_unbroken_one(tmp_path, in
     interrupt_after(iteration)
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=path)
-    assert iteration <= furbi.archive.read_archive(path, "checkpoint", 4)[1]["iteration"] < 60
+    assert iteration <= read_archive(path, "checkpoint", 4)[1]["iteration"] < 60
     assert_same_draws(fit(checkpoint=path), unbroken)
 
 
 def test_a_finished_run_is_read_back_without_a_sweep(tmp_path, monkeypatch):
     finished = fit(checkpoint=tmp_path / "run.npz")
-    monkeypatch.delattr(Driver, "_advance")
+    monkeypatch.delattr(Chains, "advance")
     assert_same_draws(fit(checkpoint=tmp_path / "run.npz"), finished)
 
 
@@ -319,7 +320,7 @@ def test_covariances_are_integrated_out_by_default_where_that_pays(columns, shar
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_resumes_for_its_own_model_only(tmp_path, version):
     path = shutil.copy(STORED / f"checkpoint_v{version}.npz", tmp_path)
-    stored = furbi.archive.read_archive(path, "checkpoint", version)[2]["draws/samples/rho"]
+    stored = read_archive(path, "checkpoint", version)[2]["draws/samples/rho"]
     with pytest.raises(ValueError, match="other priors"):
         fit(checkpoint=path, theta=2.0)
     rho = fit(checkpoint=path).samples["rho"]

@@ -12,10 +12,10 @@ from numpyro.infer import NUTS
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.compile import _settings
-from furbi_numpyro.infer.model import identity
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.weights.truncation import default_truncation
+from furbi_numpyro.prior.weights.truncation import default_truncation
+from furbi_numpyro.run.compile import _settings
+from furbi_numpyro.sites.model import identity
+from furbi_numpyro.sites.model.info import inspect_model
 
 RNG = np.random.default_rng(0)
 GROUP, Y, X, INCOME = np.arange(40) % 2, RNG.normal(size=40), RNG.normal(size=40), RNG.integers(20_000, 150_000, 40)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.driver import Job
-from furbi_numpyro.infer.length import AUTO, PREDICTIVE, Schedule, work_of_sweep
+from furbi_numpyro.run import length, loop
+from furbi_numpyro.run.length import AUTO, PREDICTIVE, Schedule, work_of_sweep
 
 RNG = np.random.default_rng(0)
 
@@ -26,7 +26,7 @@ def plan(monkeypatch):
             fit(*args, **options)
         return planned.value.args[0]
 
-    monkeypatch.setattr(Job, "run", stop)
+    monkeypatch.setattr(loop, "run", stop)
     return job_of
 
 
@@ -47,7 +47,7 @@ def test_tables_and_groups_wait_for_their_answers_and_clusterings_for_the_partit
 def test_a_large_table_starts_within_the_budget_unless_the_user_asks_for_auto(plan):
     table = with_holes(4000, 14)
     job = plan(furbi.fit_incomplete, table)
-    work = work_of_sweep(job.datasets[0], job.kernel.sampler.structure(job.datasets), 1)
+    work = work_of_sweep(job.datasets[0], job.sampler.structure(job.datasets), 1)
     assert 0.9 * AUTO.budget < job.schedule.num_draws * work <= AUTO.budget
     assert job.goal.longest(job.schedule, work, 0) == job.schedule.num_sweeps < 2000
     assert plan(furbi.fit_incomplete, table, num_samples="auto").schedule == (1000, 2000, 1)
@@ -55,7 +55,7 @@ def test_a_large_table_starts_within_the_budget_unless_the_user_asks_for_auto(pl
 
 
 def test_draws_that_would_take_gigabytes_are_thinned(plan, monkeypatch):
-    monkeypatch.setattr("furbi_numpyro.infer.length.MOST_KEPT_ENTRIES", 400 * 32 * 20 * 2)
+    monkeypatch.setattr(length, "MOST_KEPT_ENTRIES", 400 * 32 * 20 * 2)
     sampler = partial(furbi.BlockedGibbs, truncation=32)
     assert plan(furbi.fit_groups, RNG.normal(size=100), np.arange(100) % 20, sampler=sampler).schedule == (500, 333, 3)
 

@@ -10,11 +10,12 @@ import numpyro.distributions as dist
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import driver, placement
-from furbi_numpyro.infer.gibbs.state import Clock
+from furbi_numpyro.gibbs.state import Clock
 from furbi_numpyro.internals import devices
 from furbi_numpyro.internals.xla import compiler_options, for_one_run, on_cpu
 from furbi_numpyro.posterior import chunks
+from furbi_numpyro.run import chains, placement
+from furbi_numpyro.run import fit as fitting
 
 DIRICHLET, PITMAN_YOR = furbi.EqualJumps(furbi.GammaProcess(1.0)), furbi.PitmanYor(1.0, 0.25)
 fit = partial(furbi.fit, progress_bar=False)
@@ -41,7 +42,7 @@ def moves_of(monkeypatch, module):
         moved.append(device)
         return devices.running_on(device)
 
-    monkeypatch.setattr(f"furbi_numpyro.{module}.running_on", note)
+    monkeypatch.setattr(module, "running_on", note)
     return moved
 
 
@@ -54,7 +55,7 @@ def accelerator(monkeypatch):
 @pytest.fixture
 def choice(monkeypatch, accelerator):
     """Stops a fit before it compiles, and gives its kernel and whether it was handed to the accelerator."""
-    moved = moves_of(monkeypatch, "infer.fit")
+    moved = moves_of(monkeypatch, fitting)
 
     def stop(chain, *_):
         raise Chosen(chain.sampler.name, moved[-1] is not None or not on_cpu())
@@ -64,7 +65,7 @@ def choice(monkeypatch, accelerator):
             run()
         return chosen.value.args
 
-    monkeypatch.setattr(driver, "programs_for", stop)
+    monkeypatch.setattr(chains, "programs_for", stop)
     return of
 
 
@@ -94,7 +95,7 @@ def test_nuts_goes_to_the_accelerator_from_fewer_rows(monkeypatch, choice, num_r
     def stop(*_, **__):
         raise Chosen(moved[-1] is not None)
 
-    moved = moves_of(monkeypatch, "infer.fit")
+    moved = moves_of(monkeypatch, fitting)
     monkeypatch.setattr(numpyro.infer.MCMC, "run", stop)
     assert choice(lambda: fit(partial(mixture, DIRICHLET), rows(num_rows), sampler=numpyro.infer.NUTS)) == (expected,)
 
@@ -122,7 +123,7 @@ def test_a_small_fit_and_its_answers_are_those_of_a_machine_with_no_accelerator(
 
     post, log_density = answers()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    of_passes = moves_of(monkeypatch, "posterior.chunks")
+    of_passes = moves_of(monkeypatch, chunks)
     again, log_density_again = answers()
     np.testing.assert_array_equal(again.atoms, post.atoms)
     np.testing.assert_array_equal(log_density_again, log_density)
@@ -149,7 +150,7 @@ def test_an_accelerator_keeps_the_digits_of_a_models_matrix_products(monkeypatch
         raise Chosen(jax.jit(chain.step).lower(state, data, Clock(jnp.int32(0), jnp.int32(0))).as_text())
 
     monkeypatch.setattr(devices, "_cpu_unless_chosen", lambda: None)
-    monkeypatch.setattr(driver, "programs_for", trace)
+    monkeypatch.setattr(chains, "programs_for", trace)
     with jax.default_matmul_precision(asked), pytest.raises(Chosen) as traced:
         fit(regression, rows(37), rows((37, 2)))
     products = [line for line in traced.value.args[0].splitlines() if "dot_general" in line and "37x2x" in line]

@@ -6,9 +6,9 @@ import pytest
 from jax.interpreters.partial_eval import dce_jaxpr
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import compile as programs
-from furbi_numpyro.infer.gibbs.state import Clock
+from furbi_numpyro.gibbs.state import Clock
 from furbi_numpyro.internals.native_kernels import operations
+from furbi_numpyro.run import compile as programs
 
 RNG = np.random.default_rng(0)
 TABLE = np.where(RNG.random((200, 5)) < 0.15, np.nan, RNG.normal(size=(200, 5)))

@@ -14,8 +14,8 @@ import pytest
 from scipy import special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.infer.svi.density import Density
+from furbi_numpyro.run.svi.guide import Density
+from furbi_numpyro.sites.model.info import inspect_model
 
 Y, X, GROUP = np.linspace(-2.0, 2.0, 12), np.linspace(0.0, 1.0, 12), np.arange(12) % 2
 

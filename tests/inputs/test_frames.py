@@ -11,8 +11,10 @@ import pyarrow as pa
 import pytest
 from polars.testing import assert_frame_equal
 
-from furbi_numpyro.inputs.frame_storage import StoredTable
-from furbi_numpyro.inputs.frames import columns_of, table_like, with_entries
+from furbi_numpyro.inputs.frames import columns_of
+from furbi_numpyro.inputs.refill import table_like, with_entries
+from furbi_numpyro.storage.frames import StoredTable
+from furbi_numpyro.storage.migrations.posteriors import upgraded_table
 
 PANDAS = pd.DataFrame(
     {
@@ -134,16 +136,15 @@ def test_a_level_that_new_rows_lack_is_added_or_comes_with_the_fitted_order():
     assert entries(filled(new, "S")) == ["M", "S"]
 
 
-def test_the_order_of_a_dictionary_is_that_of_all_its_chunks():
-    chunks = [dictionary([0, 1], ["S", "L"]), dictionary([1], ["S", "M", "L", "XL"])]
+def test_the_order_of_a_dictionary_must_be_that_of_all_its_chunks():
+    chunks = [dictionary([0, 2], ["S", "M", "L"]), dictionary([1], ["S", "M", "L"])]
     for table in in_every_library(pa.chunked_array(chunks))[:2]:
         for each in (table, stored(table)):
-            assert columns_of(each, "table")[0].order == ("S", "M", "L", "XL")
+            assert columns_of(each, "table")[0].order == ("S", "M", "L")
             assert entries(each) == ["S", "L", "M"]
     assert columns_of(pa.table({"x": dictionary([0], ["S", "L"], ordered=False)}), "table")[0].order is None
-    for other in (["L", "S"], ["S", "M"]):
-        with pytest.warns(UserWarning, match="do not settle one order"):
-            assert columns_of(pa.chunked_array([chunks[0], dictionary([0], other)]), "table")[0].order is None
+    with pytest.raises(ValueError, match="order is ambiguous"):
+        columns_of(pa.chunked_array([chunks[0], dictionary([0], ["L", "S"])]), "table")
 
 
 def test_large_integers_beside_gaps_stay_apart():
@@ -217,6 +218,8 @@ def test_intervals_and_decimals_that_version_0_2_saved_as_text_are_rebuilt():
         {"type": "category", "categories": bands, "ordered": True, "labels": ["(5, 10]", None]},
         {"type": "decimal128(5, 2)[pyarrow]", "labels": ["1.50", None]},
     ]
-    frame = StoredTable({"library": "pandas", "names": [["x", "price"], [None]], "parts": parts}, {}).rebuilt()
+    frame = StoredTable(
+        upgraded_table({"library": "pandas", "names": [["x", "price"], [None]], "parts": parts}), {}
+    ).rebuilt()
     assert filled(frame, "(0, 5]").cat.codes.tolist() == [1, 0]
     assert with_entries(frame, {1: (np.array([1]), ["2.25"])})["price"].tolist() == [Decimal("1.5"), Decimal("2.25")]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from furbi_numpyro.inputs.group_checks import read_groups
+from furbi_numpyro.tables.grouping import read_groups
 
 NOISE = np.random.default_rng(0).normal(size=300)
 
@@ -33,7 +33,7 @@ def test_a_continuous_group_is_refused_until_it_is_text(group):
         np.repeat(np.arange(30) / 4, 5),
         [1.0, np.inf] * 20,
         [True, False] * 20,
-        np.arange(40).astype("timedelta64[ns]"),
+        np.arange(40).astype("timedelta64[us]"),
         [datetime.date(2020, 1, day) for day in range(1, 30)],
         pd.Series([("f", 1), ("m", 1)]),
         ["1.1", "1.10", "A+", "A-", "1 1", "11"],

@@ -10,8 +10,9 @@ import pytest
 from numpyro.infer import MCMC
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.step import Chain
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.gibbs.step import Chain
+from furbi_numpyro.sites.model import checks
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.posterior.builders import edited
 from tests.ready_cases import (
     NUM_ROWS,
@@ -386,7 +387,7 @@ def test_an_own_model_refuses_rows_that_float32_cannot_resolve(no_compiling, ent
 
 @pytest.fixture
 def any_rows(monkeypatch):
-    monkeypatch.setattr("furbi_numpyro.infer.model.checks.require_resolved_rows", lambda *_: None)
+    monkeypatch.setattr(checks, "require_resolved_rows", lambda *_: None)
 
 
 def test_a_state_that_is_not_finite_is_reported_with_its_iteration(any_rows):

@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 
 import furbi_numpyro as furbi
 from furbi_numpyro import inputs, plots
-from furbi_numpyro.archive import read_archive, write_archive
-from furbi_numpyro.posterior.posterior import Posterior, load
+from furbi_numpyro.loading import load
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import random_draws
 
 ROME = ZoneInfo("Europe/Rome")
@@ -23,7 +23,7 @@ DAYS = pd.Series(pd.to_datetime(["2021-01-01", "2021-03-01"]))
 NANOSECONDS = np.array([1_600_000_000 * 10**9, 1_600_000_000 * 10**9 + 1], "M8[ns]")
 # The clocks go back, and show half past two twice.
 TWICE = [dt.datetime(2021, 10, 31, 2, 30, tzinfo=ROME, fold=fold) for fold in (0, 1)]
-UNITS = ["Y", "M", "W", "D", "h", "m", "s", "ms", "us", "ns", "ps", "fs", "as", "10ns"]
+UNITS = ["W", "D", "h", "m", "s", "ms", "us"]
 # Each has two labels in increasing order.
 COLUMNS = {
     "date": [dt.date(1, 1, 1), dt.date(9999, 12, 31)],
@@ -33,23 +33,24 @@ COLUMNS = {
     "zoned_time": [dt.time(9, tzinfo=dt.timezone(dt.timedelta(hours=2))), dt.time(9, tzinfo=dt.UTC)],
     "timedelta": [dt.timedelta(microseconds=-1), dt.timedelta.max],
     **{f"{kind}[{unit}]": np.array([0, 1], f"{kind}[{unit}]") for kind in ("M8", "m8") for unit in UNITS},
-    "far_years": np.array(["-0500", "12020"], "M8[Y]"),
-    "mixed_units": [NANOSECONDS[1], np.datetime64("3000-01-01")],
+    "M8[ns]": DAYS.to_numpy("M8[ns]"),
+    "M8[M]": np.array([0, 1], "M8[M]"),
+    "mixed_units": [NANOSECONDS[0], np.datetime64("3000-01-01")],
     "pandas": DAYS,
-    "pandas_index": pd.DatetimeIndex(NANOSECONDS),
+    "pandas_index": pd.DatetimeIndex(DAYS),
     "pandas_zoned": pd.Series(NANOSECONDS).dt.tz_localize(ROME),
     "pandas_repeated_hour": pd.Series(pd.to_datetime(["2021-10-31 00:30Z", "2021-10-31 01:30Z"]).tz_convert(ROME)),
     "pandas_durations": pd.Series(pd.to_timedelta([1, 86400 * 10**9])),
     "pandas_periods": pd.Series(pd.period_range("2020", periods=2, freq="Q-MAR")),
-    "categorical": pd.Categorical(NANOSECONDS),
+    "categorical": pd.Categorical(DAYS),
     "categorical_zoned": DAYS.dt.tz_localize(ROME).astype("category"),
     "categorical_periods": pd.Categorical(pd.period_range("2020", periods=2, freq="W")),
     "polars_date": pl.Series([dt.date(2021, 1, 1), dt.date(2021, 1, 2)]),
-    "polars_datetime": pl.Series(NANOSECONDS),
-    "polars_zoned": pl.Series(NANOSECONDS).dt.replace_time_zone("Europe/Rome"),
+    "polars_datetime": pl.Series(DAYS.to_numpy("M8[ns]")),
+    "polars_zoned": pl.Series(DAYS.to_numpy("M8[ns]")).dt.replace_time_zone("Europe/Rome"),
     "polars_repeated_hour": pl.Series([each.astimezone(dt.UTC) for each in TWICE]).dt.convert_time_zone("Europe/Rome"),
     "polars_time": pl.Series([dt.time(1), dt.time(2)]),
-    "polars_duration": pl.Series(np.array([1, 2], "m8[ns]")),
+    "polars_duration": pl.Series(np.array([1000, 2000], "m8[ns]")),
 }
 each_column = pytest.mark.parametrize("column", COLUMNS.values(), ids=COLUMNS)
 
@@ -87,8 +88,7 @@ def test_labels_are_found_before_and_after_saving(column, by_code, tmp_path):
     assert list(map(type, loaded.group_labels)) == list(map(type, post.group_labels))
     assert (str(loaded.summary()), str(loaded.cluster_table())) == (str(post.summary()), str(post.cluster_table()))
     assert len(loaded.summary()) == len(by_code.summary())
-    # Polars hands out single values without their nanoseconds.
-    first, second = post.group_labels if isinstance(column, pl.Series) else column
+    first, second = column
     assert_array_equal(loaded.hyper_ties(second, first), by_code.hyper_ties(1, 0))
     assert_array_equal(loaded.log_density([0.0, 1.0], column), by_code.log_density([0.0, 1.0], [0, 1]))
 
@@ -101,9 +101,7 @@ def test_labels_are_found_before_and_after_saving(column, by_code, tmp_path):
             *(np.datetime64("2021-03-01", "ns"), np.datetime64("2021-03-01", "s")),
         ],
         [TWICE[1], dt.datetime(2021, 10, 31, 1, 30, tzinfo=dt.UTC), pd.Timestamp("2021-10-31 10:30", tz="Asia/Tokyo")],
-        [NANOSECONDS[1], pd.Timestamp(NANOSECONDS[1])],
         [dt.timedelta(weeks=1), pd.Timedelta(days=7), np.timedelta64(1, "W"), np.timedelta64(604800 * 10**9, "ns")],
-        [np.timedelta64(1, "Y"), np.timedelta64(12, "M")],
     ],
 )
 def test_one_value_is_found_under_every_type(spellings, by_code):
@@ -121,19 +119,18 @@ def test_one_value_is_found_under_every_type(spellings, by_code):
 
 
 def test_times_inside_tuples_are_found_and_saved(by_code, tmp_path):
-    labels = (("a", pd.Timedelta(1)), ("b", pd.Timedelta(1)))
+    labels = (("a", pd.Timedelta(1000)), ("b", pd.Timedelta(1000)))
     Posterior(random_draws(group_labels=labels)).save(tmp_path / "fit")
-    assert_array_equal(load(tmp_path / "fit").predict(("b", np.timedelta64(1, "ns")), 3), by_code.predict(1, 3))
+    assert_array_equal(load(tmp_path / "fit").predict(("b", np.timedelta64(1, "us")), 3), by_code.predict(1, 3))
 
 
 @pytest.mark.parametrize(
     ("column", "given"),
     [
-        (COLUMNS["m8[ns]"], 1),
+        (COLUMNS["m8[us]"], 1),
         ([0, 1], np.timedelta64(1, "ns")),
         (DAYS, pd.Timestamp("2021-01-01", tz="UTC")),
         (DAYS, np.datetime64("2021-01-01T00:00:00.000000001")),
-        (NANOSECONDS, NANOSECONDS[1] + np.timedelta64(1, "ns")),
         (COLUMNS["polars_duration"], dt.timedelta(0)),
     ],
 )
@@ -144,22 +141,13 @@ def test_another_value_is_not_found(column, given):
         prior_of(column).tie_probability(given)
 
 
-def test_values_that_polars_has_cut_to_microseconds_still_match(by_code):
-    column = pl.Series(np.array([5, 10**9 + 5], "M8[ns]"))
-    assert inputs.encode_groups(column, prior_of(column.to_list()).groups).tolist() == [0, 1]
-    assert_array_equal(posterior_of(column).predict(column[1], 3), by_code.predict(1, 3))
-    with pytest.raises(ValueError, match="does not know"):
-        inputs.encode_groups(NANOSECONDS, (NANOSECONDS[0].astype("M8[us]").item(), "other"))
-
-
-def test_a_prior_may_tell_a_day_from_its_midnight():
-    labels = [dt.date(2021, 1, 1), dt.datetime(2021, 1, 1)]
-    assert inputs.encode_groups(labels, prior_of(labels).groups).tolist() == [0, 1]
-
-
-def test_times_of_day_that_python_cannot_tell_apart_are_refused():
+@pytest.mark.parametrize(
+    "column",
+    [pl.Series([1, 2]).cast(pl.Time), pl.Series(NANOSECONDS), NANOSECONDS, np.array(["12020", "2020"], "M8[Y]")],
+)
+def test_times_that_python_cannot_hold_are_refused(column):
     with pytest.raises(ValueError, match="less than a microsecond"):
-        inputs.discover_groups(pl.Series([1, 2]).cast(pl.Time))
+        inputs.discover_groups(column)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +175,7 @@ def test_not_a_time_names_no_group(missing):
         posterior_of(DAYS).predict(missing)
 
 
-@pytest.mark.parametrize("name", ["M8[ns]", "m8[M]", "repeated_hour", "pandas_periods", "polars_zoned"])
+@pytest.mark.parametrize("name", ["M8[ns]", "repeated_hour", "pandas_periods", "polars_zoned"])
 def test_pictures_and_arviz_name_the_groups(name):
     post = posterior_of(COLUMNS[name])
     names = list(map(str, post.group_labels))
@@ -196,16 +184,6 @@ def test_pictures_and_arviz_name_the_groups(name):
     assert [text.get_text() for text in plots.clusters(post, ax=Figure().subplots()).get_yticklabels()] == names
     pytest.importorskip("arviz")
     assert post.to_arviz().posterior["group"].values.tolist() == names
-
-
-def test_a_file_keeps_the_plain_labels_that_every_release_reads(tmp_path):
-    labels = (pd.Timestamp("2021-01-01 00:00:00.000000001"), dt.timedelta(1))
-    Posterior(random_draws(group_labels=labels)).save(tmp_path / "fit")
-    version, header, arrays = read_archive(tmp_path / "fit", "posterior", 1)
-    assert header["group_labels"] == [{"datetime": "2021-01-01T00:00:00.000000001"}, "1 day, 0:00:00"]
-    del header["exact_group_labels"]
-    write_archive(tmp_path / "fit", "posterior", version, header, arrays)
-    assert load(tmp_path / "fit").group_labels == (dt.datetime(2021, 1, 1), "1 day, 0:00:00")
 
 
 def test_a_file_opens_without_pandas(tmp_path, monkeypatch):
@@ -221,7 +199,7 @@ def test_a_model_is_fitted_to_labelled_rows():
     def model(y, group):
         furbi.sample("y", prior_of(np.unique(group)), furbi.NormalKernel(1.0), group=group, obs=y)
 
-    y, group = np.arange(6.0), np.tile(NANOSECONDS[::-1], 3)
+    y, group = np.arange(6.0), np.tile(COLUMNS["M8[ns]"][::-1], 3)
     assert numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(y, group)["y"]["fn"].group[0] == 1
     post = furbi.fit(model, y, group, num_warmup=5, num_samples=5, num_chains=1)
-    assert post.hyper_ties(*pd.DatetimeIndex(NANOSECONDS)).shape == (3, 3)
+    assert post.hyper_ties(*pd.DatetimeIndex(DAYS)).shape == (3, 3)

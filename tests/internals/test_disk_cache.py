@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import zlib
+from collections import deque
 from functools import partial
 
 import jax
@@ -14,8 +15,9 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from numpyro.infer import NUTS
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import compile as programs
+from furbi_numpyro.gibbs.step import Chain
 from furbi_numpyro.internals import disk_cache
+from furbi_numpyro.run import compile as programs
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="It needs the permissions or the cache folder of POSIX.")
 
@@ -38,8 +40,7 @@ def is_loaded(factor=3.0):
         compiled.append(jax.jit(lambda x: {"product": x * factor}).lower(np.float32(2)).compile())
         return compiled
 
-    with disk_cache.keeping_programs():
-        (program,) = disk_cache.load_or_compile(f"times {factor}", jax.devices()[0], compile_them)
+    (program,) = disk_cache.load_or_compile(f"times {factor}", jax.devices()[0], compile_them)
     assert program(np.float32(2)) == {"product": 2 * factor}
     return not compiled
 
@@ -49,10 +50,9 @@ def in_a_new_process(code, cache):
     return subprocess.run([sys.executable, "-c", code], env=env, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
-def test_a_program_is_kept_only_where_that_is_wanted_and_no_setting_changes(folder):
+def test_a_program_is_kept_and_no_setting_changes(folder):
     before = dict(jax.config.values)
     assert [is_loaded(), is_loaded(), is_loaded(4.0)] == [False, True, False]
-    assert disk_cache.load_or_compile("times 3.0", jax.devices()[0], lambda: "compiled") == "compiled"
     assert jax.config.values == before and len(list(folder.iterdir())) == 2
 
 
@@ -64,11 +64,10 @@ def test_the_program_of_an_answer_is_kept_for_its_own_shapes_and_functions(folde
         traced.append(function)
         return function(arrays["x"])
 
-    with disk_cache.keeping_programs():
-        for function, size in [(np.sum, 2), (np.sum, 2), (np.max, 2), (np.sum, 3)]:
-            monkeypatch.setattr(disk_cache, "_loaded", {})
-            values = np.arange(1.0, size + 1)
-            assert disk_cache.call_compiled(apply, {}, (function,), {"x": values}) == function(values)
+    for function, size in [(np.sum, 2), (np.sum, 2), (np.max, 2), (np.sum, 3)]:
+        monkeypatch.setattr(disk_cache, "_loaded", {})
+        values = np.arange(1.0, size + 1)
+        assert disk_cache.call_compiled(apply, {}, (function,), {"x": values}) == function(values)
     assert traced == [np.sum, np.max, np.sum]
 
 
@@ -128,24 +127,15 @@ def test_the_users_files_are_neither_removed_nor_counted(folder, tmp_path, monke
     assert set(mine.rglob("*")) == theirs
 
 
-def test_abandoned_drafts_and_the_files_of_version_0_2_are_removed(folder, monkeypatch):
+def test_abandoned_drafts_are_removed(folder):
     is_loaded(3.0)
     (program,) = folder.iterdir()
-    content = program.read_bytes()
-    unsigned = content.removeprefix(disk_cache._SIGNATURE)
-    released = folder / ("a" * 64)
-    released.write_bytes(unsigned)
-    drafts = [program.with_suffix("." + digit * 32) for digit in "012"]
-    for draft, start in zip(drafts, [content[:100], unsigned[:1000], content[:100]], strict=True):
-        draft.write_bytes(start)
-    for file in (released, *drafts[:2]):
-        os.utime(file, (0, 0))
-
+    abandoned, recent = (program.with_suffix("." + digit * 32) for digit in "01")
+    for draft in abandoned, recent:
+        draft.write_bytes(program.read_bytes()[:100])
+    os.utime(abandoned, (0, 0))
     is_loaded(4.0)
-    assert released.exists() and [draft.exists() for draft in drafts] == [False, False, True]
-    monkeypatch.setattr(disk_cache, "MOST_BYTES", 3.5 * len(content))
-    is_loaded(5.0)
-    assert not released.exists() and is_loaded(3.0)
+    assert (abandoned.exists(), recent.exists()) == (False, True)
 
 
 @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:100], lambda x: x[:200] + bytes(8) + x[208:]])
@@ -193,15 +183,25 @@ def test_a_sampler_that_may_run_the_users_code_is_not_kept(folder, monkeypatch, 
 def test_a_loaded_program_can_call_lapack(tmp_path):
     code = """
 import jax, numpy as np
-from furbi_numpyro.internals.disk_cache import keeping_programs, load_or_compile
+from furbi_numpyro.internals.disk_cache import load_or_compile
 matrix = 4 * np.eye(40, dtype="float32")
 def compile_them():
     print("compiling")
     return [jax.jit(jax.numpy.linalg.inv).lower(matrix).compile()]
-with keeping_programs():
-    print(np.trace(load_or_compile("inverse", jax.devices()[0], compile_them)[0](matrix)))
+print(np.trace(load_or_compile("inverse", jax.devices()[0], compile_them)[0](matrix)))
 """
     assert [in_a_new_process(code, tmp_path).split() for _ in range(2)] == [["compiling", "10.0"], ["10.0"]]
+
+
+def test_a_fit_from_the_disk_traces_no_sweep_and_gives_the_same_draws(folder, monkeypatch):
+    def fit():
+        monkeypatch.setattr(programs, "_compiled", deque())
+        return furbi.fit_groups(np.sin(np.arange(12)), np.zeros(12), num_warmup=20, num_samples=20, progress_bar=False)
+
+    compiled = fit()
+    monkeypatch.delattr(Chain, "init")
+    monkeypatch.delattr(Chain, "step")
+    np.testing.assert_array_equal(fit().atoms, compiled.atoms)
 
 
 @pytest.mark.slow
@@ -212,5 +212,5 @@ import furbi_numpyro as furbi
 post = furbi.fit_groups(*furbi.datasets.two_means(-10.0), num_warmup=20, num_samples=20, progress_bar=False)
 print(post.samples["rho"].tolist(), post.labels.sum())
 """
-    unable = "from furbi_numpyro.infer.gibbs.step import Chain\ndel Chain.init, Chain.step"
+    unable = "from furbi_numpyro.gibbs.step import Chain\ndel Chain.init, Chain.step"
     assert in_a_new_process(fit, tmp_path) == in_a_new_process(unable + fit, tmp_path)

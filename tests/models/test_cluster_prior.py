@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.models.within import within_covariance
+from furbi_numpyro.tables.scales import within_covariance
 from tests.posterior.builders import edited, fixed
 from tests.ready_cases import clean_table, incomplete_table
 

@@ -6,9 +6,9 @@ import pytest
 import scipy.stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import compile as programs
-from furbi_numpyro.models import scales
-from furbi_numpyro.models.mixtures import OwnShare
+from furbi_numpyro.run import compile as programs
+from furbi_numpyro.tables import scales
+from furbi_numpyro.tables.models import OwnShare
 from tests.ready_cases import SHORT, assert_separates, clean_groups, clean_table, incomplete_table, two_groups
 
 pytestmark = pytest.mark.xdist_group("ready_models")

@@ -3,25 +3,24 @@
 import numpy as np
 import pytest
 
-from furbi_numpyro.infer.driver import as_they_are
-from furbi_numpyro.models import mixtures, padding
+import furbi_numpyro as furbi
+from furbi_numpyro.tables import pipeline
+from furbi_numpyro.tables.sizes import padded_size
 from tests.correctness import monte_carlo
 
 
 def test_sizes_are_few_and_never_much_larger():
     rows = np.arange(1, 20_000)
-    sizes = np.array(list(map(padding.padded_size, rows.tolist())))
+    sizes = np.array(list(map(padded_size, rows.tolist())))
     assert ((rows <= sizes) & (sizes < 1.25 * rows)).all() and len(set(sizes[15:16_384])) == 41
 
 
 @pytest.mark.slow
 def test_even_three_times_the_rows_leave_the_posterior_as_it_is(monkeypatch):
-    rows, group = np.float32([[-1.4], [-1.2], [0.9], [1.3], [-0.8], [1.1]]), np.int32([0, 0, 0, 0, 1, 1])
-    others, summaries = (np.zeros((2, 1), np.float32), np.eye(1, dtype=np.float32)), []
+    rows, group, summaries = [-1.4, -1.2, 0.9, 1.3, -0.8, 1.1], [0, 0, 0, 0, 1, 1], []
     for size in (6, 18):
-        monkeypatch.setattr(padding, "padded_size", lambda _, size=size: size)
-        options = {"num_samples": 20_000, "num_chains": 1, "seed": size, "progress_bar": False}
-        draws = padding.fit_padded(mixtures.grouped, rows, group, *others, for_user=as_they_are, **options)._draws
+        monkeypatch.setattr(pipeline, "padded_size", lambda _, size=size: size)
+        draws = furbi.fit_groups(rows, group, num_samples=20_000, num_chains=1, seed=size, progress_bar=False)._draws
         labels = draws.measure.labels[0]
         assert labels.shape[1] == len(draws.rows.group) == 6
         assert draws.measure.num_clusters[0].tolist() == [len(set(each)) for each in labels.tolist()]

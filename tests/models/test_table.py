@@ -13,12 +13,13 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import furbi_numpyro as furbi
-from furbi_numpyro.inputs.patterns import RARE_PATTERNS
+from furbi_numpyro.inputs.groups import RARE_PATTERNS
 from furbi_numpyro.internals.disk_cache import call_compiled
-from furbi_numpyro.models import misfits, table
-from furbi_numpyro.models.patterns import Patterns
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.predictive.imputation import imputed_means
+from furbi_numpyro.tables import fits
+from furbi_numpyro.tables.columns import odd_values
+from furbi_numpyro.tables.grouping import Patterns
 from tests.ready_cases import SHORT
 
 pytestmark = pytest.mark.xdist_group("tables")
@@ -167,8 +168,8 @@ def test_the_stored_version_2_file_opens_whole():
 
 def test_rare_patterns_form_one_group():
     values = np.where(np.random.default_rng(0).random((500, 10)) < 0.2, np.nan, 1.0)
-    codes, labels = Patterns.of(values, tuple(range(10)), "informative").at_most(table.MOST_PATTERNS)
-    assert len(labels) == table.MOST_PATTERNS and labels[0] == () and labels[-1] == RARE_PATTERNS
+    codes, labels = Patterns.of(values, tuple(range(10)), "informative").at_most(fits.MOST_PATTERNS)
+    assert len(labels) == fits.MOST_PATTERNS and labels[0] == () and labels[-1] == RARE_PATTERNS
     for row, code in zip(values, codes, strict=True):
         own = tuple(np.flatnonzero(np.isnan(row)))
         assert labels[code] == (own if own in labels else RARE_PATTERNS)
@@ -183,8 +184,8 @@ def test_the_other_ready_models_point_to_fit_table():
         (real[np.arange(100) // 2], "50 of the 100 rows repeat"),
     ):
         with pytest.warns(UserWarning, match=message):
-            misfits.warn_of_misfits("fit_incomplete", values, ("a", "b"))
-    misfits.warn_of_misfits("fit_incomplete", real.round(1), None)
+            odd_values.warn_of_misfits("fit_incomplete", values, ("a", "b"))
+    odd_values.warn_of_misfits("fit_incomplete", real.round(1), None)
     for fit in (furbi.fit_table, furbi.fit_incomplete, functools.partial(furbi.fit_groups, group=np.zeros(100))):
         # The warning is an error here, and comes before any sampling.
         with pytest.raises(UserWarning, match="repeat another row"):

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 import furbi_numpyro as furbi
 from furbi_numpyro import plots
-from furbi_numpyro.posterior.encodings.affine import Affine
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.tables.affine import Affine
 from tests.posterior.builders import as_patterns, edited, fixed, random_draws, with_callable, with_units
 
 CLUSTER = np.array([0, 1, 1, 0, 0, 1, 0])
@@ -35,7 +35,7 @@ def returns():
     draws = fixed([[0.5, 0.5]], [[-2, 2], [2, -2]], Y, GROUP, num_draws=4, scale=0.5)
     units = Affine(np.array(100.0), np.array(10.0), ("return",))
     labels = np.tile(CLUSTER, (1, 4, 1))
-    return Posterior(edited(draws, labels=labels, group_labels=("stocks", "bonds"), units=units))
+    return Posterior(edited(draws, labels=labels, group_labels=("stocks", "bonds"), encoding=units))
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +83,7 @@ def test_density_of_a_column_mixes_the_patterns_of_missing_entries(ax):
 
 
 def test_density_of_a_single_row_stays_on_the_scale_of_its_units(returns, ax):
-    draws = edited(returns._draws, observed=np.arange(7) == 1, units=Affine(np.array(0.0), np.array(1e-8)))
+    draws = edited(returns._draws, observed=np.arange(7) == 1, encoding=Affine(np.array(0.0), np.array(1e-8)))
     plots.density(Posterior(draws), ax=ax)
     (histogram,) = ax.patches
     assert histogram.get_data().edges.mean() == pytest.approx(1.8e-8)

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 
 import furbi_numpyro as furbi
 from furbi_numpyro import plots
-from furbi_numpyro.plots.bins import bins_for, usual_range
+from furbi_numpyro.plots.style import bins_for, usual_range
 from tests.posterior import builders
 from tests.posterior.test_pooling import FRAME, TABLES, WITH_HOLES
 

@@ -4,8 +4,10 @@ import numpy as np
 from scipy import stats
 from scipy.special import log_softmax
 
-from furbi_numpyro.posterior.encodings.affine import Affine
-from furbi_numpyro.posterior.io.fields import from_fields, to_fields
+from furbi_numpyro.posterior.encoding import Identity
+from furbi_numpyro.posterior.files import from_fields, to_fields
+from furbi_numpyro.storage.migrations.posteriors import ABSENT
+from furbi_numpyro.tables.affine import Affine
 
 CHAINS, DRAWS, ATOMS, ROWS, COLUMNS = 2, 6, 4, 7, 3
 KINDS = ["scale", "variance", "scales", "variances", "covariance"]
@@ -27,6 +29,13 @@ def build(log_weights, atoms, obs, group=None, **fields):
         diverging=np.zeros(shape, bool),
         group_labels=tuple(range(max(np.shape(log_weights)[2], np.shape(atoms)[3], group.max() + 1))),
         normal_likelihood=True,
+        encoding=Identity(),
+        params={},
+        moves={},
+        other_draws={},
+    )
+    defaults |= ABSENT | dict.fromkeys(
+        ["noise_scale", "values", "bounds", "observed", "table", "replay", "entropy", "log_likelihood"]
     )
     arrays = dict(log_weights=np.asarray(log_weights, np.float32), atoms=np.asarray(atoms, np.float32))
     return from_fields(arrays | dict(obs=None if obs is None else np.asarray(obs), group=group) | defaults | fields)
@@ -80,8 +89,10 @@ def as_patterns(draws, name=0):
 def with_units(draws, shift=1.7e9, scale=250.0):
     """The same fit, as if a ready model had standardised data the size of a Unix time."""
     if draws.rows.obs.ndim == 1:
-        return edited(draws, units=Affine(np.array(shift), np.array(scale)))
-    return edited(draws, units=Affine(shift * np.array([1, 0, -1e-3]), scale * np.array([1, 1e-8, 3]), ("a", "b", "c")))
+        return edited(draws, encoding=Affine(np.array(shift), np.array(scale)))
+    return edited(
+        draws, encoding=Affine(shift * np.array([1, 0, -1e-3]), scale * np.array([1, 1e-8, 3]), ("a", "b", "c"))
+    )
 
 
 class Replayed:

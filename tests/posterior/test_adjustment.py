@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.posterior.predictive import adjustment
-from furbi_numpyro.posterior.predictive.known import Covariates
+from furbi_numpyro.posterior.predictive import conditioning
+from furbi_numpyro.posterior.predictive.questions import Covariates
 from tests.posterior import builders
 
 LEVELS = [0.1, 0.5, 0.8]
@@ -58,7 +58,7 @@ def test_an_adjusted_contrast_averages_the_exact_conditional_laws(kind, num_rows
     rows[0, 1] = np.nan if has_holes else rows[0, 1]
     rows[-1] = rows[num_rows // 2]
     # Both groups are averaged over the same completed rows.
-    completed = adjustment.without_holes(draws, Covariates([0, 1], rows, None)).values
+    completed = conditioning.without_holes(draws, Covariates([0, 1], rows, None)).values
     assert ((completed.reshape(-1, *rows.shape) == rows) | np.isnan(rows)).all() and np.isfinite(completed).all()
     first, second = (exact_answers(draws, group, completed) for group in (0, 1))
     post = furbi.Posterior(draws)

@@ -8,40 +8,56 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate
 
-from furbi_numpyro.posterior.posterior import Posterior
-from furbi_numpyro.posterior.predictive.bands import resample
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.predictive.gaps import resample
 from tests.posterior.builders import build, exact, random_draws, with_callable, with_units
 
 GRID = np.linspace(-12, 12, 241)
 
 
-def exact_density(draws):
-    """That of the first column where the last is 1.5, in group 1."""
-    rows = np.column_stack([GRID, np.full_like(GRID, np.nan), np.full_like(GRID, 1.5)])
-    return exact(draws, rows, 1).sum(0) / exact(draws, [[np.nan, np.nan, 1.5]], 1).sum()
+def exact_density(draws, given=(1.5,)):
+    """That of the first column in group 1, averaged over some values of the last and then over the draws."""
+    rows = (np.column_stack([GRID, np.full_like(GRID, np.nan), np.full_like(GRID, last)]) for last in given)
+    return np.mean([exact(draws, each, 1) / exact(draws, [[np.nan, *each[0, 1:]]], 1) for each in rows], (0, 1))
 
 
 @pytest.mark.parametrize("kind", ["scales", "covariance", "function"])
-def test_the_density_the_distribution_function_and_the_draws_are_those_of_a_new_row(kind):
+def test_every_answer_is_of_the_same_law_given_some_rows(kind):
     draws = random_draws("variances" if kind == "function" else kind)
-    expected = exact_density(draws)
+    expected = exact_density(draws, [1.5, -0.5])
     if kind == "function":
         draws = with_callable(draws, lambda atom, _: dist.Normal(atom[..., 0], atom[..., 1] ** 0.5))
     post, below = Posterior(draws), integrate.cumulative_simpson(expected, x=GRID, initial=0)
-    band = post.density(GRID, 1, columns=0, given={2: 1.5})
-    assert_allclose(band.mean, expected, atol=1e-5)
-    assert band.lower[120] < band.mean[120] < band.upper[120]
-    assert_allclose(post.cdf(GRID, 1, columns=0, given={2: 1.5, 1: None}).mean, below, atol=1e-4)
+    given = pd.DataFrame({2: [1.5, -0.5], 1: np.nan})
+    # Two rows' regressions may share a bin.
+    assert_allclose(post.density(GRID, 1, column=0, given=given).mean, expected, atol=1e-4)
+    assert_allclose(post.cdf(GRID, 1, columns=0, given=given).mean, below, atol=1e-4)
+    drawn = post.predict(1, 4000, given=given)
+    assert set(drawn[:, 2]) == {1.5, -0.5}
+    # This is four standard errors.
+    assert abs((drawn[:, 0] <= GRID[125]).mean() - below[125]) < 4 * 0.5 / np.sqrt(4000)
 
 
-def test_draws_that_cannot_explain_the_known_entries_have_no_say():
+def test_two_columns_given_a_third_have_the_margins_of_each_alone():
+    draws = random_draws("covariance")
+    post, far = Posterior(draws), np.full_like(GRID, 50.0)
+    pairs = np.stack(np.meshgrid(GRID[::4], GRID[::4], indexing="ij"), -1).reshape(-1, 2)
+    joint = post.density(pairs, 1, given={2: 1.5}).mean.reshape(61, 61)
+    assert_allclose(joint.sum(1) * 0.4, exact_density(draws)[::4], atol=1e-3)
+    # Boxes are simulated, from eight points for each of twelve draws.
+    alone = post.cdf(GRID, 1, column=0, given={2: 1.5}).mean
+    assert_allclose(post.cdf(np.column_stack([GRID, far]), 1, given={2: 1.5}).mean, alone, atol=4 * 0.5 / np.sqrt(96))
+    with pytest.raises(TypeError, match="two spellings"):
+        post.cdf(GRID, 1, column=0, columns=0)
+
+
+def test_given_entries_are_no_evidence_of_the_draws_and_those_of_a_row_to_impute_are():
     """Half of the draws put both columns near 0, and half near 10."""
     atoms = np.repeat([0.0, 10.0], 500).reshape(1, 1000, 1, 1, 1) * np.ones(2)
     post = Posterior(build(np.zeros((1, 1000, 1, 1)), atoms, np.zeros((1, 2)), noise_scale=np.ones((1, 1, 1, 2))))
-    band, drawn = post.cdf([5.0], given={1: 9.0}), post.predict(given={1: 9.0})
-    assert band.upper[0] < 1e-5 and (drawn[:, 1] == 9).all()
-    # The bounds are four standard errors.
-    assert abs(drawn[:, 0].mean() - 10) < 4 / np.sqrt(1000) and abs(drawn[:, 0].std() - 1) < 4 / np.sqrt(2000)
+    assert post.cdf([5.0], given={1: 9.0}).mean == pytest.approx(0.5)
+    assert post.quantile([0.5], column=0, given={1: 9.0}).mean == pytest.approx(5)
+    assert (post.predict(given={1: 9.0})[:, 0] < 5).mean() == pytest.approx(0.5, abs=0.002)
     assert post.impute([[np.nan, 9.0], [1.0, np.nan]]).mean == pytest.approx(np.array([[10, 9], [1, 0]]))
 
 
@@ -64,11 +80,10 @@ def test_what_is_given_is_in_the_users_units_and_in_any_container():
         assert_allclose(band.mean * scale[0], exact_density(draws), atol=1e-5)
     for options, message in (
         ({"given": {"d": 1}}, "`given`: the fit has no column 'd'"),
-        ({"given": known, "columns": "c"}, "in both"),
+        ({"given": known, "columns": "c"}, "the one asked about"),
         ({"given": {"a": 1, "b": 1, "c": 1}}, "nothing to ask"),
         ({"given": {"c": [1, 2]}}, "single values"),
         ({"given": {"c": "high"}}, "high"),
-        ({"given": pd.DataFrame([known] * 2)}, "one row"),
     ):
         with pytest.raises(ValueError, match=message):
             post.density([0.0], 1, **{"columns": "a"} | options)

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from furbi_numpyro.columns.numeric import Numeric
-from furbi_numpyro.posterior.posterior import Posterior
-from furbi_numpyro.posterior.predictive.column_laws import SIMULATED_ROWS, NormalColumn
-from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.posterior.predictive.column_laws import NormalColumn, NormalMixtures
+from furbi_numpyro.posterior.predictive.likelihood_column import SIMULATED_ROWS
+from furbi_numpyro.tables.columns.numeric import Numeric
 from tests.posterior.builders import KINDS, components, edited, fixed, random_draws, with_callable, with_units
 
 LEVELS = [0.01, 0.5, 0.9]
@@ -70,11 +70,11 @@ def test_atoms_that_round_to_one_number_in_one_draw_are_no_equality():
     assert "equality" not in Posterior(edited(draws, atoms=apart, normal_likelihood=False)).contrast(0, 1)
 
 
-def test_a_likelihood_that_is_a_function_is_simulated():
+def test_a_likelihood_that_is_a_function_has_exact_means_and_simulated_comparisons():
     draws = fixed([[1.0]], [[3.0, 2.0]], np.array([1, 2]), [0, 1], num_draws=50)
     contrast = Posterior(with_callable(draws, lambda atom, _: dist.Poisson(atom))).contrast(0, 1, [0.5])
     error, difference = 4 / np.sqrt(50 * SIMULATED_ROWS), stats.skellam(3, 2)
-    assert contrast["mean"]["mean"] == pytest.approx(1, abs=error * difference.std())
+    assert contrast["mean"]["mean"] == pytest.approx(1)
     assert contrast["superiority"]["mean"] == pytest.approx(difference.sf(0), abs=error / 2)
     assert contrast["equality"]["mean"] == pytest.approx(difference.pmf(0), abs=error / 2)
     assert contrast["quantile[0.5]"]["mean"] == 1

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from furbi_numpyro.internals import disk_cache
 from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import (
     KINDS,
     ROWS,
@@ -58,13 +59,11 @@ def test_small_chunks_change_nothing_and_compile_once(monkeypatch):
     monkeypatch.setattr(chunks, "MOST_ROWS", 2)
     monkeypatch.setattr(chunks, "BLOCK_SIZE", 95)
     monkeypatch.setattr(chunks, "WORKING_SIZE", 60)
-    compiled = chunks._compiled(tuple(chunks.compiler_options(threaded=False).items()))
-    # JAX shares one cache of a bounded size among all the functions, which a long run of tests fills.
-    compiled.clear_cache()
+    monkeypatch.setattr(disk_cache, "_loaded", {})
     for draws in (random_draws(seed=1), random_draws(seed=2)):
         for group in (0, 1):
             assert_band(Posterior(draws).density(POINTS[:, 0], group), exact(draws, POINTS[:, 0], group))
-    assert compiled._cache_size() == 1
+    assert len(disk_cache._loaded) == 1
 
 
 def test_density_in_the_users_units_integrates_to_the_cdf():

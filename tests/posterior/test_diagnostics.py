@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from furbi_numpyro.posterior.checks.faults import truncation_warning
-from furbi_numpyro.posterior.checks.verdicts import mixing_warning
-from furbi_numpyro.posterior.encodings.affine import Affine
-from furbi_numpyro.posterior.posterior import Posterior, load
-from furbi_numpyro.posterior.wording import fitting_ready_model
+from furbi_numpyro.loading import load
+from furbi_numpyro.posterior.diagnostics.faults import truncation_warning
+from furbi_numpyro.posterior.diagnostics.verdicts import mixing_warning
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.tables.affine import Affine
 from tests.posterior.builders import build, components, edited, random_draws, with_units
 
 SHAPE = (2, 1000)
@@ -83,9 +83,13 @@ def test_what_is_constant_by_construction_is_not_said_to_be_stuck():
 
 def test_a_ready_model_speaks_of_no_site_and_of_no_change_to_the_model():
     draws = switching(samples={"rho": np.sort(NOISE)}, truncation_error=NOISE**2, diverging=NOISE > 0)
-    with fitting_ready_model():
-        during = [mixing_warning(draws), truncation_warning(draws), truncation_warning(edited(draws, method="NUTS"))]
-    after = Posterior(edited(draws, units=Affine(np.zeros(()), np.ones(())))).summary().warnings
+    built_in = edited(draws, encoding=Affine(np.zeros(()), np.ones(())))
+    during = [
+        mixing_warning(built_in),
+        truncation_warning(built_in),
+        truncation_warning(edited(built_in, method="NUTS")),
+    ]
+    after = Posterior(built_in).summary().warnings
     assert during[0].startswith("The fit of the data has not converged") and len(after) == 4
     assert not any(word in text for text in during + after for word in ("'y'", "furbi.sample", "Reparameterise"))
     assert "'y'" in mixing_warning(draws)

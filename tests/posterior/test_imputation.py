@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 from furbi_numpyro.posterior.predictive.imputation import NUM_VALUES
 from tests.posterior.builders import edited, fixed, random_draws, with_callable, with_units
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from furbi_numpyro.posterior import chunks, labels
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import ROWS, edited, fixed, random_draws, with_units
 
 

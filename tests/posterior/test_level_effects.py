@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
-from furbi_numpyro.models.effects import level_effects
 from furbi_numpyro.posterior.draws import Draws, ModelSites, Run
-from furbi_numpyro.posterior.encodings.table import TableEncoding
 from furbi_numpyro.posterior.measure import MeasureDraws
 from furbi_numpyro.posterior.observations.shifted import ShiftedNormal
 from furbi_numpyro.posterior.rows import FittedRows, ModelRows
+from furbi_numpyro.tables.columns.schema import Schema
+from furbi_numpyro.tables.effects import level_effects
+from furbi_numpyro.tables.table_encoding import TableEncoding
 
 pytestmark = [pytest.mark.xdist_group("level effects"), pytest.mark.filterwarnings("ignore:The fit of the data")]
 
@@ -62,7 +62,8 @@ def case(tmp_path_factory):
     measure = MeasureDraws(repeated(np.log([WEIGHTS]))[None], atoms[None], None, zeros.astype(int), zeros)
     observation = ShiftedNormal(repeated(centres), factors, list(map(repeated, effects)), list(map(repeated, shifts)))
     fitted = FittedRows(group, (0, 1), values, encoded.obs, encoded.bounds, table=frame)
-    draws = Draws("y", measure, observation, fitted, ModelSites({}), Run("SVI", zeros, zeros > 0))
+    sites = ModelSites({}, {}, (), {}, *[None] * 4)
+    draws = Draws("y", measure, observation, fitted, sites, Run("SVI", zeros, zeros > 0, 1, {}, {}, *[None] * 4))
     path = tmp_path_factory.mktemp("fits") / "effects.npz"
     furbi.Posterior(replace(draws, encoding=TableEncoding(schema))).save(path)
     return furbi.load(path), simulated

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import edited, random_draws, with_callable
 
 

@@ -13,7 +13,8 @@ from scipy.special import log_softmax
 import furbi_numpyro as furbi
 from furbi_numpyro import inputs, plots
 from furbi_numpyro.distributions import DiscreteMeasure, Mixture
-from furbi_numpyro.posterior.posterior import Posterior, load
+from furbi_numpyro.loading import load
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import build, edited, fixed
 
 FULL_TYPES = [(128, np.int8), (256, np.uint8)]

@@ -9,7 +9,7 @@ import pytest
 from furbi_numpyro.posterior.partitions import best_partition, co_clustering, credible_ball
 from furbi_numpyro.posterior.partitions import loss as partition_loss
 from furbi_numpyro.posterior.partitions import moves as partition_moves
-from furbi_numpyro.posterior.partitions.numbering import number_by_size
+from furbi_numpyro.posterior.partitions.loss import number_by_size
 
 both_losses = pytest.mark.parametrize("loss", ["vi", "binder"])
 

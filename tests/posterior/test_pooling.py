@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 from scipy import stats
 
+from furbi_numpyro.posterior.coding import Line
 from furbi_numpyro.posterior.predictive.imputed import Imputation, Layout
 
 RNG = np.random.default_rng(0)
@@ -19,7 +20,9 @@ WITH_HOLES = np.where(MISSING, np.nan, TABLES[0])
 
 def imputation(table=None, tables=TABLES):
     mean = tables.mean(0)
-    return Imputation(mean, mean, mean, tables, MISSING, ("x", "y"), mean, Layout(table, [0, 1], ()))
+    return Imputation(
+        mean, mean, mean, tables, MISSING, ("x", "y"), mean, Layout(table, [0, 1], (Line("x"), Line("y")), None)
+    )
 
 
 FRAME = imputation(pd.DataFrame(WITH_HOLES, columns=["x", "y"]))

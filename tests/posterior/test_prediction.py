@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from furbi_numpyro.inputs.patterns import RARE_PATTERNS
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.inputs.groups import RARE_PATTERNS
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import (
     as_patterns,
     build,

@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.normal.kernel import NormalKernel
-from furbi_numpyro.infer.model.info import inspect_model
-from furbi_numpyro.infer.results import from_samples
 from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.io.fields import to_fields
-from furbi_numpyro.posterior.posterior import Posterior, compare
+from furbi_numpyro.posterior.assembly import from_samples
+from furbi_numpyro.posterior.encoding import Identity
+from furbi_numpyro.posterior.files import to_fields
+from furbi_numpyro.posterior.interface import Posterior, compare
+from furbi_numpyro.prior.atoms.normal.normal_kernel import NormalKernel
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.posterior.builders import (
     KINDS,
     ROWS,
@@ -133,7 +134,9 @@ def test_compare_ranks_fits_with_errors_of_the_differences():
 def test_a_standardised_fit_can_be_compared_with_a_plain_one():
     standard = with_units(random_draws(), shift=3.0, scale=2.0)
     atoms, obs = 3 + 2 * standard.measure.atoms, (3 + 2 * standard.rows.obs).astype(np.float32)
-    plain = edited(standard, units=None, atoms=atoms, obs=obs, noise_scale=2 * to_fields(standard)["noise_scale"])
+    plain = edited(
+        standard, encoding=Identity(), atoms=atoms, obs=obs, noise_scale=2 * to_fields(standard)["noise_scale"]
+    )
     table = compare({"standard": Posterior(standard), "plain": Posterior(plain)})
     assert_allclose(table["plain"]["lpml"], table["standard"]["lpml"], rtol=1e-5)
 

@@ -9,12 +9,11 @@ import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro import plots
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
 from furbi_numpyro.posterior import partitions
-from furbi_numpyro.posterior.encodings.table import TableEncoding
-from furbi_numpyro.posterior.partitions.loss import Objective
-from furbi_numpyro.posterior.partitions.numbering import number_by_size
+from furbi_numpyro.posterior.partitions.loss import Objective, number_by_size
+from furbi_numpyro.tables.columns.schema import Schema
+from furbi_numpyro.tables.table_encoding import TableEncoding
 from tests.posterior import builders
 
 SEGMENT = np.repeat([0, 1, 2], 100)

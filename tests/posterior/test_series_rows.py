@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from furbi_numpyro.posterior.posterior import Posterior
+from furbi_numpyro.posterior.interface import Posterior
 from tests.posterior.builders import edited, random_draws, with_units
 
 DRAWS = with_units(random_draws("variances"), shift=0.0, scale=1.0)
@@ -42,7 +42,7 @@ def test_on_a_margin_the_index_tells_a_row_from_a_column():
 
 def test_a_series_is_many_rows_of_one_column():
     draws = with_units(random_draws(), shift=0.0, scale=1.0)
-    post = Posterior(edited(draws, units=replace(draws.encoding, columns=("a",))))
+    post = Posterior(edited(draws, encoding=replace(draws.encoding, columns=("a",))))
     for series in (FRAME["a"], FRAME.iloc[1]):
         assert_array_equal(post.classify(series, 0), post.classify(series.to_numpy(), 0))
 
@@ -62,7 +62,7 @@ def test_a_bad_series_is_refused(row, message):
 
 
 def test_a_column_is_not_taken_for_a_row_of_numbered_columns():
-    post = Posterior(edited(DRAWS, units=replace(DRAWS.encoding, columns=(0, 1, 2))))
+    post = Posterior(edited(DRAWS, encoding=replace(DRAWS.encoding, columns=(0, 1, 2))))
     assert_array_equal(
         post.log_density(pd.Series([2.0, 0.0, 1.0], [2, 1, 0]), 0), post.log_density([[1.0, 0.0, 2.0]], 0)
     )

@@ -1,3 +1,4 @@
+import copy
 import datetime
 import json
 import pickle
@@ -13,9 +14,10 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
-from furbi_numpyro.archive import read_archive, write_archive
-from furbi_numpyro.posterior.io.fields import to_fields
-from furbi_numpyro.posterior.posterior import Posterior, load
+from furbi_numpyro.loading import load
+from furbi_numpyro.posterior.files import to_fields
+from furbi_numpyro.posterior.interface import Posterior
+from furbi_numpyro.storage.archive import read_archive, write_archive
 from tests.posterior.builders import ROWS, edited, exact_log_cpo, random_draws, with_callable, with_units
 
 # Users keep their files: never rewrite this one. A new format version gets a file of its own.
@@ -41,7 +43,7 @@ VERSION_1_SUMS = {
 def assert_same(loaded, draws):
     for name, expected in to_fields(draws).items():
         got = to_fields(loaded._draws)[name]
-        assert_equal(*((vars(got), vars(expected)) if name == "units" and expected else (got, expected)))
+        assert_equal(*((vars(got), vars(expected)) if name == "encoding" else (got, expected)))
         assert getattr(got, "dtype", None) == getattr(expected, "dtype", None)
 
 
@@ -54,7 +56,7 @@ def test_every_field_round_trips_at_exactly_the_path(draws, tmp_path):
     assert_same(load(str(tmp_path / "fit")), draws)
     with np.load(tmp_path / "fit", allow_pickle=False) as plain:
         assert_array_equal(plain["atoms"], draws.measure.atoms)
-        assert json.loads(plain["header.json"])["version"] == 1
+        assert json.loads(plain["header.json"])["version"] == 5
 
 
 def test_labels_keep_their_types(tmp_path):
@@ -65,25 +67,24 @@ def test_labels_keep_their_types(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "changes, version",
+    "changes",
     [
-        (dict(group_labels=("decimal", "interval")), 1),
-        (dict(table=pd.DataFrame({"arrow": pd.array([1, None], "int8[pyarrow]")}).rename_axis(columns="name")), 1),
-        (dict(table=pa.table({"x": [1.0, None]})), 1),
-        (dict(bounds=np.zeros((ROWS, 2))), 2),
-        (dict(group_labels=(Decimal("0.10"), Decimal("1E+3"))), 3),
-        (dict(group_labels=(("a", pd.Interval(0, 1, "both")), pd.Interval(-np.inf, 0.5))), 3),
-        (dict(table=pd.DataFrame({"x": [Decimal(1)]})), 3),
-        (dict(table=pa.table({"x": pa.array([1]).dictionary_encode()})), 3),
+        dict(group_labels=("decimal", "interval")),
+        dict(table=pd.DataFrame({"arrow": pd.array([1, None], "int8[pyarrow]")}).rename_axis(columns="name")),
+        dict(group_labels=(Decimal("0.10"), Decimal("1E+3"))),
+        dict(group_labels=(("a", pd.Interval(0, 1, "both")), pd.Interval(-np.inf, 0.5))),
+        dict(table=pa.table({"x": pa.array([1]).dictionary_encode()})),
     ],
 )
-def test_a_fit_is_written_in_the_lowest_version_that_holds_it(changes, version, tmp_path):
+def test_a_loaded_fit_can_be_saved_again(changes, tmp_path):
     draws = edited(random_draws(), **changes)
     Posterior(draws).save(tmp_path / "fit")
     loaded = load(tmp_path / "fit")
     loaded.save(tmp_path / "again")
-    assert [read_archive(tmp_path / name, "posterior", 3)[0] for name in ("fit", "again")] == [version, version]
-    assert repr(loaded.group_labels) == repr(draws.rows.group_labels)
+    again = load(tmp_path / "again")
+    assert repr((again.group_labels, again._draws.rows.given_table())) == repr(
+        (draws.rows.group_labels, draws.rows.table)
+    )
 
 
 def test_other_labels_become_text_with_a_warning(tmp_path):
@@ -159,7 +160,7 @@ def test_a_pickle_of_version_0_2_opens_whole():
     stored = pickle.loads(VERSION_1.with_name("posteriors_0_2.pickle").read_bytes())
     for name, (post, answers) in stored.items():
         assert repr(post) == repr(load(VERSION_1.with_name(name)))
-        assert_allclose(post.scores().lpml, answers["scores"].lpml)
+        assert_allclose(post.scores().waic, answers["scores"].waic)
         assert_allclose(post.atoms, answers["atoms"])
         assert post.cluster_table().to_frame().equals(answers["clusters"].to_frame())
         estimates = ["mean", "sd", "lower", "upper"]
@@ -167,3 +168,11 @@ def test_a_pickle_of_version_0_2_opens_whole():
         assert_allclose(now[estimates], then[estimates], rtol=1e-5)
     post, answers = stored[VERSION_1.name]
     assert_allclose(post.impute().frame(), answers["imputation"].frame(), rtol=1e-4)
+
+
+def test_a_pickle_names_no_module_of_the_package():
+    post = Posterior(with_units(random_draws("covariance")))
+    pickled = pickle.dumps(post)
+    assert b"furbi_numpyro." not in pickled
+    for copied in pickle.loads(pickled), copy.deepcopy(post):
+        assert_same(copied, post._draws)

@@ -13,11 +13,11 @@ import pyarrow as pa
 import pytest
 
 import furbi_numpyro as furbi
-from furbi_numpyro.archive import read_archive
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs import discover_groups
 from furbi_numpyro.inputs.frames import columns_of, copy_of
 from furbi_numpyro.posterior.rows import ModelRows
+from furbi_numpyro.tables.columns.schema import Schema
+from furbi_numpyro.tables.table_encoding import TableEncoding
 from tests.posterior.builders import fixed
 
 # These tables have the levels "1" and "1.0" on purpose, which must stay apart.
@@ -86,7 +86,9 @@ def posterior_of(table, limits=None):
     schema = Schema.of(columns, kinds, codes, (columns[0].name,), limits)
     values = schema.read(columns, "table")
     obs, bounds, _ = ModelRows.within(*schema.encode(values))
-    fields = dict(bounds=bounds, schema=schema, values=values, table=copy_of(table), group_labels=labels)
+    fields = dict(
+        bounds=bounds, encoding=TableEncoding(schema), values=values, table=copy_of(table), group_labels=labels
+    )
     atoms = np.zeros((1, 1, obs.shape[1]))
     return furbi.Posterior(fixed([[1.0]], atoms, obs, codes, 50, labels=np.zeros((1, 50, ROWS), np.int8), **fields))
 
@@ -120,7 +122,6 @@ def test_types_and_values_survive(table, tmp_path):
     post = posterior_of(table)
     post.save(tmp_path / "fit")
     loaded = furbi.load(tmp_path / "fit")
-    assert read_archive(tmp_path / "fit", "posterior", 3)[0] == 3
     assert repr(loaded.group_labels) == repr(post.group_labels) and loaded.kinds == post.kinds
 
     answers = []

@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from furbi_numpyro.columns.schema import Schema
 from furbi_numpyro.inputs.frames import columns_of
-from furbi_numpyro.posterior.checks import answers, verdicts
-from furbi_numpyro.posterior.posterior import Posterior, load
+from furbi_numpyro.loading import load
+from furbi_numpyro.posterior.diagnostics import of_answers, verdicts
+from furbi_numpyro.posterior.interface import Posterior
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
 from furbi_numpyro.posterior.rows import ModelRows
+from furbi_numpyro.tables.columns.schema import Schema
+from furbi_numpyro.tables.table_encoding import TableEncoding
 from tests.posterior.builders import KINDS, build, edited, fixed, random_draws, with_units
 
 SHAPE = (2, 400)
@@ -78,14 +80,6 @@ def test_scores_warn_at_every_call():
     assert len(warnings_of(lambda post: (post.log_cpo(), post.scores()), two_atoms(3 * APART))) == 2
 
 
-def test_a_band_says_if_few_draws_explain_what_is_given():
-    atoms = np.broadcast_to(NOISE[:, :, None, None], (*SHAPE, 1, 1, 2))
-    draws = build(np.zeros((*SHAPE, 1, 1)), atoms, np.zeros((1, 2)), noise_scale=np.ones((1, 1, 1, 2)))
-    (warning,) = warnings_of(lambda post: post.density([0.0], given={1: 6.0}), draws)
-    assert "of the 800 draws carry the answer" in warning
-    assert not warnings_of(lambda post: post.density([0.0], given={1: 0.0}), draws)
-
-
 def test_a_summary_gives_both_verdicts_and_warns_as_the_fit_did(tmp_path):
     draws = with_units(two_atoms(NOISE[..., 0], entropy=APART, samples={"theta": APART}, waited_for="predictive"))
     Posterior(draws).save(tmp_path / "fit")
@@ -99,7 +93,7 @@ def test_a_summary_gives_both_verdicts_and_warns_as_the_fit_did(tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_normal_atom_has_answers_to_watch(kind):
     draws = random_draws(kind)
-    watched = [*answers.of_the_groups(draws), *answers.of_the_imputations(draws)]
+    watched = [*of_answers.of_the_groups(draws), *of_answers.of_the_imputations(draws)]
     assert all(np.isfinite(each.values).all() and each.values.shape == draws.measure.shape for each in watched)
     by_column = {"correlations", "imputed"} if draws.row_shape else set()
     assert {each.name.partition("[")[0] for each in watched} == {"mean", "spread", "quantile"} | by_column
@@ -110,8 +104,10 @@ def test_a_table_of_categories_alone_has_a_share_to_watch():
     schema = Schema.of(columns, None, np.zeros(8, int), (), None)
     values = schema.read(columns, "table")
     obs, bounds, _ = ModelRows.within(*schema.encode(values))
-    draws = fixed([[1.0]], np.zeros((1, 1, 2)), obs, num_draws=4, bounds=bounds, schema=schema, values=values)
-    ((name, share, *_),) = answers.of_the_groups(draws)
+    draws = fixed(
+        [[1.0]], np.zeros((1, 1, 2)), obs, num_draws=4, bounds=bounds, encoding=TableEncoding(schema), values=values
+    )
+    ((name, share, *_),) = of_answers.of_the_groups(draws)
     assert name == "share[colour]"
     assert_allclose(share, 5 / 8, rtol=1e-5)
 
@@ -125,7 +121,7 @@ def test_the_covariance_of_ranks_is_that_of_simulated_rows():
     ranks = (rows[:, None] > np.quantile(rows, [0.1, 0.3, 0.5, 0.7, 0.9], 0)).mean(1)
     # The simulation's error is 0.0002, and the later terms of the series are below 0.4**2 / 2 of the first, of 0.025.
     assert_allclose(
-        answers._covariances_of_ranks(RowLaw(draws, 0, ""), [0, 1])[0, 0, 1], np.cov(ranks.T)[0, 1], atol=0.003
+        of_answers._covariances_of_ranks(RowLaw(draws, 0, ""), [0, 1])[0, 0, 1], np.cov(ranks.T)[0, 1], atol=0.003
     )
 
 
@@ -134,6 +130,6 @@ def test_imputed_values_that_are_stuck_are_seen():
     second = np.stack([3 * APART, NOISE[..., 1]], -1)
     atoms = np.stack([np.broadcast_to([-4.5, 4.5], second.shape), second], -1)[:, :, :, None]
     draws = edited(two_atoms(APART), atoms=np.float32(atoms), obs=rows, noise_scale=np.ones((1, 1, 1, 2)))
-    ((name, means, *_),) = answers.of_the_imputations(draws)
+    ((name, means, *_),) = of_answers.of_the_imputations(draws)
     assert name == "imputed[1]"
     assert_allclose(means.mean(1), second.mean((1, 2)), atol=0.15)

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from furbi_numpyro.posterior.fitted_model import RowsOfDraw, Samples
 from furbi_numpyro.posterior.measure import MeasureDraws, join_chains
 from furbi_numpyro.posterior.observations.discrete import NamedEffects, ObservedAtoms, RandomEffects
 from furbi_numpyro.posterior.observations.function import LOST_LIKELIHOOD, UserFunction, UserProgram
 from furbi_numpyro.posterior.observations.model import ObservationModel
 from furbi_numpyro.posterior.observations.normal import normal_model
-from furbi_numpyro.posterior.replay import RowsOfDraw, Samples
-from furbi_numpyro.sites import Form
+from furbi_numpyro.sites.site import Form
 
 
 def observation_model(

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from furbi_numpyro.atoms.named import packed
 from furbi_numpyro.posterior.observations.model import AtomDraws, AtomOfRows, AtomsOfDraw, ByComponent, ObservationModel
 from furbi_numpyro.posterior.rows import RowChunk
-from furbi_numpyro.sites import Form
+from furbi_numpyro.prior.atoms.named import packed
+from furbi_numpyro.sites.site import Form
 
 
 class ObservedAtoms(ObservationModel):

@@ -7,9 +7,9 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from furbi_numpyro.atoms.columns import cdf_of_entries
-from furbi_numpyro.atoms.likelihood import without_events
 from furbi_numpyro.posterior.rows import RowChunk
+from furbi_numpyro.prior.atoms.likelihood import without_events
+from furbi_numpyro.prior.atoms.mixed_columns import cdf_of_entries
 
 # The bivariate normal distribution function is a Gauss-Legendre sum over this many nodes.
 NUM_NODES = 32
@@ -34,7 +34,7 @@ def _correlated_cdf(
 ) -> Float[Array, "points atoms"]:
     if num_chosen > 2:
         raise ValueError(
-            "`cdf`: correlated columns have a distribution function here only in ones or pairs: give `columns`."
+            "`cdf`: correlated columns have a distribution function here only in ones or pairs: give `column`."
         )
     chosen = jnp.nonzero(~jnp.isnan(ends[0, 0]), size=num_chosen)[0]
     covariance = law.covariance_matrix[..., chosen[:, None], chosen]

@@ -13,15 +13,15 @@ from jaxtyping import Array, Float, Int, Shaped
 from numpyro.distributions import constraints
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.censoring import censored_side
-from furbi_numpyro.atoms.columns import Columns
-from furbi_numpyro.atoms.likelihood import Likelihood, as_likelihood, of_rows, without_events
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.posterior.fitted_model import GIVE_THE_MODEL, RowsOfDraw
 from furbi_numpyro.posterior.observations.completion import after_their_mean, complete_correlated, complete_independent
 from furbi_numpyro.posterior.observations.distribution_functions import cdf_by_atom
 from furbi_numpyro.posterior.observations.model import AtomDraws, AtomOfRows, AtomsOfDraw, Completions, ObservationModel
-from furbi_numpyro.posterior.replay import GIVE_THE_MODEL, RowsOfDraw
 from furbi_numpyro.posterior.rows import RowChunk
+from furbi_numpyro.prior.atoms.censoring import censored_side
+from furbi_numpyro.prior.atoms.likelihood import Likelihood, as_likelihood, of_rows, without_events
+from furbi_numpyro.prior.atoms.mixed_columns import Columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +74,9 @@ class UserFunction(ObservationModel):
             "and ask what that returns; `log_cpo` scores the fitted rows."
         )
 
-    def require_independent_columns(self, what: str) -> None:
-        if without_events(self.program.single_row_law()).event_shape:
-            raise ValueError(f"{what} takes `given` for correlated columns only under a NormalKernel. Use `predict`.")
+    @property
+    def has_independent_columns(self) -> bool:
+        return not without_events(self.program.single_row_law()).event_shape
 
     def row_shape(self, atoms: AtomDraws) -> tuple[int, ...]:
         return self.program.single_row_law().shape()[1:]

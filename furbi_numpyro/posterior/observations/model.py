@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 from numpyro.distributions import constraints
 
-from furbi_numpyro.atoms.likelihood import Likelihood
 from furbi_numpyro.numerics.parameters import Part
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.posterior.rows import RowChunk
-from furbi_numpyro.sites import Form
+from furbi_numpyro.prior.atoms.likelihood import Likelihood
+from furbi_numpyro.sites.site import Form
 
 # An atom is an array or a pytree of arrays. These are the leading axes of each of its leaves.
 AtomDraws: TypeAlias = PyTree[Float[np.ndarray, "draws atoms #groups ..."]]
@@ -42,7 +42,7 @@ class ObservationModel(Part):
     simulates_intervals: ClassVar[bool] = False
     # Whether the fitted rows may be evaluated a part at a time.
     takes_any_rows: ClassVar[bool] = True
-    # Whether `column_components` describes a column, which must otherwise be simulated.
+    # Whether `column_components` describes a column, which must otherwise be found from the `likelihood`.
     has_column_components: ClassVar[bool] = True
     # Whether it runs the user's model again, which a pickle must then hold.
     runs_model: ClassVar[bool] = False
@@ -57,6 +57,11 @@ class ObservationModel(Part):
     def has_centres(self) -> bool:
         """Whether it shifts the rows by their groups, which then differ even if they share their atoms."""
         return False
+
+    @property
+    def has_independent_columns(self) -> bool:
+        """Whether the columns are independent given the atom."""
+        return not self.simulates_intervals
 
     @property
     def num_factors(self) -> int:
@@ -75,9 +80,6 @@ class ObservationModel(Part):
     def require_labels(self, site: str) -> None:
         """Raises unless the fitted rows' labels can be redrawn from the measure."""
         self.require_density(site, "Redrawing the labels, which were too many to keep,")
-
-    def require_independent_columns(self, what: str) -> None:
-        """Raises unless the columns are independent given the atom. A model that takes intervals is not asked."""
 
     # These work on all the draws at once, in NumPy.
 
@@ -180,6 +182,8 @@ class ObservationModel(Part):
         raise NotImplementedError
 
 
-def weighted(log_weights: Float[Array, "atoms rows"], terms: Float[Array, "atoms rows"]) -> Float[Array, "atoms rows"]:
+def weighted(
+    log_weights: Float[Array, "atoms #rows"], terms: Float[Array, "*points atoms rows"]
+) -> Float[Array, "*points atoms rows"]:
     """Adds the log weights to log likelihoods. An atom that a group cannot use may hold anything."""
     return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms)

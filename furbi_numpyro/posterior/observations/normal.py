@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.atoms.likelihood import of_rows
-from furbi_numpyro.atoms.normal.intervals import component_of, log_probs_within, moments_of_components
-from furbi_numpyro.atoms.normal.kernel import NormalKernel
 from furbi_numpyro.numerics.boxes import Bounds, simulate_boxes
 from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.posterior.observations.completion import complete_correlated, complete_independent
@@ -24,6 +21,9 @@ from furbi_numpyro.posterior.observations.model import (
     ObservationModel,
 )
 from furbi_numpyro.posterior.rows import RowChunk
+from furbi_numpyro.prior.atoms.likelihood import of_rows
+from furbi_numpyro.prior.atoms.normal.intervals import component_of, log_probs_within, moments_of_components
+from furbi_numpyro.prior.atoms.normal.normal_kernel import NormalKernel
 
 
 class Simulated(NamedTuple):
@@ -165,7 +165,7 @@ class NormalCovariances(Normal):
         self,
         means: Float[Array, "components columns"],
         covariances: Float[Array, "components columns columns"],
-        component: Int[Array, "*batch rows"],
+        component: Int[Array, "*batch #rows"],
         bounds: Bounds,
         uniforms: Float[Array, "columns_and_factors particles *#batch #rows"],
         group: Int[Array, " rows"],

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.atoms.normal.intervals import NUM_PARTICLES, component_of, moments_of_components
 from furbi_numpyro.numerics.boxes import Bounds, lattice, simulate_boxes
 from furbi_numpyro.numerics.factors import Factor, intersection
 from furbi_numpyro.numerics.special import pick
@@ -18,6 +17,7 @@ from furbi_numpyro.posterior.observations.completion import NUM_CANDIDATES, resa
 from furbi_numpyro.posterior.observations.model import AtomDraws, AtomOfRows, AtomsOfDraw, Completions, ObservationModel
 from furbi_numpyro.posterior.observations.normal import NormalCovariances, Simulated, stream_of
 from furbi_numpyro.posterior.rows import UNBOUNDED, RowChunk, boxes_of_points
+from furbi_numpyro.prior.atoms.normal.intervals import NUM_PARTICLES, component_of, moments_of_components
 
 # A missing level is proposed by its rough chance under the atom, but with this probability as any level alike.
 EVEN_SHARE = 0.25
@@ -161,7 +161,7 @@ class ShiftedNormal(NormalCovariances):
         self,
         means: Float[Array, "components columns"],
         covariances: Float[Array, "components columns columns"],
-        component: Int[Array, "*batch rows"],
+        component: Int[Array, "*batch #rows"],
         bounds: Bounds,
         uniforms: Float[Array, "columns_and_factors particles *#batch #rows"],
         group: Int[Array, " rows"],

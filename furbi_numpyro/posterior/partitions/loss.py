@@ -1,4 +1,4 @@
-"""The expected loss of a partition, from its contingency tables with the draws.
+"""The expected loss of a partition, from its contingency tables with the draws or from their pairs of rows.
 
 With `f(n) = n log2 n` for the variation of information and `f(n) = n (n - 1)` for Binder's loss, the distance between
 two partitions is proportional to
@@ -19,14 +19,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from furbi_numpyro.posterior.partitions.numbering import (
-    check_labels,
-    members,
-    number_by_first_row,
-    number_by_size,
-    slices,
-)
-
 Loss = Literal["vi", "binder"]
 Partition = Int[np.ndarray, " rows"]
 RowIndex = Int[np.ndarray, " size"]
@@ -34,6 +26,11 @@ Counts = Int[np.ndarray, " cells"]
 
 _BLOCK_SIZE = 2**17  # Labels read at once; more would take fewer calls and more memory.
 _MAX_ROWS_FOR_REPEATS = 64  # Longer draws seldom repeat.
+
+
+# Matches are summed in single bytes, which is several times faster, over tiles that fit a core's cache.
+_DRAWS_PER_TILE = 255
+_PAIRS_PER_TILE = 2**11
 
 
 class Objective:
@@ -135,3 +132,79 @@ def _indicators(cells: Int[np.ndarray, "block draws"], num_cells: int) -> csr_ar
     """Builds the rows-by-cells matrix with a one where the row is in the cell."""
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     return csr_array((np.ones(cells.size), cells.ravel(), starts), shape=(len(cells), num_cells))
+
+
+def check_labels(labels: Int[np.ndarray, "draws rows"], name: str = "labels") -> Int[np.ndarray, "draws rows"]:
+    """Returns `labels` as an array, and refuses it unless it holds at least one draw of integers."""
+    labels = np.asarray(labels)
+    if labels.ndim != 2:
+        raise ValueError(f"{name} must have shape (draws, rows), but has shape {labels.shape}.")
+    if labels.dtype.kind not in "iu":
+        raise ValueError(f"{name} must hold integers, but has dtype {labels.dtype}.")
+    if len(labels) == 0:
+        raise ValueError(f"{name} has no draws.")
+    return labels
+
+
+def number_by_size(partition: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Numbers the same clusters from 0, by decreasing size and then by their first row."""
+    _, first_row, cluster, sizes = np.unique(partition, return_index=True, return_inverse=True, return_counts=True)
+    return np.lexsort((first_row, -sizes)).argsort()[cluster]
+
+
+def number_by_first_row(labels: Int[np.ndarray, "draws rows"]) -> Int[np.ndarray, "draws rows"]:
+    """Numbers each draw's clusters from 0 as they appear, in the narrowest dtype, so equal partitions look equal."""
+    position = np.arange(labels.shape[1])
+    blocks = []
+    for draws in slices(len(labels), _BLOCK_SIZE // labels.shape[1]):
+        order = np.argsort(labels[draws], axis=1, kind="stable")
+        ordered = np.take_along_axis(labels[draws], order, axis=1)
+        run_start = np.zeros_like(order)
+        run_start[:, 1:] = (ordered[:, 1:] != ordered[:, :-1]) * position[1:]
+        first_row = np.empty_like(order)
+        np.put_along_axis(first_row, order, np.take_along_axis(order, np.maximum.accumulate(run_start, 1), 1), axis=1)
+        numbered = np.take_along_axis(np.cumsum(first_row == position, axis=1) - 1, first_row, axis=1)
+        blocks.append(numbered.astype(np.min_scalar_type(numbered.max())))
+    return np.concatenate(blocks)
+
+
+def members(partition: Int[np.ndarray, " rows"]) -> list[Int[np.ndarray, " size"]]:
+    """Lists the rows of each cluster that has two or more, in a partition numbered by size."""
+    sizes = np.bincount(partition)
+    sizes = sizes[sizes > 1]
+    order = np.argsort(partition, kind="stable")
+    return [order[end - size : end] for size, end in zip(sizes.tolist(), sizes.cumsum().tolist(), strict=True)]
+
+
+def slices(length: int, step: int) -> list[slice]:
+    """Cuts `range(length)` into pieces of `step`, or of one if `step` is zero."""
+    step = max(1, step)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def co_clustering(
+    labels_a: Int[np.ndarray, "draws rows_a"], labels_b: Int[np.ndarray, "draws rows_b"]
+) -> Float[np.ndarray, "rows_a rows_b"]:
+    """Returns the share of the draws in which a row of `labels_a` has the same label as a row of `labels_b`.
+
+    The work is halved when both arguments are the same array.
+    """
+    symmetric = labels_a is labels_b
+    labels_a = check_labels(labels_a, "labels_a")
+    labels_b = check_labels(labels_b, "labels_b")
+    if len(labels_a) != len(labels_b):
+        raise ValueError(f"labels_a has {len(labels_a)} draws and labels_b has {len(labels_b)}; they must be the same.")
+    shares = np.zeros((labels_a.shape[1], labels_b.shape[1]))
+    row_tiles = slices(len(shares), _PAIRS_PER_TILE // max(1, labels_b.shape[1]))
+    for draws in slices(len(labels_a), _DRAWS_PER_TILE):
+        a = np.ascontiguousarray(labels_a[draws])
+        b = np.ascontiguousarray(labels_b[draws])
+        for rows in row_tiles:
+            start = rows.start if symmetric else 0
+            same = a[:, rows, None] == b[:, None, start:]
+            shares[rows, start:] += same.view(np.uint8).sum(axis=0, dtype=np.uint8)
+    if symmetric:
+        for rows in row_tiles:
+            shares[rows.stop :, rows] = shares[rows, rows.stop :].T
+    shares /= len(labels_a)
+    return shares

@@ -5,9 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from furbi_numpyro.posterior.partitions.loss import Counts, Objective, Partition, RowIndex
-from furbi_numpyro.posterior.partitions.numbering import members, number_by_size, slices
-from furbi_numpyro.posterior.partitions.pairs import co_clustering
+from furbi_numpyro.posterior.partitions.loss import (
+    Counts,
+    Objective,
+    Partition,
+    RowIndex,
+    co_clustering,
+    members,
+    number_by_size,
+    slices,
+)
 
 _TABLE_SIZE = 2**22  # Entries of a table with one column for each cluster; more would save recounts, and take memory.
 _HOSTS_PER_BLOCK = 24  # Smaller blocks let more rows skip the small clusters, but take more calls.

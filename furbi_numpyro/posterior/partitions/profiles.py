@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import stats
 
-from furbi_numpyro.columns.coding import Coding
+from furbi_numpyro.posterior.coding import Coding
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.tables import Printable
+from furbi_numpyro.posterior.tabular import Printable
 
 # A column shows this many of its commonest levels, and any other that best sets some cluster apart.
 MOST_LEVELS_SHOWN = 6

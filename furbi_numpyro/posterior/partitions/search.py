@@ -1,12 +1,13 @@
-"""The search for the partition of least expected loss."""
+"""The search for the partition of least expected loss, and the credible ball around it (Wade and Ghahramani 2018)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition, RowIndex
-from furbi_numpyro.posterior.partitions.moves import Clustering, descend, merge_changes, options
+from furbi_numpyro.posterior.partitions.loss import Loss, Objective, Partition, RowIndex, check_labels, number_by_size
+from furbi_numpyro.posterior.partitions.moves import Clustering, descend, merge_changes, move_batch, options
 
 # Starts, splits and shakes are explored on a sample of the rows and draws, and then judged on all of them.
 # Raising any of these limits makes a poor local minimum less likely, and the search slower.
@@ -20,6 +21,15 @@ _RANKING_LABELS = 2**24  # Labels read to find the draws that are the best start
 _MAX_SHAKEN = 24
 _MAX_ROUNDS = 3
 _WORK_PER_STAGE = 2**27  # In labels times clusters, summed over the descents.
+
+
+# Beside the best of all partitions, so many evenly spaced draws serve as starts.
+NUM_STARTS = 4
+# A start keeps at most so many more clusters than are wanted, and its smaller ones are shared out at once.
+SPARE_CLUSTERS = 12
+
+
+_ROUNDING = 1e-12  # Equal distances may differ by this much, having been summed in another order.
 
 
 def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> Partition:
@@ -39,7 +49,7 @@ def best_partition(labels: Int[np.ndarray, "draws rows"], loss: Loss = "vi") -> 
     return _split(descend(_distinct(finalists)[0])).partition
 
 
-def _sample(objective: Objective, rows: RowIndex) -> tuple[RowIndex, Objective]:
+def _sample(objective: Objective, rows: RowIndex) -> tuple[Int[np.ndarray, " sampled"], Objective]:
     """Returns a sample of positions within `rows`, and the loss on those rows and on some of the draws."""
     # Not evenly spaced, because rows often come in a repeating order.
     chosen = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE_ROWS])
@@ -124,3 +134,99 @@ def _shaken(state: Clustering) -> Iterator[Clustering]:
         _, a, b = changes[0]
         state = state.moved(state.rows(b), a)
         yield descend(state)
+
+
+def best_with_at_most(
+    labels: Int[np.ndarray, "draws rows"], loss: Loss, best: Partition, max_clusters: int
+) -> Partition:
+    """Cuts down the `best` of all partitions and some draws, and returns the best of the results."""
+    if best.max() < max_clusters:
+        return best
+    objective = Objective.from_draws(labels, loss)
+    draws = np.unique(np.linspace(0, objective.num_draws - 1, NUM_STARTS).astype(int))
+    starts = [best, *map(objective.draw, draws)]
+    ends = [_cut_down(Clustering(objective, start), max_clusters) for start in starts]
+    return min(ends, key=lambda state: state.cost).partition
+
+
+def _cut_down(state: Clustering, max_clusters: int) -> Clustering:
+    """Takes away one cluster after another, by the best merge or by sharing out the rows of the smallest."""
+    state = _shared_out(state, max_clusters + SPARE_CLUSTERS)
+    all_rows = np.arange(state.objective.num_rows)
+    while len(state.sizes) > max_clusters:
+        merges = merge_changes(state, options(state, all_rows).neighbor)
+        candidates = [state.moved(state.rows(b), a) for _, a, b in merges[:1]]
+        candidates.append(_shared_out(state, len(state.sizes) - 1))
+        state = min(map(_reallocated, candidates), key=lambda candidate: candidate.cost)
+    return _reallocated(state)
+
+
+def _shared_out(state: Clustering, num_kept: int) -> Clustering:
+    """Keeps so many of the largest clusters, and puts every other row in the one of them where it costs least."""
+    if not (rows := np.flatnonzero(state.partition >= num_kept)).size:
+        return state
+    counts = np.stack([state.counts(cluster) for cluster in range(num_kept)], 1)
+    return state.moved(rows, state.objective.joining_costs(counts, state.sizes[:num_kept], rows).argmin(1))
+
+
+def _reallocated(state: Clustering) -> Clustering:
+    """Moves rows among the present clusters while that lowers the expected loss."""
+    all_rows = np.arange(state.objective.num_rows)
+    while (moved := move_batch(state, all_rows, options(state, all_rows, may_open=False))) is not None:
+        if not moved.clearly_beats(state):
+            return moved
+        state = moved
+    return state
+
+
+@dataclass(frozen=True, eq=False)
+class CredibleBall:
+    """The smallest ball around a partition that holds a given posterior probability.
+
+    Each bound is a draw inside the ball; where several qualify, it is one of them. All partitions have their clusters
+    numbered from 0 by decreasing size.
+
+    Attributes:
+        center: The partition in the middle.
+        radius: In bits for the variation of information; for Binder's loss, disagreeing pairs times `2 / rows**2`.
+        upper: The upper vertical bound: the farthest from the center among those with the fewest clusters.
+        lower: The lower vertical bound: the farthest from the center among those with the most clusters.
+        horizontal: The horizontal bound: the farthest from the center.
+    """
+
+    center: Partition
+    radius: float
+    upper: Partition
+    lower: Partition
+    horizontal: Partition
+
+
+def credible_ball(
+    labels: Int[np.ndarray, "draws rows"], center: Partition, loss: Loss = "vi", prob: float = 0.95
+) -> CredibleBall:
+    """Finds the smallest ball around `center` that holds at least the share `prob` of the draws."""
+    if not 0 < prob <= 1:
+        raise ValueError(f"prob must be above 0 and at most 1, not {prob!r}.")
+    objective = Objective.from_draws(labels, loss)
+    center = np.asarray(center)
+    num_rows = objective.num_rows
+    if center.shape != (num_rows,):
+        raise ValueError(f"center must have one label for each of {num_rows} rows, but has shape {center.shape}.")
+    center = number_by_size(check_labels(center[None], "center")[0])
+    distances = objective.distances(center)
+    order = np.argsort(distances)
+    held = objective.repeats[order].cumsum()
+    radius = distances[order[np.searchsorted(held, prob * held[-1] * (1 - _ROUNDING))]]
+    inside = distances <= radius + _ROUNDING
+    num_clusters = objective.cells_per_draw
+
+    def farthest(among: Bool[np.ndarray, " draws"]) -> Partition:
+        return objective.draw(int(np.argmax(np.where(among, distances, -1.0))))
+
+    return CredibleBall(
+        center=center,
+        radius=float(radius),
+        upper=farthest(inside & (num_clusters == num_clusters[inside].min())),
+        lower=farthest(inside & (num_clusters == num_clusters[inside].max())),
+        horizontal=farthest(inside),
+    )

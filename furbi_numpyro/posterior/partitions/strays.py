@@ -1,12 +1,13 @@
-"""Joins the rows of tiny clusters to the large clusters that they are nearest to."""
+"""What is done to the best partition before it is reported: its stray rows join clusters, and lumping is warned of."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from furbi_numpyro import inputs
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import labels
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.partitions.numbering import number_by_size
+from furbi_numpyro.posterior.partitions.loss import number_by_size
 
 # A cluster's moments are shrunk toward the table's as by so many rows, which also serves a column that it lacks.
 PRIOR_ROWS = 1.0
@@ -14,6 +15,16 @@ PRIOR_ROWS = 1.0
 LEAST_CONTACT = 0.1
 # That share is measured on so many draws.
 CONTACT_DRAWS = 100
+
+
+# A partition has structure if its second largest cluster has at least this share of the rows.
+LEAST_SECOND_SHARE = 0.1
+# That cluster must also have this many rows, since any partition of a few rows is in doubt.
+FEWEST_SECOND_ROWS = 5
+# An estimate without structure is warned of if at least this share of the draws have it.
+LEAST_SHARE_OF_DRAWS = 0.75
+# So many evenly spaced draws give that share closely enough.
+NUM_DRAWS = 200
 
 
 def least_size(draws: Draws, wanted: int | None) -> int:
@@ -81,3 +92,19 @@ def _log_density(
     gaps = np.nan_to_num(rows - mean)
     margins = np.where(known[:, None] & known[..., None], covariance, identity)
     return -0.5 * (np.linalg.slogdet(margins)[1] + (gaps * np.linalg.solve(margins, gaps[..., None])[..., 0]).sum(1))
+
+
+def warn_if_lumped(draws: Draws, estimate: Int[np.ndarray, " rows"]) -> None:
+    """Warns if most draws have the structure that an estimate by the variation of information lacks."""
+    if estimate.size - np.bincount(estimate).max() >= LEAST_SECOND_SHARE * estimate.size:
+        return
+    drawn = labels.labels_of(draws, labels.thinned(draws, NUM_DRAWS))
+    second_sizes = np.array([np.sort(np.bincount(partition, minlength=2))[-2] for partition in drawn])
+    share = np.mean(second_sizes >= max(LEAST_SECOND_SHARE * estimate.size, FEWEST_SECOND_ROWS))
+    if share >= LEAST_SHARE_OF_DRAWS:
+        inputs.warn(
+            f"`partition` puts nearly all the rows in one cluster, but {share:.0%} of the draws have a second cluster "
+            f"with at least {LEAST_SECOND_SHARE:.0%} of them. The clusters overlap, so that no division of the rows is "
+            "sure enough to be the best guess. Do not conclude that there is only one. `co_clustering` shows the "
+            'doubt, and partition("binder", max_clusters=...) gives a division all the same.'
+        )

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from furbi_numpyro import inputs
 from furbi_numpyro.posterior import labels
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.groups import pair_of_codes
 from furbi_numpyro.posterior.measure import evenly_spaced
-from furbi_numpyro.posterior.partitions import pairs
+from furbi_numpyro.posterior.naming import pair_of_codes
+from furbi_numpyro.posterior.partitions import loss
 
 
 def co_clustering(draws: Draws, max_draws: int | None) -> Float[np.ndarray, "rows rows"]:
@@ -41,7 +41,7 @@ def _share_together(
     for block in labels.label_blocks(draws, kept):
         block = labels.as_partitions(draws, block)
         first = block[:, rows_a]
-        share = pairs.co_clustering(first, first if rows_b is rows_a else block[:, rows_b])
+        share = loss.co_clustering(first, first if rows_b is rows_a else block[:, rows_b])
         if len(block) == len(kept):
             return share
         total = len(block) * share if total is None else np.add(total, len(block) * share, out=total)

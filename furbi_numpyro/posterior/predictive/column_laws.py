@@ -1,57 +1,141 @@
-"""The law of one column of a new row, under each draw: its mean, its quantiles, and how often it exceeds another."""
+"""The law of one column of a new row, under each draw: its mean, its quantiles, and how often it exceeds another.
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+These two have closed forms. `likelihood_column.py` has the third, which serves a likelihood of the user's.
+"""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
 
-from furbi_numpyro.columns.coding import Coding
-from furbi_numpyro.inputs.messages import show_labels
-from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.angles import refusal_of_angles
-from furbi_numpyro.posterior.columns import column_index
-from furbi_numpyro.posterior.draws import Draws
+from furbi_numpyro.internals.disk_cache import call_compiled
+from furbi_numpyro.numerics.special import least_reaching
+from furbi_numpyro.posterior.coding import Coding, Line
 from furbi_numpyro.posterior.mixtures import Mixtures
-from furbi_numpyro.posterior.predictive import normal_mixtures, simulation
-from furbi_numpyro.posterior.predictive.normal_mixtures import NormalMixtures
-from furbi_numpyro.posterior.predictive.row_law import RowLaw
-from furbi_numpyro.posterior.rows import RowChunk
+
+# A call takes this many cuts, so that all columns share one program.
+CUTS_AT_ONCE = 16
+# It takes this many draws, so that runs of any length do.
+DRAWS_AT_ONCE = 256
+
 
 ByDraw = Float[np.ndarray, " draws"]
 ByLevel = Float[np.ndarray, "draws levels"]
 
-# A likelihood that is a function is known only by its samples. Each draw is then described by so many new rows, which
-# adds a sixty-fourth of the column's deviation to the uncertainty of a mean.
-SIMULATED_ROWS = 4096
+
+class NormalMixtures(NamedTuple):
+    """The components' log weights, means and variances, each with the axes of draws and components."""
+
+    log_weights: Any
+    means: Any
+    variances: Any
+
+
+def cell_shares(cuts: Float[np.ndarray, " cuts"], mixtures: NormalMixtures) -> Float[np.ndarray, "draws cuts+1"]:
+    """Returns the probability of each stretch between the cuts."""
+    padded = np.pad(cuts, (0, -len(cuts) % CUTS_AT_ONCE), constant_values=np.inf)
+    by_cuts = [_in_blocks(_shares_above, some, mixtures) for some in padded.reshape(-1, CUTS_AT_ONCE)]
+    above = np.concatenate([np.empty((len(mixtures.means), 0)), *by_cuts], 1)[:, : len(cuts)]
+    return -np.diff(above, prepend=1.0, append=0.0)
+
+
+def _in_blocks(
+    function: Callable[..., Array], points: np.ndarray, mixtures: NormalMixtures
+) -> Float[np.ndarray, "draws ..."]:
+    num_draws = len(mixtures.means)
+    blocks = np.arange(num_draws + -num_draws % DRAWS_AT_ONCE).reshape(-1, DRAWS_AT_ONCE) % num_draws
+    pieces = (NormalMixtures(*(values[block] for values in mixtures)) for block in blocks)
+    results = [call_compiled(function, {}, (), points, piece) for piece in pieces]
+    return np.concatenate(results, dtype=float)[:num_draws]
+
+
+@jax.jit
+def _quantiles(levels: Float[Array, " levels"], mixtures: NormalMixtures) -> Float[Array, "draws levels"]:
+    def of_draw(draw: NormalMixtures) -> Array:
+        weights = jnp.exp(draw.log_weights)
+        deviations = jnp.sqrt(draw.variances)
+        # The weights' sum may be rounded to less than a high level.
+        wanted = levels * weights.sum()
+        return least_reaching(lambda x: (weights * ndtr((x[:, None] - draw.means) / deviations)).sum(1), wanted)
+
+    return jax.lax.map(of_draw, mixtures, batch_size=64)
+
+
+@jax.jit
+def superiority(first: NormalMixtures, second: NormalMixtures) -> Float[Array, " draws"]:
+    """Returns the chance that a row of the first mixture exceeds an independent row of the second."""
+
+    def of_draw(pair: tuple[NormalMixtures, NormalMixtures]) -> Array:
+        a, b = pair
+        weights = jnp.exp(a.log_weights[:, None] + b.log_weights)
+        return (weights * ndtr((a.means[:, None] - b.means) / jnp.sqrt(a.variances[:, None] + b.variances))).sum()
+
+    return jax.lax.map(of_draw, (first, second))
+
+
+@jax.jit
+def _shares_above(cuts: Float[Array, " cuts"], mixtures: NormalMixtures) -> Float[Array, "draws cuts"]:
+    def of_draw(draw: NormalMixtures) -> Array:
+        weights = jnp.exp(draw.log_weights)
+        above = ndtr((draw.means - cuts[:, None]) / jnp.sqrt(draw.variances))
+        return jnp.where(weights > 0, weights * above, 0.0).sum(1)
+
+    return jax.lax.map(of_draw, mixtures)
+
+
+class ColumnLaw:
+    """A mixture in one dimension for each draw. Where it is of several rows, one of them is chosen at random."""
+
+    def mean(self) -> ByDraw:
+        """Returns the mean."""
+        raise NotImplementedError
+
+    def quantiles(self, levels: Float[np.ndarray, " levels"]) -> ByLevel:
+        """Returns the least value at which the distribution function reaches each level."""
+        raise NotImplementedError
+
+    def exceeds(self, other: Self) -> tuple[ByDraw, ByDraw]:
+        """Returns the chance that a row of this law is above one of the other, and the chance that they are equal."""
+        raise NotImplementedError
+
+    def terms_of_quantiles(self, num_levels: int) -> int:
+        """Counts what so many quantiles cost under one draw, unless that is too little to matter."""
+        return 0
+
+    def affordable(self, terms_of_draw: int) -> Self:
+        """Keeps as many draws as an answer of this cost can afford. A closed form keeps them all."""
+        return self
 
 
 @dataclass(frozen=True)
-class NormalColumn:
+class NormalColumn(ColumnLaw):
     """A column whose coordinate is a mixture of normals, and whose `coding` is increasing."""
 
     mixtures: NormalMixtures
     coding: Coding
 
     def mean(self) -> ByDraw:
-        """Returns the mean. Unless the coding is linear, it sums typical values over short stretches."""
+        """Unless the coding is linear, it sums typical values over short stretches."""
         if self.coding.is_linear:
             return _linear_mean(self.coding, self.mixtures.log_weights, self.mixtures.means)
         cuts, values = self.coding.cells()
-        return normal_mixtures.cell_shares(cuts, self.mixtures) @ values
+        return cell_shares(cuts, self.mixtures) @ values
 
     def quantiles(self, levels: Float[np.ndarray, " levels"]) -> ByLevel:
-        """Returns the least value at which the distribution function reaches each level."""
-        return self.coding.decode(np.asarray(normal_mixtures.quantiles(levels, self.mixtures), float)[..., None])
+        return self.coding.decode(_in_blocks(_quantiles, levels, self.mixtures)[..., None])
 
     def exceeds(self, other: Self) -> tuple[ByDraw, ByDraw]:
-        """Returns the chance that a row of this law is above one of the other, and the chance that they are equal."""
         if not self.coding.has_ties:
-            above = np.asarray(normal_mixtures.superiority(self.mixtures, other.mixtures), float)
+            above = np.asarray(superiority(self.mixtures, other.mixtures), float)
             return above, np.zeros_like(above)
         cuts, least, greatest = _stretches(self.coding)
-        ours = normal_mixtures.cell_shares(cuts, self.mixtures)
-        theirs = normal_mixtures.cell_shares(cuts, other.mixtures)
+        ours = cell_shares(cuts, self.mixtures)
+        theirs = cell_shares(cuts, other.mixtures)
         # Within a short stretch, a count's values are about equally likely, and so is either row to be the higher.
         tied = 1 / (1 + greatest - least) if self.coding.is_discrete else 1.0 * (least == greatest)
         theirs_below = theirs.cumsum(1) - theirs * (1 + tied) / 2
@@ -59,12 +143,17 @@ class NormalColumn:
 
 
 @dataclass(frozen=True)
-class PointsColumn:
-    """A column whose coordinate takes a finite set of values, and whose `coding` is linear. It answers as the above."""
+class PointsColumn(ColumnLaw):
+    """A column whose coordinate takes a finite set of values, and whose `coding` is linear."""
 
     log_weights: Float[np.ndarray, "draws points"]
     points: Float[np.ndarray, "draws points"]
     coding: Coding
+
+    @classmethod
+    def of_values(cls, values: Float[np.ndarray, "draws points"]) -> Self:
+        """Gives simulated values equal weights."""
+        return cls(np.broadcast_to(-np.log(values.shape[1]), values.shape), values, Line(0))
 
     def mean(self) -> ByDraw:
         return _linear_mean(self.coding, self.log_weights, self.points)
@@ -86,40 +175,6 @@ class PointsColumn:
         order = np.argsort(self.points, 1)
         below = np.exp(np.take_along_axis(self.log_weights, order, 1), dtype=float).cumsum(1)
         return np.take_along_axis(self.points, order, 1), np.pad(below / below[:, -1:], [(0, 0), (1, 0)])
-
-
-def read_column(law: RowLaw, column: Any) -> NormalColumn | PointsColumn:
-    """Returns the law of the user's `column`, which must have an order, without the rounding of its data."""
-    place = ordered_column(law.draws, column, law.what)
-    return column_law(law, place, law.draws.encoding.coding(place).unrounded())
-
-
-def ordered_column(draws: Draws, column: Any, what: str) -> int:
-    """Returns the place of the `column` that the user's call `what` names, and refuses one that has no order."""
-    names = draws.column_labels
-    if column is None and len(names) > 1:
-        raise ValueError(f"{what} is of one column. Give `column`, one of {show_labels(names)}.")
-    place = 0 if column is None else column_index(names, column, "column")
-    if not draws.encoding.coding(place).is_ordered:
-        raise ValueError(f"{what} needs an order, and the column {names[place]!r} is nominal. Use `density`.")
-    if draws.sites.periods is not None and np.ravel(draws.sites.periods.row)[place]:
-        raise refusal_of_angles(what)
-    return place
-
-
-def column_law(
-    law: RowLaw, place: int, coding: Coding, log_weights: Float[np.ndarray, "draws 1 atoms"] | None = None
-) -> NormalColumn | PointsColumn:
-    """Returns the law of the column at this place, under this coding of its coordinate and any other weights."""
-    mixtures = law.mixtures if log_weights is None else replace(law.mixtures, log_weights=log_weights)
-    (coordinate,) = law.draws.encoding.margin_coordinates([place])
-    if mixtures.observation.num_factors:
-        mixtures, _ = law.on_margin(np.zeros((1, 1)), [coordinate])
-        return normal_column(mixtures, coding)
-    if not mixtures.observation.has_column_components:
-        points = _simulated(mixtures, law.code, coordinate)
-        return PointsColumn(np.broadcast_to(-np.log(SIMULATED_ROWS), points.shape), points, coding)
-    return normal_column(mixtures, coding, coordinate)
 
 
 def normal_column(mixtures: Mixtures, coding: Coding, coordinate: int = 0) -> NormalColumn | PointsColumn:
@@ -145,13 +200,3 @@ def _stretches(coding: Coding) -> tuple[Float[np.ndarray, " cuts"], np.ndarray, 
     least, greatest = coding.decode((edges[:-1] + np.diff(edges) * [[0.001], [0.999]])[..., None])
     kept = greatest[:-1] < least[1:]
     return cuts[kept], least[np.r_[True, kept]], greatest[np.r_[kept, True]]
-
-
-def _simulated(mixtures: Mixtures, code: int, coordinate: int) -> Float[np.ndarray, "draws rows"]:
-    values = np.empty((len(mixtures), SIMULATED_ROWS), np.float32)
-    rows = RowChunk.of(None, np.zeros(SIMULATED_ROWS))
-    # Each group has a seed of its own, so that two groups' rows are independent.
-    keys = chunks.draw_keys(code + 1, len(mixtures))
-    for some_draws, some_rows, block in chunks.blocks(simulation.new_rows, mixtures, rows, keys):
-        values[some_draws, some_rows] = block.reshape(*block.shape[:2], -1)[..., coordinate]
-    return values

@@ -14,9 +14,8 @@ from scipy import special
 from furbi_numpyro.numerics.passes import draw_labels
 from furbi_numpyro.numerics.streams import RandomStream, seed_of
 from furbi_numpyro.posterior import chunks
-from furbi_numpyro.posterior.encodings.encoding import Encoding
+from furbi_numpyro.posterior.encoding import Encoding
 from furbi_numpyro.posterior.mixtures import Mixtures, log_joint
-from furbi_numpyro.posterior.predictive.bands import resample
 from furbi_numpyro.posterior.rows import RowChunk, require_defined
 
 # Each entry's mean given its row's atom, followed by random values of it. The entries are in order of their columns.
@@ -37,6 +36,7 @@ class GapSampler(NamedTuple):
         kept: The draws of the posterior to use.
         keys: For each of those, a key for each value that it gives of an entry.
         is_rowwise: Whether all the rows take the same random numbers, so that none depends on its place or the others.
+        are_fixed: Whether the rows' known entries are covariates, and so no evidence of which draws are right.
     """
 
     encoding: Encoding
@@ -45,6 +45,7 @@ class GapSampler(NamedTuple):
     kept: Int[np.ndarray, " kept"]
     keys: UInt32[np.ndarray, "kept repeats words"]
     is_rowwise: bool = False
+    are_fixed: bool = False
 
     def fill(self, rows: RowChunk) -> Iterator[tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"], Filled]]:
         """Yields the rows and the columns of some of the unknown entries, and their draws."""
@@ -52,7 +53,8 @@ class GapSampler(NamedTuple):
         most_missing = lacking.shape[1] if self.is_rowwise else int(lacking.sum(1).max())
         rows = replace(rows, most_missing=None if self._simulates_fitted(rows) else most_missing)
         for chunk, filled, log_weights in self._passes(rows):
-            if self.mixtures.labels is None:
+            require_defined(np.where(log_weights.max(0) > -np.inf, log_weights, np.nan), chunk.index, "`impute`")
+            if self.mixtures.labels is None and not self.are_fixed:
                 filled = self._reweighted(
                     chunk, filled, log_weights, is_only_row=len(rows) == 1 and not self.is_rowwise
                 )
@@ -105,8 +107,6 @@ class GapSampler(NamedTuple):
         self, rows: RowChunk, filled: Filled, log_weights: Float[np.ndarray, "kept rows"], *, is_only_row: bool
     ) -> Filled:
         """Resamples the draws for each new row, whose known entries are evidence of which draws are right."""
-        is_possible = log_weights.max(0) > -np.inf
-        require_defined(np.where(is_possible, log_weights, np.nan), rows.index, "`impute`")
         row, _ = self._entries(rows.index)
         chosen = resample(log_weights)
         filled = filled[chosen[:, row], np.arange(len(row))]
@@ -145,3 +145,12 @@ def _complete(
     # A row that no atom explains has the label -1. Its weight of zero is reported later.
     values = mixture.observation.complete(stream, rng_keys, mixture.atoms, jnp.maximum(labels, 0), rows)
     return jnp.concatenate([jnp.broadcast_to(log_weights[:, None, None], values[:, :1].shape), values], 1)
+
+
+def resample(log_weights: Float[np.ndarray, "draws *rows"]) -> Int[np.ndarray, "draws *rows"]:
+    """Picks as many draws as there are, for each row, evenly along their cumulative weights."""
+    size = len(log_weights)
+    ends = np.floor(size * special.softmax(np.asarray(log_weights, float), 0).cumsum(0) + 0.5).astype(int)
+    repeats = np.diff(ends, axis=0, prepend=0).reshape(size, -1).T
+    picked = np.tile(np.arange(size), len(repeats)).repeat(repeats.ravel())
+    return picked.reshape(-1, size).T.reshape(ends.shape)

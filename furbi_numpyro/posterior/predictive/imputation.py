@@ -1,4 +1,8 @@
-"""The posterior of the missing entries, of the fitted rows or of new ones."""
+"""The posterior of the missing entries, of the fitted rows or of new ones.
+
+Where each pattern of holes has weights and clusters of its own, the rows that lack a column can form a cluster
+together. Nothing in the data then says what their values are, and they are drawn from the base.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -11,32 +15,31 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.normal.intervals import Intervals
-from furbi_numpyro.inputs.frame_storage import in_same_library
 from furbi_numpyro.inputs.frames import copy_of
+from furbi_numpyro.inputs.messages import show_labels
 from furbi_numpyro.numerics.parameters import require_count
-from furbi_numpyro.posterior import chunks, labels
+from furbi_numpyro.posterior import budget, chunks, labels
+from furbi_numpyro.posterior.budget import thinned_to
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.encodings.encoding import Encoding
+from furbi_numpyro.posterior.encoding import Encoding
 from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain
-from furbi_numpyro.posterior.mixtures import Mixtures, affordable, thinned_to
+from furbi_numpyro.posterior.mixtures import Mixtures
 from furbi_numpyro.posterior.predictive import bands
 from furbi_numpyro.posterior.predictive.gaps import Filled, GapSampler
-from furbi_numpyro.posterior.predictive.group_constants import set_group_constants
 from furbi_numpyro.posterior.predictive.imputed import Imputation, Layout
-from furbi_numpyro.posterior.predictive.new_rows import NewRows, as_table
-from furbi_numpyro.posterior.predictive.unseen import warn_of_unseen
+from furbi_numpyro.posterior.predictive.new_rows import NewRows
+from furbi_numpyro.posterior.predictive.questions import as_table
 from furbi_numpyro.posterior.rows import UNBOUNDED, ModelRows, RowChunk, are_intervals
+from furbi_numpyro.prior.atoms.normal.intervals import Intervals
+from furbi_numpyro.storage.frames import in_same_library
 
 # An entry's interval comes from at least this many values. A draw of the posterior can give several, which share the
 # cost of conditioning on the row.
 NUM_VALUES = 2000
-# By default the rows that lack something, times the draws of the posterior, come to this many.
-ROW_DRAWS = 10**6
-# Rows that have intervals cost more, and come to this many.
-SIMULATED_ROW_DRAWS = 10**5
-# By default at least this many draws are used, however many the rows are.
-FEWEST_DRAWS = 200
+# Filling a row under one draw costs so many terms.
+TERMS_OF_A_ROW = 10**3
+# A row that has intervals costs so many.
+TERMS_OF_A_SIMULATED_ROW = 10**4
 # Rows that must not depend on one another use this many, however many they are.
 ROWWISE_DRAWS = 400
 # The first tables that are filled are summaries: the means, the two ends of the intervals, and the best values.
@@ -47,20 +50,30 @@ WATCHED_DRAWS = 500
 WATCHED_ROWS = 64
 # They draw this many values of each entry under each draw, and read the first. Fitted rows that have intervals are
 # imputed with no fewer, which costs little and lets the two share a program.
-WATCHED_VALUES = NUM_VALUES // FEWEST_DRAWS
+WATCHED_VALUES = NUM_VALUES // budget.FEWEST_FOR_A_MEAN
+
+
+# A cluster has hardly seen a column if fewer than this share of its rows have it.
+LEAST_SEEN_SHARE = 0.1
+# Every fit has some stray rows in clusters of their own, so only a larger share of a column's holes is warned of.
+LARGEST_UNSEEN_SHARE = 0.1
+# So many draws of the partition give that share closely enough.
+NUM_DRAWS = 50
 
 
 class Effort(NamedTuple):
     """How many completed tables to draw, with what seed, and from at most how many draws of the posterior.
 
     If it `is_rowwise`, a new row gets the same values in any company. Equal rows then get equal ones, which suits a
-    single best table and no multiple imputation.
+    single best table and no multiple imputation. A new row's known entries are evidence of which draws are right,
+    unless they `are_fixed`, as `given` ones are.
     """
 
     num_imputations: int
     seed: int
     max_draws: int | None = None
     is_rowwise: bool = False
+    are_fixed: bool = False
 
 
 class Completed(NamedTuple):
@@ -110,8 +123,10 @@ def fill_in(
 
     if (lacking := np.flatnonzero(gaps.any(1))).size:
         if not are_fitted and effort.max_draws is None:
-            draws = affordable(draws, None if bounds is None else bounds[lacking])
-        kept = _kept_draws(draws, effort, (ROW_DRAWS if bounds is None else SIMULATED_ROW_DRAWS) // len(lacking))
+            draws = budget.for_intervals(draws, None if bounds is None else bounds[lacking])
+        kept = _kept_draws(
+            draws, effort, len(lacking) * (TERMS_OF_A_ROW if bounds is None else TERMS_OF_A_SIMULATED_ROW)
+        )
         if not are_fitted:
             # A new row gets one label from each draw, and every imputation needs its own.
             kept = kept.repeat(math.ceil(effort.num_imputations / len(kept)))
@@ -125,10 +140,10 @@ def fill_in(
         parts = _by_whether_simulated(parts) if effort.is_rowwise else parts
         by_entry = tables.reshape(len(tables), *gaps.shape)
         for places, mixtures, chunk in parts:
-            sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys, effort.is_rowwise)
+            sampler = GapSampler(draws.encoding, mixtures, gaps, kept, keys, effort.is_rowwise, effort.are_fixed)
             for row, column, filled in sampler.fill(replace(chunk, index=places.astype(np.int32))):
                 by_entry[:, row, column] = _summaries(draws.encoding, filled, column, tails, effort.num_imputations)
-    set_group_constants(draws, tables, rows.codes, missing, are_fitted=are_fitted)
+    draws.encoding.set_group_constants(tables, draws.rows, rows.codes, missing, are_fitted=are_fitted)
     mean, lower, upper, best = tables[:NUM_SUMMARIES]
     _reconcile(draws.encoding, best, mean, missing)
     return Completed(missing, mean, lower, upper, best, tables[NUM_SUMMARIES:])
@@ -203,8 +218,10 @@ def _fitted_rows(draws: Draws, group: Any) -> NewRows:
     return NewRows(values, ModelRows(obs, bounds, np.zeros(len(obs))), fitted.group)
 
 
-def _kept_draws(draws: Draws, effort: Effort, num_affordable: int) -> Int[np.ndarray, " kept"]:
-    default = max(min(max(num_affordable, FEWEST_DRAWS), NUM_VALUES), effort.num_imputations)
+def _kept_draws(draws: Draws, effort: Effort, terms_of_draw: int) -> Int[np.ndarray, " kept"]:
+    default = max(
+        min(budget.num_affordable(terms_of_draw, budget.FEWEST_FOR_A_MEAN), NUM_VALUES), effort.num_imputations
+    )
     return evenly_spaced(draws.measure.size, default if effort.max_draws is None else effort.max_draws)
 
 
@@ -246,3 +263,33 @@ def _summaries(
             best[own] = ordered[own, ordered.shape[1] // 2]
     imputations = values[:, evenly_spaced(values.shape[1], num_imputations)].T
     return np.concatenate([[mean], ends, [best], imputations])
+
+
+def warn_of_unseen(draws: Draws, wanted: Bool[np.ndarray, " columns"]) -> None:
+    """Warns of those `wanted` columns whose holes among the fitted rows lie in such clusters."""
+    if draws.measure.groups_share_weights or not draws.groups_are_patterns:
+        return
+    shares = _unseen_shares(draws)
+    if columns := np.flatnonzero(wanted & (shares > LARGEST_UNSEEN_SHARE)).tolist():
+        names = draws.column_labels
+        inputs.warn(
+            f"Up to {shares[columns].max():.0%} of the imputations of {show_labels([names[at] for at in columns])} "
+            "come from clusters in which that column is hardly ever observed, so they rest on the prior. That is "
+            "honest if an entry may be missing because of its own value. If the holes depend only on what was "
+            'observed, fit with missing="at random".'
+        )
+
+
+def _unseen_shares(draws: Draws) -> Float[np.ndarray, " columns"]:
+    """Returns the share of each column's holes that lie in a cluster which has hardly seen it."""
+    missing = np.isnan(draws.rows.fixed_values).reshape(len(draws.rows), -1)
+    # A row with nothing observed gets the prior's answer under any assumption.
+    counted = ~missing.all(1)
+    missing = missing[counted]
+    kept = evenly_spaced(draws.measure.size, NUM_DRAWS)
+    unseen = np.zeros(missing.shape[1])
+    for partition in labels.labels_of(draws, kept)[:, counted]:
+        sizes = np.bincount(partition)
+        holes = np.array([np.bincount(partition, column) for column in missing.T])
+        unseen += np.where(sizes - holes < LEAST_SEEN_SHARE * sizes, holes, 0).sum(1)
+    return unseen / len(kept) / np.maximum(missing.sum(0), 1)

@@ -11,7 +11,7 @@ from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.mixtures import Mixtures
 from furbi_numpyro.posterior.observations.shifted import ShiftedNormal
 from furbi_numpyro.posterior.predictive import level_margins
-from furbi_numpyro.posterior.predictive.column_laws import column_law, normal_column
+from furbi_numpyro.posterior.predictive.column_laws import normal_column
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
 
 
@@ -74,5 +74,5 @@ def _column_mean(law: RowLaw, place: int, shifted: dict[int, Mixtures]) -> Float
     if not coding.width:
         return np.full(len(law.mixtures), coding.level_values[0])
     (coordinate,) = law.draws.encoding.coordinates(place)
-    column = normal_column(shifted[coordinate], coding) if coordinate in shifted else column_law(law, place, coding)
+    column = normal_column(shifted[coordinate], coding) if coordinate in shifted else law.column(place, coding)
     return column.mean()

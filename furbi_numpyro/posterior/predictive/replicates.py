@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.observations.choice import user_function
 from furbi_numpyro.posterior.observations.model import ObservationModel
+from furbi_numpyro.posterior.predictive.at import RowsAt
 from furbi_numpyro.posterior.predictive.imputation import Effort, impute
-from furbi_numpyro.posterior.predictive.rows_at import RowsAt
 from furbi_numpyro.posterior.predictive.simulation import replicated_rows
 
 # This many replicates settle a 95% interval.

@@ -1,110 +1,150 @@
-"""The law of one new row under each draw, from which densities, quantiles, means and contrasts are all computed.
+"""A mixture for each draw, for a new row of one group, of which some entries may be given."""
 
-Known entries of the row count as one more observation. So a draw of the posterior is weighted by the density that it
-gives them, and an answer is the ratio of two predictive densities, not the plain mean of each draw's ratio.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Shaped
 
-from furbi_numpyro.posterior import chunks
+from furbi_numpyro.posterior import budget, chunks
+from furbi_numpyro.posterior.chunks import Chunks
+from furbi_numpyro.posterior.coding import Coding, Line
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.encodings.encoding import Chosen
-from furbi_numpyro.posterior.groups import group_code
 from furbi_numpyro.posterior.mixtures import Mixtures, log_mixture_density
-from furbi_numpyro.posterior.predictive import level_margins
-from furbi_numpyro.posterior.predictive.bands import Chunks
-from furbi_numpyro.posterior.predictive.known import NOTHING_KNOWN, Known, read_given
-from furbi_numpyro.posterior.rows import RowChunk, require_defined
+from furbi_numpyro.posterior.observations.normal import NormalVariances
+from furbi_numpyro.posterior.predictive import conditioning, level_margins, simulation
+from furbi_numpyro.posterior.predictive.column_laws import ColumnLaw, PointsColumn, normal_column
+from furbi_numpyro.posterior.predictive.imputation import Effort, fill_in
+from furbi_numpyro.posterior.predictive.likelihood_column import LikelihoodColumn
+from furbi_numpyro.posterior.predictive.new_rows import NewRows
+from furbi_numpyro.posterior.predictive.questions import Covariates
+from furbi_numpyro.posterior.rows import RowChunk
+
+# Under one draw, the simulation of the levels' effects costs so many terms.
+TERMS_OF_EFFECTS = 10**6
+# The regressions on one given row cost so many.
+TERMS_OF_A_GIVEN_ROW = 5 * 10**4
+# New rows that have given entries come from at least so many draws of the posterior.
+FEWEST_SAMPLED_DRAWS = 50
 
 
 @dataclass(frozen=True, eq=False)
 class RowLaw:
-    """A mixture for each draw, for a new row of one group of which some entries may be known.
+    """Its methods return a value for each draw, in the model's units.
 
     Attributes:
         code: The group's code, which may be `POOLED`.
         what: The user's call, with which messages begin.
+        covariates: The given entries, as `conditioning.usable` leaves them.
     """
 
     draws: Draws
     code: int
     what: str
-    known: Known = NOTHING_KNOWN
+    covariates: Covariates | None = None
 
-    @classmethod
-    def read(cls, draws: Draws, what: str, group: Any, given: Any = None, *, needs_density: bool = False) -> Self:
-        """Reads the user's `group` and `given`, and refuses a fit that does not describe such a row."""
-        require_new_rows(draws, what, needs_density=needs_density or given is not None)
-        known, group = (NOTHING_KNOWN, group) if given is None else read_given(draws, given, group)
-        return cls(draws, group_code(draws, group), what, known)
+    def affordable(self, num_groups: int = 1) -> Self:
+        """Thins the draws where each needs a simulation or many regressions, in each of so many groups."""
+        terms = TERMS_OF_EFFECTS if self.draws.observation.num_factors else 0
+        if self.covariates is not None and self.draws.observation.simulates_intervals:
+            terms += TERMS_OF_A_GIVEN_ROW * len(np.unique(self.covariates.values, axis=0))
+        if not terms:
+            return self
+        return replace(self, draws=budget.thinned_to(self.draws, budget.num_affordable(num_groups * terms)))
 
     @cached_property
     def mixtures(self) -> Mixtures:
-        """The group's mixtures, before anything is known of the row."""
-        return Mixtures.of_group(self.draws, self.code)
+        """The group's mixtures. Where the given entries change only the weights, they have done so."""
+        mixtures = Mixtures.of_group(self.draws, self.code)
+        if self.covariates is None or not self.draws.observation.has_independent_columns:
+            return mixtures
+        return conditioning.reweighted(self.draws, mixtures, self.covariates)
 
-    @cached_property
-    def log_draw_weights(self) -> Float[np.ndarray, " draws"] | None:
-        """Each draw's log density of the known entries, in the model's units. It is None if none is known."""
-        if not self.known.columns:
+    def log_densities(self, points: Float[np.ndarray, "points *columns"], chosen: list[int] | None) -> Chunks:
+        """Yields the log density of points on the chosen columns, or for None on all."""
+        obs, bounds, _ = self.draws.encoding.encode(points, chosen)
+        if (margin := self._on_margin(obs, chosen)) is None:
+            assert self.covariates is not None and chosen is not None
+            given = conditioning.log_densities_given(self.draws, self.mixtures, self.covariates, points, chosen)
+            return [(slice(None), given)]
+        mixtures, obs = margin
+        rows = RowChunk.of_one_group(mixtures.observation.cast(obs, "grid"), bounds)
+        return chunks.under_all_draws(log_mixture_density, mixtures, rows, self.what)
+
+    def cdfs(self, points: Float[np.ndarray, "points *columns"], chosen: list[int] | None) -> Chunks:
+        """Yields the distribution function, as `log_densities` does the log density."""
+        ends = self.draws.encoding.upper_ends(points, chosen)
+        if (margin := self._on_margin(ends, chosen)) is None:
+            assert self.covariates is not None and chosen is not None
+            self._require_normal()
+            given = conditioning.probabilities_below_given(self.draws, self.mixtures, self.covariates, ends, chosen)
+            return [(slice(None), given)]
+        mixtures, ends = margin
+        return chunks.under_all_draws(_mixture_cdf, mixtures, RowChunk.of_one_group(ends), self.what)
+
+    def column(self, place: int, coding: Coding) -> ColumnLaw:
+        """Returns the law of the ordered column at this place, in the units of this coding of it."""
+        observation = self.draws.observation
+        (coordinate,) = self.draws.encoding.margin_coordinates([place])
+        if self.covariates is not None and not observation.has_independent_columns:
+            self._require_normal()
+            if not conditioning.has_regression(self.draws, place, self.covariates):
+                # The column's levels have effects on the covariates.
+                ((_, log_chances),) = self.log_densities(coding.level_values, [place])
+                return PointsColumn(log_chances, np.broadcast_to(coding.level_values, log_chances.shape), Line(place))
+        elif not observation.has_column_components:
+            one_row = RowChunk.of(None, np.zeros(1, int), divisible=False)
+            return LikelihoodColumn(self.mixtures, self.draws.measure.shape, one_row, coordinate)
+        elif not observation.num_factors:
+            return normal_column(self.mixtures, coding, coordinate)
+        margin = self._on_margin(np.zeros((1, 1)), [place])
+        assert margin is not None
+        return normal_column(margin[0], coding)
+
+    def sample(self, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws *columns"]:
+        """Draws the values of a new row in the user's units, each time under a draw that is chosen at random."""
+        draws = self.draws
+        if self.covariates is None:
+            chosen = simulation.random_draws(draws, num_draws, seed)
+            one_row = RowChunk.of(None, np.zeros(1, int))
+            values = simulation.simulate(draws, simulation.new_rows, self.mixtures, one_row, chosen, seed)
+            draws.encoding.set_group_constants(values, draws.rows, np.array([self.code]), np.array(True))
+            return values[:, 0]
+        rng = np.random.default_rng(seed)
+        rows = rng.permutation(self.covariates.as_rows(len(draws.column_labels)))[:num_draws]
+        effort = Effort(max(math.ceil(num_draws / len(rows)), FEWEST_SAMPLED_DRAWS), seed, are_fixed=True)
+        new = NewRows(rows, draws.encoding.encode(rows), np.full(len(rows), self.code))
+        filled = fill_in(draws, new, np.zeros(2), effort, are_fitted=False).draws
+        return rng.choice(filled.reshape(-1, rows.shape[1]), num_draws, replace=False)
+
+    def _on_margin(self, points: np.ndarray, chosen: list[int] | None) -> tuple[Mixtures, np.ndarray] | None:
+        """Returns plain mixtures of the chosen columns, and the points as those take them; None if there are none."""
+        if self.covariates is None or self.draws.observation.has_independent_columns:
+            coordinates = None if chosen is None else self.draws.encoding.margin_coordinates(chosen)
+            mixtures, points = self.mixtures.on_margin(points, coordinates)
+            if level_margins.can_be_unfolded(mixtures):
+                mixtures = level_margins.unfolded(mixtures, len(self.draws.rows))
+            return mixtures, points
+        if chosen is None or len(chosen) > 1 or not conditioning.has_regression(self.draws, chosen[0], self.covariates):
             return None
-        ((_, values),) = self._log_densities(self.known.values[None], self.known.columns, "`given`")
-        if not np.isfinite(values).any():
-            raise ValueError("`given` has density zero under every draw, so nothing can be conditioned on it.")
-        return values[:, 0].astype(float)
+        normal = conditioning.regressions(self.draws, self.mixtures, self.covariates, chosen[0])
+        atoms = np.stack([normal.means, normal.variances], -1)[:, :, None, None]
+        return Mixtures(normal.log_weights[:, None], atoms, NormalVariances()), points.reshape(len(points), 1)
 
-    def log_densities(self, points: Float[np.ndarray, "points *columns"], chosen: Chosen) -> Chunks:
-        """Yields each draw's log density of points on the chosen columns, in the model's units."""
-        if not self.known.columns:
-            return self._log_densities(points, chosen, self.what)
-        joined = np.column_stack([points, np.tile(self.known.values, (len(points), 1))])
-        columns = [*(chosen or ()), *self.known.columns]
-        ruled_out = self.draws.encoding.disagreeing(joined, columns)
-        return self.conditioned(self._log_densities(joined, columns, self.what), ruled_out)
-
-    def conditioned(self, log_joint: Chunks, ruled_out: Bool[np.ndarray, " points"]) -> Chunks:
-        """Divides each draw's joint density with the known entries by its density of those alone.
-
-        The points that those entries have `ruled_out` get none.
-        """
-        assert self.log_draw_weights is not None
-        # A draw that rules the known entries out has no weight, and its values stay at minus infinity.
-        divisor = np.where(self.log_draw_weights > -np.inf, self.log_draw_weights, 0.0)[:, None]
-        return ((where, np.where(ruled_out[where], -np.inf, values - divisor)) for where, values in log_joint)
-
-    def coordinates(self, chosen: Chosen) -> Sequence[int] | None:
-        """Returns the model's coordinates behind the chosen columns, or None for all."""
-        return None if chosen is None else self.draws.encoding.margin_coordinates(chosen)
-
-    def on_margin(self, points: np.ndarray, coordinates: Sequence[int] | None) -> tuple[Mixtures, np.ndarray]:
-        """Does as `Mixtures.on_margin`. If nothing is known of the row, the factors behind it are summed out."""
-        mixtures, points = self.mixtures.on_margin(points, coordinates)
-        if not self.known.columns and level_margins.can_be_unfolded(mixtures):
-            mixtures = level_margins.unfolded(mixtures, len(self.draws.rows))
-        return mixtures, points
-
-    def _log_densities(self, values: Float[np.ndarray, "points *columns"], chosen: Chosen, what: str) -> Chunks:
-        encoded = self.draws.encoding.encode(values, chosen)
-        mixtures, points = self.on_margin(encoded.obs, self.coordinates(chosen))
-        rows = RowChunk.of_one_group(mixtures.observation.cast(points, "grid"), encoded.bounds)
-        return evaluate(log_mixture_density, mixtures, rows, what)
+    def _require_normal(self) -> None:
+        if not self.draws.observation.takes_intervals:
+            raise ValueError(
+                f"{self.what} takes `given` for correlated columns only under a NormalKernel. Use `predict`."
+            )
 
 
-def require_new_rows(draws: Draws, what: str, *, needs_density: bool) -> None:
-    """Raises unless the fit describes a new row, and if that is needed gives it a density."""
-    if needs_density:
-        draws.observation.require_density(draws.site, what)
-    draws.observation.require_new_rows(draws.site, what)
-
-
-def evaluate(function: Callable[..., Array], mixtures: Mixtures, points: RowChunk, what: str) -> Chunks:
-    """Evaluates a function of a mixture under every draw, and refuses values that are not defined."""
-    for where, values in chunks.row_chunks(function, mixtures, points):
-        require_defined(values, np.arange(where.start, where.stop), what)
-        yield where, values
+def _mixture_cdf(mixture: Mixtures, points: RowChunk) -> Float[Array, " points"]:
+    # The atoms stand in for rows, so that one law holds all the components.
+    factors = mixture.observation.cdf(jax.tree.map(lambda leaf: leaf[:, 0], mixture.atoms), points)
+    by_atom = factors.prod(tuple(range(2, factors.ndim)))
+    weights = jnp.exp(mixture.log_weights[0])
+    return jnp.where(weights > 0, weights * by_atom, 0.0).sum(1)

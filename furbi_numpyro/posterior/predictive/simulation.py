@@ -11,48 +11,13 @@ import numpy as np
 from jaxtyping import Array, Int, Shaped, UInt32
 
 from furbi_numpyro import inputs
-from furbi_numpyro.atoms.likelihood import of_rows
 from furbi_numpyro.numerics.parameters import require_count
 from furbi_numpyro.posterior import chunks, labels
 from furbi_numpyro.posterior.draws import Draws
-from furbi_numpyro.posterior.groups import group_codes, is_one_label
 from furbi_numpyro.posterior.mixtures import Mixtures, with_fitted_rows
 from furbi_numpyro.posterior.observations.model import AtomOfRows
-from furbi_numpyro.posterior.predictive.group_constants import set_group_constants
-from furbi_numpyro.posterior.predictive.imputation import Effort, fill_in
-from furbi_numpyro.posterior.predictive.new_rows import NewRows
-from furbi_numpyro.posterior.predictive.row_law import RowLaw, require_new_rows
 from furbi_numpyro.posterior.rows import RowChunk
-
-
-def predict(draws: Draws, group: Any, num_draws: int, seed: int, given: Any) -> Any:
-    """Draws a new row of one group, or one for each of several labels, and lays them out as the user's data are."""
-    num_draws = require_count("predict", "num_draws", num_draws)
-    if given is not None or group is None or is_one_label(draws, group):
-        law = RowLaw.read(draws, "`predict`" if given is None else "`predict`, with `given`,", group, given)
-        values = sample(law, num_draws, seed)
-        # A row with given entries has floats, even where all of those are missing.
-        return draws.encoding.rows_for_user(values if given is None else values.astype(float), draws.rows, ())
-    require_new_rows(draws, "`predict`", needs_density=False)
-    codes = group_codes(draws, group)
-    chosen = random_draws(draws, num_draws, seed)
-    values = simulate(draws, new_rows, Mixtures.of(draws), RowChunk.of(None, codes), chosen, seed)
-    set_group_constants(draws, values, codes, np.array(True))
-    return draws.encoding.rows_for_user(values, draws.rows, [draws.rows.group_labels[code] for code in codes.tolist()])
-
-
-def sample(law: RowLaw, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws *columns"]:
-    """Draws the values of a new row, each time under a draw of the posterior that is chosen at random."""
-    draws = law.draws
-    if not law.known.columns:
-        chosen = random_draws(draws, num_draws, seed)
-        values = simulate(draws, new_rows, law.mixtures, RowChunk.of(None, np.zeros(1, int)), chosen, seed)
-        set_group_constants(draws, values, np.array([law.code]), np.array(True))
-        return values[:, 0]
-    row = law.known.row(len(draws.column_labels))
-    new = NewRows(row, draws.encoding.encode(row), np.array([law.code]))
-    filled = fill_in(draws, new, np.zeros(2), Effort(num_draws, seed), are_fitted=False)
-    return np.random.default_rng(seed).permutation(filled.draws[:, 0])
+from furbi_numpyro.prior.atoms.likelihood import of_rows
 
 
 def replicated_rows(draws: Draws, num_draws: int, seed: int) -> Shaped[np.ndarray, "num_draws rows *columns"]:

@@ -12,9 +12,9 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import make_single_device_sharding
 
-from furbi_numpyro.infer import compile as programs
-from furbi_numpyro.infer import driver
 from furbi_numpyro.internals import devices, xla
+from furbi_numpyro.run import chains
+from furbi_numpyro.run import compile as programs
 
 # The published limits of an H100, in the text form of XLA's description of a target.
 _LIMITS = {
@@ -83,7 +83,7 @@ def compile_fit(monkeypatch, fit, num_gpus=1):
         with jax.set_mesh(programs._mesh(gpus)) if num_gpus > 1 else contextlib.nullcontext():
             raise _Compiled(chain.sampler.name, *programs._compile(chain, layout, num_warmup, *arguments))
 
-    monkeypatch.setattr(driver, "programs_for", compile_for_gpus)
+    monkeypatch.setattr(chains, "programs_for", compile_for_gpus)
     try:
         fit()
     except _Compiled as compiled:

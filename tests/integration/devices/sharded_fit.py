@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import compile as programs
+from furbi_numpyro.run import compile as programs
 
 
 def model(y, group):

@@ -9,7 +9,7 @@ import pytest
 from numpyro.infer import MCMC
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.new_arguments import checksum
+from furbi_numpyro.run.new_arguments import checksum
 from tests.integration.embedding.agreement import assert_co_clustering
 from tests.oracle import enumeration as exact
 

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import results
-from furbi_numpyro.infer.gibbs.state import Record
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.posterior import assembly
+from furbi_numpyro.posterior.assembly import Record
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.integration.embedding.agreement import assert_mean
 from tests.integration.embedding.regressions import (
     GROUP,
@@ -46,7 +46,7 @@ def with_known_measure(likelihood, y):
         np.broadcast_to(x, (2, 4, *np.shape(x))) for x in (np.log(WEIGHTS), ATOMS, 0.5, 0.0)
     )
     record = Record({"slope": slope}, log_weights, atoms, None, zero + 2, zero, zero, zero > 0)
-    return furbi.Posterior(results.assemble(inspect_model(model, (y, X, GROUP), {}), "y", "BlockedGibbs", record, 1))
+    return furbi.Posterior(assembly.assemble(inspect_model(model, (y, X, GROUP), {}), "y", "BlockedGibbs", record, 1))
 
 
 def mixed(function, x=NEW_X, group=NEW_GROUP):

@@ -17,7 +17,7 @@ from numpyro.infer import MCMC, NUTS, Predictive
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.correctness import monte_carlo
 
 GROUP = np.arange(60) % 2

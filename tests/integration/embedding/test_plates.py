@@ -15,8 +15,9 @@ from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
 from scipy import special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.gibbs.state import Clock
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.gibbs.state import Clock
+from furbi_numpyro.gibbs.step import Chain
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.integration.embedding.agreement import (
     SHORT_RUN,
     assert_co_clustering,
@@ -172,7 +173,7 @@ def test_the_program_does_not_grow_with_the_plate_and_its_arrays_grow_in_proport
 
     def step_of(size):
         kernel, info = furbi.BlockedGibbs(model), inspect_model(model, (np.ones((size, 4)),) * 2, {})
-        chain = kernel.bind(info, kernel.sampler.structure([info]))
+        chain = Chain(kernel.sampler, info, kernel.sampler.structure([info]))
         state = jax.eval_shape(lambda: chain.init(jax.random.key(0), info.data, {}, 0))
         return jax.jit(chain.step).lower(state, info.data, Clock(jnp.int32(0), jnp.int32(0))).as_text()
 

@@ -12,8 +12,9 @@ from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer import Predictive
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.model.call import any_atom
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.gibbs.step import Chain
+from furbi_numpyro.sites.model.call import any_atom
+from furbi_numpyro.sites.model.info import inspect_model
 
 Y = np.array([1.9, 2.4, -0.7, -2.1])
 GROUP = np.array([0, 0, 1, 1])
@@ -27,7 +28,8 @@ def rows(y, likelihood=None):
 def bound(model, *args):
     kernel = furbi.BlockedGibbs(model)
     info = inspect_model(model, args, {})
-    return kernel.bind(info, kernel.sampler.structure([info]))
+    kernel.require_able(info)
+    return Chain(kernel.sampler, info, kernel.sampler.structure([info]))
 
 
 @pytest.mark.parametrize("handler", [handlers.condition, handlers.substitute, handlers.do])

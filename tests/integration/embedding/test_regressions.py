@@ -12,8 +12,8 @@ from numpyro.infer import NUTS, Predictive, log_likelihood
 from scipy import special, stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.atoms.base import Clusters
-from furbi_numpyro.atoms.likelihood import Rows
+from furbi_numpyro.prior.atoms.base import Clusters
+from furbi_numpyro.prior.atoms.likelihood import Rows
 from tests.integration.embedding.agreement import SHORT_RUN, assert_co_clustering, assert_moments, under_each_kernel
 from tests.integration.embedding.regressions import (
     GROUP,

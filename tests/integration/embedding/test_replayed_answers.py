@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer import results
-from furbi_numpyro.infer.gibbs.state import Record
+from furbi_numpyro.posterior import assembly
+from furbi_numpyro.posterior.assembly import Record
 from furbi_numpyro.posterior.predictive.replicates import replicates_of
 from tests.integration.embedding.regressions import dirichlet
 
@@ -29,7 +29,7 @@ def at_zero(model, *args, site="y", plate=(), **samples):
     measure = np.full((*shape, 1, 2), np.log(0.5), np.float32), np.zeros((*shape, 2, 2), np.float32)
     labels = np.zeros((*shape, len(GROUP)), np.int8) if site in samples else None
     record = Record(samples, *measure, labels, zeros.astype(int), zeros, zeros, np.zeros((1, DRAWS), bool))
-    return furbi.Posterior(results.assemble(results.inspect_again(model, args, {}), site, "BlockedGibbs", record, 1))
+    return furbi.Posterior(assembly.assemble(assembly.inspect_again(model, args, {}), site, "BlockedGibbs", record, 1))
 
 
 def of_effects(law):

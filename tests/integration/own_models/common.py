@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import furbi_numpyro as furbi
-from furbi_numpyro.infer.model.info import inspect_model
+from furbi_numpyro.sites.model.info import inspect_model
 
 _rng = np.random.default_rng(3)
 X, NOISE = _rng.normal(size=(2, 48))

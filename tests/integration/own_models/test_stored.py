@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import furbi_numpyro as furbi
-from furbi_numpyro.archive import read_archive
-from furbi_numpyro.infer.checkpoints import Checkpoint
+from furbi_numpyro.run.checkpoints import Checkpoint
+from furbi_numpyro.storage.archive import read_archive
 
 STORED = Path(__file__).parents[2] / "data"
 GROUP = np.arange(10) % 5
@@ -30,7 +30,7 @@ def test_a_checkpoint_resumes_from_the_atoms_that_it_had(tmp_path, monkeypatch, 
     stored = read_archive(path, "checkpoint", version)[2]["draws/atoms"]
     resumed = []
     resume = Checkpoint.resume
-    monkeypatch.setattr(Checkpoint, "resume", lambda *args: resumed.append(resume(*args)) or resumed[0])
+    monkeypatch.setattr(Checkpoint, "resume", lambda *args: resumed.append((chains := resume(*args)).progress) or chains)
     focus = furbi.fit(headings, Y, checkpoint=path, **OPTIONS).atoms["focus"]
     num_draws, num_slots = stored.shape[1:3]
     assert 0 < num_draws < 30 == focus.shape[1]

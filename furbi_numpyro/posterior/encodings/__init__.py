@@ -1,1 +1,0 @@
-"""The user's columns as the model's coordinates, and back. `encoding.py` has the interface."""

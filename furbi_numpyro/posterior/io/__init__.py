@@ -1,1 +1,0 @@
-"""The draws in a file, in a pickle, and in the forms that NumPyro and ArviZ take."""

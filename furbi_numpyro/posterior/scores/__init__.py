@@ -1,0 +1,1 @@
+"""How well a fit predicts each of its own rows when that row is left out."""

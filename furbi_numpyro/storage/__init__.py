@@ -1,0 +1,1 @@
+"""Versioned files. All that knows of an older layout is in `migrations/`."""
