@@ -5,13 +5,16 @@ DEVICE ?= cpu
 SHARD ?= 1/1
 
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup --quick-xla
+# While these run, every array is held to the axes that its annotation names.
+UNIT_TESTS := tests/numerics tests/inputs tests/atoms tests/posterior
 
 .PHONY: help demo lint test test-quick test-slow test-models test-lowest test-gpu test-gpu-compiler docs notebooks benchmarks
 
 help:
 	@echo "make demo        fit the penguins' body mass by sex and save a density plot"
 	@echo "make test        lint, check types and run the tests"
-	@echo "make test-quick  the same in two to three minutes, without the longer tests"
+	@echo "make test-quick  the same in a few minutes, without the longer tests"
 	@echo "make test-slow   run the long statistical tests, or one SHARD of them such as 2/8; it can be resumed"
 	@echo "make test-models hold all the generated models to their properties"
 	@echo "make test-lowest run the tests with the lowest versions that pyproject.toml allows, on Python 3.11"
@@ -31,17 +34,18 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadgroup --quick-xla
+	$(PYTEST) -p tests.shapes $(UNIT_TESTS)
+	$(PYTEST) $(addprefix --ignore ,$(UNIT_TESTS))
 
 # The samplers' one-step test, and the unit tests of what the samplers are made of.
 test-quick: lint
-	$(BIN)/pytest -n 2 --dist loadgroup --quick-xla tests/correctness/test_invariance.py tests/test_package.py \
-		tests/infer/test_fit.py tests/atoms tests/numerics tests/inputs tests/internals/test_assumptions.py
+	$(PYTEST) tests/correctness/test_invariance.py tests/test_package.py tests/run/test_fit.py tests/atoms \
+		tests/numerics tests/inputs tests/internals/test_assumptions.py
 
 # A run that was stopped, or that failed, goes on from its journal. Each commit and shard has a journal of its own.
 JOURNAL = $(VENV)/passed-$(shell git describe --always)-$(subst /,-of-,$(SHARD))
 test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -m slow -n 2 --shard $(SHARD) --journal $(JOURNAL)
+	$(BIN)/pytest -m slow -n 2 --shard $(SHARD) --journal=$(JOURNAL)
 	rm $(JOURNAL)
 
 test-models: $(VENV)/.installed-test

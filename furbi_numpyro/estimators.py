@@ -101,6 +101,7 @@ class FuRBIImputer(OneToOneFeatureMixin, TransformerMixin, _TableEstimator):
 
     Example:
         ```python
+        from furbi_numpyro.estimators import FuRBIImputer
 
         table = furbi.datasets.missing_entries(2).table[::10]
         completed = FuRBIImputer(num_warmup=100, num_samples=100).fit_transform(table)
@@ -127,6 +128,7 @@ class FuRBIMixture(ClusterMixin, _TableEstimator):
 
     Example:
         ```python
+        from furbi_numpyro.estimators import FuRBIMixture
 
         table = furbi.datasets.missing_entries(2).table[::10]
         labels = FuRBIMixture(num_warmup=100, num_samples=100).fit_predict(table)

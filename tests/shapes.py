@@ -6,7 +6,6 @@ Only the shapes are checked. Much of the package takes NumPy's arrays and JAX's 
 import functools
 import importlib
 import inspect
-import os
 import re
 import sys
 import typing
@@ -34,17 +33,7 @@ def _check(function, name, value, annotation):
         for part, of_part in zip(value, typing.get_args(annotation), strict=True):
             _check(function, name, part, of_part)
     elif hasattr(value, "ndim") and (allowed := _axes_of(annotation)) and not isinstance(value, allowed):
-        if 1:
-            with open(os.environ["SHAPELOG"], "a") as f:
-                print(
-                    function.__module__,
-                    function.__qualname__,
-                    name,
-                    repr(allowed[0].dim_str),
-                    value.shape,
-                    sep="|",
-                    file=f,
-                )
+        raise AssertionError(f"{function.__qualname__}: `{name}` has shape {value.shape}, not {allowed[0].dim_str!r}.")
 
 
 def shapes_only(function):

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from furbi_numpyro.estimators import FuRBIImputer, FuRBIMixture
-from tests.ready_cases import incomplete_table
+from tests.built_in_cases import incomplete_table
 
 pytestmark = pytest.mark.xdist_group("estimators")
 

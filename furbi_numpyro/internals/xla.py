@@ -13,7 +13,7 @@ FEW_ROWS_OPTIONS: dict[str, Any] = {
     # With few rows, handing those kernels from thread to thread costs more than it gains.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_multi_thread_eigen": False,
-    # So does cutting one into parts, or a short sum into a tree.
+    # With few rows, splitting a kernel over threads, or a short sum into a tree, costs more than it saves.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     # A higher level unrolls the loops over a few dozen atoms before it would have vectorised them.
     "xla_backend_optimization_level": 1,

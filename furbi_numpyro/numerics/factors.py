@@ -14,7 +14,7 @@ class Factor(NamedTuple):
 
     Attributes:
         nodes: For each level, the node of its tree that each of the row's coordinates decides, or 0 if that is not
-            shifted. See `gibbs/thresholds.py`.
+            shifted. See `tables/moves/thresholds.py`.
     """
 
     coordinates: Int[Any, " width"]

@@ -28,7 +28,7 @@ from furbi_numpyro.posterior.coding import Coding
 from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.interface import Posterior
 from furbi_numpyro.posterior.naming import POOLED, group_code, is_one_label
-from furbi_numpyro.posterior.predictive.questions import read_values
+from furbi_numpyro.posterior.predictive.questions import read_grid
 from furbi_numpyro.posterior.predictive.row_law import RowLaw
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def density(
 
     ax = axes_or_new(ax)
     for number, (label, rows, band) in enumerate(zip(groups, data, bands, strict=True)):
-        x = read_values(draws, band.grid, "grid", [index])[:, 0]
+        x = read_grid(draws, band.grid, [index])
         color = COLORS[number]
         x, mean, lower, upper = np.array([x, band.mean, band.lower, band.upper])[:, np.argsort(x)]
         if len(rows):

@@ -1,7 +1,8 @@
 """How many draws of the posterior an answer can afford.
 
 Every answer counts its cost under one draw in *terms*. A term is one atom's likelihood of one entry at one point, and
-takes a core some nanoseconds."""
+takes a core some nanoseconds.
+"""
 
 import math
 from dataclasses import replace
@@ -13,10 +14,6 @@ from furbi_numpyro.posterior.draws import Draws
 from furbi_numpyro.posterior.measure import evenly_spaced, in_each_chain
 from furbi_numpyro.prior.atoms.normal.intervals import NUM_PARTICLES
 
-# It keeps at least this many empty atoms in each draw, which stand for them all.
-FEWEST_EMPTY_ATOMS = 3
-
-
 # An answer gets about this many terms, which is some seconds' work.
 TERM_BUDGET = 10**9
 # Whatever they cost, a band uses at least this many draws, which can show enough effective ones.
@@ -25,6 +22,8 @@ FEWEST_FOR_A_BAND = 400
 FEWEST_FOR_A_MEAN = 200
 # So many operations of the simulation of a box count as a term.
 OPERATIONS_PER_TERM = 50
+# Thinned draws keep at least this many empty atoms each, which stand for them all.
+FEWEST_EMPTY_ATOMS = 3
 
 
 def num_affordable(terms_of_draw: float, fewest: int = FEWEST_FOR_A_BAND) -> int:

@@ -92,6 +92,11 @@ class Run:
     own_atoms: dict[str, int] | None
 
     @property
+    def waited_only_for_answers(self) -> bool:
+        """Whether the run stopped once its predictive answers had converged, whatever its partition did."""
+        return self.waited_for == "predictive"
+
+    @property
     def is_markov_chain(self) -> bool:
         """Whether the draws come from chains, whose mixing can be judged."""
         return self.method != SVI
@@ -286,7 +291,7 @@ AnyDraws: TypeAlias = Draws | PlateDraws
 
 
 def require_own_model(draws: AnyDraws, what: str) -> None:
-    """Refuses `what`, the user's call, after a ready model."""
+    """Refuses `what`, the user's call, after a built-in model."""
     if draws.overall.is_built_in:
         raise ValueError(f"{what} is for a model of your own. After `fit_table` and its like, use `given=`.")
 

@@ -26,7 +26,7 @@ class Encoding:
     What concerns a single column is asked of that column's `coding`.
     """
 
-    # Whether a ready model chose the encoding, so that the user wrote no model.
+    # Whether a built-in model chose the encoding, so that the user wrote no model.
     is_built_in: ClassVar[bool] = True
     # Whether `decode` is linear, and so takes a mean to a mean.
     is_linear: ClassVar[bool] = True
@@ -66,6 +66,10 @@ class Encoding:
     def read(self, table: Any, name: str, shape: tuple[int, ...], chosen: Chosen = None) -> Values:
         """Returns the values of the user's argument `name`, as rows of this `shape` that have the chosen columns."""
         raise NotImplementedError
+
+    def read_points(self, grid: Any, shape: tuple[int, ...], chosen: Chosen = None) -> Values:
+        """Does as `read` for the user's `grid`, whose points may lie outside the range of their columns."""
+        return self.read(grid, "grid", shape, chosen)
 
     def read_groups(self, table: Any) -> Any:
         """Returns the rows' groups, if the table has them in `group_column`, and otherwise None."""
@@ -189,6 +193,6 @@ def rows_of_shape(table: Any, name: str, shape: tuple[int, ...]) -> Values:
     if rows[0].size != math.prod(shape):
         raise ValueError(
             f"`{name}` has shape {rows.shape}, but needs {math.prod(shape)} column(s), with one row per point. "
-            + ("Choose a margin with `column`." if name == "grid" else "Mark entries that are missing with NaN.")
+            "Mark a row's missing entries with NaN, or choose a grid's margin with `column`."
         )
     return rows.reshape(len(rows), *shape)

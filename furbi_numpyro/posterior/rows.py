@@ -16,9 +16,9 @@ from furbi_numpyro.storage.frames import StoredTable
 UNBOUNDED = (-np.inf, np.inf)
 
 
-def are_intervals(bounds: Float[np.ndarray, "*entries 2"]) -> Bool[np.ndarray, "*entries"]:
+def are_intervals(bounds: Float[Any, "*entries 2"]) -> Bool[Any, "*entries"]:
     """Marks the entries that are neither known exactly nor missing."""
-    return (bounds[..., 0] < bounds[..., 1]) & np.isfinite(bounds).any(-1)
+    return (bounds[..., 0] < bounds[..., 1]) & (abs(bounds) < np.inf).any(-1)
 
 
 def boxes_of_points(obs: Float[np.ndarray, "*entries"]) -> Float[np.ndarray, "*entries 2"]:
@@ -56,7 +56,7 @@ class FittedRows:
         obs: The rows in the model's coordinates, with a point within each interval.
         bounds: The coordinates' intervals, if some entry lies in one.
         observed: False for the rows that a `mask` handler left out. It is None without such a handler.
-        table: A copy of the table that a ready model was given, or its stored form.
+        table: A copy of the table that a built-in model was given, or its stored form.
     """
 
     group: Int[np.ndarray, " rows"]
@@ -105,11 +105,11 @@ class FittedRows:
 
     @property
     def is_of_a_frame(self) -> bool:
-        """Whether a ready model was given a frame, and not an array or a list."""
+        """Whether a built-in model was given a frame, and not an array or a list."""
         return is_frame(self.given_table())
 
     def given_table(self) -> Any:
-        """Returns the table that a ready model was given, in its own library, or else None."""
+        """Returns the table that a built-in model was given, in its own library, or else None."""
         return self.table.rebuilt() if isinstance(self.table, StoredTable) else self.table
 
 

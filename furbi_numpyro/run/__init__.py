@@ -1,1 +1,1 @@
-"""Inference. `fit` and the `kernels` are the two ways into `gibbs/`, and `svi/` approximates; all read a `model/`."""
+"""Running a sampler. `fit.py` and `kernels.py` are the two ways into `gibbs/`, and `svi/` approximates."""

@@ -17,7 +17,7 @@ from furbi_numpyro.tables import scales
 from furbi_numpyro.tables.columns.levels import Levels, shifted_nodes
 from furbi_numpyro.tables.columns.nesting import NestedLevels
 from furbi_numpyro.tables.columns.schema import Schema
-from furbi_numpyro.tables.moves.level_effects import LevelEffects
+from furbi_numpyro.tables.moves.level_effects import LevelEffects, sites_of_factor
 from furbi_numpyro.tables.moves.thresholds import Thresholds
 from furbi_numpyro.tables.sizes import as_data, padded_size
 
@@ -80,8 +80,8 @@ def with_effects(draws: Draws, priors: tuple[LevelEffects, ...]) -> Draws:
     has_groups = not factors[0].coordinates.size
     centres = effects[0] if has_groups else None
     observation = ShiftedNormal(centres, factors[has_groups:], effects[has_groups:], shifts[has_groups:])
-    # All the factors' sites end with their numbers.
-    samples = {name: values for name, values in samples.items() if not name[-1].isdigit()}
+    of_factors = {name for number in numbers for name in sites_of_factor(number)}
+    samples = {name: values for name, values in samples.items() if name not in of_factors}
     return replace(draws, observation=observation, sites=replace(draws.sites, samples=samples))
 
 

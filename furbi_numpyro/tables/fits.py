@@ -1,22 +1,29 @@
 """`fit_table`, and its two presets for tables of numbers."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Int
 
 from furbi_numpyro import inputs
-from furbi_numpyro.inputs.frames import columns_of, copy_of
+from furbi_numpyro.inputs.frames import Column, columns_of, copy_of
 from furbi_numpyro.internals.devices import cpu_first
 from furbi_numpyro.posterior.interface import Posterior
 from furbi_numpyro.posterior.rows import FittedRows
 from furbi_numpyro.run.length import AFFORDABLE_AUTO, PREDICTIVE
 from furbi_numpyro.tables import models, pipeline
 from furbi_numpyro.tables.affine import Numbers
-from furbi_numpyro.tables.columns.odd_values import warn_of_copies, warn_of_misfits
-from furbi_numpyro.tables.columns.schema import Coded, Schema
+from furbi_numpyro.tables.columns.odd_values import check_values, is_discrete_or_heaped, warn_of_copies
+from furbi_numpyro.tables.columns.schema import Coded, Schema, Values
 from furbi_numpyro.tables.grouping import Missing, Patterns, groups_of_table, read_groups, require_missing
+from furbi_numpyro.tables.pipeline import TableView
 from furbi_numpyro.tables.table_encoding import TableEncoding
+
+Codes = Int[np.ndarray, " rows"]
+Labels = tuple[Hashable, ...]
 
 # Rarer patterns of missing entries than so many form one group. Each would else add to every sweep and every draw.
 MOST_PATTERNS = 32
@@ -92,19 +99,13 @@ def fit_table(
     columns = columns_of(table, "table")
     codes, labels, group_name = groups_of_table(columns, group)
     schema = Schema.of(columns, kinds, codes, group_name, bounds)
-    values = schema.read(columns, "table")
-    if not all(coding.is_discrete for coding in schema.codings):
-        warn_of_copies("fit_table", values)
+    values = _read("fit_table", schema, columns)
     has_centres = len(labels) > 1
     if group is None:
         codes, labels = Patterns.of(values, schema.names, missing).at_most(MOST_PATTERNS)
-    coded = Coded.of(schema, values, codes, labels)
+    coded, view = _coded(table, schema, values, codes, labels)
     model = models.for_table(coded, has_centres=has_centres)
-    # Answers use each value's own box. Only the sampler sees rounded values as intervals.
-    encoding = TableEncoding(schema)
-    obs, own_boxes, _ = encoding.encode(values)
-    rows = FittedRows(codes, labels, values, obs, own_boxes, table=copy_of(table))
-    return pipeline.sample(coded, model, pipeline.TableView(encoding, rows, model.effects), fit_options)
+    return pipeline.sample(coded, model, replace(view, effects=model.effects), fit_options)
 
 
 @cpu_first
@@ -117,7 +118,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     each other, and a mere shift between groups says neither.
 
     The priors are scaled to the data, so units do not matter. A rounded value stands for the interval that rounds to
-    it, as in `fit_table`. A constant column has no effect on the clusters.
+    it, as in `fit_table`. A constant column has no effect on the clusters. If a column has at most ten values or a heap
+    at zero, the columns get kinds and the answers are a table's, as after `fit_table`.
 
     | In `samples` | Meaning |
     |---|---|
@@ -154,8 +156,7 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     numbers = Numbers.read(y, "y")
     codes, labels = read_groups(group, "group")
     inputs.require_same_length(y=numbers.values, group=codes)
-    coded, view = numbers.standardised(codes, labels, within=codes)
-    warn_of_misfits("fit_groups", numbers.values, numbers.columns)
+    coded, view = _coded_numbers("fit_groups", y, numbers, codes, labels, within=codes)
     return pipeline.sample(coded, models.for_groups(coded), view, fit_options)
 
 
@@ -165,8 +166,8 @@ def fit_incomplete(
 ) -> Posterior:
     """Clusters the rows of a table that has missing entries, with no imputation beforehand (paper, 6.4).
 
-    The clusters are normal. Units, rounded values and constant columns are treated as in `fit_groups`, which also
-    explains the sites in `samples`.
+    The clusters are normal. Units, rounded values, and constant or discrete columns are treated as in `fit_groups`,
+    which also explains the sites in `samples`.
 
     Args:
         table: A nested list, an array, or a pandas or polars frame, with NaN, null or a mask for missing entries.
@@ -198,6 +199,35 @@ def fit_incomplete(
     require_missing("fit_incomplete", missing)
     numbers = Numbers.read(table, "table")
     codes, labels = Patterns.of(numbers.values, numbers.columns or range(numbers.values.shape[1]), missing)
-    coded, view = numbers.standardised(codes, labels, within=np.zeros_like(codes))
-    warn_of_misfits("fit_incomplete", numbers.values, numbers.columns)
+    coded, view = _coded_numbers("fit_incomplete", table, numbers, codes, labels, within=np.zeros_like(codes))
     return pipeline.sample(coded, models.for_patterns(coded, has_covariances=covariance == "full"), view, fit_options)
+
+
+def _read(owner: str, schema: Schema, columns: list[Column]) -> Values:
+    values = schema.read(columns, "table")
+    if not all(coding.is_discrete for coding in schema.codings):
+        warn_of_copies(owner, values)
+    return values
+
+
+def _coded(table: Any, schema: Schema, values: Values, codes: Codes, labels: Labels) -> tuple[Coded, TableView]:
+    """Returns the rows as the sampler sees them, with rounded values as intervals, and as the answers do."""
+    encoding = TableEncoding(schema)
+    obs, own_boxes, _ = encoding.encode(values)
+    rows = FittedRows(codes, labels, values, obs, own_boxes, table=copy_of(table))
+    return Coded.of(schema, values, codes, labels), TableView(encoding, rows)
+
+
+def _coded_numbers(
+    owner: str, table: Any, numbers: Numbers, codes: Codes, labels: Labels, *, within: Codes
+) -> tuple[Coded, TableView]:
+    """Does as `_coded` for a preset. Its columns get straight lines, unless one needs a kind to keep to its values."""
+    if any(map(is_discrete_or_heaped, numbers.values.T)):
+        columns = columns_of(table, numbers.name)
+        schema = Schema.of(columns, None, within, ())
+        return _coded(table, schema, _read(owner, schema, columns), codes, labels)
+    standardised = numbers.standardised(codes, labels, within=within)
+    for name, column in zip(numbers.columns or count(), numbers.values.T, strict=False):
+        check_values(name, column)
+    warn_of_copies(owner, numbers.values)
+    return standardised

@@ -56,7 +56,11 @@ class TableEncoding(Encoding):
 
     def read(self, table: Any, name: str, shape: tuple[int, ...], chosen: Chosen = None) -> Values:
         schema = self.schema.margin(chosen)
-        return schema.read(_named_columns(schema, table, name), name, any_number=name == "grid")
+        return schema.read(_named_columns(schema, table, name), name)
+
+    def read_points(self, grid: Any, shape: tuple[int, ...], chosen: Chosen = None) -> Values:
+        schema = self.schema.margin(chosen)
+        return schema.read(_named_columns(schema, grid, "grid"), "grid", any_number=True)
 
     def read_groups(self, table: Any) -> Any:
         if not self.group_column:
@@ -134,6 +138,6 @@ def _named_columns(schema: Schema, table: Any, name: str) -> list[Column]:
         if len(names) == len(columns):
             return [replace(column, name=each) for column, each in zip(columns, names, strict=True)]
     raise ValueError(
-        f"`{name}` has {len(columns)} column(s), but needs {show_labels(schema.names)}. Give a frame with those"
-        + (", or choose a margin with `column`." if name == "grid" else ".")
+        f"`{name}` has {len(columns)} column(s), but needs {show_labels(schema.names)}. Give a frame with those, or "
+        "choose a grid's margin with `column`."
     )

@@ -12,8 +12,10 @@ from furbi_numpyro.gibbs.log_joint import HeldSite, LogJoint
 from furbi_numpyro.gibbs.state import SiteState, count_blocks
 from furbi_numpyro.gibbs.step_state import StepModel, StepState
 from furbi_numpyro.numerics.streams import RandomStream
+from furbi_numpyro.prior.atoms import coupling
 from furbi_numpyro.sites.model.info import inspect_model
 from furbi_numpyro.sites.model.structure import structure_of
+from furbi_numpyro.tables.moves import hierarchy
 from furbi_numpyro.tables.moves.centres import LearnedCentres, update_centres
 from furbi_numpyro.tables.moves.hierarchy import Spread
 from tests.correctness.cases import COVARIANCE
@@ -82,8 +84,8 @@ def statistics(values, y):
     ],
 )
 def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, corr, most_dense, kind):
-    monkeypatch.setattr("furbi_numpyro.infer.gibbs.hierarchy.FEWEST_CORRELATED", 2 if kind == "correlated" else 8)
-    monkeypatch.setattr("furbi_numpyro.atoms.coupling.MOST_DENSE_GROUPS", most_dense)
+    monkeypatch.setattr(hierarchy, "FEWEST_CORRELATED", 2 if kind == "correlated" else 8)
+    monkeypatch.setattr(coupling, "MOST_DENSE_GROUPS", most_dense)
     values, atoms, y = exact_draws(corr, kind)
     info = inspect_model(model, (y[0], corr, kind), {})
     joint = LogJoint(info, structure_of([info], NUM_ATOMS))

@@ -14,6 +14,7 @@ from furbi_numpyro.numerics.streams import RandomStream
 from furbi_numpyro.sites.model.info import inspect_model
 from furbi_numpyro.sites.model.structure import structure_of
 from furbi_numpyro.tables.columns.levels import leaves, shifted_nodes
+from furbi_numpyro.tables.moves import hierarchy, level_effects
 from furbi_numpyro.tables.moves.level_effects import LevelEffects, update_level_effects
 from furbi_numpyro.tables.moves.thresholds import Thresholds
 from tests.correctness.invariance import MOST_ERRORS
@@ -94,8 +95,8 @@ def statistics(values, rows, residuals):
     ("most_candidates", "correlated"), [pytest.param(16, False, marks=pytest.mark.slow), (3, True)]
 )
 def test_the_move_leaves_the_joint_law_unchanged(monkeypatch, most_candidates, correlated):
-    monkeypatch.setattr("furbi_numpyro.infer.gibbs.hierarchy.FEWEST_CORRELATED", 2 if correlated else 8)
-    monkeypatch.setattr("furbi_numpyro.infer.gibbs.level_effects.MOST_CANDIDATES", most_candidates)
+    monkeypatch.setattr(hierarchy, "FEWEST_CORRELATED", 2 if correlated else 8)
+    monkeypatch.setattr(level_effects, "MOST_CANDIDATES", most_candidates)
     values, rows, residuals, bounds, levels = exact_draws(correlated)
     info = inspect_model(model, (bounds[0].astype("f"), levels[0]), {})
     joint = LogJoint(info, structure_of([info], 2))

@@ -9,6 +9,7 @@ import pytest
 from numpyro.infer import Predictive, log_likelihood
 
 import furbi_numpyro as furbi
+from furbi_numpyro import inputs
 from furbi_numpyro.posterior.scores import pointwise
 from furbi_numpyro.posterior.scores.units import with_own_sites_integrated
 from tests.generated.models import NUM_UNITS, Recipe
@@ -104,7 +105,7 @@ def of_fit(recipe, data, post):
 
 def assert_rows_that_say_nothing_leave_the_prior(recipe, data):
     # A user who masks every row is told so, but the sampler can run on.
-    with mock.patch("furbi_numpyro.inputs.require_observed_columns"):
+    with mock.patch.object(inputs, "require_observed_columns"):
         post = fit(recipe, data._replace(seen=~data.seen))
     predictive = Predictive(recipe.latent_values, num_samples=NUM_DRAWS)
     prior = jax.device_get(predictive(jax.random.key(recipe.seed), data.group))

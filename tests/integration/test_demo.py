@@ -6,7 +6,7 @@ import pytest
 
 from furbi_numpyro.__main__ import main
 
-pytestmark = pytest.mark.xdist_group("ready_models")
+pytestmark = pytest.mark.xdist_group("built_in_models")
 
 
 def test_the_demo_fits_the_penguins_and_saves_a_picture(tmp_path, monkeypatch, capsys):

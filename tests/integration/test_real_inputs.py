@@ -13,8 +13,7 @@ import furbi_numpyro as furbi
 from furbi_numpyro.gibbs.step import Chain
 from furbi_numpyro.sites.model import checks
 from furbi_numpyro.sites.model.info import inspect_model
-from tests.posterior.builders import edited
-from tests.ready_cases import (
+from tests.built_in_cases import (
     NUM_ROWS,
     SHORT,
     assert_same_draws,
@@ -24,8 +23,9 @@ from tests.ready_cases import (
     incomplete_table,
     two_groups,
 )
+from tests.posterior.builders import edited
 
-pytestmark = pytest.mark.xdist_group("ready_models")
+pytestmark = pytest.mark.xdist_group("built_in_models")
 
 UNIX_TIME = 1.7e9
 CENTRE = np.zeros(2)
@@ -202,8 +202,8 @@ def test_a_group_with_nothing_observed_is_kept():
 
 def test_repeated_values_do_not_collapse_the_variances():
     y = np.round(np.random.default_rng(0).normal(0, 1.2, NUM_ROWS))
-    with pytest.warns(UserWarning, match="is discrete"):
-        post = furbi.fit_groups(y, two_groups()[1], **SHORT)
+    y[:12] = np.arange(-6, 6)
+    post = furbi.fit_groups(y, two_groups()[1], **SHORT)
     # A density that keeps to the unit steps of the data cannot exceed one.
     assert post.density(np.linspace(-3, 3, 61), 0).upper.max() < 1
 

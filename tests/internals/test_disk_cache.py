@@ -1,4 +1,4 @@
-"""The ready models' cache of compiled programs: where it is used, and that nothing depends on it."""
+"""The built-in models' cache of compiled programs: where it is used, and that nothing depends on it."""
 
 import os
 import pickle

@@ -87,7 +87,7 @@ def as_patterns(draws, name=0):
 
 
 def with_units(draws, shift=1.7e9, scale=250.0):
-    """The same fit, as if a ready model had standardised data the size of a Unix time."""
+    """The same fit, as if a built-in model had standardised data the size of a Unix time."""
     if draws.rows.obs.ndim == 1:
         return edited(draws, encoding=Affine(np.array(shift), np.array(scale)))
     return edited(

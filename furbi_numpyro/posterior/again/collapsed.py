@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from furbi_numpyro.numerics.special import select
+from furbi_numpyro.posterior.rows import are_intervals
 from furbi_numpyro.prior.atoms.base import Clusters, Conjugate, Statistics
 from furbi_numpyro.prior.atoms.likelihood import Atoms, impossible_if_nan
 from furbi_numpyro.sites.site import Site
@@ -52,8 +53,7 @@ def log_densities_given_others(
 def _is_interval(site: Site) -> Bool[Array, " rows"]:
     if site.bounds is None:
         return jnp.zeros(len(site.group), bool)
-    lower, upper = jnp.moveaxis(jnp.reshape(site.bounds, (len(site.group), -1, 2)), -1, 0)
-    return ((lower < upper) & (jnp.isfinite(lower) | jnp.isfinite(upper))).any(1)
+    return are_intervals(jnp.reshape(site.bounds, (len(site.group), -1, 2))).any(1)
 
 
 def _without_own(marks: Bool[Array, " rows"], labels: Labels, some: Some, num_atoms: int) -> Int[Array, "some atoms"]:

@@ -1,1 +1,1 @@
-"""Whether a run has converged, and how well its model fits."""
+"""Whether a run has converged."""

@@ -20,13 +20,13 @@ SMALLEST_EFFECTIVE_SIZE = 100
 TRUNCATION_TOLERANCE = 0.005
 
 
-def all_warnings(draws: Draws, rows: Entries, judged: Entries) -> Iterator[str]:
-    """Lists what is wrong with some quantities, with the mixing of the `judged` ones, or with the run."""
+def all_warnings(draws: Draws, rows: Entries, awaited: Entries) -> Iterator[str]:
+    """Lists what is wrong with some quantities, with the mixing of the `awaited` ones, or with the run."""
     if broken := [name for name, row in rows.items() if row["mean"] is None]:
         yield f"Some draws of {_list(broken)} are NaN or infinite, so they have no summary."
     if draws.run.is_markov_chain and draws.measure.shape[1] < FEWEST_DRAWS:
         yield f"With fewer than {FEWEST_DRAWS} draws per chain, mixing cannot be judged. Raise `num_samples`."
-    yield from mixing_warnings(draws, judged)
+    yield from mixing_warnings(draws, awaited)
     yield from filter(None, [unmoved_warning(draws), truncation_warning(draws), divergence_warning(draws)])
 
 
@@ -35,21 +35,23 @@ def mixing_warnings(draws: Draws, rows: Entries, length: str | None = None) -> I
 
     `length` is the argument of a run that waits for these quantities, if there is one.
     """
-    # A ready model chooses the number of sweeps, so the user may not know it.
+    # A built-in model chooses the number of sweeps, so the user may not know it.
     longer = f"`num_samples`, now {draws.run.num_sweeps:,}"
     if draws.run.extend is not None:
         further = length or f"num_samples={3 * draws.run.num_sweeps}"
         longer += f", or go on from where the chains are with `post = post.extend({further})`"
-    elif length is not None and draws.run.waited_for == "predictive":
+    elif length is not None and draws.run.waited_only_for_answers:
         longer += f", or fit with {length}"
     # The truncated mass is a property of the algorithm, and so skewed that its diagnostics mislead.
-    judged = {name: row for name, row in rows.items() if row.get("r_hat") and not str(name).endswith("truncated_mass")}
-    if apart := {name: row["r_hat"] for name, row in judged.items() if row["r_hat"] > LARGEST_R_HAT}:
+    with_r_hat = {
+        name: row for name, row in rows.items() if row.get("r_hat") and not str(name).endswith("truncated_mass")
+    }
+    if apart := {name: row["r_hat"] for name, row in with_r_hat.items() if row["r_hat"] > LARGEST_R_HAT}:
         yield (
             f"The chains have not mixed: R-hat is above {LARGEST_R_HAT} for {_list(list(apart))} (up to "
             f"{max(apart.values()):.2f}). Do not rely on these results; raise `num_warmup` and {longer}."
         )
-    sizes = {name: min(row["n_eff"], row["n_eff_tail"]) for name, row in judged.items()}
+    sizes = {name: min(row["n_eff"], row["n_eff_tail"]) for name, row in with_r_hat.items()}
     if slow := {name: size for name, size in sizes.items() if size < SMALLEST_EFFECTIVE_SIZE}:
         yield (
             f"There are fewer than {SMALLEST_EFFECTIVE_SIZE} effective draws of {_list(list(slow))} (as few as "

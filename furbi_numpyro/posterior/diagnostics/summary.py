@@ -55,7 +55,7 @@ def summary(whole: AnyDraws, prob: float) -> Summary:
             if coding.is_ordered and not coding.entries_are_values:
                 levels = show_labels(coding.entries(coding.level_values))
                 notes.append(f"The mean of {coding.name} counts its levels from 0: {levels}.")
-    if draws.is_built_in or draws.run.waited_for == "predictive":
+    if draws.is_built_in or draws.run.waited_only_for_answers:
         notes += _both_verdicts(draws)
     return summary_of(draws, shown, prob, notes, is_of_run=True)
 
@@ -88,12 +88,12 @@ def summary_of(
     if run.device is not None:
         account += f" It ran on the {run.device}."
     rows: Entries = {each.name: verdicts.describe(each, tails, with_diagnostics=run.is_markov_chain) for each in shown}
-    judged = rows
+    must_mix = rows
     if is_of_run:
         awaited = verdicts.awaited(draws)
-        if run.waited_for == "predictive" or not verdicts.has_converged(verdicts.worst(awaited)):
-            judged = awaited
-    return Summary(rows, list(all_warnings(draws, rows, judged)), [account, *notes])
+        if run.waited_only_for_answers or not verdicts.has_converged(verdicts.worst(awaited)):
+            must_mix = awaited
+    return Summary(rows, list(all_warnings(draws, rows, must_mix)), [account, *notes])
 
 
 def _both_verdicts(draws: Draws) -> Iterator[str]:

@@ -40,14 +40,14 @@ def of_the_answers(draws: Draws) -> Entries:
 
 def awaited(draws: Draws) -> Entries:
     """Diagnoses what the run waited for. One of fixed length is held to its sites and its partition."""
-    return of_the_answers(draws) if draws.run.waited_for == "predictive" else of_the_chain(draws)
+    return of_the_answers(draws) if draws.run.waited_only_for_answers else of_the_chain(draws)
 
 
 def worst(rows: Entries) -> Convergence:
     """Returns the worst of each diagnostic."""
-    judged = [row for row in rows.values() if row["r_hat"] is not None]
-    sizes = (min((row[name] for row in judged), default=math.inf) for name in ("n_eff", "n_eff_tail"))
-    return Convergence(max((row["r_hat"] for row in judged), default=1.0), *sizes)
+    with_r_hat = [row for row in rows.values() if row["r_hat"] is not None]
+    sizes = (min((row[name] for row in with_r_hat), default=math.inf) for name in ("n_eff", "n_eff_tail"))
+    return Convergence(max((row["r_hat"] for row in with_r_hat), default=1.0), *sizes)
 
 
 def has_converged(found: Convergence, wanted_size: int = SMALLEST_EFFECTIVE_SIZE) -> bool:

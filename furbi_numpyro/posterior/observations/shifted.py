@@ -34,7 +34,7 @@ WIDEST_OF_A_FACTOR = 1e6
 
 
 class ShiftedNormal(NormalCovariances):
-    """A row is a draw from its atom, plus its group's centre and its levels' effects. See `gibbs/level_effects.py`.
+    """A row is a draw from its atom, plus its group's centre and its levels' effects.
 
     Attributes:
         centres: The groups' centres, or None if the atoms hold all that sets the groups apart.

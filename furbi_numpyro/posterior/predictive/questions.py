@@ -84,10 +84,9 @@ def _columns(given: Any, names: tuple[Hashable, ...]) -> list[Column]:
     return [Column(name, np.fromiter([entry], object, 1)) for name, entry in given.items()]
 
 
-def read_values(draws: Draws, given: Any, name: str, chosen: Chosen = None) -> Values:
-    """Reads the user's argument `name` as rows like the fitted ones, or like their `chosen` columns."""
-    shape = draws.row_shape if chosen is None else (len(chosen),)
-    return draws.encoding.read(draws.encoding.as_table(given, math.prod(shape)), name, shape, chosen)
+def read_values(draws: Draws, given: Any, name: str) -> Values:
+    """Reads the user's argument `name` as rows like the fitted ones."""
+    return draws.encoding.read(as_table(draws, given), name, draws.row_shape)
 
 
 def as_table(draws: Draws, given: Any) -> Any:
@@ -110,7 +109,8 @@ def read_levels(levels: Any, name: str, *, may_be_empty: bool = False) -> Float[
 def read_grid(draws: Draws, grid: Any, chosen: Chosen) -> Float[np.ndarray, "points *columns"]:
     """Reads the user's `grid`, as points in the user's units on the chosen columns."""
     require_few_points(grid, "grid")
-    points = read_values(draws, grid, "grid", chosen).astype(float)
+    shape = draws.row_shape if chosen is None else (len(chosen),)
+    points = draws.encoding.read_points(draws.encoding.as_table(grid, math.prod(shape)), shape, chosen).astype(float)
     if np.isnan(points).any():
         raise ValueError(f"`grid` has NaN at row {np.argwhere(np.isnan(points))[0, 0]}. Choose a margin with `column`.")
     return points[:, 0] if chosen and points.shape[1:] == (1,) else points

@@ -25,9 +25,9 @@ from furbi_numpyro.posterior.observations.model import weighted
 from furbi_numpyro.posterior.rows import RowChunk
 from furbi_numpyro.prior.atoms.likelihood import impossible_if_nan
 
-# This is the tenant of an atom that has no row.
+# This stands for the only row on an atom that has none.
 NO_ROW = -1
-# This is the tenant of an atom that has more than one row.
+# This stands for it on an atom that has more than one.
 SEVERAL = -2
 
 
@@ -68,7 +68,7 @@ class HarmonicMeans(NamedTuple):
         return type(self)(*values)
 
 
-def tenants(labels: Int[np.ndarray, "draws rows"], num_atoms: int) -> Int[np.ndarray, "draws atoms"]:
+def only_rows(labels: Int[np.ndarray, "draws rows"], num_atoms: int) -> Int[np.ndarray, "draws atoms"]:
     """Returns the row that is alone on each atom, or `NO_ROW` or `SEVERAL`."""
     parts = []
     for block in np.array_split(labels, min(1 + labels.size // 2**22, len(labels))):
@@ -79,16 +79,16 @@ def tenants(labels: Int[np.ndarray, "draws rows"], num_atoms: int) -> Int[np.nda
     return np.concatenate(parts).reshape(-1, num_atoms)
 
 
-def is_free(tenant: Int[Array, " atoms"], rows: RowChunk) -> Bool[Array, "atoms rows"]:
+def is_free(only_row: Int[Array, " atoms"], rows: RowChunk) -> Bool[Array, "atoms rows"]:
     """Marks, for each row, the atoms that no other row occupies."""
-    return (tenant[:, None] == NO_ROW) | (tenant[:, None] == rows.index)
+    return (only_row[:, None] == NO_ROW) | (only_row[:, None] == rows.index)
 
 
-def log_densities(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, "rows 2"]:
+def log_densities(mixture: Mixtures, rows: RowChunk, only_row: Int[Array, " atoms"]) -> Float[Array, "rows 2"]:
     """Returns each row's log mixture density, and that given the others' atoms and the remaining atoms as a set."""
     terms = mixture.observation.log_probs(mixture.atoms, rows)
     log_weights = row_log_weights(mixture, rows)
-    free = is_free(tenant, rows)
+    free = is_free(only_row, rows)
     share = jax.nn.logsumexp(log_weights, 0, where=free) - jnp.log(jnp.maximum(free.sum(0), 1))
     averaged = weighted(jnp.where(free, share, log_weights), jnp.where(free, impossible_if_nan(terms), terms))
     return jnp.stack([jax.nn.logsumexp(joint, 0) for joint in (weighted(log_weights, terms), averaged)], -1)
@@ -147,20 +147,20 @@ def _with_empty_atoms_pooled(
     draws: Draws, kept: Kept, drawn: Labels, scored: Bool[np.ndarray, " rows"], lone: Rows
 ) -> tuple[Float[np.ndarray, "kept lone"], Float[np.ndarray, " lone"]]:
     """Returns the rows' densities, in which all the draws' empty atoms stand for the base, and how many suit each."""
-    tenant = tenants(drawn[:, scored], draws.measure.num_atoms)
-    tenant = np.where(tenant >= 0, np.flatnonzero(scored)[tenant.clip(0)], tenant)
+    only_row = only_rows(drawn[:, scored], draws.measure.num_atoms)
+    only_row = np.where(only_row >= 0, np.flatnonzero(scored)[only_row.clip(0)], only_row)
     parts = np.empty((len(kept), len(lone), 4))
-    for some_draws, rows, values in chunks.blocks(_parts, *with_fitted_rows(draws), tenant, draws=kept, outputs=4):
+    for some_draws, rows, values in chunks.blocks(_parts, *with_fitted_rows(draws), only_row, draws=kept, outputs=4):
         inside = (rows.start <= lone) & (lone < rows.stop)
         parts[some_draws, inside] = values[:, lone[inside] - rows.start]
     occupied, free_weight = parts[..., 0], parts[..., 1]
     total, of_squares = np.logaddexp.reduce(parts[..., 2:], 0).T
     with np.errstate(invalid="ignore", divide="ignore"):
-        under_base = total - np.log(max((tenant == NO_ROW).sum(), 1))
+        under_base = total - np.log(max((only_row == NO_ROW).sum(), 1))
         return np.logaddexp(occupied, free_weight + under_base), np.nan_to_num(np.exp(2 * total - of_squares))
 
 
-def _parts(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> Float[Array, "rows 4"]:
+def _parts(mixture: Mixtures, rows: RowChunk, only_row: Int[Array, " atoms"]) -> Float[Array, "rows 4"]:
     """Returns four logs for each row of one draw.
 
     They are of its density on the other rows' atoms, of the weight of the rest, of the sum of its densities under the
@@ -168,7 +168,7 @@ def _parts(mixture: Mixtures, rows: RowChunk, tenant: Int[Array, " atoms"]) -> F
     """
     terms = impossible_if_nan(mixture.observation.log_probs(mixture.atoms, rows))
     log_weights = row_log_weights(mixture, rows)
-    free = is_free(tenant, rows)
-    is_empty = (tenant == NO_ROW)[:, None]
+    free = is_free(only_row, rows)
+    is_empty = (only_row == NO_ROW)[:, None]
     summed = [(weighted(log_weights, terms), ~free), (log_weights, free), (terms, is_empty), (2 * terms, is_empty)]
     return jnp.stack([jax.nn.logsumexp(values, 0, where=where) for values, where in summed], -1)

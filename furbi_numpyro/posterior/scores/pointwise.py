@@ -97,8 +97,8 @@ def log_density_blocks(
     mixtures, rows = with_fitted_rows(draws)
     if left_out:
         assert draws.measure.labels is not None
-        tenant = ordinates.tenants(join_chains(draws.measure.labels), draws.measure.num_atoms)
-        blocks = chunks.blocks(ordinates.log_densities, mixtures, rows, tenant)
+        only_row = ordinates.only_rows(join_chains(draws.measure.labels), draws.measure.num_atoms)
+        blocks = chunks.blocks(ordinates.log_densities, mixtures, rows, only_row)
     else:
         blocks = chunks.blocks(log_mixture_density, mixtures, rows)
     for some_draws, some_rows, values in blocks:

@@ -62,7 +62,8 @@ def upgraded_table(table: Header) -> Header:
     # A frame whose columns are all tuples had them as levels.
     are_levels = all(isinstance(name, list) and len(name) == len(names[0]) for name in names)
     levels = list(map(list, zip(*names, strict=True))) if are_levels else [names]
-    types = ["int64" if {type(name) for name in level} == {int} else "object" for level in levels]
+    inferred = {frozenset([int]): "int64", frozenset([str]): "str"}
+    types = [inferred.get(frozenset(map(type, level)), "object") for level in levels]
     parts = [{"type": kind, "labels": level} for kind, level in zip(types, levels, strict=True)]
     columns = {"names": [None] * len(levels), "parts": parts}
     return table | {"index": {}, "columns": columns, "parts": list(map(_with_typed_text, table["parts"]))}

@@ -7,8 +7,7 @@ from itertools import takewhile
 import numpy as np
 from jaxtyping import Int
 
-from furbi_numpyro import inputs
-from furbi_numpyro.inputs.messages import show_labels, warn
+from furbi_numpyro.inputs.messages import warn
 from furbi_numpyro.posterior.coding import Vector
 from furbi_numpyro.tables.scales import DataMatrix
 
@@ -159,33 +158,21 @@ def _show(value: float) -> str:
     return f"{value:.7g}" if value % 1 else f"{value:.15g}"
 
 
-def warn_of_misfits(owner: str, values: DataMatrix, names: tuple[Hashable, ...] | None) -> None:
-    """Refuses codes for missing entries, and warns of discrete columns, of far values and of repeated rows."""
-    found: dict[str, list[Hashable]] = {}
-    for name, column in zip(names or range(values.shape[1]), values.T, strict=True):
-        check_values(name, column)
-        distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        if 1 < len(distinct) <= min(MOST_LEVELS, counts.sum() / FEWEST_REPEATS):
-            found.setdefault("is discrete", []).append(name)
-        elif len(distinct) > 1 and distinct[0] == 0 and counts[0] >= max(ZERO_SHARE * counts.sum(), FEWEST_REPEATS):
-            found.setdefault("is heaped at zero", []).append(name)
-    for problem, columns in found.items():
-        subject = f"column {columns[0]!r}" if len(columns) == 1 else f"each of the columns {show_labels(columns)}"
-        inputs.warn(
-            f"{owner} takes every column for a real number, but {subject} {problem}. The clusters will follow its "
-            "values, and predictions may be impossible ones. Use fit_table, which models each column as its kind."
-        )
-    warn_of_copies(owner, values)
+def is_discrete_or_heaped(values: Vector) -> bool:
+    """Tells whether a column has few distinct values or a heap at zero, and so is no straight function of a normal."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    is_discrete = len(distinct) <= min(MOST_LEVELS, counts.sum() / FEWEST_REPEATS)
+    is_heaped = distinct[0] == 0 and counts[0] >= max(ZERO_SHARE * counts.sum(), FEWEST_REPEATS)
+    return len(distinct) > 1 and (is_discrete or is_heaped)
 
 
 def warn_of_copies(owner: str, values: DataMatrix) -> None:
     """Warns if many whole rows are repeated."""
     filled = np.nan_to_num(values[~np.isnan(values).all(1)], nan=np.inf) + 0.0
     copies, by_chance = (_num_copies(x) for x in (filled, np.random.default_rng(0).permuted(filled, axis=0)))
-    if copies - by_chance >= max(COPY_SHARE * len(values), FEWEST_COPIES) and by_chance < MOST_COPIES_BY_CHANCE * len(
-        values
-    ):
-        inputs.warn(
+    are_many = copies - by_chance >= max(COPY_SHARE * len(values), FEWEST_COPIES)
+    if are_many and by_chance < MOST_COPIES_BY_CHANCE * len(values):
+        warn(
             f"{owner}: {copies:,} of the {len(values):,} rows repeat another row in full. Each set of copies will tend "
             "to a cluster of its own. Drop them if they come from a join or from resampling."
         )

@@ -34,9 +34,9 @@ def rounding_step(values: Vector) -> float:
     if len(distinct) < 2:
         return float(not distinct[0] % 1)
     # A float32 that was 0.1 differs from it in the eighth digit.
-    slack = np.abs(distinct) * (
-        2e-7 if (distinct.astype(np.float32) == distinct).all() and (distinct % 1).any() else 1e-13
-    )
+    with np.errstate(over="ignore"):
+        was_float32 = (distinct.astype(np.float32) == distinct).all() and (distinct % 1).any()
+    slack = np.abs(distinct) * (2e-7 if was_float32 else 1e-13)
     top = int(np.floor(np.log10(np.diff(distinct).min() * 1.001)))
     for step in (factor * 10.0**power for power in range(top, top - 7, -1) for factor in (5, 2.5, 2, 1)):
         if step > 20 * slack.max() and (np.abs(np.round(distinct / step) * step - distinct) <= slack).all():

@@ -1,4 +1,4 @@
-"""The groups' learned centres, which the ready models give their base as its `loc`, and the move that updates them.
+"""The groups' learned centres, which the built-in models give their base as its `loc`, and the move that updates them.
 
 They have the prior of `hierarchy.py`. Small groups then shrink toward one another, and groups that are merely shifted
 still share a shape. There are too many centres for slice steps, but the clusters' evidence is quadratic in them, so

@@ -85,6 +85,12 @@ class LevelEffects(NamedTuple):
         return _rows_given(self, effects, shifts, of_holes, bounds, group)
 
 
+def sites_of_factor(number: int) -> list[str]:
+    """Names all the sites that a model's factor of this number may have."""
+    own = (f"{name}_{number}" for name in ("raw", "effects", "shifts", "levels", "between"))
+    return [*own, f"between_{number}_factor", *site_names(number)]
+
+
 def _shifts(prior: LevelEffects, thresholds: Thresholds | None) -> ByNode:
     return jnp.zeros((1, 1)) if thresholds is None else shifts_of(prior.factor, thresholds)
 

@@ -71,7 +71,7 @@ def test_a_mixed_table_is_fitted_saved_resumed_and_extended_on_the_gpu(tmp_path)
 FIT_IN_A_PROCESS = """
 import jax, furbi_numpyro as furbi
 from benchmarks import workloads
-from furbi_numpyro.infer import compile
+from furbi_numpyro.run import compile
 {before}
 with jax.default_device(jax.devices()[0]):
     post = furbi.fit_groups(*workloads.three_clusters(100), num_warmup=20, num_samples=20, progress_bar=False)

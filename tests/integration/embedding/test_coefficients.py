@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 import furbi_numpyro as furbi
+from furbi_numpyro.gibbs import coefficients
 from furbi_numpyro.run import compile as programs
 
 RNG = np.random.default_rng(0)
@@ -26,7 +27,7 @@ def model(y):
 def test_the_coefficients_mix_and_the_slopes_are_those_of_least_squares(monkeypatch):
     post = furbi.fit(model, Y, progress_bar=False)
     rows = [post.summary()[f"beta[{index}]"] for index in range(3)]
-    monkeypatch.setattr("furbi_numpyro.infer.gibbs.coefficients.MOST_COEFFICIENTS", 0)
+    monkeypatch.setattr(coefficients, "MOST_COEFFICIENTS", 0)
     monkeypatch.setattr(programs, "_compiled", deque())
     with pytest.warns(UserWarning, match="has not converged"):
         entry_by_entry = furbi.fit(model, Y, progress_bar=False).summary()

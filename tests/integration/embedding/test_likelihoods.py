@@ -10,6 +10,7 @@ from numpyro.infer import NUTS
 from scipy import special, stats
 
 import furbi_numpyro as furbi
+from furbi_numpyro.gibbs import coefficients
 from tests.integration.embedding.agreement import (
     SHORT_RUN,
     assert_co_clustering,
@@ -90,7 +91,7 @@ def test_logistic_regression_with_opposite_atoms_and_an_inner_kernel_that_diverg
 @pytest.mark.parametrize("by_nuts", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_residuals_of_a_regression_with_seven_coefficients(kernel, by_nuts, monkeypatch):
     if by_nuts:
-        monkeypatch.setattr("furbi_numpyro.infer.gibbs.coefficients.MOST_COEFFICIENTS", 6)
+        monkeypatch.setattr(coefficients, "MOST_COEFFICIENTS", 6)
     y, design = np.array([-2.0, 2.5, 3.0, -2.2, 1.0]), np.random.default_rng(0).normal(0, 0.4, (5, 7))
 
     def model(y, design, group):

@@ -1,6 +1,7 @@
 """`post.at`: the laws of new rows that have covariates."""
 
 import pickle
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +63,9 @@ def mixed(function, x=NEW_X, group=NEW_GROUP):
 def test_the_density_of_a_new_row_is_the_exact_one():
     post, expected = fitted(own_noise, furbi.BlockedGibbs), truth(log_marginal_of_own_noise)
     new = post.at(np.full(2, 0.4), NEW_X, NEW_GROUP)
-    by_draw = np.exp(new._rows.log_densities(np.array([0.4]), 0, np.arange(16_000)))[..., 0]
+    by_draw = np.exp(replace(new._rows.column(0, "density"), most_draws=16_000).log_densities_by_row(np.array([0.4])))[
+        ..., 0
+    ]
     assert_mean(by_draw, [expected.density([0.4, x], group) for x, group in zip(NEW_X, NEW_GROUP, strict=True)])
     assert_allclose(new.density([0.4]).mean[:, 0], by_draw.mean(0), rtol=1e-4)
     assert_allclose(np.exp(new.log_density()), by_draw.mean(0), rtol=1e-4)

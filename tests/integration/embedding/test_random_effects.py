@@ -1,6 +1,7 @@
 """The latent form, whose likelihood is the rest of the model."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -204,7 +205,9 @@ def test_units_are_scored_and_new_ones_predicted_as_the_exact_posterior_has_it(o
     assert (np.abs(of_schools.log_cpo() - truth.log_cpo()) < 6 * errors).all() and (errors < 0.03).all()
 
     new = of_schools.at(None, np.array([1, 0, 1]), np.array([0, 1]))
-    by_draw = np.exp(new._rows.log_densities(np.array([0.5]), 0, np.arange(16_000)))[..., 0]
+    by_draw = np.exp(replace(new._rows.column(0, "density"), most_draws=16_000).log_densities_by_row(np.array([0.5])))[
+        ..., 0
+    ]
     assert_mean(by_draw, [truth.density(0.5, sector) for sector in (1, 0, 1)])
     # Two pupils of one school share its effect, and so differ by their noise alone.
     pupils = new.predict(4000)

@@ -11,6 +11,7 @@ import furbi_numpyro as furbi
 from furbi_numpyro.posterior import assembly
 from furbi_numpyro.posterior.assembly import Record
 from furbi_numpyro.posterior.predictive.replicates import replicates_of
+from furbi_numpyro.sites.model.info import inspect_model
 from tests.integration.embedding.regressions import dirichlet
 
 # ArviZ 0.23 announces its successor on import.
@@ -29,7 +30,7 @@ def at_zero(model, *args, site="y", plate=(), **samples):
     measure = np.full((*shape, 1, 2), np.log(0.5), np.float32), np.zeros((*shape, 2, 2), np.float32)
     labels = np.zeros((*shape, len(GROUP)), np.int8) if site in samples else None
     record = Record(samples, *measure, labels, zeros.astype(int), zeros, zeros, np.zeros((1, DRAWS), bool))
-    return furbi.Posterior(assembly.assemble(assembly.inspect_again(model, args, {}), site, "BlockedGibbs", record, 1))
+    return furbi.Posterior(assembly.assemble(inspect_model(model, args, {}), site, "BlockedGibbs", record, 1))
 
 
 def of_effects(law):

@@ -1,6 +1,6 @@
 """The draws are right in float32 at the edges of a support, on covariates as they come, and under any handler."""
 
-import pickle
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -114,9 +114,8 @@ def test_a_run_that_kept_no_atoms_says_so(run, monkeypatch):
 
 
 def test_a_state_whose_atoms_are_their_values_is_refused(run):
-    digest = pickle.loads(pickle.dumps(run.last_state.digest))
-    del vars(digest)["has_free_atoms"]
-    with pytest.raises(ValueError, match=r"from version 0\.3 or earlier"):
+    digest = replace(run.last_state.digest, has_free_atoms=False)
+    with pytest.raises(ValueError, match="holds its atoms otherwise"):
         run.sampler.sample(run.last_state._replace(digest=digest), (GROUP + 2,), {})
 
 

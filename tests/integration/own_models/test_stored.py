@@ -30,7 +30,9 @@ def test_a_checkpoint_resumes_from_the_atoms_that_it_had(tmp_path, monkeypatch, 
     stored = read_archive(path, "checkpoint", version)[2]["draws/atoms"]
     resumed = []
     resume = Checkpoint.resume
-    monkeypatch.setattr(Checkpoint, "resume", lambda *args: resumed.append((chains := resume(*args)).progress) or chains)
+    monkeypatch.setattr(
+        Checkpoint, "resume", lambda *args: resumed.append((chains := resume(*args)).progress) or chains
+    )
     focus = furbi.fit(headings, Y, checkpoint=path, **OPTIONS).atoms["focus"]
     num_draws, num_slots = stored.shape[1:3]
     assert 0 < num_draws < 30 == focus.shape[1]

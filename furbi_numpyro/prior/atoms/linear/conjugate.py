@@ -58,7 +58,7 @@ class _Fit(NamedTuple):
 
 
 class _Regressions(Conjugate):
-    """What the two pairs share. The statistics and the fits are in the coordinates of `basis.py`.
+    """What the two pairs share. The statistics and the fits are in the coordinates of a `Basis`.
 
     Attributes:
         unit: The law of the coefficients under errors of variance one.

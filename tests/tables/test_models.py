@@ -1,4 +1,4 @@
-"""What the ready models find, and in which terms they answer."""
+"""What the built-in models find, and in which terms they answer."""
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,11 @@ import scipy.stats
 import furbi_numpyro as furbi
 from furbi_numpyro.run import compile as programs
 from furbi_numpyro.tables import scales
+from furbi_numpyro.tables.columns.numeric import Numeric
 from furbi_numpyro.tables.models import OwnShare
-from tests.ready_cases import SHORT, assert_separates, clean_groups, clean_table, incomplete_table, two_groups
+from tests.built_in_cases import SHORT, assert_separates, clean_groups, clean_table, incomplete_table, two_groups
 
-pytestmark = pytest.mark.xdist_group("ready_models")
+pytestmark = pytest.mark.xdist_group("built_in_models")
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -134,20 +135,49 @@ def test_the_priors_correlation_survives_gaps_and_an_outlier():
     assert np.all(np.abs(scales.correlation(rows) - truth) <= 3 * (1 - truth**2) / np.sqrt(1000) + 1e-12)
 
 
-def test_only_repeated_values_are_spread_and_only_within_their_step():
-    column = np.array([0.0, 0.0, 0.25, 0.5, 0.5, np.nan, 0.75])[:, None]
-    moved = np.abs(scales.spread_ties(column) - column)[:, 0]
-    np.testing.assert_array_equal(moved[[2, 5, 6]], [0, np.nan, 0])
-    assert np.all((moved[[0, 1, 3, 4]] > 0) & (moved[[0, 1, 3, 4]] <= 0.125))
+def widths_in_the_sampler(column):
+    coding = Numeric.straight("y", column, 0.0, 1.0)
+    return np.diff(coding.coarsened(column, coding.encode(column)[0]))[:, 0, 0]
 
 
-def test_small_heaps_among_many_rows_are_spread_into_the_density_around_them():
+def test_a_rounded_value_is_the_interval_that_rounds_to_it():
+    np.testing.assert_allclose(widths_in_the_sampler(np.array([0.0, 0.0, 0.25, 0.5, 0.5, 0.75])), 0.25)
+
+
+def test_a_heap_is_as_wide_as_would_hold_its_rows():
     column = np.random.default_rng(7).normal(size=10_000)
-    column[:3000] = column[:3000].round(1)
-    spread = scales.spread_ties(column[:, None])[:, 0]
-    # Rows within 0.003 of a heap: a sixteenth if the density is smooth, within four standard errors.
-    near = [np.mean(np.abs(x - x.round(1)) < 0.003) for x in (spread, column)]
-    assert abs(near[0] - 0.06) < 4 * np.sqrt(0.06 / 10_000) and near[1] > 0.3
+    column[:5000] = column[:5000].round(1)
+    widths = widths_in_the_sampler(column)
+    # Half the rows of a step of 0.1 lie on its heap. A central heap has some 200, whose count varies by 7%.
+    np.testing.assert_allclose(widths[:5000][np.abs(column[:5000]) < 0.5], 0.05, rtol=4 * 0.07)
+    assert not widths[5000:].any()
+
+
+@pytest.mark.parametrize(
+    ("draw", "means"),
+    [
+        (lambda rng, group: rng.random(len(group)) < 0.1 + 0.2 * group, [0.1, 0.3]),
+        pytest.param(lambda rng, group: rng.poisson(0.5 + group), [0.5, 1.5], marks=pytest.mark.slow),
+        pytest.param(
+            lambda rng, group: rng.exponential(2, len(group)) * (rng.random(len(group)) < 0.4 + 0.3 * group),
+            [0.8, 1.4],
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_discrete_or_heaped_column_keeps_to_its_values(draw, means):
+    group = np.arange(400) % 2
+    y = draw(np.random.default_rng(0), group).astype(float)
+    post = furbi.fit_groups(y, group, **SHORT | {"num_samples": 1000})
+    for code, mean in enumerate(means):
+        own = y[group == code]
+        new = np.ravel(post.predict(code, 4000))
+        # The posterior differs from the rows by less than their own standard error, and the truth by less than four.
+        error = own.std() / np.sqrt(len(own))
+        assert (
+            abs(post.summary()[f"mean[{code},0]"]["mean"] - own.mean()) < error and abs(new.mean() - mean) < 4 * error
+        )
+        assert new.min() == 0 and abs(np.mean(new == 0) - np.mean(own == 0)) < 0.5 / np.sqrt(len(own)) * 2
 
 
 @pytest.mark.parametrize("b", [1.0, 2.0, 31.0])

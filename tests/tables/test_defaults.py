@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import furbi_numpyro as furbi
-from tests.ready_cases import SHORT
+from tests.built_in_cases import SHORT
 
 STORED = Path(__file__).parents[1] / "data"
 LONGER = SHORT | {"num_warmup": 300, "num_samples": 600}

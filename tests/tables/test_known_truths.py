@@ -1,4 +1,4 @@
-"""The ready models against a known truth: small groups, and holes that depend on another column."""
+"""The built-in models against a known truth: small groups, and holes that depend on another column."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import furbi_numpyro as furbi
-from tests.ready_cases import SHORT
+from tests.built_in_cases import SHORT
 
 LONGER = SHORT | {"num_samples": 600}
 GROUP = np.arange(20).repeat(5)

@@ -18,9 +18,8 @@ from furbi_numpyro.internals.disk_cache import call_compiled
 from furbi_numpyro.posterior import chunks
 from furbi_numpyro.posterior.predictive.imputation import imputed_means
 from furbi_numpyro.tables import fits
-from furbi_numpyro.tables.columns import odd_values
 from furbi_numpyro.tables.grouping import Patterns
-from tests.ready_cases import SHORT
+from tests.built_in_cases import SHORT
 
 pytestmark = pytest.mark.xdist_group("tables")
 
@@ -175,17 +174,8 @@ def test_rare_patterns_form_one_group():
         assert labels[code] == (own if own in labels else RARE_PATTERNS)
 
 
-def test_the_other_ready_models_point_to_fit_table():
-    rng = np.random.default_rng(0)
-    real = rng.normal(size=(100, 2))
-    for values, message in (
-        (np.c_[real[:, 0], rng.integers(5, size=100)], "column 'b' is discrete.*fit_table"),
-        (np.maximum(real, [0, -9]), "column 'a' is heaped at zero.*fit_table"),
-        (real[np.arange(100) // 2], "50 of the 100 rows repeat"),
-    ):
-        with pytest.warns(UserWarning, match=message):
-            odd_values.warn_of_misfits("fit_incomplete", values, ("a", "b"))
-    odd_values.warn_of_misfits("fit_incomplete", real.round(1), None)
+def test_repeated_rows_are_warned_of():
+    real = np.random.default_rng(0).normal(size=(100, 2))
     for fit in (furbi.fit_table, furbi.fit_incomplete, functools.partial(furbi.fit_groups, group=np.zeros(100))):
         # The warning is an error here, and comes before any sampling.
         with pytest.raises(UserWarning, match="repeat another row"):

@@ -1,4 +1,4 @@
-"""Data of a few fixed shapes, so that the tests of the ready models share their compilations.
+"""Data of a few fixed shapes, so that the tests of the built-in models share their compilations.
 
 The values are multiples of 2**-16, which float64 holds exactly even beside a Unix time.
 """

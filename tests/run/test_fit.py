@@ -68,7 +68,7 @@ def interrupt_after(monkeypatch):
             if pending and self.progress[0] >= pending[0]:
                 pending.clear()
                 raise KeyboardInterrupt
-            self.chunk = 7
+            self._chunk = 7
             return advance(self, pool, until)
 
         monkeypatch.setattr(Chains, "advance", interrupted)

@@ -10,7 +10,7 @@ from scipy import special, stats
 from furbi_numpyro.inputs.frames import columns_of
 from furbi_numpyro.tables.columns.ranges import NO_LIMITS
 from furbi_numpyro.tables.columns.schema import Schema
-from tests.columns.test_columns import log_standard_density
+from tests.tables.test_columns import log_standard_density
 
 N = 1000
 NORMAL = np.random.default_rng(0).normal(size=N)

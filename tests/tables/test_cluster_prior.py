@@ -5,8 +5,8 @@ import pytest
 
 import furbi_numpyro as furbi
 from furbi_numpyro.tables.scales import within_covariance
+from tests.built_in_cases import clean_table, incomplete_table
 from tests.posterior.builders import edited, fixed
-from tests.ready_cases import clean_table, incomplete_table
 
 
 @pytest.mark.parametrize("gap", [0.0, 4.0])
