@@ -24,7 +24,8 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> Posterior:
         The saved posterior.
 
     Raises:
-        ValueError: If the file is cut off or damaged, is of another kind, or is from a newer release.
+        ValueError: If the file is cut off or damaged, is of another kind (`read_checkpoint` opens a checkpoint), or is
+            from a newer release.
 
     Example:
         ```python

@@ -18,6 +18,9 @@ Vector = Float[np.ndarray, " values"]
 # Cuts of a coordinate, and a typical value on each of the stretches that they leave.
 Cells = tuple[Float[np.ndarray, " cuts"], Float[np.ndarray, " cuts+1"]]
 
+# The cells of a column of numbers reach at least so many deviations out, and beyond all its fitted values.
+FARTHEST_CELL = 12.25
+
 
 class Coding:
     """One column as a function of some coordinates of the model's row.

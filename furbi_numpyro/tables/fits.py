@@ -118,8 +118,8 @@ def fit_groups(y: Any, group: Any, **options: Any) -> Posterior:
     each other, and a mere shift between groups says neither.
 
     The priors are scaled to the data, so units do not matter. A rounded value stands for the interval that rounds to
-    it, as in `fit_table`. A constant column has no effect on the clusters. If a column has at most ten values or a heap
-    at zero, the columns get kinds and the answers are a table's, as after `fit_table`.
+    it, as in `fit_table`. A constant column has no effect on the clusters. If a column has at most ten values, small
+    counts or a heap at zero, the columns get kinds and the answers are a table's, as after `fit_table`.
 
     | In `samples` | Meaning |
     |---|---|

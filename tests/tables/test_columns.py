@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 from furbi_numpyro.inputs.frames import columns_of
+from furbi_numpyro.tables.columns.numeric import Numeric
 from furbi_numpyro.tables.columns.rounding import rounding_step
 from furbi_numpyro.tables.columns.schema import Schema
 
@@ -146,3 +147,10 @@ def test_new_rows_are_held_to_the_fitted_columns():
     assert np.isfinite(gain).tolist() == [True, True, False] and (bounds[2] == bounds[1]).all()
     # The data only suggested that the heights are never zero.
     assert np.isfinite(schema.encode(schema.read(columns_of(new.assign(height=0), "y"), "y"))[1]).all()
+
+
+def test_the_cells_of_a_mean_reach_a_value_that_is_far_out():
+    values = np.r_[np.random.default_rng(0).normal(size=2000), 200.0]
+    coding = Numeric.straight("y", values, 0.0, values.std())
+    cuts, typical = coding.cells()
+    np.testing.assert_allclose(typical[np.searchsorted(cuts, 200 / values.std())], 200, rtol=0.08)

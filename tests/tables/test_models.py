@@ -157,7 +157,8 @@ def test_a_heap_is_as_wide_as_would_hold_its_rows():
     ("draw", "means"),
     [
         (lambda rng, group: rng.random(len(group)) < 0.1 + 0.2 * group, [0.1, 0.3]),
-        pytest.param(lambda rng, group: rng.poisson(0.5 + group), [0.5, 1.5], marks=pytest.mark.slow),
+        (lambda rng, group: rng.poisson(0.5 + group), [0.5, 1.5]),
+        (lambda rng, group: rng.poisson(5 + 3 * group), [5, 8]),
         pytest.param(
             lambda rng, group: rng.exponential(2, len(group)) * (rng.random(len(group)) < 0.4 + 0.3 * group),
             [0.8, 1.4],
@@ -177,7 +178,8 @@ def test_a_discrete_or_heaped_column_keeps_to_its_values(draw, means):
         assert (
             abs(post.summary()[f"mean[{code},0]"]["mean"] - own.mean()) < error and abs(new.mean() - mean) < 4 * error
         )
-        assert new.min() == 0 and abs(np.mean(new == 0) - np.mean(own == 0)) < 0.5 / np.sqrt(len(own)) * 2
+        assert new.min() >= 0 and (y % 1).any() == (new % 1).any()
+        assert abs(np.mean(new == 0) - np.mean(own == 0)) < 1 / np.sqrt(len(own))
 
 
 @pytest.mark.parametrize("b", [1.0, 2.0, 31.0])

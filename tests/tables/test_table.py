@@ -180,3 +180,11 @@ def test_repeated_rows_are_warned_of():
         # The warning is an error here, and comes before any sampling.
         with pytest.raises(UserWarning, match="repeat another row"):
             fit(real[np.arange(100) // 2])
+
+
+def test_a_given_column_of_holes_is_imputed_for_both_groups_and_a_wrong_unit_is_refused():
+    post, rows = fitted(), shops(0)[1][["price", "coin"]].iloc[:8]
+    contrast = functools.partial(post.contrast, "north", "south", column="score", quantiles=[])
+    assert "adjusted for coin, price" in str(contrast(given=rows.assign(price=None, score=None)))
+    with pytest.raises(ValueError, match="far beyond all that was fitted"):
+        contrast(given={"price": 1e9})

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from furbi_numpyro.internals.disk_cache import call_compiled
 from furbi_numpyro.numerics.special import least_reaching
-from furbi_numpyro.posterior.coding import Coding, Line
+from furbi_numpyro.posterior.coding import FARTHEST_CELL, Coding, Line
 from furbi_numpyro.posterior.mixtures import Mixtures
 
 # A call takes this many cuts, so that all columns share one program.
@@ -95,6 +95,10 @@ class ColumnLaw:
         """Returns the mean."""
         raise NotImplementedError
 
+    def share_cut_off(self) -> float:
+        """Returns the share of the law that lies so far out that `mean` takes it for a nearer value."""
+        return 0.0
+
     def quantiles(self, levels: Float[np.ndarray, " levels"]) -> ByLevel:
         """Returns the least value at which the distribution function reaches each level."""
         raise NotImplementedError
@@ -125,6 +129,12 @@ class NormalColumn(ColumnLaw):
             return _linear_mean(self.coding, self.mixtures.log_weights, self.mixtures.means)
         cuts, values = self.coding.cells()
         return cell_shares(cuts, self.mixtures) @ values
+
+    def share_cut_off(self) -> float:
+        if self.coding.is_linear or self.coding.has_levels:
+            return 0.0
+        reach = np.abs(self.coding.cells()[0]).max(initial=FARTHEST_CELL)
+        return 1 - cell_shares(np.array([-reach, reach]), self.mixtures)[:, 1].mean()
 
     def quantiles(self, levels: Float[np.ndarray, " levels"]) -> ByLevel:
         return self.coding.decode(_in_blocks(_quantiles, levels, self.mixtures)[..., None])

@@ -31,6 +31,8 @@ MOST_CHECKED_POINTS = 16
 LEAST_WIDTH = 0.05
 # Where a contrast has no closed form, simulating and sorting its rows costs so many terms under each draw.
 TERMS_OF_A_CONTRAST = 10**6
+# An adjusted contrast is refused if more than this share of a law lies beyond the reach of its mean.
+LARGEST_CUT_OFF = 0.05
 
 
 class Question(NamedTuple):
@@ -48,12 +50,24 @@ class Question(NamedTuple):
     num_given: int
 
     @classmethod
-    def read(cls, draws: Draws, what: str, groups: Sequence[Any], given: Any, *, needs_density: bool = False) -> Self:
-        """Reads the user's `groups` and `given`. A single given row may name its own group."""
+    def read(
+        cls,
+        draws: Draws,
+        what: str,
+        groups: Sequence[Any],
+        given: Any,
+        outcome: Any = None,
+        *,
+        needs_density: bool = False,
+    ) -> Self:
+        """Reads the user's `groups` and `given`. A single given row may name its own group.
+
+        `outcome` is the user's `column` in an answer by which groups are compared.
+        """
         draws.require_new_rows(what, needs_density=needs_density or given is not None)
         if given is None:
             return cls(draws, what, [RowLaw(draws, group_code(draws, group), what) for group in groups], [], 0)
-        covariates = questions.read_covariates(draws, given)
+        covariates = questions.read_covariates(draws, given, outcome)
         if len(groups) == 1 and groups[0] is None and covariates.groups is not None and len(covariates.groups) == 1:
             groups = list(covariates.groups)
         codes = [group_code(draws, group) for group in groups]
@@ -63,7 +77,7 @@ class Question(NamedTuple):
         )
 
     @classmethod
-    def of_two(cls, draws: Draws, groups: tuple[Hashable, Hashable], given: Any) -> Self:
+    def of_two(cls, draws: Draws, groups: tuple[Hashable, Hashable], given: Any, column: Any) -> Self:
         """Does as `read` for the two groups that the user compares."""
         pair_of_codes(draws, *groups, "`contrast`")
         if given is not None and draws.is_built_in and draws.groups_share_values:
@@ -71,7 +85,7 @@ class Question(NamedTuple):
                 "The groups of this fit share their clusters' values and differ only in their weights, so an adjusted "
                 "contrast would understate their differences. Fit again, and give `fit_table` the `group`."
             )
-        return cls.read(draws, "`contrast`", groups, given)
+        return cls.read(draws, "`contrast`", groups, given, column)
 
     @property
     def adjusted_for(self) -> tuple[Hashable, ...]:
@@ -118,7 +132,7 @@ def quantile(draws: Draws, levels: Any, group: Any, prob: float, column: Any, gi
     """Returns the band of one column's quantiles."""
     bands.require_probability(prob)
     levels = questions.read_levels(levels, "levels")
-    question = Question.read(draws, "`quantile`", [group], given)
+    question = Question.read(draws, "`quantile`", [group], given, column)
     (law,) = question.columns(column)
     values = law.affordable(law.terms_of_quantiles(len(levels))).quantiles(levels)
     return band(draws, question.what, levels, values, prob, question.adjusted_for)
@@ -128,7 +142,7 @@ def shift(draws: Draws, groups: tuple[Hashable, Hashable], levels: Any, prob: fl
     """Returns the band of the first group's quantiles less those of the second."""
     bands.require_probability(prob)
     levels = questions.read_levels(levels, "levels")
-    question = Question.of_two(draws, groups, given)
+    question = Question.of_two(draws, groups, given, column)
     first, second = (
         x.affordable(x.terms_of_quantiles(len(levels))).quantiles(levels) for x in question.columns(column)
     )
@@ -141,7 +155,7 @@ def contrast_of_groups(
     """Summarises how one column differs between two groups, and says whether that is adjusted."""
     bands.require_probability(prob)
     levels = questions.read_levels(levels, "quantiles", may_be_empty=True)
-    question = Question.of_two(draws, groups, given)
+    question = Question.of_two(draws, groups, given, column)
     remarks = []
     if names := ", ".join(map(str, question.adjusted_for)):
         rows = (
@@ -152,7 +166,13 @@ def contrast_of_groups(
         remarks.append(f"It is adjusted for {names}, {rows}.")
     elif len(draws.column_labels) > 1:
         remarks.append("It is not adjusted for the other columns; `given=` does that.")
-    return contrast(draws, groups, list(question.columns(column)), levels, prob, remarks)
+    laws = list(question.columns(column))
+    if question.num_given and max(law.share_cut_off() for law in laws) > LARGEST_CUT_OFF:
+        raise ValueError(
+            "`given` puts the column far beyond all that was fitted, where its mean cannot be computed. Check the "
+            "units of the given entries."
+        )
+    return contrast(draws, groups, laws, levels, prob, remarks)
 
 
 def contrast(
@@ -190,7 +210,9 @@ def group_table(draws: Draws, column: Any, prob: float) -> Table:
     draws.require_new_rows(what, needs_density=False)
     labels = draws.rows.group_labels
     if draws.groups_are_patterns and draws.measure.groups_share_weights:
-        raise ValueError(f"{what} needs groups, and this fit has none. Give `fit_table` a `group`.")
+        raise ValueError(
+            f"{what} needs groups, and this fit has none. Use `fit_groups`, or give `fit_table` a `group`."
+        )
     question = Question(draws, what, [RowLaw(draws, code, what) for code in range(len(labels))], [], 0)
     means = np.stack([law.mean() for law in question.columns(column)], 1)
     if not np.isfinite(means).all():

@@ -1,6 +1,7 @@
 """Reads the parts of a question: the `given` entries, the points of a grid, and the levels of quantiles."""
 
 import math
+import reprlib
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -44,25 +45,35 @@ class Covariates(NamedTuple):
         return rows
 
 
-def read_covariates(draws: Draws, given: Any) -> Covariates:
-    """Reads the user's `given`. It passes over a table's ignored columns, and those that have no entry."""
+def read_covariates(draws: Draws, given: Any, outcome: Any = None) -> Covariates:
+    """Reads the user's `given`. It passes over a table's ignored columns, and over those that have no entry.
+
+    Where groups are compared in an `outcome`, the latter stay as holes. Each group would else average over its own law
+    of them, which brings their confounding back.
+    """
     if len(shape := draws.row_shape) != 1:
         raise ValueError(f"`given` needs rows of several columns, and those of {draws.subject} have shape {shape}.")
     encoding = draws.encoding
     names = draws.column_labels
     columns = _columns(given, (*names, *encoding.other_columns))
     known: dict[int, Float[np.ndarray, " rows"]] = {}
+    blank = []
     for column in columns:
         if column.name in encoding.other_columns:
             continue
         place = column_index(names, column.name, "given")
         if place in known:
             raise ValueError(f"`given` has the column {names[place]!r} twice, by its name and by its position.")
-        if not column.missing.all():
+        if column.missing.all():
+            blank.append(place)
+        else:
             known[place] = encoding.coding(place).read(replace(column, name=names[place]))
     if len(known) == len(names):
-        raise ValueError("`given` has every column, which leaves nothing to ask about. Leave one out.")
+        raise ValueError("`given` has every column, which leaves nothing to ask about. Leave out the one asked about.")
     num_rows = len(columns[0].entries) if columns else 1
+    if known and outcome is not None:
+        asked = set(encoding.margin_coordinates([column_index(names, outcome, "column")]))
+        known |= {place: np.full(num_rows, np.nan) for place in blank if asked.isdisjoint(encoding.coordinates(place))}
     groups = next((column.entries for column in columns if column.name in encoding.group_column), None)
     values = np.reshape(list(known.values()), (len(known), num_rows)).T
     if (disagree := encoding.disagreeing(values, list(known))).any():
@@ -80,7 +91,10 @@ def _columns(given: Any, names: tuple[Hashable, ...]) -> list[Column]:
     if is_frame(given) or (is_column and not set(getattr(given, "index", [None])) <= set(names)):
         return columns_of(given, "given")
     if not hasattr(given, "items") or any(np.ndim(x) for _, x in given.items() if not isinstance(x, tuple)):
-        raise ValueError(f"`given` must be a dict from columns to single values, or a frame; got {given!r}.")
+        raise ValueError(
+            f"`given` must be a dict from columns to single values, or for many rows a frame; "
+            f"got {reprlib.repr(given)}."
+        )
     return [Column(name, np.fromiter([entry], object, 1)) for name, entry in given.items()]
 
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from furbi_numpyro.inputs.frames import Column
 from furbi_numpyro.inputs.messages import warn
-from furbi_numpyro.posterior.coding import Box, Cells, Coding, Vector
+from furbi_numpyro.posterior.coding import FARTHEST_CELL, Box, Cells, Coding, Vector
 from furbi_numpyro.tables.columns.maps import Map, choose_map
 from furbi_numpyro.tables.columns.ranges import NO_LIMITS, Limits, warn_if_beyond, with_heaped_ends
 from furbi_numpyro.tables.columns.rounding import heap_widths, rounding_step
@@ -30,6 +30,8 @@ NARROWEST_SAMPLED = 0.03
 SPIKE_DEVIATIONS = 3.0
 # The excess of such a count must also be this share of the rows.
 SPIKE_SHARE = 0.02
+# A mean sums over cells that are this wide near the centre, and wider in proportion further out.
+CELL_WIDTH = 0.08
 
 
 @dataclass(frozen=True)
@@ -199,12 +201,14 @@ class Numeric(Coding):
         return np.clip(x, *self.bounds)
 
     def cells(self) -> Cells:
-        cuts = np.sinh(np.linspace(-3.2, 3.2, 81))
+        reach = max(FARTHEST_CELL, 1.5 * np.abs(self.map(np.array(self.seen))).max())
+        num_cells = round(np.arcsinh(reach) / CELL_WIDTH)
+        cuts = np.sinh(CELL_WIDTH * np.arange(-num_cells, num_cells + 1))
         if self.is_discrete:
             cuts = self._latent(np.unique(self.decode(cuts[:, None])) + 1, "left")
         heaps = np.array([*self.spikes, *filter(np.isfinite, self.bounds)])
         cuts = np.union1d(cuts, [x for side in ("left", "right") for x in self._latent(heaps, side)])
-        cuts = cuts[np.abs(cuts) < 30]
+        cuts = cuts[np.abs(cuts) < 2.5 * reach]
         edges = np.r_[cuts[0] - 0.1, cuts, cuts[-1] + 0.1]
         places = (np.arange(16)[:, None] + 0.5) / 16
         return cuts, self.decode((edges[:-1] + np.diff(edges) * (0.15 + 0.7 * places))[..., None]).mean(0)

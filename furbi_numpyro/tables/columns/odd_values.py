@@ -44,6 +44,10 @@ MOST_LEVELS = 10
 FEWEST_REPEATS = 5
 # It is heaped if zero is its least value, and has this share of the entries.
 ZERO_SHARE = 0.1
+# Whole numbers are counts, and no rounded measurements, if they come down to this.
+LEAST_OF_COUNTS = 2
+# Their standard deviation must also be at most this, so that a step of one matters.
+WIDEST_COUNTS = 5.0
 # Rows are repeated if this share of them are copies, beyond those that independent columns would give by chance.
 COPY_SHARE = 0.2
 # Those copies must also number at least this many.
@@ -159,11 +163,12 @@ def _show(value: float) -> str:
 
 
 def is_discrete_or_heaped(values: Vector) -> bool:
-    """Tells whether a column has few distinct values or a heap at zero, and so is no straight function of a normal."""
+    """Tells whether a column has few values, small counts or a heap at zero, so that no straight line would serve."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     is_discrete = len(distinct) <= min(MOST_LEVELS, counts.sum() / FEWEST_REPEATS)
     is_heaped = distinct[0] == 0 and counts[0] >= max(ZERO_SHARE * counts.sum(), FEWEST_REPEATS)
-    return len(distinct) > 1 and (is_discrete or is_heaped)
+    are_counts = 0 <= distinct[0] <= LEAST_OF_COUNTS and not (distinct % 1).any() and np.nanstd(values) <= WIDEST_COUNTS
+    return len(distinct) > 1 and (is_discrete or is_heaped or are_counts)
 
 
 def warn_of_copies(owner: str, values: DataMatrix) -> None:
