@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from furbi_numpyro.internals.jaxprs import key_as_data
 from furbi_numpyro.numerics.special import Terms
 from furbi_numpyro.posterior.again import collapsed, laws
 from furbi_numpyro.posterior.again.arguments import Arguments
@@ -48,7 +47,8 @@ class ModelReplay(ModelAtDraws):
         """Copies the arguments, which the user may edit before the model is run again."""
         mixtures = {name: each.first for name, each in info.centre.sites.items() if each.has_likelihood}
         call = replace(info.call.frozen(), row_shapes={name: x.row_shape for name, x in mixtures.items()})
-        data = [array if key_as_data(array) is not array else np.array(array) for array in info.data]
+        # JAX's arrays cannot be edited, and the model may use methods that only they have.
+        data = [array if isinstance(array, jax.Array) else np.array(array) for array in info.data]
         observed = tuple(info.centre.observed_sites())
         has_computed_rows = site in mixtures and info.varies(site)[0]
         return cls(call, data, site, None, observed, site in info.coupled, has_computed_rows, (), None, {})

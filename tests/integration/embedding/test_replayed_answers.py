@@ -1,5 +1,6 @@
 """Answers that run the model again, on hand-made draws whose true answers are plain."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -109,3 +110,10 @@ def test_arviz_gets_no_replicates_of_a_law_that_cannot_be_drawn():
         data = post.to_arviz()
         assert_allclose(data.log_likelihood["y"][0, 0], stats.norm.logpdf(Y), rtol=1e-4)
         assert not hasattr(data, "posterior_predictive")
+
+
+def test_an_argument_that_was_a_jax_array_is_one_when_the_model_runs_again():
+    def model(y):
+        furbi.sample("y", PRIOR, lambda mean: dist.Laplace(mean, 1.0), group=GROUP, obs=y.at[0].set(2.0))
+
+    assert_allclose(at_zero(model, jnp.array(Y)).log_cpo(), stats.laplace.logpdf([2, 1, 2, 3]), rtol=1e-5)
