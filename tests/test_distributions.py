@@ -294,7 +294,8 @@ def test_prior_predictive_in_all_three_forms(weights, base):
     np.testing.assert_allclose(np.exp(draws["y_log_weights"]).sum(-1), 1, atol=1e-5)
     seen_by_row = draws["x_atoms"][:, :, GROUP % draws["x_atoms"].shape[2]]
     is_atom = np.isclose(seen_by_row, draws["x"][:, None], atol=1e-4).reshape(*seen_by_row.shape[:3], -1).all(-1)
-    assert is_atom.any(1).all()
+    # Only a row that falls beyond the truncation has an atom that is not listed.
+    assert ((~is_atom.any(1)).sum(1) <= stats.binom.isf(1e-4, len(GROUP), draws["x_truncated_mass"].clip(0, 1))).all()
 
 
 def mixture_model(rows=None, weights=DIRICHLET):

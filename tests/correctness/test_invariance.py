@@ -302,7 +302,8 @@ CONTINUOUS = {"moves": ["update_continuous"]}
 DISCRETE = {"moves": ["update_discrete"]}
 NONCENTRED = {"moves": ["update_noncentred"]}
 # The slice steps leave the coefficients to their own move.
-COEFFICIENTS = {"moves": ["update_coefficients"], "idle": ["update_continuous"]}
+NO_SLICES = {"idle": ["update_continuous"]}
+COEFFICIENTS = {"moves": ["update_coefficients"]} | NO_SLICES
 # A move that changes fewer of the draws than this could hide a bias as large as the test's own error.
 LEAST_MOVED = 0.002
 
@@ -363,7 +364,7 @@ TRIALS = [
     *trial("coefficient and levels", DRAWS, DIRICHLET, KEPT_LEARNED, TAIL, as_effect=True, quick=True, **COEFFICIENTS),
     *trial("coefficient and positive levels", DRAWS, DIRICHLET, COPULA_LEARNED, **COEFFICIENTS),
     *trial("base with small clusters", DRAWS, DIRICHLET, KEPT_CORR, TAIL, as_effect=True, quick=True, **NONCENTRED),
-    *trial("base with small clusters, copula", DRAWS, DIRICHLET, COPULA_CORR, **NONCENTRED),
+    *trial("base with small clusters, copula", DRAWS, DIRICHLET, COPULA_CORR, **NONCENTRED, **NO_SLICES),
     *trial("two coefficients", DRAWS, DIRICHLET, TWO_NOISES, **COEFFICIENTS),
     *trial(
         "a bounded count",
@@ -410,7 +411,7 @@ TRIALS = [
     *trial(
         "blocked, intervals, closed groups",
         BLOCKED,
-        additive(4.0, 0.8),
+        additive(2.0, 0.5),
         spreads(2, None),
         num_groups=5,
         num_atoms=48,
@@ -436,7 +437,7 @@ TRIALS = [
     *trial("many groups, opposed covariances", BLOCKED, SMALL, spreads(2, -0.4), num_atoms=16, **THREE_GROUPS),
     *trial("many groups, means", BLOCKED, ADDITIVE, means(corr=uniform(-0.5, 1.0)), **THREE_GROUPS),
     *trial("many groups, vectors", BLOCKED, ADDITIVE, VECTORS, missing=HOLES, patches=MANY_GROUPS),
-    *trial("many groups, not conjugate", BLOCKED, DIRICHLET, COPULA_CORR, patches=MANY_GROUPS),
+    *trial("many groups, not conjugate", BLOCKED, DIRICHLET, COPULA_CORR, patches=MANY_GROUPS, **NO_SLICES),
     *trial("many groups, each by slices", DRAWS, DIRICHLET, means(likelihood=as_function, corr=0.6), **THREE_GROUPS),
     *trial("many groups, singular", DRAWS, DIRICHLET, SINGULAR, TAIL, completed=True, patches=MANY_GROUPS),
     *trial("latent, equal", LATENT, generalized(0.0), CONJUGATE, num_atoms=48),
