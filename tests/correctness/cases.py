@@ -59,6 +59,7 @@ class Case:
     num_groups: int = 2
     slow: bool = False
     num_samples: int = 30_000
+    truncation: int | None = None
 
     def model(self, y, group):
         base, likelihood = self.atoms.sample()
@@ -215,6 +216,8 @@ CASES = {
         num_groups=3,
         # The reciprocal CPO is so skewed here that shorter batches can halve the estimate of its error.
         num_samples=120_000,
+        # So long a run resolves the error of 0.0014 that the series has at its default truncation.
+        truncation=100,
         slow=True,
     ),
     "stable_with_shared_variances_of_learned_rate": Case(

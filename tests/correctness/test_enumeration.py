@@ -1,5 +1,7 @@
 """Every sampler against posteriors that are known by summing over all partitions."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -13,7 +15,8 @@ KERNELS_OF = {name: case.kernels for name, case in CASES.items()}
 @pytest.mark.parametrize(("name", "kernel"), spread(KERNELS_OF, [name for name, case in CASES.items() if case.slow]))
 def test_draws_match_the_exact_posterior(name, kernel):
     case = CASES[name]
-    post, exact = fit(case.model, case.y, case.group, sampler=kernel, num_samples=case.num_samples), case.posterior()
+    sampler = partial(kernel, truncation=case.truncation)
+    post, exact = fit(case.model, case.y, case.group, sampler=sampler, num_samples=case.num_samples), case.posterior()
 
     monte_carlo.assert_partitions(post.labels[0], post.num_clusters[0], exact)
     for site, mean in exact.mean.items():
